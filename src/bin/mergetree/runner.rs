@@ -1,0 +1,87 @@
+//! Runs statements in turn, and reports on them.
+
+use std::error::Error as _;
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Instant;
+
+use datafusion_mergetree::{Error, Io, Session, statements};
+
+use crate::progress;
+
+pub struct Runner {
+    pub session: Arc<Session>,
+    pub format: String,
+    pub shows_time: bool,
+    pub ignores_errors: bool,
+    /// Whether standard input is free to carry an insert's rows.
+    pub has_input: bool,
+    pub has_failed: bool,
+}
+
+/// Whoever read the output, such as `head`, has seen enough.
+fn is_closed_pipe(error: &Error) -> bool {
+    error
+        .source()
+        .and_then(|cause| cause.downcast_ref::<io::Error>())
+        .is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
+}
+
+impl Runner {
+    /// Breaks if nothing more should be run.
+    pub async fn script(&mut self, script: &str) -> ControlFlow<()> {
+        for sql in statements(script) {
+            let started = Instant::now();
+            let outcome = self.statement(sql).await;
+            let seconds = started.elapsed().as_secs_f64();
+            self.session.take_warnings().iter().for_each(|warning| eprintln!("Warning: {warning}"));
+            match outcome {
+                Some(Ok(())) if self.shows_time => eprintln!("{seconds:.6}"),
+                Some(Ok(())) => {}
+                Some(Err(error)) if is_closed_pipe(&error) => return ControlFlow::Break(()),
+                Some(Err(error)) => {
+                    let line =
+                        1 + script[..sql.as_ptr().addr() - script.as_ptr().addr()].matches('\n').count();
+                    let place =
+                        if line > 1 { format!(" in the statement at line {line}") } else { String::new() };
+                    eprintln!("Error{place}: {error}");
+                    self.has_failed = true;
+                    if !self.ignores_errors {
+                        return ControlFlow::Break(());
+                    }
+                }
+                None => {
+                    eprintln!("Error: interrupted");
+                    self.has_failed = true;
+                    return ControlFlow::Break(());
+                }
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// `None` if the user interrupts it.
+    async fn statement(&self, sql: &str) -> Option<Result<(), Error>> {
+        let (session, sql, format, has_input) =
+            (Arc::clone(&self.session), sql.to_owned(), self.format.clone(), self.has_input);
+        // On a worker it starts its partitions without waking another thread first, and this one stays free.
+        let mut task = tokio::spawn(async move {
+            let mut output = io::stdout();
+            let io = Io::new(&mut output).with_format(&format)?;
+            session.run(&sql, if has_input { io.with_input(io::stdin()) } else { io }).await
+        });
+        let finished = tokio::select! {
+            finished = &mut task => finished,
+            Ok(()) = tokio::signal::ctrl_c() => {
+                task.abort();
+                task.await
+            }
+            never = progress::show(&self.session) => match never {},
+        };
+        match finished {
+            Err(failure) if failure.is_panic() => std::panic::resume_unwind(failure.into_panic()),
+            finished => finished.ok(),
+        }
+    }
+}

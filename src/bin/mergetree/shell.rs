@@ -1,0 +1,52 @@
+//! The interactive shell.
+
+use std::path::PathBuf;
+
+use datafusion_mergetree::statements;
+use rustyline::DefaultEditor;
+use rustyline::error::ReadlineError;
+
+use crate::Failure;
+use crate::runner::Runner;
+
+fn history_file() -> Option<PathBuf> {
+    let in_home = || Some(std::env::home_dir()?.join(".mergetree_history"));
+    std::env::var_os("MERGETREE_HISTORY_FILE").map(PathBuf::from).or_else(in_home)
+}
+
+/// Whether something ends the last statement of `text`, which a semicolon inside quotes does not.
+fn is_complete(text: &str) -> bool {
+    statements(text).last().is_none_or(|last| {
+        !std::ptr::eq(last.as_bytes().as_ptr_range().end, text.as_bytes().as_ptr_range().end)
+    })
+}
+
+pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
+    let (mut editor, history) = (DefaultEditor::new()?, history_file());
+    // A shell is of use without its history, and the first one has none.
+    history.iter().for_each(|file| _ = editor.load_history(file));
+    println!(
+        "mergetree {}. End statements with a semicolon; exit or Ctrl-D leaves.",
+        env!("CARGO_PKG_VERSION")
+    );
+    let mut text = String::new();
+    loop {
+        match editor.readline(if text.is_empty() { ":) " } else { ":-] " }) {
+            Ok(line)
+                if text.is_empty()
+                    && matches!(line.trim().trim_end_matches(';'), "exit" | "quit" | "\\q") =>
+            {
+                return Ok(());
+            }
+            Ok(line) => text = text + &line + "\n",
+            Err(ReadlineError::Interrupted) => text.clear(),
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(failure) => return Err(failure.into()),
+        }
+        if is_complete(&text) {
+            editor.add_history_entry(text.trim_end())?;
+            history.iter().for_each(|file| _ = editor.append_history(file));
+            _ = runner.script(&std::mem::take(&mut text)).await;
+        }
+    }
+}

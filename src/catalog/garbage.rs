@@ -1,0 +1,52 @@
+//! Deletes dropped tables, and those that a crash left without a name.
+
+use std::time::Duration;
+
+use super::{Catalog, Change, Database};
+use crate::engine::merge_tree::MergeTree;
+use crate::error::Result;
+use crate::storage::{Durability, UniqueId};
+
+/// Time for the queries on a dropped table to end.
+const DROP_DELAY: Duration = Duration::from_secs(480);
+/// How long a `CREATE TABLE ... AS SELECT` may take.
+pub(super) const UNNAMED_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// A table whose log is damaged must still be droppable, and nobody can write to it anyway.
+pub(super) async fn mark_dropped(database: &Database, id: UniqueId) {
+    if let Err(error) = MergeTree::mark_dropped(&database.location(id), &database.0.environment).await {
+        tracing::warn!(table = %id, %error, "cannot mark the table as dropped");
+    }
+}
+
+/// The tables in `at_once` do not wait for [`DROP_DELAY`].
+pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result<()> {
+    let (log, now) = (&database.0.log, database.0.environment.now());
+    let state = log.state();
+    for (&id, _) in state
+        .dropped
+        .iter()
+        .filter(|(id, dropped)| at_once.contains(id) || now.since(**dropped) >= DROP_DELAY)
+    {
+        // Whoever dropped it may have died before this.
+        mark_dropped(database, id).await;
+        MergeTree::delete_parts(&database.location(id)).await?;
+        log.commit(Durability::Synced, |state| {
+            Ok(state.dropped.contains_key(&id).then(|| vec![Change::Forget(id)]))
+        })
+        .await?;
+    }
+    let is_due = |state: &Catalog| state.horizon.0 > 0 && now.since(state.horizon) >= UNNAMED_AGE * 8 / 7;
+    let raise = |state: &Catalog| Ok(is_due(state).then(|| vec![Change::Horizon(now - UNNAMED_AGE)]));
+    if at_once.is_empty() && is_due(&state) && log.commit(Durability::Synced, raise).await? {
+        let ((_, folders), state) = (database.0.tables.list().await?, log.state());
+        let known = state.ids();
+        for id in folders.iter().filter_map(|folder| folder.parse::<UniqueId>().ok()) {
+            if id.created < state.horizon && !known.contains(&id) {
+                database.location(id).clear().await?;
+            }
+        }
+        log.trim().await?;
+    }
+    Ok(())
+}

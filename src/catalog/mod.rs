@@ -1,0 +1,162 @@
+//! Databases and the names of their tables.
+
+mod builder;
+mod garbage;
+mod name;
+mod provider;
+mod state;
+pub(crate) mod system;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use builder::DatabaseBuilder;
+use datafusion::catalog::CatalogProvider;
+use futures::future::join_all;
+pub(crate) use name::TableName;
+use parking_lot::Mutex;
+pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
+use tempfile::TempDir;
+use tokio::sync::OnceCell;
+
+use crate::engine::merge_tree::MergeTree;
+use crate::environment::Environment;
+use crate::error::Result;
+use crate::schema::Definition;
+use crate::storage::{CommitLog, Durability, Location, StorageConfiguration, UniqueId};
+
+/// How long another process's changes to the catalog can go unseen.
+const REFRESH_AGE: Duration = Duration::from_secs(1);
+
+/// A catalog that remembers its tables, with ClickHouse SQL in its [sessions](Self::session).
+///
+/// One folder or prefix holds all of it, and any number of processes may have it open. Clones are cheap
+/// and share everything.
+#[derive(Clone, Debug)]
+pub struct Database(pub(crate) Arc<Shared>);
+
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub environment: Environment,
+    pub configuration: StorageConfiguration,
+    /// What goes before an object's path for other programs to find it.
+    root: String,
+    tables: Location,
+    log: CommitLog<Catalog>,
+    open: Mutex<HashMap<UniqueId, Arc<OnceCell<Arc<MergeTree>>>>>,
+    _temporary: Option<TempDir>,
+}
+
+impl Database {
+    /// Opens the database in a local folder, which is created if it is missing.
+    pub async fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        Self::builder().open(path).await
+    }
+
+    /// For a database in any object store, a temporary one, or one with options.
+    pub fn builder() -> DatabaseBuilder {
+        DatabaseBuilder::default()
+    }
+
+    /// The MergeTree called `name`, which is `table` or `database.table` as in SQL.
+    pub async fn merge_tree(&self, name: &str) -> Result<Arc<MergeTree>> {
+        self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await
+    }
+
+    /// The tables, to register in a `SessionContext` of your own. Each database is a schema.
+    pub fn catalog(&self) -> Arc<dyn CatalogProvider> {
+        Arc::new(provider::Provider(self.clone()))
+    }
+
+    /// [Closes](MergeTree::close) the open tables, and deletes what is due of the dropped ones.
+    pub async fn close(&self) -> Result<()> {
+        let open = self.forget_tables(|_| true);
+        let closed = join_all(open.iter().map(|table| table.close())).await;
+        closed.into_iter().chain([garbage::collect(self, &[]).await]).collect()
+    }
+
+    pub(crate) async fn state(&self) -> Result<Arc<Catalog>> {
+        self.0.log.state_within(REFRESH_AGE).await
+    }
+
+    pub(crate) async fn latest_state(&self) -> Result<Arc<Catalog>> {
+        self.0.log.state_within(Duration::ZERO).await
+    }
+
+    pub(crate) async fn table(&self, name: &TableName) -> Result<Arc<MergeTree>> {
+        // A name that is missing may be one that another process has only just made.
+        let id = match self.state().await?.attached(name) {
+            Ok(id) => id,
+            Err(_) => self.latest_state().await?.attached(name)?,
+        };
+        self.table_by_id(id, None).await.map_err(|error| error.at(format_args!("table {name}")))
+    }
+
+    async fn table_by_id(&self, id: UniqueId, new: Option<&Definition>) -> Result<Arc<MergeTree>> {
+        let cell = Arc::clone(self.0.open.lock().entry(id).or_default());
+        let open = || MergeTree::open_at(self.location(id), self.0.environment.clone(), new);
+        cell.get_or_try_init(open).await.cloned()
+    }
+
+    fn location(&self, id: UniqueId) -> Location {
+        self.0.tables.folder(&id.to_string())
+    }
+
+    fn forget_tables(&self, is_unwanted: impl Fn(UniqueId) -> bool) -> Vec<Arc<MergeTree>> {
+        self.0
+            .open
+            .lock()
+            .extract_if(|id, _| is_unwanted(*id))
+            .filter_map(|(_, cell)| cell.get().cloned())
+            .collect()
+    }
+
+    /// Makes a table, lets `fill` load it, and only then gives it the name that `decide` says.
+    pub(crate) async fn create_table<F: Future<Output = Result<()>>>(
+        &self,
+        definition: &Definition,
+        fill: impl FnOnce(Arc<MergeTree>) -> F,
+        decide: impl Fn(&Catalog, UniqueId) -> Result<Vec<Change>> + Sync,
+    ) -> Result<()> {
+        let id = self.0.environment.unique_id();
+        let create = async {
+            fill(self.table_by_id(id, Some(definition)).await?).await?;
+            self.alter(false, |catalog| catalog.check_new(id).and_then(|()| decide(catalog, id))).await
+        };
+        let outcome = create.await;
+        let is_settled =
+            outcome.as_ref().err().is_none_or(|error| error.kind() != crate::ErrorKind::CommitUnknown);
+        if is_settled && !self.0.log.state().ids().contains(&id) {
+            join_all(self.forget_tables(|open| open == id).iter().map(|table| table.end_background())).await;
+            return outcome.and(self.location(id).clear().await);
+        }
+        outcome
+    }
+
+    /// Commits what `decide` makes of the catalog. With `is_sync`, the tables that it drops go at once.
+    pub(crate) async fn alter(
+        &self,
+        is_sync: bool,
+        decide: impl Fn(&Catalog) -> Result<Vec<Change>> + Sync,
+    ) -> Result<()> {
+        let mut committed = vec![];
+        let edit = |catalog: &Catalog| {
+            committed = decide(catalog)?;
+            Ok(Some(committed.clone()).filter(|changes| !changes.is_empty()))
+        };
+        self.0.log.commit(Durability::Synced, edit).await?;
+        let dropped: Vec<_> = committed.iter().filter_map(Change::discarded).collect();
+        let detached: Vec<_> = committed.iter().filter_map(Change::detached).collect();
+        let unwanted = self.forget_tables(|id| dropped.contains(&id) || detached.contains(&id));
+        join_all(unwanted.iter().map(|table| table.end_background())).await;
+        for &id in &dropped {
+            garbage::mark_dropped(self, id).await;
+        }
+        if dropped.is_empty() {
+            Ok(())
+        } else {
+            garbage::collect(self, if is_sync { &dropped } else { &[] }).await
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A table's full name.
+
+use std::fmt::{self, Display};
+
+use datafusion::sql::sqlparser::tokenizer::Token;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::syntax::{Cursor, quote};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct TableName {
+    pub database: String,
+    pub table: String,
+}
+
+impl TableName {
+    pub fn new(database: impl Into<String>, table: impl Into<String>) -> Self {
+        Self { database: database.into(), table: table.into() }
+    }
+
+    pub fn parse(text: &str, current_database: &str) -> Result<Self> {
+        Cursor::parse(text, |cursor| Self::read(cursor, current_database))
+    }
+
+    pub fn read(cursor: &mut Cursor, current_database: &str) -> Result<Self> {
+        let first = cursor.name()?;
+        Ok(if cursor.eat_token(Token::Period) {
+            Self::new(first, cursor.name()?)
+        } else {
+            Self::new(current_database, first)
+        })
+    }
+}
+
+impl Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", quote::identifier(&self.database), quote::identifier(&self.table))
+    }
+}

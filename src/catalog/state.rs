@@ -1,0 +1,229 @@
+//! The catalog's state, the edits that change it, and the rules for those edits.
+
+use std::collections::HashSet;
+
+use rpds::RedBlackTreeMapSync;
+use serde::{Deserialize, Serialize};
+
+use super::TableName;
+use crate::error::{Error, Result, bail, error};
+use crate::storage::{Commit, Millis, State, UniqueId};
+
+pub(crate) const DEFAULT_DATABASE: &str = "default";
+pub(crate) const SYSTEM_DATABASE: &str = "system";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    /// Names the table's folder, so that a rename moves nothing.
+    pub id: UniqueId,
+    pub is_detached: bool,
+}
+
+type Tables = RedBlackTreeMapSync<String, Entry>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Catalog {
+    databases: RedBlackTreeMapSync<String, Tables>,
+    /// The tables whose parts are yet to be deleted, and when each was dropped.
+    pub(super) dropped: RedBlackTreeMapSync<UniqueId, Millis>,
+    /// A table that was made before this, and has no name, never gets one.
+    pub(super) horizon: Millis,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Change {
+    CreateDatabase(String),
+    RemoveDatabase(String),
+    Put(TableName, Entry),
+    Remove(TableName),
+    /// The table has lost its name for good.
+    Discard(UniqueId),
+    /// Its parts have been deleted.
+    Forget(UniqueId),
+    Horizon(Millis),
+}
+
+impl Change {
+    pub(super) fn discarded(&self) -> Option<UniqueId> {
+        if let Self::Discard(id) = self { Some(*id) } else { None }
+    }
+
+    pub(super) fn detached(&self) -> Option<UniqueId> {
+        if let Self::Put(_, Entry { id, is_detached: true }) = self { Some(*id) } else { None }
+    }
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        let databases = [(DEFAULT_DATABASE.into(), Tables::default())].into_iter().collect();
+        Self { databases, dropped: Default::default(), horizon: Millis::default() }
+    }
+}
+
+impl State for Catalog {
+    type Edit = Vec<Change>;
+    const KIND: &str = "catalog";
+
+    fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
+        if commit.number == 1 {
+            self.horizon = commit.time - super::garbage::UNNAMED_AGE;
+        }
+        edit.iter().try_for_each(|change| self.change(change, commit.time))
+    }
+
+    fn size(&self) -> usize {
+        self.databases.values().map(Tables::size).sum::<usize>() + self.dropped.size()
+    }
+}
+
+fn unknown_database(name: &str) -> Error {
+    error!(NotFound, "there is no database {name}").named("UNKNOWN_DATABASE")
+}
+
+impl Catalog {
+    fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
+        match change {
+            Change::CreateDatabase(name) => self.databases.insert_mut(name.clone(), Tables::default()),
+            Change::RemoveDatabase(name) => _ = self.databases.remove_mut(name),
+            Change::Put(name, entry) => self.tables_mut(name)?.insert_mut(name.table.clone(), *entry),
+            Change::Remove(name) => _ = self.tables_mut(name)?.remove_mut(&name.table),
+            Change::Discard(id) => self.dropped.insert_mut(*id, now),
+            Change::Forget(id) => _ = self.dropped.remove_mut(id),
+            Change::Horizon(horizon) => self.horizon = self.horizon.max(*horizon),
+        }
+        Ok(())
+    }
+
+    fn tables_mut(&mut self, name: &TableName) -> Result<&mut Tables> {
+        self.databases.get_mut(&name.database).ok_or_else(|| unknown_database(&name.database))
+    }
+
+    /// In order, with `system`.
+    pub fn database_names(&self) -> Vec<String> {
+        let mut names: Vec<String> = self.databases.keys().cloned().chain([SYSTEM_DATABASE.into()]).collect();
+        names.sort();
+        names
+    }
+
+    fn tables(&self, database: &str) -> Result<&Tables> {
+        if database == SYSTEM_DATABASE {
+            bail!(Invalid, "the system database can only be read, with SELECT");
+        }
+        self.databases.get(database).ok_or_else(|| unknown_database(database))
+    }
+
+    /// In order, without the detached ones.
+    pub fn table_names(&self, database: &str) -> Result<Vec<String>> {
+        if database == SYSTEM_DATABASE {
+            return Ok(super::system::NAMES.map(String::from).into());
+        }
+        Ok(self
+            .tables(database)?
+            .iter()
+            .filter(|(_, entry)| !entry.is_detached)
+            .map(|(name, _)| name.clone())
+            .collect())
+    }
+
+    /// Every attached table.
+    pub fn all_tables(&self) -> Vec<TableName> {
+        let names = |database| {
+            self.table_names(database).into_iter().flatten().map(move |table| TableName::new(database, table))
+        };
+        self.databases.keys().map(String::as_str).flat_map(names).collect()
+    }
+
+    pub(super) fn ids(&self) -> HashSet<UniqueId> {
+        self.databases
+            .values()
+            .flat_map(Tables::values)
+            .map(|entry| entry.id)
+            .chain(self.dropped.keys().copied())
+            .collect()
+    }
+
+    pub fn entry(&self, name: &TableName) -> Result<Entry> {
+        let missing = || error!(NotFound, "there is no table {name}").named("UNKNOWN_TABLE");
+        self.tables(&name.database)?.get(&name.table).copied().ok_or_else(missing)
+    }
+
+    pub fn attached(&self, name: &TableName) -> Result<UniqueId> {
+        match self.entry(name)? {
+            Entry { id, is_detached: false } => Ok(id),
+            _ => {
+                Err(error!(NotFound, "table {name} is detached: run ATTACH TABLE first")
+                    .named("UNKNOWN_TABLE"))
+            }
+        }
+    }
+
+    pub fn check_free(&self, name: &TableName) -> Result<()> {
+        let Some(entry) = self.tables(&name.database)?.get(&name.table) else { return Ok(()) };
+        let note = if entry.is_detached { ", though it is detached" } else { "" };
+        Err(error!(AlreadyExists, "table {name} already exists{note}").named("TABLE_ALREADY_EXISTS"))
+    }
+
+    pub(super) fn check_new(&self, id: UniqueId) -> Result<()> {
+        if id.created < self.horizon {
+            bail!(Aborted, "the table took so long to create that its objects may have been collected");
+        }
+        Ok(())
+    }
+
+    pub fn create_database(&self, name: &str) -> Result<Vec<Change>> {
+        if name == SYSTEM_DATABASE || self.databases.contains_key(name) {
+            return Err(
+                error!(AlreadyExists, "database {name} already exists").named("DATABASE_ALREADY_EXISTS")
+            );
+        }
+        Ok(vec![Change::CreateDatabase(name.into())])
+    }
+
+    pub fn drop_database(&self, name: &str) -> Result<Vec<Change>> {
+        if name == DEFAULT_DATABASE {
+            bail!(Invalid, "the default database cannot be dropped");
+        }
+        let discards = self.tables(name)?.values().map(|entry| Change::Discard(entry.id));
+        Ok(discards.chain([Change::RemoveDatabase(name.into())]).collect())
+    }
+
+    pub fn create_table(&self, name: &TableName, id: UniqueId, replaces: bool) -> Result<Vec<Change>> {
+        let put = Change::Put(name.clone(), Entry { id, is_detached: false });
+        match self.attached(name) {
+            Ok(old) if replaces => Ok(vec![Change::Discard(old), put]),
+            _ => self.check_free(name).map(|()| vec![put]),
+        }
+    }
+
+    pub fn drop_table(&self, name: &TableName) -> Result<Vec<Change>> {
+        Ok(vec![Change::Remove(name.clone()), Change::Discard(self.attached(name)?)])
+    }
+
+    pub fn detach(&self, name: &TableName) -> Result<Vec<Change>> {
+        Ok(vec![Change::Put(name.clone(), Entry { id: self.attached(name)?, is_detached: true })])
+    }
+
+    pub fn attach(&self, name: &TableName) -> Result<Vec<Change>> {
+        match self.entry(name)? {
+            Entry { id, is_detached: true } => {
+                Ok(vec![Change::Put(name.clone(), Entry { id, is_detached: false })])
+            }
+            _ => self.check_free(name).map(|()| vec![]),
+        }
+    }
+
+    /// Each rename sees those before it.
+    pub fn rename(&self, renames: &[(TableName, TableName)]) -> Result<Vec<Change>> {
+        let (mut catalog, mut changes) = (self.clone(), vec![]);
+        for (from, to) in renames {
+            let steps = [
+                vec![Change::Remove(from.clone())],
+                catalog.create_table(to, catalog.attached(from)?, false)?,
+            ]
+            .concat();
+            steps.iter().try_for_each(|step| catalog.change(step, Millis::default()))?;
+            changes.extend(steps);
+        }
+        Ok(changes)
+    }
+}

@@ -1,0 +1,149 @@
+//! `system.parts`, `parts_columns`, `part_log` and `merges`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use datafusion::arrow::array::RecordBatch;
+use futures::future::try_join_all;
+
+use super::{Listed, listing};
+use crate::engine::merge_tree::part::{Part, PartMeta, PartName, part_type};
+use crate::error::Result;
+use crate::schema::DefaultKind;
+use crate::storage::Millis;
+use crate::syntax::Expression;
+use crate::types::Kind;
+
+fn names(parts: &[PartName]) -> Vec<String> {
+    parts.iter().map(PartName::to_string).collect()
+}
+
+fn partition(table: &Listed, part: &Part) -> Result<String> {
+    part.data.partition.text(&table.schema().partition_key)
+}
+
+pub(super) async fn metas(table: &Listed) -> Result<Vec<(&Part, Arc<PartMeta>)>> {
+    let metas =
+        try_join_all(table.state.parts.iter().map(|part| part.meta(&table.engine.table.data))).await?;
+    Ok(table.state.parts.iter().zip(metas).collect())
+}
+
+pub(super) fn parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
+    let all = tables.iter().flat_map(|table| {
+        let outdated = table.state.outdated.values().map(|outdated| (&outdated.part, Some(outdated.removed)));
+        table
+            .state
+            .parts
+            .iter()
+            .map(|part| (part, None))
+            .chain(outdated)
+            .map(move |(part, removed)| (table, part, removed))
+    });
+    let dates = |table: &Listed, part: &Part| {
+        part.data.partition.range_of(table.schema(), |kind| *kind == Kind::Date).unwrap_or_default()
+    };
+    let times = |table: &Listed, part: &Part| {
+        part.data
+            .partition
+            .range_of(table.schema(), |kind| matches!(kind, Kind::DateTime(_)))
+            .unwrap_or_default()
+    };
+    listing!(for (table, part, removed) in all;
+        "partition" "String" partition(table, part)?,
+        "name" "String" part.name.to_string(),
+        "uuid" "UUID" part.data.uuid.to_string(),
+        "part_type" "String" part_type(part.data.is_wide()),
+        "active" "UInt8" removed.is_none(),
+        "marks" "UInt64" part.data.granules + 1,
+        "rows" "UInt64" part.data.rows,
+        "bytes_on_disk" "UInt64" part.data.bytes_on_disk,
+        "data_compressed_bytes" "UInt64" part.data.compressed_bytes,
+        "data_uncompressed_bytes" "UInt64" part.data.uncompressed_bytes,
+        "modification_time" "DateTime" part.committed,
+        "remove_time" "DateTime" removed.unwrap_or_default(),
+        "min_date" "Date" dates(table, part)[0],
+        "max_date" "Date" dates(table, part)[1],
+        "min_time" "DateTime" times(table, part)[0],
+        "max_time" "DateTime" times(table, part)[1],
+        "partition_id" "String" &*part.name.partition_id,
+        "min_block_number" "Int64" part.name.min_block,
+        "max_block_number" "Int64" part.name.max_block,
+        "level" "UInt32" part.name.level,
+        "data_version" "UInt64" part.name.min_block,
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "engine" "String" "MergeTree",
+        "disk_name" "String" "default",
+        "path" "String" format!("{root}{}/{}", table.engine.table.data, part.data.parquet_files()),
+    )
+}
+
+pub(super) async fn parts_columns(tables: &[Listed]) -> Result<RecordBatch> {
+    let mut all = vec![];
+    for table in tables {
+        for (part, meta) in metas(table).await? {
+            let columns =
+                table.schema().columns().iter().filter_map(|column| Some((column, meta.column(column.id)?)));
+            let sized =
+                columns.map(|(column, stored)| (column, [stored.bytes_on_disk(), stored.uncompressed_bytes]));
+            all.extend(
+                sized.zip(1_u64..).map(|((column, sizes), position)| (table, part, column, position, sizes)),
+            );
+        }
+    }
+    listing!(for (table, part, column, position, [compressed, uncompressed]) in all;
+        "partition" "String" partition(table, part)?,
+        "name" "String" part.name.to_string(),
+        "part_type" "String" part_type(part.data.is_wide()),
+        "active" "UInt8" true,
+        "rows" "UInt64" part.data.rows,
+        "partition_id" "String" &*part.name.partition_id,
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "column" "String" &column.name,
+        "type" "String" column.of().to_string(),
+        "column_position" "UInt64" position,
+        "default_kind" "String" column.default_kind.map_or("", DefaultKind::keyword),
+        "default_expression" "String" Expression::list(column.default.as_slice()),
+        "column_bytes_on_disk" "UInt64" compressed,
+        "column_data_compressed_bytes" "UInt64" compressed,
+        "column_data_uncompressed_bytes" "UInt64" uncompressed,
+    )
+}
+
+pub(super) fn part_log(tables: &[Listed]) -> Result<RecordBatch> {
+    listing!(for (table, event) in tables.iter().flat_map(|table| table.state.part_log.iter().map(move |event| (table, event)));
+        "event_type" "Enum8('NewPart' = 1, 'MergeParts' = 2, 'RemovePart' = 4)" format!("{:?}", event.event_type),
+        "event_date" "Date" event.time.0 / 86_400_000,
+        "event_time" "DateTime" event.time,
+        "duration_ms" "UInt64" event.duration_ms,
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "part_name" "String" event.part.to_string(),
+        "partition_id" "String" &*event.part.partition_id,
+        "part_type" "String" part_type(event.is_wide),
+        "disk_name" "String" "default",
+        "rows" "UInt64" event.rows,
+        "size_in_bytes" "UInt64" event.bytes_on_disk,
+        "merged_from" "Array(String)" names(&event.merged_from),
+    )
+}
+
+pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
+    let all = tables
+        .iter()
+        .flat_map(|table| table.engine.table.merges.running().into_iter().map(move |merge| (table, merge)));
+    listing!(for (table, merge) in all;
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "elapsed" "Float64" now.since(merge.started).as_secs_f64(),
+        "progress" "Float64" merge.rows_written.load(Ordering::Relaxed) as f64 / merge.total_rows() as f64,
+        "num_parts" "UInt64" merge.sources.len(),
+        "source_part_names" "Array(String)" names(&merge.source_names()),
+        "result_part_name" "String" names(PartName::merged(&merge.source_names()).as_slice()).concat(),
+        "partition_id" "String" &*merge.sources[0].name.partition_id,
+        "is_mutation" "UInt8" false,
+        "total_size_bytes_compressed" "UInt64" merge.sources.iter().map(|part| part.data.bytes_on_disk).sum::<u64>(),
+        "rows_written" "UInt64" merge.rows_written.load(Ordering::Relaxed),
+    )
+}

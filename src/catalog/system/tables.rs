@@ -1,0 +1,74 @@
+//! `system.tables` and `system.columns`.
+
+use datafusion::arrow::array::RecordBatch;
+
+use super::{Listed, listing};
+use crate::engine::merge_tree::part::PartData;
+use crate::error::Result;
+use crate::schema::{DefaultKind, Key};
+use crate::syntax::Expression;
+
+pub(super) fn tables(tables: &[Listed], root: &str) -> Result<RecordBatch> {
+    let total = |table: &Listed, size: fn(&PartData) -> u64| {
+        table.state.parts.iter().map(|part| size(&part.data)).sum::<u64>()
+    };
+    let partition_key = |key: &[Expression]| {
+        if key.is_empty() { String::new() } else { Expression::of_elements(key).to_string() }
+    };
+    listing!(for (table, definition) in tables.iter().map(|table| (table, &table.schema().definition));
+        "database" "String" &table.name.database,
+        "name" "String" &table.name.table,
+        "table" "String" &table.name.table,
+        "engine" "String" "MergeTree",
+        "is_temporary" "UInt8" false,
+        "data_paths" "Array(String)" vec![format!("{root}{}/", table.engine.table.data)],
+        "create_table_query" "String" definition.to_sql(&table.name, false),
+        "engine_full" "String" definition.engine_clauses().join(" "),
+        "partition_key" "String" partition_key(&definition.partition_by),
+        "sorting_key" "String" Expression::list(&definition.order_by),
+        "primary_key" "String" Expression::list(definition.primary_key()),
+        "sampling_key" "String" "",
+        "storage_policy" "String" &table.schema().settings.storage_policy,
+        "total_rows" "Nullable(UInt64)" total(table, |part| part.rows),
+        "total_bytes" "Nullable(UInt64)" total(table, |part| part.bytes_on_disk),
+        "total_bytes_uncompressed" "Nullable(UInt64)" total(table, |part| part.uncompressed_bytes),
+        "parts" "Nullable(UInt64)" table.state.parts.size() + table.state.outdated.size(),
+        "active_parts" "Nullable(UInt64)" table.state.parts.size(),
+        "total_marks" "Nullable(UInt64)" total(table, |part| part.granules + 1),
+        "comment" "String" &definition.comment,
+    )
+}
+
+pub(super) async fn columns(tables: &[Listed]) -> Result<RecordBatch> {
+    let mut columns = vec![];
+    for table in tables {
+        let metas = super::parts::metas(table).await?;
+        for (column, position) in table.schema().columns().iter().zip(1_u64..) {
+            let stored = || metas.iter().filter_map(|(_, meta)| meta.column(column.id));
+            let sizes: [u64; 2] =
+                [stored().map(|c| c.bytes_on_disk()).sum(), stored().map(|c| c.uncompressed_bytes).sum()];
+            columns.push((table, column, position, sizes));
+        }
+    }
+    let is_in = |key: &Key, name: &str| key.columns().contains(name);
+    let codec = |codec: &[Expression]| {
+        if codec.is_empty() { String::new() } else { format!("CODEC({})", Expression::list(codec)) }
+    };
+    listing!(for (table, column, position, [compressed, uncompressed]) in columns;
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "name" "String" &column.name,
+        "type" "String" column.of().to_string(),
+        "position" "UInt64" position,
+        "default_kind" "String" column.default_kind.map_or("", DefaultKind::keyword),
+        "default_expression" "String" Expression::list(column.default.as_slice()),
+        "data_compressed_bytes" "UInt64" compressed,
+        "data_uncompressed_bytes" "UInt64" uncompressed,
+        "comment" "String" &column.comment,
+        "is_in_partition_key" "UInt8" is_in(&table.schema().partition_key, &column.name),
+        "is_in_sorting_key" "UInt8" is_in(&table.schema().sorting_key, &column.name),
+        "is_in_primary_key" "UInt8" is_in(&table.schema().primary_key, &column.name),
+        "is_in_sampling_key" "UInt8" false,
+        "compression_codec" "String" codec(&column.codec),
+    )
+}

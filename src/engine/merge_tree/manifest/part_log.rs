@@ -1,0 +1,56 @@
+//! The latest things that happened to a table's parts.
+
+use serde::{Deserialize, Serialize};
+
+use super::Manifest;
+use crate::engine::merge_tree::part::{Part, PartName};
+use crate::storage::Millis;
+
+const KEPT_EVENTS: usize = 1000;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum EventType {
+    NewPart,
+    MergeParts,
+    RemovePart,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PartEvent {
+    pub event_type: EventType,
+    pub time: Millis,
+    pub duration_ms: u64,
+    pub part: PartName,
+    pub is_wide: bool,
+    pub rows: u64,
+    pub bytes_on_disk: u64,
+    pub merged_from: Vec<PartName>,
+}
+
+impl PartEvent {
+    pub(super) fn added(part: &Part, sources: &[PartName]) -> Self {
+        Self {
+            event_type: if sources.is_empty() { EventType::NewPart } else { EventType::MergeParts },
+            time: part.committed,
+            duration_ms: part.committed.since(part.data.object.write.created).as_millis() as u64,
+            part: part.name.clone(),
+            is_wide: part.data.is_wide(),
+            rows: part.data.rows,
+            bytes_on_disk: part.data.bytes_on_disk,
+            merged_from: sources.to_vec(),
+        }
+    }
+
+    pub(super) fn removed(part: &Part, time: Millis) -> Self {
+        Self { event_type: EventType::RemovePart, time, duration_ms: 0, ..Self::added(part, &[]) }
+    }
+}
+
+impl Manifest {
+    pub(super) fn record(&mut self, event: PartEvent) {
+        self.part_log.enqueue_mut(event);
+        if self.part_log.len() > KEPT_EVENTS {
+            self.part_log.dequeue_mut();
+        }
+    }
+}

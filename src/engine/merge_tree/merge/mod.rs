@@ -1,0 +1,99 @@
+//! Merges: which to run, in the background and for `OPTIMIZE`.
+
+mod registry;
+mod run;
+mod select;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+pub(crate) use registry::Merges;
+use registry::Running;
+use run::Merge;
+use select::{Candidate, Limits, select};
+use tokio_util::sync::CancellationToken;
+
+use super::part::Part;
+use super::table::Table;
+use crate::environment::cores;
+use crate::error::{ErrorKind, Result};
+
+/// The background merge that is most worth running, of at most `max_bytes`.
+pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
+    let (state, now, settings) = (table.log.state(), table.environment.now(), &table.schema.settings);
+    let running = table.merges.running();
+    let mut busy: HashSet<_> = state.claimed(None, now);
+    busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
+    let limits = Limits {
+        bytes: settings.max_bytes_to_merge_at_max_space_in_pool.min(max_bytes),
+        parts: settings.max_parts_to_merge_at_once.checked_sub(1).map_or(1000, |less| less as usize + 1),
+    };
+    let candidate = |part: &&Part| Candidate {
+        bytes: part.data.bytes_on_disk,
+        age: now.since(part.committed),
+        is_busy: busy.contains(&part.name),
+    };
+    let partitions = state.partitions();
+    let choices = partitions.iter().filter_map(|parts| {
+        select(&parts.iter().map(candidate).collect::<Vec<_>>(), limits)
+            .map(|(run, cost)| (&parts[run], cost))
+    });
+    let (sources, _) = choices.min_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| state.definition.is_some())?;
+    Merge::start(table, sources, Some(stop))
+}
+
+/// What `OPTIMIZE` asks for.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Optimize {
+    pub partition_id: Option<String>,
+    /// Whether a partition of one part is written again, and then whether it is if a merge made it.
+    pub rewrites_lone_parts: bool,
+    pub skips_merged_parts: bool,
+}
+
+/// Leaves one part of each partition, not counting those inserted meanwhile. Says whether it merged any.
+pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<bool> {
+    let state = table.snapshot_within(Duration::ZERO).await?;
+    let is_wanted = |parts: &&Vec<&Part>| {
+        let rewrites =
+            request.rewrites_lone_parts && !(request.skips_merged_parts && parts[0].name.level > 0);
+        (parts.len() > 1 || rewrites)
+            && request.partition_id.as_ref().is_none_or(|id| **id == *parts[0].name.partition_id)
+    };
+    let newest: Vec<Part> =
+        state.partitions().iter().filter(is_wanted).map(|parts| parts[parts.len() - 1].clone()).collect();
+    let (is_noop, merges) =
+        (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest)));
+    drop(state);
+    merges.buffer_unordered(cores()).try_collect::<()>().await.map(|()| !is_noop)
+}
+
+/// Merges `newest` with the older parts of its partition, however often others get there first.
+async fn merge_up_to(table: &Arc<Table>, newest: Part) -> Result<()> {
+    let mut has_lost = false;
+    loop {
+        table.merges.check_started()?;
+        let state = table.snapshot_within(Duration::ZERO).await?;
+        let is_source = |part: &&Part| {
+            part.name.partition_id == newest.name.partition_id && part.name.min_block <= newest.name.max_block
+        };
+        let sources: Vec<&Part> = state.parts.iter().filter(is_source).collect();
+        if sources.is_empty() || (sources.len() == 1 && !state.holds(&newest)) {
+            return Ok(());
+        }
+        let claimed = state.claimed(None, table.environment.now());
+        // Starting first cancels this process's own background merges, and so ends their claims.
+        match Merge::start(table, &sources, None) {
+            Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
+                match merge.claiming(has_lost).run().await {
+                    Err(error) if error.kind() == ErrorKind::Aborted => has_lost = true,
+                    done => return done,
+                }
+            }
+            _ => {}
+        }
+        tokio::time::sleep(Duration::from_millis(if has_lost { 10 } else { 100 })).await;
+    }
+}

@@ -1,0 +1,270 @@
+//! The MergeTree engine.
+
+mod background;
+mod builder;
+mod garbage;
+mod insert;
+pub(crate) mod manifest;
+pub(crate) mod merge;
+pub(crate) mod part;
+mod prune;
+mod scan;
+mod sort;
+mod table;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use async_trait::async_trait;
+pub use builder::MergeTreeBuilder;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use manifest::{Change, Manifest};
+use merge::Optimize;
+use object_store::ObjectStore;
+use object_store::path::Path;
+pub(crate) use scan::View;
+use table::Table;
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use super::Insert;
+use crate::environment::Environment;
+use crate::error::{ErrorKind, Result};
+use crate::schema::Definition;
+use crate::storage::{Durability, Location};
+
+/// A table of sorted, immutable parts with a sparse index, in any [`ObjectStore`].
+///
+/// Register it in a `SessionContext` to query it. While it is open it merges parts and collects garbage on
+/// the Tokio runtime that opened it, which needs its timer enabled. Any number of processes may open one
+/// table.
+#[derive(Debug)]
+pub struct MergeTree {
+    pub(crate) table: Arc<Table>,
+    pub(crate) view: View,
+    background: Mutex<Option<JoinHandle<()>>>,
+    stop: CancellationToken,
+}
+
+/// One part of a [`MergeTree`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PartInfo {
+    /// Partition id, first block, last block and merge level, such as `202501_1_5_2`.
+    pub name: String,
+    /// The id of its partition, which is `all` without a partition key.
+    pub partition_id: String,
+    /// The number of its rows.
+    pub rows: u64,
+    /// The size of all its objects.
+    pub bytes_on_disk: u64,
+    /// Its Parquet files in the table's store: one, or for a Wide part one for each column.
+    pub files: Vec<Path>,
+}
+
+impl MergeTree {
+    /// Starts to define a table with the columns of `schema`. Scans give back the same Arrow types.
+    pub fn builder(schema: impl Into<SchemaRef>) -> MergeTreeBuilder {
+        MergeTreeBuilder::new(schema.into())
+    }
+
+    /// Opens the table that is stored under `path`.
+    pub async fn open(store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<Self>> {
+        Self::open_with(store, path, Environment::default()).await
+    }
+
+    /// As [`Self::open`], with the cache and merge slots of `environment`.
+    pub async fn open_with(
+        store: Arc<dyn ObjectStore>,
+        path: impl Into<Path>,
+        environment: Environment,
+    ) -> Result<Arc<Self>> {
+        Self::open_at(Location::new(store, path.into()), environment, None).await
+    }
+
+    /// Creates the table as `new`, unless it exists.
+    pub(crate) async fn open_at(
+        location: Location,
+        environment: Environment,
+        new: Option<&Definition>,
+    ) -> Result<Arc<Self>> {
+        let table = Arc::new(Table::open(location, environment, new).await?);
+        let (view, stop) = (View::new(&table)?, CancellationToken::new());
+        let background = Mutex::new(Some(tokio::spawn(background::run(Arc::clone(&table), stop.clone()))));
+        Ok(Arc::new(Self { table, view, background, stop }))
+    }
+
+    /// Adds a batch, several, or a stream of them in one commit, and gives the number of rows added.
+    ///
+    /// Columns are matched by name and converted to the table's types. One that is left out takes its
+    /// default, or NULL. After an error nothing has been added, unless its kind is
+    /// [`CommitUnknown`](ErrorKind::CommitUnknown).
+    pub async fn insert(&self, rows: impl Into<Insert>) -> Result<u64> {
+        insert::insert(&self.table, rows.into()).await
+    }
+
+    /// The highest sequence number that `writer` has committed with [`Insert::with_mark`].
+    pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
+        Ok(self.table.snapshot_within(Duration::ZERO).await?.writers.get(writer).copied())
+    }
+
+    /// The table with its MATERIALIZED, ALIAS and virtual columns, such as `_part`, after the others.
+    pub fn with_hidden_columns(&self) -> Arc<dyn TableProvider> {
+        Arc::new(self.view.showing(|_| true))
+    }
+
+    /// The parts that hold its rows now, by partition and then from oldest to newest.
+    pub async fn parts(&self) -> Result<Vec<PartInfo>> {
+        let describe = |part: &part::Part| PartInfo {
+            name: part.name.to_string(),
+            partition_id: part.name.partition_id.to_string(),
+            rows: part.data.rows,
+            bytes_on_disk: part.data.bytes_on_disk,
+            files: part
+                .data
+                .files()
+                .iter()
+                .filter(|file| file.ends_with(".parquet"))
+                .map(|file| self.table.data.path(file))
+                .collect(),
+        };
+        Ok(self.table.snapshot().await?.parts.iter().map(describe).collect())
+    }
+
+    /// Merges each partition into one part.
+    pub async fn optimize(&self) -> Result<()> {
+        self.optimize_as(&Optimize::default()).await.map(drop)
+    }
+
+    /// Merges the partition with this [id](PartInfo::partition_id) into one part.
+    pub async fn optimize_partition(&self, partition_id: &str) -> Result<()> {
+        self.optimize_as(&Optimize { partition_id: Some(partition_id.into()), ..Optimize::default() })
+            .await
+            .map(drop)
+    }
+
+    pub(crate) async fn optimize_as(&self, request: &Optimize) -> Result<bool> {
+        merge::optimize(&self.table, request).await
+    }
+
+    /// Cancels this handle's merges, and starts none until [`Self::start_merges`].
+    pub async fn stop_merges(&self) {
+        self.table.merges.stop().await;
+    }
+
+    /// Undoes [`Self::stop_merges`].
+    pub fn start_merges(&self) {
+        self.table.merges.start();
+    }
+
+    /// Removes every row. Queries that are running finish on the rows they started with.
+    pub async fn delete_all(&self) -> Result<()> {
+        let truncate = |state: &Manifest| Ok((!state.parts.is_empty()).then(|| vec![Change::Truncate]));
+        self.table.commit(Durability::Synced, truncate).await.map(drop)
+    }
+
+    /// Deletes the objects that are due for it now, without waiting for the background task.
+    pub async fn collect_garbage(&self) -> Result<()> {
+        self.table.snapshot_within(Duration::ZERO).await?;
+        garbage::collect(&self.table).await
+    }
+
+    /// Ends background work tidily: large merges are cancelled, and small ones that are due are run.
+    ///
+    /// Nothing is lost without it, but a table that only short-lived processes write would never be merged.
+    pub async fn close(&self) -> Result<()> {
+        const SMALL_MERGE_BYTES: u64 = 32 << 20;
+        self.end_background().await;
+        let merges = self.table.environment.merge_slots.is_some()
+            && self.table.has_inserted.swap(false, Ordering::Relaxed);
+        let tidy = async {
+            while merges
+                && let Some(merge) = merge::next(&self.table, SMALL_MERGE_BYTES, &CancellationToken::new())
+            {
+                merge.run().await?;
+            }
+            garbage::collect(&self.table).await
+        };
+        // Another process has done it, or has dropped the table.
+        tidy.await.or_else(|error| {
+            if matches!(error.kind(), ErrorKind::Aborted | ErrorKind::NotFound) { Ok(()) } else { Err(error) }
+        })
+    }
+
+    pub(crate) async fn end_background(&self) {
+        self.stop.cancel();
+        if let Some(task) = self.background.lock().await.take()
+            && let Err(error) = task.await
+        {
+            tracing::warn!(table = %self.table.location, %error, "the background task failed");
+        }
+    }
+
+    /// Makes every later commit to the table at `location` fail, in whichever process.
+    pub(crate) async fn mark_dropped(location: &Location, environment: &Environment) -> Result<()> {
+        let log = Table::open_log(location, environment).await?;
+        log.commit(Durability::Synced, |state| Ok(state.definition.as_ref().map(|_| vec![Change::Drop])))
+            .await
+            .map(drop)
+    }
+
+    /// Deletes the parts of a dropped table. Its log stays, to turn away those who still have it open.
+    pub(crate) async fn delete_parts(location: &Location) -> Result<()> {
+        Table::data_of(location).clear().await
+    }
+}
+
+impl Drop for MergeTree {
+    fn drop(&mut self) {
+        self.stop.cancel();
+    }
+}
+
+#[async_trait]
+impl TableProvider for MergeTree {
+    fn schema(&self) -> SchemaRef {
+        self.view.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        self.view.table_type()
+    }
+
+    fn get_column_default(&self, column: &str) -> Option<&Expr> {
+        self.view.get_column_default(column)
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        self.view.supports_filters_pushdown(filters)
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        self.view.scan(state, projection, filters, limit).await
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        op: InsertOp,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        self.view.insert_into(state, input, op).await
+    }
+}

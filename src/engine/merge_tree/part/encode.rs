@@ -1,0 +1,123 @@
+//! Encodes one column of one row group, with a page for each block.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
+use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
+use parquet::arrow::{ArrowSchemaConverter, PARQUET_FIELD_ID_META_KEY};
+use parquet::basic::{Compression, Encoding, Type as PhysicalType};
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
+
+use crate::error::Result;
+use crate::schema::{Codec, Column, ColumnId, Key, Transform};
+use crate::types::{cast, integers, stored_field};
+
+const DEFAULT_COMPRESSION: Compression = Compression::LZ4_RAW;
+
+/// How a column is written.
+#[derive(Debug)]
+pub(super) struct Encoder {
+    pub id: ColumnId,
+    pub parquet: TypePtr,
+    field: FieldRef,
+    codec: Codec,
+    is_low_cardinality: bool,
+}
+
+pub(super) fn parquet_schema(fields: Vec<TypePtr>) -> Result<TypePtr> {
+    Ok(Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?))
+}
+
+impl Encoder {
+    pub fn new(column: &Column) -> Result<Self> {
+        let mut field = stored_field(&column.field(), &column.of());
+        field.metadata_mut().insert(PARQUET_FIELD_ID_META_KEY.into(), column.id.to_string());
+        let schema = ArrowSchemaConverter::new().convert(&Schema::new(vec![field.clone()]))?;
+        Ok(Self {
+            id: column.id,
+            parquet: Arc::clone(&schema.root_schema().get_fields()[0]),
+            field: Arc::new(field),
+            codec: Codec::new(&column.codec)?,
+            is_low_cardinality: column.of().low_cardinality,
+        })
+    }
+
+    /// A chunk for each leaf.
+    pub fn encode(&self, values: &ArrayRef, block_rows: usize) -> Result<Vec<ArrowColumnChunk>> {
+        let values = cast(values, self.field.data_type())?;
+        let schema = parquet_schema(vec![Arc::clone(&self.parquet)])?;
+        let properties = self.properties(&values, &SchemaDescriptor::new(Arc::clone(&schema)), block_rows)?;
+        // The factory takes its properties from a file, and these are for this chunk alone.
+        let file = SerializedFileWriter::new(std::io::sink(), schema, Arc::new(properties))?;
+        let factory =
+            ArrowRowGroupWriterFactory::new(&file, Arc::new(Schema::new([Arc::clone(&self.field)])));
+        let mut writers = factory.create_column_writers(0)?;
+        for start in (0..values.len()).step_by(block_rows) {
+            let block = values.slice(start, block_rows.min(values.len() - start));
+            for (writer, leaf) in writers.iter_mut().zip(compute_leaves(&self.field, &block)?) {
+                writer.write(&leaf)?;
+            }
+        }
+        Ok(writers.into_iter().map(|writer| writer.close()).collect::<Result<_, _>>()?)
+    }
+
+    fn properties(
+        &self,
+        values: &ArrayRef,
+        schema: &SchemaDescriptor,
+        block_rows: usize,
+    ) -> Result<WriterProperties> {
+        // No limit in bytes may cut a page short of its block.
+        let mut properties = WriterProperties::builder()
+            .set_data_page_row_count_limit(block_rows)
+            .set_write_batch_size(block_rows)
+            .set_data_page_size_limit(usize::MAX >> 1)
+            .set_dictionary_page_size_limit(usize::MAX >> 1)
+            .set_compression(self.codec.compression.unwrap_or(DEFAULT_COMPRESSION))
+            .set_dictionary_enabled(
+                self.codec.transform.is_none() && (self.is_low_cardinality || repeats(values)?),
+            );
+        for leaf in schema.columns() {
+            let encoding = match (leaf.physical_type(), self.codec.transform) {
+                (PhysicalType::INT32 | PhysicalType::INT64, None) if is_scattered(values) => Encoding::PLAIN,
+                (PhysicalType::INT32 | PhysicalType::INT64, _) => Encoding::DELTA_BINARY_PACKED,
+                (PhysicalType::FLOAT | PhysicalType::DOUBLE, Some(_)) => Encoding::BYTE_STREAM_SPLIT,
+                (PhysicalType::BYTE_ARRAY, Some(Transform::Delta)) => Encoding::DELTA_BYTE_ARRAY,
+                (PhysicalType::BYTE_ARRAY, _) => Encoding::DELTA_LENGTH_BYTE_ARRAY,
+                _ => Encoding::PLAIN,
+            };
+            // Statistics are for other readers, and those of strings cost more than they give.
+            let is_string = leaf.physical_type() == PhysicalType::BYTE_ARRAY;
+            let statistics = if is_string { EnabledStatistics::None } else { EnabledStatistics::Chunk };
+            properties = properties
+                .set_column_encoding(leaf.path().clone(), encoding)
+                .set_column_statistics_enabled(leaf.path().clone(), statistics);
+        }
+        Ok(properties.build())
+    }
+}
+
+/// Whether so few values differ that a dictionary pays, going by a sample.
+fn repeats(values: &ArrayRef) -> Result<bool> {
+    const SAMPLE_ROWS: usize = 1024;
+    if values.data_type().is_nested() || matches!(values.data_type(), DataType::Null | DataType::Boolean) {
+        return Ok(false);
+    }
+    let positions = (0..values.len() as u32).step_by(values.len().div_ceil(SAMPLE_ROWS));
+    let sample = Key::comparable(&[take(values, &UInt32Array::from_iter_values(positions), None)?])?;
+    let distinct = sample.iter().collect::<HashSet<_>>().len();
+    // Integers have deltas to fall back on.
+    let is_text = values.as_string_view_opt().is_some() || values.as_binary_view_opt().is_some();
+    Ok(distinct * if is_text { 2 } else { 16 } <= sample.num_rows())
+}
+
+/// Whether integers spread over so much of their type that deltas would be no shorter.
+fn is_scattered(values: &ArrayRef) -> bool {
+    integers::bounds(&values.slice(0, values.len().min(1024)))
+        .is_some_and(|[least, greatest]| greatest.abs_diff(least) >> 60 > 0)
+}

@@ -1,0 +1,153 @@
+//! Where a part's granules, blocks and row groups begin.
+//!
+//! A granule is what the index can skip. A block is one or more whole granules, and is one Parquet
+//! page of each column: what is fetched, decoded and cached. A row group is whole blocks.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::schema::TableSettings;
+
+/// Small granules share a block until it has this many rows, or this many bytes.
+const MIN_BLOCK_ROWS: usize = 1024;
+const MIN_BLOCK_BYTES: usize = 1 << 20;
+
+/// Only the last granule and block of a part can be short.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct GroupShape {
+    pub rows: usize,
+    pub granule_rows: usize,
+    pub block_rows: usize,
+}
+
+impl GroupShape {
+    /// The row group to cut from rows of this size. Unless it `is_last`, it leaves what would not fill
+    /// a block.
+    pub fn cut(rows: usize, bytes: usize, is_last: bool, settings: &TableSettings) -> Self {
+        let row_bytes = bytes.div_ceil(rows.max(1)).max(1);
+        let by_bytes = match settings.index_granularity_bytes {
+            0 => usize::MAX,
+            limit => (limit as usize / row_bytes).max(1),
+        };
+        let granule_rows = (settings.index_granularity.get() as usize).min(by_bytes);
+        let block_rows =
+            MIN_BLOCK_ROWS.min(MIN_BLOCK_BYTES.div_ceil(row_bytes)).next_multiple_of(granule_rows);
+        Self { rows: if is_last { rows } else { rows - rows % block_rows }, granule_rows, block_rows }
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.rows.div_ceil(self.block_rows)
+    }
+
+    fn granules(&self) -> usize {
+        self.rows.div_ceil(self.granule_rows)
+    }
+}
+
+/// A row group, and the numbers within its part of its first row, granule and block.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Group {
+    pub shape: GroupShape,
+    pub first_row: usize,
+    pub first_granule: usize,
+    pub first_block: usize,
+}
+
+/// Neighbouring granules within one block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Piece {
+    pub group: usize,
+    /// Within the group.
+    pub block: usize,
+    /// Within the part, as are the rows.
+    pub granules: Range<usize>,
+    pub rows: Range<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "Vec<GroupShape>", into = "Vec<GroupShape>")]
+pub(crate) struct Marks {
+    pub groups: Vec<Group>,
+    pub granules: usize,
+    rows: usize,
+}
+
+impl From<Vec<GroupShape>> for Marks {
+    fn from(shapes: Vec<GroupShape>) -> Self {
+        let (mut marks, mut blocks) = (Self { groups: vec![], granules: 0, rows: 0 }, 0);
+        for shape in shapes {
+            marks.groups.push(Group {
+                shape,
+                first_row: marks.rows,
+                first_granule: marks.granules,
+                first_block: blocks,
+            });
+            marks.rows += shape.rows;
+            marks.granules += shape.granules();
+            blocks += shape.blocks();
+        }
+        marks
+    }
+}
+
+impl From<Marks> for Vec<GroupShape> {
+    fn from(marks: Marks) -> Self {
+        marks.groups.iter().map(|group| group.shape).collect()
+    }
+}
+
+impl Marks {
+    fn group_of(&self, granule: usize) -> usize {
+        self.groups.partition_point(|group| group.first_granule <= granule) - 1
+    }
+
+    /// The granule after the last starts where the part ends.
+    fn first_row(&self, granule: usize) -> usize {
+        let group = &self.groups[self.group_of(granule)];
+        (group.first_row + (granule - group.first_granule) * group.shape.granule_rows).min(self.rows)
+    }
+
+    pub fn rows(&self, granules: &Range<usize>) -> Range<usize> {
+        self.first_row(granules.start)..self.first_row(granules.end)
+    }
+
+    /// Cuts `granules` where blocks begin.
+    pub fn pieces(&self, mut granules: Range<usize>) -> impl Iterator<Item = Piece> {
+        std::iter::from_fn(move || {
+            let group = self.group_of(granules.clone().next()?);
+            let Group { shape, first_granule, .. } = self.groups[group];
+            let per_block = shape.block_rows / shape.granule_rows;
+            let block = (granules.start - first_granule) / per_block;
+            let taken = granules.start..granules.end.min(first_granule + (block + 1) * per_block);
+            granules.start = taken.end;
+            Some(Piece { group, block, rows: self.rows(&taken), granules: taken })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_stop_at_blocks_and_row_groups() {
+        let shapes = [(40, 10, 20), (7, 3, 6)].map(|(rows, granule_rows, block_rows)| GroupShape {
+            rows,
+            granule_rows,
+            block_rows,
+        });
+        let marks = Marks::from(shapes.to_vec());
+        let found: Vec<_> = marks.pieces(1..7).map(|piece| (piece.group, piece.block, piece.rows)).collect();
+        assert_eq!(found, [(0, 0, 10..20), (0, 1, 20..40), (1, 0, 40..46), (1, 1, 46..47)]);
+    }
+
+    #[test]
+    fn large_rows_make_short_granules() {
+        let settings = TableSettings::default();
+        let shape = |rows, bytes| GroupShape::cut(rows, bytes, false, &settings);
+        assert_eq!(shape(20_000, 20_000), GroupShape { rows: 16384, granule_rows: 8192, block_rows: 8192 });
+        assert_eq!(shape(25, 25 << 20), GroupShape { rows: 20, granule_rows: 10, block_rows: 10 });
+        assert_eq!(shape(2, 2 << 30).granule_rows, 1);
+    }
+}

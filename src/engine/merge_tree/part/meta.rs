@@ -1,0 +1,120 @@
+//! A part's `.meta` object: all that a scan needs besides pages, so that no Parquet footer is read.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use bytes::Bytes;
+use parquet::basic::Compression;
+use parquet::file::metadata::ParquetMetaDataReader;
+use parquet::schema::types::TypePtr;
+use serde::{Deserialize, Serialize};
+
+use super::Marks;
+use crate::engine::merge_tree::prune::Index;
+use crate::error::{Result, bail, error};
+use crate::schema::ColumnId;
+use crate::storage::envelope;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PartMeta {
+    pub marks: Marks,
+    /// The primary key of each granule's first row, and then of the part's last. `None` without a key.
+    pub index: Option<Index>,
+    pub columns: Vec<PartColumn>,
+    /// A Parquet file without rows, whose fields are the columns.
+    #[serde(with = "envelope::base64")]
+    pub(super) schema: Bytes,
+    #[serde(skip)]
+    pub(super) fields: OnceLock<Vec<TypePtr>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PartColumn {
+    pub id: ColumnId,
+    pub uncompressed_bytes: u64,
+    /// Its least and greatest stored integer, if it has any.
+    pub bounds: Option<[i128; 2]>,
+    /// For each row group, a chunk for each of the column's leaves.
+    pub(super) chunks: Vec<Vec<Chunk>>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) enum Compressor {
+    None,
+    Lz4Raw,
+    Zstd,
+}
+
+/// The size of a page, with its header, and its CRC-32.
+pub(super) type Page = (u32, u32);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Chunk {
+    pub offset: u64,
+    pub compressor: Compressor,
+    pub dictionary: Option<Page>,
+    /// One for each block, straight after the dictionary and each other.
+    pub pages: Vec<Page>,
+}
+
+impl PartMeta {
+    pub(super) const KIND: &str = "part";
+
+    pub fn column(&self, id: ColumnId) -> Option<&PartColumn> {
+        self.columns.iter().find(|column| column.id == id)
+    }
+
+    pub(super) fn field(&self, id: ColumnId) -> Result<TypePtr> {
+        if self.fields.get().is_none() {
+            let footer = ParquetMetaDataReader::new().parse_and_finish(&self.schema)?;
+            self.fields.get_or_init(|| footer.file_metadata().schema().get_fields().to_vec());
+        }
+        let position = self.columns.iter().position(|column| column.id == id);
+        let field = position.and_then(|position| self.fields.get()?.get(position).cloned());
+        field.ok_or_else(|| error!(Corrupt, "it has no column with the id {id}"))
+    }
+}
+
+impl PartColumn {
+    pub fn bytes_on_disk(&self) -> u64 {
+        let pages =
+            self.chunks.iter().flatten().flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages));
+        pages.map(|(bytes, _)| u64::from(*bytes)).sum()
+    }
+}
+
+impl Chunk {
+    /// The pages to decode `blocks`, which are in order: where each lies, and its checksum.
+    pub fn locate(&self, blocks: &[usize]) -> Vec<(Range<u64>, u32)> {
+        let is_wanted = self
+            .dictionary
+            .iter()
+            .map(|_| true)
+            .chain((0..).map(|block| blocks.binary_search(&block).is_ok()));
+        let mut end = self.offset;
+        let located = self.dictionary.iter().chain(&self.pages).map(|(bytes, checksum)| {
+            end += u64::from(*bytes);
+            (end - u64::from(*bytes)..end, *checksum)
+        });
+        located.zip(is_wanted).filter_map(|(page, is_wanted)| is_wanted.then_some(page)).collect()
+    }
+}
+
+impl Compressor {
+    pub fn of(compression: Compression) -> Result<Self> {
+        Ok(match compression {
+            Compression::UNCOMPRESSED => Self::None,
+            Compression::LZ4_RAW => Self::Lz4Raw,
+            Compression::ZSTD(_) => Self::Zstd,
+            other => bail!(Unsupported, "parts are not compressed with {other}"),
+        })
+    }
+
+    pub fn compression(self) -> Compression {
+        match self {
+            Self::None => Compression::UNCOMPRESSED,
+            Self::Lz4Raw => Compression::LZ4_RAW,
+            Self::Zstd => Compression::ZSTD(Default::default()),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Gets blocks of a part's columns, from the cache or else from the store.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::physical_plan::metrics::Count;
+use futures::future::try_join_all;
+
+use super::decode::{Leaf, decode};
+use super::{Part, PartMeta};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::schema::{Column, ColumnId};
+use crate::storage::{BlockCache, BlockKey, Location};
+use crate::types::{cast, stored_field};
+
+#[derive(Clone, Debug)]
+pub(crate) struct ReadColumn {
+    pub id: ColumnId,
+    stored: Field,
+    /// What it is read as. Every cached read of a column must use the same.
+    data_type: DataType,
+}
+
+impl ReadColumn {
+    pub fn new(column: &Column, data_type: DataType) -> Self {
+        Self { id: column.id, stored: stored_field(&column.field(), &column.of()), data_type }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ReadMetrics {
+    pub bytes: Count,
+    pub requests: Count,
+    pub cached_blocks: Count,
+    pub decoded_blocks: Count,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct PartReader {
+    pub part: Part,
+    pub meta: Arc<PartMeta>,
+    pub data: Location,
+    pub cache: Option<Arc<BlockCache>>,
+    pub metrics: ReadMetrics,
+}
+
+/// One column's blocks on their way to being decoded.
+struct Wanted {
+    column: ReadColumn,
+    /// For each block that was asked for.
+    cached: Vec<Option<ArrayRef>>,
+    missing: Vec<usize>,
+    /// For each leaf: its pages' places and checksums.
+    pages: Vec<Vec<(Range<u64>, u32)>>,
+}
+
+/// What [`PartReader::fetch`] got. The rest of the work needs no I/O.
+pub(crate) struct Fetched {
+    group: usize,
+    columns: Vec<Wanted>,
+    /// By file, and then by offset.
+    bytes: HashMap<String, BTreeMap<u64, Bytes>>,
+}
+
+impl PartReader {
+    fn key(&self, column: ColumnId, group: usize, block: usize) -> BlockKey {
+        BlockKey {
+            part: self.part.data.object,
+            column,
+            block: self.meta.marks.groups[group].first_block + block,
+        }
+    }
+
+    /// `blocks` are in order, and within the row group. All requests go out together.
+    pub async fn fetch(&self, columns: &[&ReadColumn], group: usize, blocks: &[usize]) -> Result<Fetched> {
+        let (mut wanted, mut ranges) = (vec![], HashMap::<String, Vec<Range<u64>>>::new());
+        for &column in columns {
+            let from_cache = |block: &usize| self.cache.as_ref()?.get(&self.key(column.id, group, *block));
+            let cached: Vec<_> = blocks.iter().map(from_cache).collect();
+            let missing: Vec<_> =
+                blocks.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(b, _)| *b).collect();
+            self.metrics.cached_blocks.add(blocks.len() - missing.len());
+            let mut pages = vec![];
+            if !missing.is_empty() {
+                pages.extend(self.chunks(column, group)?.iter().map(|chunk| chunk.locate(&missing)));
+                let of_file = ranges.entry(self.part.data.file_of(column.id)).or_default();
+                of_file.extend(pages.iter().flatten().map(|(range, _)| range.clone()));
+            }
+            wanted.push(Wanted { column: column.clone(), cached, missing, pages });
+        }
+        let bytes =
+            try_join_all(ranges.into_iter().map(|(file, ranges)| self.fetch_file(file, ranges))).await?;
+        Ok(Fetched { group, columns: wanted, bytes: bytes.into_iter().collect() })
+    }
+
+    fn chunks(&self, column: &ReadColumn, group: usize) -> Result<&[super::meta::Chunk]> {
+        let chunks = self.meta.column(column.id).and_then(|column| column.chunks.get(group));
+        Ok(chunks.ok_or_else(|| {
+            error!(Corrupt, "part {} lacks column {}", self.part.name, column.stored.name())
+        })?)
+    }
+
+    async fn fetch_file(
+        &self,
+        file: String,
+        mut pages: Vec<Range<u64>>,
+    ) -> Result<(String, BTreeMap<u64, Bytes>)> {
+        pages.sort_by_key(|page| page.start);
+        let runs = pages.chunk_by(|a, b| b.start <= a.end);
+        let ranges: Vec<_> = runs.map(|run| run[0].start..run[run.len() - 1].end).collect();
+        let fetched =
+            self.data.get_ranges(&file, &ranges).await.map_err(|e| self.part.failed(&self.data, &file, e))?;
+        let fetched = fetched.ok_or_else(|| self.part.missing(&self.data, &file))?;
+        self.metrics.requests.add(ranges.len());
+        self.metrics.bytes.add(fetched.iter().map(Bytes::len).sum());
+        Ok((file, ranges.iter().map(|range| range.start).zip(fetched).collect()))
+    }
+
+    /// For each column, an array for each block.
+    pub fn decode(&self, fetched: Fetched) -> Result<Vec<Vec<ArrayRef>>> {
+        let Fetched { group, columns, bytes } = fetched;
+        let column = |wanted: Wanted| {
+            let mut decoded = vec![].into_iter();
+            if !wanted.missing.is_empty() {
+                let file = self.part.data.file_of(wanted.column.id);
+                let damaged = |cause: Error| {
+                    let cause = Error::new(
+                        ErrorKind::Corrupt,
+                        format!("column {}: {cause}", wanted.column.stored.name()),
+                    );
+                    self.part.failed(&self.data, &file, cause)
+                };
+                decoded = self.decode_missing(&wanted, group, &bytes[&file]).map_err(damaged)?.into_iter();
+            }
+            Ok(wanted.cached.into_iter().filter_map(|hit| hit.or_else(|| decoded.next())).collect())
+        };
+        columns.into_iter().map(column).collect()
+    }
+
+    fn decode_missing(
+        &self,
+        wanted: &Wanted,
+        group: usize,
+        file: &BTreeMap<u64, Bytes>,
+    ) -> Result<Vec<ArrayRef>> {
+        let Wanted { column, missing, .. } = wanted;
+        let mut leaves = vec![];
+        for (pages, chunk) in wanted.pages.iter().zip(self.chunks(column, group)?) {
+            leaves.push(Leaf { pages: verified(pages, file)?, compressor: chunk.compressor });
+        }
+        let shape = self.meta.marks.groups[group].shape;
+        let sizes =
+            || missing.iter().map(|block| shape.block_rows.min(shape.rows - block * shape.block_rows));
+        let decoded =
+            decode(self.meta.field(column.id)?, &column.stored, leaves, sizes().sum(), shape.block_rows)?;
+        if !decoded.iter().map(|array| array.len()).eq(sizes()) {
+            bail!(Corrupt, "its pages do not hold the rows that its marks say");
+        }
+        let decoded =
+            decoded.iter().map(|array| cast(array, &column.data_type)).collect::<Result<Vec<_>>>()?;
+        self.metrics.decoded_blocks.add(decoded.len());
+        if let Some(cache) = &self.cache {
+            for ((block, array), bytes) in missing.iter().zip(&decoded).zip(held_bytes(&decoded)) {
+                cache.insert(self.key(column.id, group, *block), Arc::clone(array), bytes);
+            }
+        }
+        Ok(decoded)
+    }
+}
+
+/// A copy of the pages, so that what is decoded from them keeps no larger buffer alive.
+fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
+    let mut joined =
+        BytesMut::with_capacity(pages.iter().map(|(page, _)| (page.end - page.start) as usize).sum());
+    for (page, checksum) in pages {
+        let run = file.range(..=page.start).next_back();
+        match run.and_then(|(start, run)| run.get((page.start - start) as usize..(page.end - start) as usize))
+        {
+            Some(bytes) if crc32fast::hash(bytes) == *checksum => joined.extend_from_slice(bytes),
+            _ => bail!(Corrupt, "the checksum of the page at byte {} does not match", page.start),
+        }
+    }
+    Ok(joined.freeze())
+}
+
+/// The memory of each array. A buffer that several share, such as a dictionary, is split among them.
+fn held_bytes(arrays: &[ArrayRef]) -> Vec<u64> {
+    fn buffers(data: &ArrayData, found: &mut BTreeMap<usize, usize>) {
+        for buffer in data.buffers().iter().chain(data.nulls().map(|nulls| nulls.buffer())) {
+            found.insert(buffer.data_ptr().as_ptr().addr(), buffer.capacity().max(buffer.len()));
+        }
+        data.child_data().iter().for_each(|child| buffers(child, found));
+    }
+    let mut held = vec![BTreeMap::new(); arrays.len()];
+    arrays.iter().zip(&mut held).for_each(|(array, found)| buffers(&array.to_data(), found));
+    let sharers = |address| held.iter().filter(|other| other.contains_key(address)).count();
+    held.iter()
+        .map(|own| own.iter().map(|(address, bytes)| (bytes / sharers(address)) as u64).sum())
+        .collect()
+}

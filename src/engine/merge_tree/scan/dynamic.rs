@@ -1,0 +1,104 @@
+//! Filters that a top-k or a join above the scan tightens while it runs.
+//!
+//! They only save work, so any weaker filter will do. This takes what they say of their first column:
+//! the rest would have the scan read wide columns just to break ties.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{Expr, Operator, binary_expr, ident, lit};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, Column, DynamicFilterPhysicalExpr, InListExpr, IsNotNullExpr, IsNullExpr, Literal,
+};
+use datafusion::physical_expr::utils::collect_columns;
+
+use super::filter::Step;
+use super::task::Reading;
+use crate::engine::merge_tree::prune::Condition;
+use crate::error::Result;
+
+type Physical = Arc<dyn PhysicalExpr>;
+
+/// The filters as they were at one moment.
+#[derive(Debug, Default)]
+pub(super) struct Tightened {
+    generations: Vec<u64>,
+    pub steps: Vec<Step>,
+    pub condition: Option<Condition>,
+}
+
+impl Tightened {
+    /// `filters` are over the scan's output, which its sources start with.
+    pub fn refresh(&mut self, filters: &[Physical], reading: &Reading) -> Result<()> {
+        let generations: Vec<_> = filters.iter().map(|filter| filter.snapshot_generation()).collect();
+        if generations == self.generations {
+            return Ok(());
+        }
+        let (mut steps, mut logical_filters) = (vec![], vec![]);
+        for filter in filters.iter().filter_map(|filter| filter.downcast_ref::<DynamicFilterPhysicalExpr>()) {
+            let current = filter.current()?;
+            let Some(column) = first_column(&current) else { continue };
+            let Some(weaker) = about(&current, &column) else { continue };
+            logical_filters.extend(logical(&weaker, reading.output.field(column.index()).name()));
+            let renumber = |expr: Physical| match expr.downcast_ref::<Column>() {
+                Some(column) => Ok(Transformed::yes(Arc::new(Column::new(column.name(), 0)) as Physical)),
+                None => Ok(Transformed::no(expr)),
+            };
+            let schema = Arc::new(Schema::new([Arc::clone(&reading.sources[column.index()].field)]));
+            steps.push(Step {
+                expr: weaker.transform(renumber)?.data,
+                columns: vec![column.index()],
+                schema,
+                is_cheap: false,
+            });
+        }
+        let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
+        let condition = Condition::new(&logical_filters, &reading.schema.primary_key.exprs, &schema);
+        *self = Self {
+            generations,
+            steps,
+            condition: Some(condition).filter(|condition| !condition.is_vacuous()),
+        };
+        Ok(())
+    }
+}
+
+fn first_column(expr: &Physical) -> Option<Column> {
+    expr.downcast_ref::<Column>().cloned().or_else(|| expr.children().into_iter().find_map(first_column))
+}
+
+/// A filter on `column` alone that passes every row that `expr` does. `None` passes all.
+fn about(expr: &Physical, column: &Column) -> Option<Physical> {
+    let binary = expr.downcast_ref::<BinaryExpr>();
+    if let Some(binary) = binary.filter(|binary| binary.op().is_logic_operator()) {
+        return match (about(binary.left(), column), about(binary.right(), column)) {
+            (Some(left), Some(right)) => Some(Arc::new(BinaryExpr::new(left, *binary.op(), right))),
+            (left, right) => left.or(right).filter(|_| *binary.op() == Operator::And),
+        };
+    }
+    // A join's lookup in its hash table is left to the join.
+    let is_test =
+        binary.is_some() || expr.is::<IsNullExpr>() || expr.is::<IsNotNullExpr>() || expr.is::<InListExpr>();
+    (is_test && collect_columns(expr).iter().all(|used| used == column)).then(|| Arc::clone(expr))
+}
+
+/// `expr` is over the one column called `name`, whatever the plan above calls it.
+fn logical(expr: &Physical, name: &str) -> Option<Expr> {
+    let logical = |expr| logical(expr, name);
+    Some(if expr.is::<Column>() {
+        ident(name)
+    } else if let Some(literal) = expr.downcast_ref::<Literal>() {
+        lit(literal.value().clone())
+    } else if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
+        binary_expr(logical(binary.left())?, *binary.op(), logical(binary.right())?)
+    } else if let Some(list) = expr.downcast_ref::<InListExpr>() {
+        logical(list.expr())?.in_list(list.list().iter().map(logical).collect::<Option<_>>()?, list.negated())
+    } else if let Some(test) = expr.downcast_ref::<IsNotNullExpr>() {
+        logical(test.arg())?.is_not_null()
+    } else {
+        logical(expr.downcast_ref::<IsNullExpr>()?.arg())?.is_null()
+    })
+}

@@ -1,0 +1,322 @@
+//! The scan as a node of DataFusion's physical plan.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take_record_batch;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{ScalarValue, Statistics};
+use datafusion::error::{DataFusionError, Result as DataFusionResult};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr};
+use datafusion::physical_expr::{EquivalenceProperties, LexOrdering, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, apply_expression_roots};
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation, PushedDown,
+};
+use datafusion::physical_plan::limit::LimitStream;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SortOrderPushdownResult,
+    StatisticsArgs,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::dynamic::Tightened;
+use super::merged::merge_streams;
+use super::plan::Scan;
+use super::source::{Source, dictionary_capacity};
+use super::task::{PartRanges, Task};
+use crate::error::{Result, error};
+use crate::types::integers;
+
+/// Fewer rows than this are not worth another thread.
+const PARTITION_ROWS: usize = 32 << 10;
+const MAX_TASK_ROWS: usize = 128 << 10;
+/// An ordered read often ends at a LIMIT, so it starts with small tasks and makes small batches.
+const ORDERED_BATCH_ROWS: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub(super) struct MergeTreeExec {
+    scan: Arc<Scan>,
+    /// A prefix of the sorting key, or its reverse, that each partition keeps to.
+    order: Option<LexOrdering>,
+    /// The rows at which each partition of an ordered read stops.
+    fetch: Option<usize>,
+    dynamic: Vec<Arc<dyn PhysicalExpr>>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl MergeTreeExec {
+    pub fn new(scan: Scan, max_partitions: usize, metrics: ExecutionPlanMetricsSet) -> Self {
+        let partitions =
+            Partitioning::UnknownPartitioning((scan.rows / PARTITION_ROWS).clamp(1, max_partitions.max(1)));
+        let equivalences = EquivalenceProperties::new(Arc::clone(&scan.reading.output));
+        let properties =
+            PlanProperties::new(equivalences, partitions, EmissionType::Incremental, Boundedness::Bounded);
+        Self {
+            scan: Arc::new(scan),
+            order: None,
+            fetch: None,
+            dynamic: vec![],
+            properties: Arc::new(properties),
+            metrics,
+        }
+    }
+
+    fn is_reversed(&self) -> bool {
+        self.order.as_ref().is_some_and(|order| order.first().options.descending)
+    }
+
+    /// For each part, the tasks that fall to `partition`. They are dealt in turn, so that each partition
+    /// can be run alone, and one large part uses them all.
+    fn tasks(&self, partition: usize) -> Vec<Vec<Task>> {
+        let partitions = self.properties.partitioning.partition_count();
+        let full_rows = (self.scan.rows / (partitions * 4)).clamp(1, MAX_TASK_ROWS);
+        let mut turn = 0;
+        let of_part = |part: &Arc<PartRanges>| {
+            let mut pieces: Vec<_> =
+                part.granules.iter().flat_map(|range| part.reader.meta.marks.pieces(range.clone())).collect();
+            if self.is_reversed() {
+                pieces.reverse();
+            }
+            let mut rows = if self.order.is_some() || !self.dynamic.is_empty() {
+                ORDERED_BATCH_ROWS / 2
+            } else {
+                full_rows
+            };
+            let mut tasks = Task::cut(part, pieces.into_iter(), || {
+                rows = (rows * 2).min(full_rows);
+                rows
+            });
+            tasks.retain(|_| {
+                turn += 1;
+                (turn - 1) % partitions == partition
+            });
+            tasks
+        };
+        self.scan.parts.iter().map(of_part).filter(|tasks| !tasks.is_empty()).collect()
+    }
+
+    fn stream(&self, tasks: Vec<Task>, batch_rows: usize) -> SendableRecordBatchStream {
+        let start = (self.clone(), tasks.into_iter(), Tightened::default());
+        let batches = stream::try_unfold(start, move |(exec, mut tasks, mut tightened)| async move {
+            let Some(task) = tasks.next() else { return Ok(None) };
+            tightened.refresh(&exec.dynamic, &exec.scan.reading)?;
+            let mut batches = task.run(&exec.scan.reading, &tightened).await?;
+            if exec.is_reversed() {
+                batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
+            }
+            // A task that is all cached, and all filtered out, would otherwise never yield.
+            tokio::task::consume_budget().await;
+            let sized = batches.into_iter().flat_map(move |batch| {
+                let rows = batch.num_rows();
+                (0..rows)
+                    .step_by(batch_rows)
+                    .map(move |start| batch.slice(start, batch_rows.min(rows - start)))
+            });
+            Ok::<_, DataFusionError>(Some((stream::iter(sized).map(Ok), (exec, tasks, tightened))))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten()))
+    }
+
+    /// The least and greatest value of a column, where every part knows them.
+    fn bounds(&self, source: &Source) -> Option<[ScalarValue; 2]> {
+        let (id, data_type) = (source.stored.as_ref()?.id, source.field.data_type());
+        let of_parts = self
+            .scan
+            .parts
+            .iter()
+            .map(|part| part.reader.meta.column(id)?.bounds)
+            .collect::<Option<Vec<_>>>()?;
+        let both = of_parts.into_iter().reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])])?;
+        let both = integers::make(data_type, &both, None).ok()?;
+        Some([ScalarValue::try_from_array(&both, 0).ok()?, ScalarValue::try_from_array(&both, 1).ok()?])
+    }
+}
+
+fn reversed(rows: &RecordBatch) -> Result<RecordBatch> {
+    Ok(take_record_batch(rows, &UInt32Array::from_iter_values((0..rows.num_rows() as u32).rev()))?)
+}
+
+impl DisplayAs for MergeTreeExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        let list =
+            |items: Vec<String>, separator| Some(items.join(separator)).filter(|list| !list.is_empty());
+        let details = [
+            (
+                "columns",
+                list(self.schema().fields().iter().map(|field| field.name().clone()).collect(), ", "),
+            ),
+            (
+                "filter",
+                list(
+                    self.scan.filters.iter().map(|filter| filter.human_display().to_string()).collect(),
+                    " AND ",
+                ),
+            ),
+            ("dynamic_filter", list(self.dynamic.iter().map(ToString::to_string).collect(), " AND ")),
+            ("order", self.order.as_ref().map(ToString::to_string)),
+            ("fetch", self.fetch.map(|rows| rows.to_string())),
+        ];
+        let details = details.into_iter().filter_map(|(name, value)| Some(format!("{name}=[{}]", value?)));
+        if format == DisplayFormatType::TreeRender {
+            return details
+                .chain([format!("pruning={}", self.scan.pruning)])
+                .try_for_each(|line| writeln!(f, "{line}"));
+        }
+        write!(f, "MergeTreeExec: {}", self.scan.pruning)?;
+        details.into_iter().try_for_each(|detail| write!(f, ", {detail}"))
+    }
+}
+
+impl ExecutionPlan for MergeTreeExec {
+    fn name(&self) -> &str {
+        "MergeTreeExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        apply_expression_roots(&self.dynamic, visit)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let (rows, limit) = (self.scan.rows, self.scan.max_rows_to_read);
+        if limit > 0 && rows as u64 > limit {
+            let error = error!(Limit, "the query would read {rows} rows, and max_rows_to_read is {limit}");
+            return Err(error.named("TOO_MANY_ROWS").into());
+        }
+        let (tasks, batch_rows) = (self.tasks(partition), context.session_config().batch_size());
+        let batches = match &self.order {
+            Some(order) => {
+                let streams = tasks.into_iter().map(|tasks| self.stream(tasks, batch_rows)).collect();
+                merge_streams(
+                    streams,
+                    &self.schema(),
+                    Some(order),
+                    batch_rows.min(self.fetch.unwrap_or(usize::MAX).clamp(1, ORDERED_BATCH_ROWS)),
+                    context.memory_pool(),
+                )?
+            }
+            None => self.stream(tasks.into_iter().flatten().collect(), batch_rows),
+        };
+        let metrics = BaselineMetrics::new(&self.metrics, partition);
+        if self.fetch.is_some() {
+            return Ok(Box::pin(LimitStream::new(batches, 0, self.fetch, metrics)));
+        }
+        let counted = batches.inspect_ok(move |batch| metrics.record_output(batch.num_rows()));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted)))
+    }
+
+    /// Without this, DataFusion would replace a sort by a limit that takes only one partition.
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        self.order.is_some().then(|| Arc::new(Self { fetch, ..self.clone() }) as _)
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.fetch
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    /// DataFusion answers `count`, `min` and `max` from whatever is exact here.
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> DataFusionResult<Arc<Statistics>> {
+        let (scan, mut statistics) = (&self.scan, Statistics::new_unknown(&self.schema()));
+        let share = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
+        statistics.num_rows = Precision::Exact(scan.rows / share);
+        let is_whole = scan.rows as u64 == scan.snapshot.parts.iter().map(|part| part.data.rows).sum::<u64>();
+        let is_exact =
+            share == 1 && scan.filters.is_empty() && self.dynamic.is_empty() && self.fetch.is_none();
+        for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
+            if !source.field.is_nullable() {
+                column.null_count = Precision::Exact(0);
+            }
+            if is_whole
+                && is_exact
+                && let Some([least, greatest]) = self.bounds(source)
+            {
+                (column.min_value, column.max_value) = (Precision::Exact(least), Precision::Exact(greatest));
+            }
+        }
+        Ok(Arc::new(if is_exact { statistics } else { statistics.to_inexact() }))
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        _: FilterPushdownPhase,
+        pushed: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> DataFusionResult<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let refused = FilterPushdownPropagation::with_parent_pushdown_result(vec![
+            PushedDown::No;
+            pushed.parent_filters.len()
+        ]);
+        let filters = pushed.parent_filters.into_iter().map(|pushed| pushed.filter);
+        let new: Vec<_> = filters.filter(|filter| filter.is::<DynamicFilterPhysicalExpr>()).collect();
+        Ok(match new.is_empty() || self.fetch.is_some() {
+            true => refused,
+            false => refused.with_updated_node(Arc::new(Self {
+                dynamic: [self.dynamic.clone(), new].concat(),
+                ..self.clone()
+            })),
+        })
+    }
+
+    fn try_pushdown_sort(
+        &self,
+        order: &[PhysicalSortExpr],
+    ) -> DataFusionResult<SortOrderPushdownResult<Arc<dyn ExecutionPlan>>> {
+        let (schema, key) = (self.schema(), &self.scan.reading.schema.sorting_key.exprs);
+        let follows_key = |(position, wanted): (usize, &PhysicalSortExpr)| {
+            let field = schema.field(wanted.expr.downcast_ref::<Column>()?.index());
+            let is_same_column = key.get(position)?.try_as_col()?.name == *field.name();
+            let nulls_fit = !field.is_nullable() || wanted.options.nulls_first == wanted.options.descending;
+            Some(is_same_column && nulls_fit && wanted.options.descending == order[0].options.descending)
+        };
+        // Merging parts would pool their dictionaries.
+        let can_merge = schema.fields().iter().all(|field| dictionary_capacity(field.data_type()).is_none());
+        let fits = can_merge
+            && self.order.is_none()
+            && order.iter().enumerate().all(|element| follows_key(element) == Some(true));
+        let Some(order) = LexOrdering::new(order.to_vec()).filter(|_| fits) else {
+            return Ok(SortOrderPushdownResult::Unsupported);
+        };
+        let equivalences = EquivalenceProperties::new_with_orderings(schema, [order.clone()]);
+        let properties = Arc::new(self.properties.as_ref().clone().with_eq_properties(equivalences));
+        Ok(SortOrderPushdownResult::Exact {
+            inner: Arc::new(Self { order: Some(order), properties, ..self.clone() }),
+        })
+    }
+}

@@ -1,0 +1,197 @@
+//! Where each column of a scan comes from: a part's files, or its place in the table.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, UInt64Array};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::ScalarValue;
+
+use crate::engine::merge_tree::part::{Part, PartReader, Piece, ReadColumn};
+use crate::error::{Result, error};
+use crate::schema::{Column, ColumnId, TableSchema};
+use crate::types::{Kind, plain_type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Virtual {
+    Part,
+    PartIndex,
+    PartStartingOffset,
+    PartOffset,
+    PartGranuleOffset,
+    PartitionId,
+    PartUuid,
+    PartDataVersion,
+    PartitionValue,
+    SampleFactor,
+    BlockNumber,
+    BlockOffset,
+    DiskName,
+}
+
+const VIRTUAL: [(&str, Virtual); 13] = [
+    ("_part", Virtual::Part),
+    ("_part_index", Virtual::PartIndex),
+    ("_part_starting_offset", Virtual::PartStartingOffset),
+    ("_part_offset", Virtual::PartOffset),
+    ("_part_granule_offset", Virtual::PartGranuleOffset),
+    ("_partition_id", Virtual::PartitionId),
+    ("_part_uuid", Virtual::PartUuid),
+    ("_part_data_version", Virtual::PartDataVersion),
+    ("_partition_value", Virtual::PartitionValue),
+    ("_sample_factor", Virtual::SampleFactor),
+    ("_block_number", Virtual::BlockNumber),
+    ("_block_offset", Virtual::BlockOffset),
+    ("_disk_name", Virtual::DiskName),
+];
+
+/// A part, and where it stands among those of its snapshot.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Place {
+    pub index: u64,
+    pub starting_offset: u64,
+}
+
+impl Virtual {
+    /// Those that the table has. A real column hides the one of its name.
+    pub fn of(schema: &TableSchema) -> impl Iterator<Item = (&'static str, Self)> {
+        let exists = |(name, column): &(&str, Self)| {
+            schema.columns().iter().all(|real| real.name != *name)
+                && (*column != Self::PartitionValue || !schema.partition_key.is_empty())
+        };
+        VIRTUAL.into_iter().filter(exists)
+    }
+
+    pub fn field(self, schema: &TableSchema) -> Field {
+        let kind = match self {
+            Self::Part | Self::PartitionId | Self::DiskName => Kind::String,
+            Self::PartUuid => Kind::Uuid,
+            Self::PartitionValue => Kind::tuple(schema.partition_key.types.iter().cloned()),
+            Self::SampleFactor => Kind::Float64,
+            _ => Kind::UINT64,
+        };
+        kind.nullable_if(false).field(VIRTUAL[self as usize].0)
+    }
+
+    /// The column that keeps it through merges.
+    fn stored(self) -> Option<Column> {
+        const LAST_ID: ColumnId = i32::MAX as ColumnId;
+        let id = [Self::BlockNumber, Self::BlockOffset].iter().position(|kept| *kept == self)?;
+        let mut column = Column::new(VIRTUAL[self as usize].0, Some(Kind::UINT64.into()));
+        column.id = LAST_ID - id as ColumnId;
+        Some(column)
+    }
+
+    pub fn is_same_throughout_part(self) -> bool {
+        !matches!(self, Self::PartOffset | Self::PartGranuleOffset | Self::BlockNumber | Self::BlockOffset)
+    }
+
+    /// Its value in the first row of a part.
+    pub fn first(self, part: &Part, place: Place, schema: &TableSchema) -> Result<ScalarValue> {
+        let text = |text: String| ScalarValue::Utf8View(Some(text));
+        Ok(match self {
+            Self::Part => text(part.name.to_string()),
+            Self::PartitionId => text(part.name.partition_id.to_string()),
+            Self::DiskName => text("default".into()),
+            Self::PartIndex => place.index.into(),
+            Self::PartStartingOffset => place.starting_offset.into(),
+            Self::PartDataVersion | Self::BlockNumber => part.name.min_block.into(),
+            Self::PartOffset | Self::PartGranuleOffset | Self::BlockOffset => 0_u64.into(),
+            Self::PartUuid => ScalarValue::FixedSizeBinary(16, Some(part.data.uuid.into())),
+            Self::PartitionValue => {
+                ScalarValue::try_from_array(&part.data.partition.value(&schema.partition_key)?.0, 0)?
+            }
+            Self::SampleFactor => 1_f64.into(),
+        })
+    }
+
+    pub fn values(
+        self,
+        reader: &PartReader,
+        place: Place,
+        piece: &Piece,
+        schema: &TableSchema,
+    ) -> Result<ArrayRef> {
+        let numbers = |numbers: &dyn Fn(usize) -> usize, rows: Range<usize>| -> ArrayRef {
+            Arc::new(UInt64Array::from_iter_values(rows.map(|row| numbers(row) as u64)))
+        };
+        let group = &reader.meta.marks.groups[piece.group];
+        Ok(match self {
+            Self::PartOffset | Self::BlockOffset => numbers(&|row| row, piece.rows.clone()),
+            Self::PartGranuleOffset => numbers(
+                &|row| group.first_granule + (row - group.first_row) / group.shape.granule_rows,
+                piece.rows.clone(),
+            ),
+            _ => self.first(&reader.part, place, schema)?.to_array_of_size(piece.rows.len())?,
+        })
+    }
+}
+
+/// The virtual columns that a merge writes out.
+pub(crate) fn block_columns(schema: &TableSchema) -> Vec<Column> {
+    let is_kept = |column: Virtual| match column {
+        Virtual::BlockNumber => schema.settings.enable_block_number_column,
+        _ => schema.settings.enable_block_offset_column,
+    };
+    Virtual::of(schema)
+        .filter(|(_, column)| is_kept(*column))
+        .filter_map(|(_, column)| column.stored())
+        .collect()
+}
+
+/// A virtual column is stored in some parts and computed in the rest.
+#[derive(Clone, Debug)]
+pub(super) struct Source {
+    pub field: FieldRef,
+    pub stored: Option<ReadColumn>,
+    pub computed: Option<Virtual>,
+}
+
+impl Source {
+    /// A stored or virtual column, in its declared type.
+    pub fn named(name: &str, schema: &TableSchema) -> Result<Self> {
+        if let Some(column) = schema.columns().iter().find(|column| column.name == name) {
+            let field = column.field();
+            // A block can have more values than a narrow dictionary has keys.
+            let is_narrow = dictionary_capacity(field.data_type()).is_some();
+            let cached = if is_narrow { plain_type(field.data_type()) } else { field.data_type().clone() };
+            return Ok(Self {
+                stored: Some(ReadColumn::new(column, cached)),
+                field: field.into(),
+                computed: None,
+            });
+        }
+        let found = Virtual::of(schema).find(|(known, _)| *known == name);
+        let (_, column) = found.ok_or_else(|| error!(Invalid, "there is no column {name}"))?;
+        let stored = column.stored().map(|stored| ReadColumn::new(&stored, DataType::UInt64));
+        Ok(Self { field: column.field(schema).into(), stored, computed: Some(column) })
+    }
+
+    /// In the type in which it is merged. Such reads must not use the cache.
+    pub fn plain(column: &Column, schema: &TableSchema) -> Result<Self> {
+        let data_type = plain_type(column.field().data_type());
+        let stored = Some(ReadColumn::new(column, data_type.clone()));
+        Ok(Self {
+            field: column.field().with_data_type(data_type).into(),
+            stored,
+            ..Self::named(&column.name, schema)?
+        })
+    }
+}
+
+/// The most rows that are sure to fit a dictionary with narrow keys.
+pub(super) fn dictionary_capacity(data_type: &DataType) -> Option<usize> {
+    match data_type {
+        DataType::Dictionary(key, _) => {
+            key.primitive_width().filter(|bytes| *bytes <= 2).map(|bytes| (1 << (8 * bytes - 1)) - 1)
+        }
+        DataType::Struct(fields) => {
+            fields.iter().filter_map(|field| dictionary_capacity(field.data_type())).min()
+        }
+        DataType::List(item)
+        | DataType::LargeList(item)
+        | DataType::FixedSizeList(item, _)
+        | DataType::Map(item, _) => dictionary_capacity(item.data_type()).map(|_| 1),
+        _ => None,
+    }
+}

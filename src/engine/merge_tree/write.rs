@@ -1,0 +1,153 @@
+//! The life of one insert or merge: it makes objects, keeps a lease on them, and commits or deletes them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use bytes::Bytes;
+use object_store::PutMode;
+use object_store::buffered::BufWriter;
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use super::manifest::{CLAIM_AGE, Change, Manifest, ORPHAN_AGE};
+use super::part::Part;
+use super::table::Table;
+use crate::environment::Workers;
+use crate::error::{ErrorKind, Result, bail};
+use crate::schema::TableSchema;
+use crate::storage::{Durability, Millis, ObjectId, UniqueId};
+
+#[derive(Debug)]
+pub(crate) struct Write {
+    pub table: Arc<Table>,
+    pub workers: Workers,
+    id: UniqueId,
+    /// The parts that it replaces.
+    inputs: Vec<Part>,
+    durability: Durability,
+    objects: AtomicU32,
+    files: Mutex<Vec<String>>,
+    renewed: Mutex<Millis>,
+}
+
+impl Write {
+    pub fn new(table: &Arc<Table>, inputs: Vec<Part>, workers: Workers) -> Self {
+        let id = table.environment.unique_id();
+        // A merge always syncs, or a power cut would lose rows that were safe in its inputs.
+        let is_synced = table.schema.settings.fsync_after_insert || !inputs.is_empty();
+        Self {
+            table: Arc::clone(table),
+            durability: if is_synced { Durability::Synced } else { Durability::Unsynced },
+            objects: AtomicU32::new(0),
+            files: Mutex::default(),
+            renewed: Mutex::new(id.created),
+            workers,
+            id,
+            inputs,
+        }
+    }
+
+    pub fn schema(&self) -> &Arc<TableSchema> {
+        &self.table.schema
+    }
+
+    pub fn started(&self) -> Millis {
+        self.id.created
+    }
+
+    pub fn new_object(&self) -> ObjectId {
+        ObjectId { write: self.id, number: self.objects.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    pub fn part_uuid(&self) -> Uuid {
+        if self.schema().settings.assign_part_uuids { self.table.environment.uuid() } else { Uuid::nil() }
+    }
+
+    pub fn upload(&self, file: String) -> BufWriter {
+        self.files.lock().push(file.clone());
+        self.table.data.writer(&file, self.durability)
+    }
+
+    pub async fn put(&self, file: String, bytes: Bytes) -> Result<()> {
+        self.files.lock().push(file.clone());
+        Ok(self.table.data.put(&file, bytes, PutMode::Overwrite, self.durability).await?)
+    }
+
+    /// The rules for a write that has lost a race.
+    fn check(&self, state: &Manifest) -> Result<()> {
+        if !state.is_live(self.id) {
+            bail!(Aborted, "this write stalled until its lease ran out, and nothing of it was committed");
+        }
+        let claimed = state.claimed(Some(self.id), self.table.environment.now());
+        match self.inputs.iter().find(|part| !state.holds(part) || claimed.contains(&part.name)) {
+            Some(part) => bail!(Aborted, "another writer has taken part {}", part.name),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes or renews the lease now.
+    pub async fn lease(&self) -> Result<()> {
+        *self.renewed.lock() = self.table.environment.now();
+        let parts: Vec<_> = self.inputs.iter().map(|part| part.name.clone()).collect();
+        let lease = |state: &Manifest| {
+            self.check(state).map(|()| Some(vec![Change::Lease { write: self.id, parts: parts.clone() }]))
+        };
+        self.table.commit(Durability::Synced, lease).await.map(drop)
+    }
+
+    /// Short writes never come to this, and so cost no commit but their own.
+    pub async fn renew_if_due(&self) -> Result<()> {
+        let period = if self.inputs.is_empty() { ORPHAN_AGE } else { CLAIM_AGE } / 3;
+        let is_due = self.table.environment.now().since(*self.renewed.lock()) >= period;
+        if is_due { self.lease().await } else { Ok(()) }
+    }
+
+    /// Keeps the lease while `work` runs, even if that waits for input.
+    pub async fn leased<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let renew = async {
+            loop {
+                tokio::time::sleep(CLAIM_AGE / 12).await;
+                self.renew_if_due().await?;
+            }
+        };
+        tokio::select! {
+            result = work => result,
+            failure = renew => failure,
+        }
+    }
+
+    /// Commits what `decide` makes of `written`, and says whether it did. Otherwise it deletes the objects.
+    pub async fn finish<T: Sync>(
+        &self,
+        written: Result<T>,
+        decide: impl Fn(&T, &Manifest) -> Result<Option<Vec<Change>>> + Sync,
+    ) -> Result<bool> {
+        let release = |state: &Manifest| state.has_lease(self.id).then_some(Change::Release(self.id));
+        let commit = async {
+            let written = written?;
+            let edit = |state: &Manifest| {
+                self.check(state)?;
+                Ok(decide(&written, state)?
+                    .map(|changes| changes.into_iter().chain(release(state)).collect()))
+            };
+            self.table.commit(self.durability, edit).await
+        };
+        let outcome = commit.await;
+        if outcome
+            .as_ref()
+            .map_or_else(|error| error.kind() != ErrorKind::CommitUnknown, |committed| !committed)
+        {
+            let files = std::mem::take(&mut *self.files.lock());
+            let mut cleaned = self.table.data.delete(files).await;
+            if release(&self.table.log.state()).is_some() {
+                let released =
+                    self.table.commit(Durability::Synced, |state| Ok(release(state).map(|c| vec![c])));
+                cleaned = cleaned.and(released.await.map(drop));
+            }
+            if let Err(error) = cleaned {
+                tracing::warn!(table = %self.table.location, %error, "a write's objects are left to be collected");
+            }
+        }
+        outcome
+    }
+}

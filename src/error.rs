@@ -1,0 +1,152 @@
+//! The crate's one error type.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use datafusion::arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+use parquet::errors::ParquetError;
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What the caller of a failed operation can do next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The statement, definition or data is wrong. Correct it.
+    Invalid,
+    /// ClickHouse has this feature and this crate does not.
+    Unsupported,
+    /// The table or database does not exist.
+    NotFound,
+    /// The name is taken.
+    AlreadyExists,
+    /// A configured limit was reached. Raise it, or try later.
+    Limit,
+    /// The operation gave way to another and changed nothing. It is safe to repeat.
+    Aborted,
+    /// The store failed during a commit, which may or may not have taken effect.
+    CommitUnknown,
+    /// Stored bytes are damaged or missing.
+    Corrupt,
+    /// The store or a file failed.
+    Storage,
+}
+
+/// A failure, with a message that names its cause.
+///
+/// It passes through DataFusion whole: `Error::from(datafusion_error)` finds it again.
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    name: Option<&'static str>,
+    message: String,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, name: None, message: message.into(), source: None }
+    }
+
+    fn caused_by(kind: ErrorKind, source: impl std::error::Error + Send + Sync + 'static) -> Self {
+        let error = Self::new(kind, source.to_string());
+        Self { source: Some(Arc::new(source)), ..error }
+    }
+
+    pub(crate) fn named(self, name: &'static str) -> Self {
+        Self { name: Some(name), ..self }
+    }
+
+    /// Puts the place of the failure before its cause.
+    pub(crate) fn at(self, place: impl Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    /// What the caller can do next.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// ClickHouse's name for this error, such as `UNKNOWN_TABLE`, where scripts look for one.
+    pub fn clickhouse_name(&self) -> Option<&str> {
+        self.name
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.name.map_or(Ok(()), |name| write!(f, " ({name})"))
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_deref().map(|source| source as _)
+    }
+}
+
+/// An [`Error`] of the given kind with a formatted message.
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns early with an [`error!`].
+macro_rules! bail {
+    ($($error:tt)+) => {
+        return Err($crate::error::error!($($error)+))
+    };
+}
+
+pub(crate) use {bail, error};
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        let root = error.find_root();
+        let kind = match root {
+            DataFusionError::External(inner) => match inner.downcast_ref::<Self>() {
+                Some(ours) => return ours.clone(),
+                None => ErrorKind::Invalid,
+            },
+            DataFusionError::NotImplemented(_) => ErrorKind::Unsupported,
+            DataFusionError::ResourcesExhausted(_) => ErrorKind::Limit,
+            DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => ErrorKind::Storage,
+            _ => ErrorKind::Invalid,
+        };
+        Self { message: root.strip_backtrace(), ..Self::caused_by(kind, error) }
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        Self::caused_by(ErrorKind::Invalid, error)
+    }
+}
+
+impl From<ParquetError> for Error {
+    fn from(error: ParquetError) -> Self {
+        Self::caused_by(ErrorKind::Invalid, error)
+    }
+}
+
+impl From<object_store::Error> for Error {
+    fn from(error: object_store::Error) -> Self {
+        Self::caused_by(ErrorKind::Storage, error)
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::caused_by(ErrorKind::Storage, error)
+    }
+}

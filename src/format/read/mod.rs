@@ -1,0 +1,231 @@
+//! Reads rows of given types, or finds out what types a file holds.
+
+mod delimited;
+mod infer;
+mod json;
+mod lines;
+mod parquet;
+mod records;
+mod rows;
+mod values;
+
+use std::fs::File;
+use std::io::{BufRead, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use lines::Lines;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use super::compression::decompressed;
+use super::{Format, FormatSettings};
+use crate::environment::compute;
+use crate::error::{Error, Result, bail, error};
+use crate::schema::{Block, Blocks};
+use crate::storage::Millis;
+use crate::types::ColumnType;
+
+/// The names and types of the columns to read.
+pub(crate) type Structure = Vec<(String, ColumnType)>;
+
+/// What a statement did that its user may not expect.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Warnings(Arc<Mutex<Vec<String>>>);
+
+impl Warnings {
+    fn add(&self, warning: String) {
+        const MAX_WARNINGS: usize = 20;
+        let mut warnings = self.0.lock();
+        if warnings.len() < MAX_WARNINGS && !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Reader {
+    pub format: Format,
+    pub structure: Structure,
+    /// Whether the structure names only the columns that a query uses, so that others are no surprise.
+    pub is_projection: bool,
+    pub settings: FormatSettings,
+    pub block_rows: usize,
+    pub threads: usize,
+    pub now: Millis,
+    pub warnings: Warnings,
+}
+
+/// Takes each block, and fails once nobody wants more.
+type Emit<'a> = &'a mut dyn FnMut(Block) -> Result<()>;
+
+/// Starts `produce` at once on a thread of its own, a few blocks ahead of its reader.
+fn in_background(produce: impl FnOnce(Emit) -> Result<()> + Send + 'static) -> Blocks {
+    let (sender, mut receiver) = mpsc::channel(2);
+    let done = compute(move || {
+        produce(&mut |block| sender.blocking_send(block).map_err(|_| error!(Aborted, "the reader has gone")))
+    });
+    // The blocks end when the producer does, so only its result tells a whole input from a broken one.
+    let failure = stream::once(done).try_filter_map(|()| async { Ok(None) });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(failure).boxed()
+}
+
+/// The files that match `pattern`, in order. It may have `*`, `?`, `**`, `{a,b}` and `{1..3}`.
+pub(crate) fn find_files(pattern: &str) -> Result<Vec<PathBuf>> {
+    if Path::new(pattern).exists() && !Path::new(pattern).is_dir() {
+        return Ok(vec![pattern.into()]);
+    }
+    let mut files = vec![];
+    for alternative in expand_braces(pattern)? {
+        let found = glob::glob(&alternative)
+            .map_err(|cause| error!(Invalid, "'{pattern}' is not a path or glob: {cause}"))?;
+        files.extend(found.collect::<Result<Vec<_>, _>>().map_err(|cause| error!(Storage, "{cause}"))?);
+    }
+    files.retain(|file| !file.is_dir());
+    files.sort();
+    files.dedup();
+    if files.is_empty() {
+        bail!(Invalid, "there is no file '{pattern}'");
+    }
+    Ok(files)
+}
+
+fn expand_braces(pattern: &str) -> Result<Vec<String>> {
+    const MAX_PATTERNS: usize = 100_000;
+    let split = pattern.split_once('{').and_then(|(before, rest)| Some((before, rest.split_once('}')?)));
+    let Some((before, (inside, after))) = split else { return Ok(vec![pattern.into()]) };
+    let choices: Vec<String> = match inside.split_once("..") {
+        Some((first, last)) if let (Ok(from), Ok(to)) = (first.parse::<u64>(), last.parse()) => {
+            let width = if first.starts_with('0') { first.len() } else { 0 };
+            (from..=to).take(MAX_PATTERNS + 1).map(|number| format!("{number:0width$}")).collect()
+        }
+        _ => inside.split(',').map(String::from).collect(),
+    };
+    let endings = expand_braces(after)?;
+    if choices.len() * endings.len() > MAX_PATTERNS {
+        bail!(Limit, "'{pattern}' stands for more than {MAX_PATTERNS} names");
+    }
+    Ok(choices
+        .iter()
+        .flat_map(|choice| endings.iter().map(move |ending| format!("{before}{choice}{ending}")))
+        .collect())
+}
+
+fn in_file(path: &Path) -> impl Fn(Error) -> Error + use<> {
+    let place = format!("file {}", path.display());
+    move |error| error.at(&place)
+}
+
+impl Reader {
+    /// A block has only those columns of the structure that its input has.
+    pub fn read_files(self, files: Vec<PathBuf>) -> Blocks {
+        let read = move |path: PathBuf| {
+            let (reader, in_file) = (self.clone(), in_file(&path));
+            let blocks = match reader.format {
+                Format::Parquet => parquet::read(reader, move || parquet::Source::of_file(&path)),
+                _ => in_background(move |emit| reader.read_text(decompressed(File::open(path)?)?, emit)),
+            };
+            blocks.map_err(in_file)
+        };
+        stream::iter(files).flat_map(read).boxed()
+    }
+
+    pub fn read_stream(self, input: impl Read + Send + 'static) -> Blocks {
+        match self.format {
+            Format::Parquet => parquet::read(self, move || parquet::Source::of_stream(input)),
+            _ => in_background(move |emit| self.read_text(decompressed(input)?, emit)),
+        }
+    }
+
+    /// Rows that are part of a statement.
+    pub fn read_inline(self, text: &str) -> Blocks {
+        const SHORT_BYTES: usize = 64 << 10;
+        if self.format != Format::Values || text.len() > SHORT_BYTES {
+            return self.read_stream(std::io::Cursor::new(text.to_owned()));
+        }
+        let mut blocks = vec![];
+        let outcome = values::read(&self, text, &mut |block| {
+            blocks.push(Ok(block));
+            Ok(())
+        });
+        stream::iter(blocks.into_iter().chain(outcome.err().map(Err))).boxed()
+    }
+
+    fn read_text(&self, mut input: Box<dyn BufRead + Send>, emit: Emit) -> Result<()> {
+        match self.format {
+            Format::Csv(_) | Format::Tsv(_) => delimited::read(self, Lines::new(input), emit),
+            Format::JsonEachRow => json::read(self, Lines::new(input), emit),
+            Format::Values => values::read(self, &std::io::read_to_string(&mut input)?, emit),
+            other => bail!(Unsupported, "the format {other:?} cannot be read"),
+        }
+    }
+
+    /// The structure that the first rows of `path` suggest.
+    pub async fn infer(&self, path: &Path) -> Result<Structure> {
+        let (reader, path, in_file) = (self.clone(), path.to_owned(), in_file(path));
+        let lines = |path: &Path| Ok::<_, Error>(Lines::new(decompressed(File::open(path)?)?));
+        let infer = move || {
+            let structure = match reader.format {
+                Format::Parquet => parquet::structure(&parquet::Source::of_file(&path)?)?,
+                Format::Csv(_) | Format::Tsv(_) => delimited::structure(&reader, lines(&path)?)?,
+                Format::JsonEachRow => json::structure(&reader, lines(&path)?)?,
+                other => bail!(
+                    Unsupported,
+                    "the columns of the format {other:?} cannot be inferred: give a structure"
+                ),
+            };
+            if structure.is_empty() {
+                bail!(Invalid, "it has no rows to infer its columns from: give a structure");
+            }
+            Ok(structure)
+        };
+        compute(infer).await.map_err(in_file)
+    }
+
+    /// For each of an input's columns, its position in the structure.
+    fn match_names(&self, names: &[&str]) -> Result<Vec<Option<usize>>> {
+        let positions: Vec<_> = names.iter().map(|name| self.position(name)).collect();
+        if let Some(twice) =
+            (0..names.len()).find(|at| positions[*at].is_some() && positions[..*at].contains(&positions[*at]))
+        {
+            bail!(Invalid, "it has two columns named {}", names[twice]);
+        }
+        if !self.is_projection && !names.is_empty() && positions.iter().all(Option::is_none) {
+            let wanted: Vec<_> = self.structure.iter().map(|(name, _)| name.as_str()).collect();
+            bail!(
+                Invalid,
+                "none of its columns ({:.200}) is among ({:.200})",
+                names.join(", "),
+                wanted.join(", ")
+            );
+        }
+        names
+            .iter()
+            .zip(&positions)
+            .filter(|(_, position)| position.is_none())
+            .try_for_each(|(name, _)| self.skip(name))?;
+        Ok(positions)
+    }
+
+    fn position(&self, name: &str) -> Option<usize> {
+        self.structure.iter().position(|(known, _)| known == name)
+    }
+
+    fn skip(&self, name: &str) -> Result<()> {
+        match (self.is_projection, self.settings.input_format_skip_unknown_fields) {
+            (true, _) => {}
+            (false, true) => self
+                .warnings
+                .add(format!("the input's column '{name:.100}' matches no column, and was skipped")),
+            (false, false) => {
+                bail!(Invalid, "its column '{name}' is unknown, and input_format_skip_unknown_fields is off")
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,204 @@
+//! Arrays, tuples and maps.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array, UInt64Array, make_comparator};
+use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::compute::{SortOptions, interleave, is_null, nullif, take};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::ScalarUDFImpl;
+
+use super::Nature::{Strict, TakesNulls};
+use super::compare::comparable;
+use super::logic::shared_type;
+use super::{Call, Family, Kernel, Operand, apply};
+use crate::error::{Result, bail, error};
+use crate::types::{ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
+
+pub(super) const FUNCTIONS: &[Family] = &[
+    ("array map", TakesNulls, collection),
+    ("tuple", TakesNulls, tuple),
+    ("tupleElement", Strict, tuple_element),
+    ("arrayElement", Strict, element),
+    ("mapKeys mapValues", Strict, |call| {
+        side(call, &call.args::<1>()?[0], usize::from(call.name == "mapValues"))
+    }),
+    ("has mapContains=has indexOf", TakesNulls, search),
+    ("range", Strict, range),
+];
+
+fn collection(call: &Call) -> Result<Operand> {
+    let sides = if call.name == "map" { 2 } else { 1 };
+    call.require(call.args.len().is_multiple_of(sides))?;
+    let side_type = |side| shared_type(&call.args.iter().skip(side).step_by(sides).collect::<Vec<_>>());
+    let types = (0..sides).map(side_type).collect::<Result<Vec<_>>>()?;
+    let result = match &types[..] {
+        [key, value] => {
+            call.require(!key.nullable).map(|()| Kind::Map(Arc::new([key.clone(), value.clone()])))?
+        }
+        _ => Kind::array(types[0].clone()),
+    };
+    if call.args.is_empty() {
+        let of = ColumnType::from(result);
+        return Ok(Operand::constant(of.default_value()?, of));
+    }
+    let args = call.args.iter().zip(types.iter().cycle()).map(|(arg, of)| arg.to(&of.kind));
+    let kernel = Kernel::taking_nulls(call.name, result.clone().into(), move |args| {
+        let (rows, width) = (args[0].len(), args.len() / sides);
+        let order: Vec<_> = (0..rows).flat_map(|row| (0..width).map(move |arg| (arg, row))).collect();
+        let child = |side| {
+            interleave(&args.iter().skip(side).step_by(sides).map(AsRef::as_ref).collect::<Vec<_>>(), &order)
+        };
+        let children = (0..sides).map(child).collect::<Result<_, _>>()?;
+        result.assemble(children, OffsetBuffer::from_repeated_length(width, rows), rows, None)
+    });
+    kernel.call(&args.collect::<Result<Vec<_>>>()?)
+}
+
+fn tuple(call: &Call) -> Result<Operand> {
+    let result = Kind::tuple(call.args.iter().map(|arg| arg.of.clone()));
+    let kernel = Kernel::taking_nulls(call.name, result.clone().into(), move |args| {
+        result.assemble(args.to_vec(), OffsetBuffer::new_empty(), args.first().map_or(1, Array::len), None)
+    });
+    kernel.call(&call.args)
+}
+
+/// The elements of a tuple. Those of `(a, b)` are `a` and `b` themselves, which the pruner can use.
+pub(super) fn elements(tuple: &Operand) -> Result<Vec<Operand>> {
+    let types = tuple.of.children().into_iter().map(|of| of.or_null(tuple.of.nullable));
+    match (Kernel::of(&tuple.expr), tuple.value()) {
+        (Some((kernel, args)), _) if kernel.name() == "tuple" => {
+            Ok(args.iter().zip(types).map(|(expr, of)| Operand { expr: expr.clone(), of }).collect())
+        }
+        (_, Some(ScalarValue::Struct(row))) if row.is_valid(0) => {
+            row.columns().iter().zip(types).map(|(array, of)| Operand::first_of(array, of)).collect()
+        }
+        _ => types.enumerate().map(|(position, of)| tuple_column(tuple, position, of)).collect(),
+    }
+}
+
+fn tuple_column(tuple: &Operand, position: usize, of: ColumnType) -> Result<Operand> {
+    let kernel = Kernel::taking_nulls(format!("tupleElement<{}>", position + 1), of, move |args| {
+        Ok(nullif(args[0].as_struct().column(position), &is_null(&args[0])?)?)
+    });
+    kernel.call([tuple])
+}
+
+fn tuple_element(call: &Call) -> Result<Operand> {
+    let [tuple, which] = call.args()?;
+    let Kind::Tuple(all) = &tuple.of.kind else { return Err(call.misuse()) };
+    let (position, spelled) = match which.text() {
+        Some(name) => (all.iter().position(|element| element.name.as_deref() == Some(name)), name.to_owned()),
+        None => call
+            .constant_integer(which)
+            .map(|n| ((0..all.len()).find(|at| *at as i64 + 1 == n), n.to_string()))?,
+    };
+    let position = position.ok_or_else(|| error!(Invalid, "{} has no element {spelled}", tuple.of))?;
+    tuple_column(tuple, position, all[position].of.or_null(tuple.of.nullable))
+}
+
+pub(super) fn length(collection: &Operand) -> Result<Operand> {
+    let kernel = Kernel::new("length", Kind::UINT64, |args| {
+        let (_, offsets) = disassemble(&args[0]);
+        Ok(Arc::new(UInt64Array::new(
+            offsets.lengths().map(|n| n as u64).collect(),
+            args[0].nulls().cloned(),
+        )))
+    });
+    kernel.call([collection])
+}
+
+/// The keys or the values of a map, as an array.
+fn side(call: &Call, map: &Operand, side: usize) -> Result<Operand> {
+    let Kind::Map(entry) = &map.of.kind else { return Err(call.misuse()) };
+    let result = Kind::array(entry[side].clone());
+    let kernel = Kernel::new(["mapKeys", "mapValues"][side], result.clone(), move |args| {
+        let (mut children, offsets) = disassemble(&args[0]);
+        result.assemble(vec![children.remove(side)], offsets, args[0].len(), args[0].nulls().cloned())
+    });
+    kernel.call([map])
+}
+
+/// What is not there reads as the type's default.
+fn element(call: &Call) -> Result<Operand> {
+    let [collection, index] = call.args()?;
+    if let Kind::Map(_) = collection.of.kind {
+        let position = apply("indexOf", [&side(call, collection, 0)?, index])?;
+        return apply(call.name, [&side(call, collection, 1)?, &position]);
+    }
+    let Kind::Array(of) = &collection.of.kind else { return Err(call.misuse()) };
+    call.require(index.of.kind.as_int().is_some())?;
+    let of = of.as_ref().clone();
+    let result = of.or_null(collection.of.nullable || index.of.nullable || of.kind == Kind::Nothing);
+    let kernel = Kernel::taking_nulls(call.name, result, move |args| {
+        let (children, offsets) = disassemble(&args[0]);
+        let position = |(bounds, index): (&[i32], i128)| {
+            let (start, end) = (i128::from(bounds[0]), i128::from(bounds[1]));
+            let position = if index < 0 { end + index } else { start + index - 1 };
+            (start..end).contains(&position).then_some(position as u32)
+        };
+        let positions: UInt32Array =
+            offsets.windows(2).zip(integers::read(&args[1])?).map(position).collect();
+        let found =
+            convert(&take(&children[0], &positions, None)?, &of.or_null(true), &of, Overflow::Refuse)?;
+        Ok(nullif(&nullif(&found, &is_null(&args[0])?)?, &is_null(&args[1])?)?)
+    });
+    kernel.call([collection, index])
+}
+
+fn search(call: &Call) -> Result<Operand> {
+    let [collection, wanted] = call.args()?;
+    let of = match &collection.of.kind {
+        Kind::Map(_) => return apply(call.name, [&side(call, collection, 0)?, wanted]),
+        Kind::Array(of) => of,
+        _ => return Err(call.misuse()),
+    };
+    if call.name == "has" {
+        // A constant array is a set, which can prune.
+        if collection.value().is_some() && !wanted.of.nullable && !wanted.of.kind.is_float() {
+            return apply("in", [wanted, collection]);
+        }
+        return apply(
+            "greater",
+            [&apply("indexOf", [collection, wanted])?, &Operand::stored(0, Kind::UINT8)?],
+        );
+    }
+    let wanted = &match wanted.text().map(|text| of.value_of(&Value::Text(text.into()))) {
+        Some(Ok(value)) if of.kind != Kind::Nothing => Operand::constant(value, of.as_ref().clone()),
+        _ => wanted.clone(),
+    };
+    let kind = comparable(&of.kind, &wanted.of.kind)?;
+    let kernel = Kernel::taking_nulls(call.name, Kind::UINT64.nullable_if(collection.of.nullable), |args| {
+        let (children, offsets) = disassemble(&args[0]);
+        let order = make_comparator(&children[0], &args[1], SortOptions::default())?;
+        let position = |(row, bounds): (usize, &[i32])| {
+            (bounds[0]..bounds[1])
+                .position(|item| order(item as usize, row).is_eq())
+                .map_or(0, |at| at as u64 + 1)
+        };
+        Ok(Arc::new(UInt64Array::new(
+            offsets.windows(2).enumerate().map(position).collect(),
+            args[0].nulls().cloned(),
+        )))
+    });
+    kernel.call([&collection.to(&Kind::array(kind.clone().nullable_if(of.nullable)))?, &wanted.to(&kind)?])
+}
+
+fn range(call: &Call) -> Result<Operand> {
+    const MAX_ITEMS: i128 = 100_000_000;
+    let of = shared_type(&call.args.iter().collect::<Vec<_>>())?;
+    call.require(matches!(call.args.len(), 1 | 2) && matches!(of.kind, Kind::Int(_)) && !of.nullable)?;
+    let result = Kind::array(of.clone());
+    let kernel = Kernel::new(call.name, result.clone(), move |args: &[ArrayRef]| {
+        let ends = integers::read(&args[args.len() - 1])?;
+        let starts = if args.len() == 2 { integers::read(&args[0])? } else { vec![0; ends.len()] };
+        let ranges = || starts.iter().zip(&ends).map(|(&start, &end)| start..end.max(start));
+        if ranges().map(|range| range.end - range.start).sum::<i128>() > MAX_ITEMS {
+            bail!(Limit, "range would make more than {MAX_ITEMS} numbers at once");
+        }
+        let items = integers::make(&of.data_type(), &ranges().flatten().collect::<Vec<_>>(), None)?;
+        let offsets = OffsetBuffer::from_lengths(ranges().map(|range| (range.end - range.start) as usize));
+        result.assemble(vec![items], offsets, ends.len(), None)
+    });
+    kernel.call(&call.args)
+}

@@ -1,0 +1,84 @@
+//! ClickHouse's functions for DataFusion's own SQL.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::ScalarValue;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ExprSchemable, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
+    Signature, Volatility, col, lit,
+};
+
+use super::{FUNCTIONS, Operand, call, is_deterministic};
+use crate::error::{Result, error};
+use crate::storage::Millis;
+
+/// Every function that its arguments fix, named in lower case as DataFusion looks them up.
+pub(crate) fn udfs() -> impl Iterator<Item = ScalarUDF> {
+    FUNCTIONS.iter().filter(|(name, _)| is_deterministic(name).unwrap_or(false)).map(|(name, function)| {
+        let signature = Signature::user_defined(Volatility::Immutable);
+        ScalarUDF::from(Unbound { name, signature }).with_aliases([function.spelling])
+    })
+}
+
+/// The optimiser replaces it with the very expression that a stored key would hold, so the two match.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Unbound {
+    name: &'static str,
+    signature: Signature,
+}
+
+impl Unbound {
+    fn bind(&self, args: impl Iterator<Item = (Expr, FieldRef)>) -> Result<Operand> {
+        call(
+            self.name,
+            args.map(|(expr, field)| Operand::from_field(expr, &field)).collect(),
+            Millis::default(),
+        )
+    }
+}
+
+impl ScalarUDFImpl for Unbound {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, arg_types: &[DataType]) -> DataFusionResult<Vec<DataType>> {
+        Ok(arg_types.to_vec())
+    }
+
+    fn return_type(&self, _: &[DataType]) -> DataFusionResult<DataType> {
+        Err(error!(Invalid, "the type of {} depends on its constant arguments", self.name).into())
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> DataFusionResult<FieldRef> {
+        let stand_ins =
+            args.scalar_arguments.iter().map(|value| value.cloned().map_or_else(|| col("arg"), lit));
+        Ok(Arc::new(self.bind(stand_ins.zip(args.arg_fields.iter().cloned()))?.of.field(self.name)))
+    }
+
+    fn simplify(&self, args: Vec<Expr>, context: &SimplifyContext) -> DataFusionResult<ExprSimplifyResult> {
+        let fields = args
+            .iter()
+            .map(|arg| Ok(arg.to_field(context.schema())?.1))
+            .collect::<DataFusionResult<Vec<_>>>()?;
+        Ok(ExprSimplifyResult::Simplified(self.bind(args.into_iter().zip(fields))?.expr))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
+        // Constants are folded before the call is simplified.
+        let constant = |arg: &ColumnarValue| match arg {
+            ColumnarValue::Scalar(value) => Ok(lit(value.clone())),
+            _ => Err(error!(Unsupported, "{} needs DataFusion's simplify_expressions rule", self.name)),
+        };
+        let constants = call.args.iter().map(constant).collect::<Result<Vec<_>>>()?;
+        let result = self.bind(constants.into_iter().zip(call.arg_fields))?;
+        Ok(ColumnarValue::Scalar(result.value().cloned().unwrap_or(ScalarValue::Null)))
+    }
+}

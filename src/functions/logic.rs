@@ -1,0 +1,106 @@
+//! Conditions, branches and NULL.
+
+use datafusion::arrow::compute::is_not_null;
+use datafusion::arrow::compute::kernels::zip::zip;
+use datafusion::logical_expr::{Case, Expr};
+
+use super::Nature::TakesNulls;
+use super::{Call, Family, Kernel, Operand, apply};
+use crate::error::Result;
+use crate::types::{ColumnType, Kind, Overflow, common_type};
+
+pub(super) const FUNCTIONS: &[Family] = &[
+    ("and or xor not", TakesNulls, connective),
+    ("if multiIf", TakesNulls, |call| branches(call, &call.args)),
+    ("isNull isNotNull", TakesNulls, null_test),
+    ("coalesce ifNull", TakesNulls, coalesce),
+    ("nullIf", TakesNulls, null_if),
+    ("least greatest", TakesNulls, extreme),
+    ("toNullable assumeNotNull", TakesNulls, nullability),
+];
+
+/// Joins at least one condition into a shallow tree, keeping their order.
+pub(super) fn balanced(mut conditions: Vec<Expr>, join: fn(Expr, Expr) -> Expr) -> Expr {
+    if conditions.len() == 1 {
+        return conditions.remove(0);
+    }
+    let later = conditions.split_off(conditions.len().div_ceil(2));
+    join(balanced(conditions, join), balanced(later, join))
+}
+
+fn connective(call: &Call) -> Result<Operand> {
+    call.require(if call.name == "not" { call.args.len() == 1 } else { call.args.len() >= 2 })?;
+    let mut conditions = call.args.iter().map(Operand::condition).collect::<Result<Vec<_>>>()?;
+    let expr = match call.name {
+        "and" => balanced(conditions, Expr::and),
+        "or" => balanced(conditions, Expr::or),
+        "xor" => balanced(conditions, Expr::not_eq),
+        _ => Expr::Not(Box::new(conditions.remove(0))),
+    };
+    let nullable = call.args.iter().any(|arg| arg.of.nullable);
+    Ok(match call.args.iter().any(|arg| arg.of.kind == Kind::Bool) {
+        true => Operand { expr, of: Kind::Bool.nullable_if(nullable) },
+        false => Operand::from_condition(expr, nullable),
+    })
+}
+
+/// As [`common_type`], but a constant does not stand in the way if a signed type holds it.
+pub(super) fn shared_type(operands: &[&Operand]) -> Result<ColumnType> {
+    common_type(operands.iter().map(|operand| &operand.of)).or_else(|error| {
+        let is_small = |operand: &Operand| {
+            operand.of.kind == Kind::UINT64 && operand.integer().is_some_and(|n| n <= i64::MAX.into())
+        };
+        let signed = ColumnType::from(Kind::INT64);
+        common_type(operands.iter().map(|operand| if is_small(operand) { &signed } else { &operand.of }))
+            .or(Err(error))
+    })
+}
+
+/// `args` are pairs of a condition and a result, then the result if none holds.
+fn branches(call: &Call, args: &[Operand]) -> Result<Operand> {
+    let (pairs, [otherwise]) = args.as_chunks::<2>() else { return Err(call.misuse()) };
+    call.require(!pairs.is_empty())?;
+    let of = shared_type(&pairs.iter().map(|[_, result]| result).chain([otherwise]).collect::<Vec<_>>())?;
+    let result = |operand: &Operand| operand.to(&of.kind).map(|operand| Box::new(operand.expr));
+    let cases = pairs.iter().map(|[condition, then]| Ok((Box::new(condition.condition()?), result(then)?)));
+    let expr = Expr::Case(Case::new(None, cases.collect::<Result<_>>()?, Some(result(otherwise)?)));
+    Ok(Operand { expr, of })
+}
+
+fn null_test(call: &Call) -> Result<Operand> {
+    let [x] = call.args()?;
+    let test = if call.name == "isNull" { Expr::is_null } else { Expr::is_not_null };
+    Ok(Operand::from_condition(test(x.expr.clone()), false))
+}
+
+fn coalesce(call: &Call) -> Result<Operand> {
+    let needed = call.args.iter().position(|arg| !arg.of.nullable).map_or(call.args.len(), |last| last + 1);
+    call.require(needed > 0)?;
+    let args: Vec<_> = call.args[..needed].iter().collect();
+    let kind = shared_type(&args)?.kind;
+    args[1..].iter().try_fold(args[0].to(&kind)?, |first, second| {
+        let kernel = Kernel::taking_nulls("ifNull", kind.clone().nullable_if(second.of.nullable), |args| {
+            Ok(zip(&is_not_null(&args[0])?, &args[0], &args[1])?)
+        });
+        kernel.call([&first, &second.to(&kind)?])
+    })
+}
+
+fn null_if(call: &Call) -> Result<Operand> {
+    let [x, unwanted] = call.args()?;
+    branches(call, &[apply("equals", [x, unwanted])?, Operand::null(), x.clone()])
+}
+
+fn extreme(call: &Call) -> Result<Operand> {
+    use datafusion::functions::core::{greatest, least};
+    call.require(!call.args.is_empty())?;
+    let kind = shared_type(&call.args.iter().collect::<Vec<_>>())?.kind;
+    let args = call.args.iter().map(|arg| Ok(arg.to(&kind)?.expr)).collect::<Result<_>>()?;
+    let expr = if call.name == "least" { least() } else { greatest() }.call(args);
+    Ok(Operand { expr, of: kind.nullable_if(call.args.iter().all(|arg| arg.of.nullable)) })
+}
+
+fn nullability(call: &Call) -> Result<Operand> {
+    let [x] = call.args()?;
+    x.converted(&ColumnType { nullable: call.name == "toNullable", ..x.of.clone() }, Overflow::Refuse)
+}

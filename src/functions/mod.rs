@@ -1,0 +1,155 @@
+//! ClickHouse's functions, as DataFusion expressions with ClickHouse's types.
+//!
+//! Stored keys are computed here, so what a function returns is part of the stored format.
+
+mod aggregate;
+mod arithmetic;
+mod compare;
+mod composite;
+mod conversion;
+mod hash;
+mod install;
+mod kernel;
+mod logic;
+mod math;
+mod operand;
+mod set;
+mod text;
+mod time;
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+pub(crate) use aggregate::{Aggregate, nan_last};
+pub(crate) use install::udfs;
+pub(crate) use kernel::Kernel;
+pub(crate) use operand::{Operand, evaluator};
+
+use crate::error::{Error, Result, error};
+use crate::storage::Millis;
+use crate::types::Kind;
+
+type Bind = fn(&Call) -> Result<Operand>;
+
+/// What `call` must know of a function besides how to bind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Nature {
+    /// NULL in, NULL out.
+    Strict,
+    TakesNulls,
+    /// It is fixed for a statement.
+    Clock,
+    /// It is new for each row.
+    Random,
+}
+
+/// Names that bind alike, with spaces between. `alias=name` is another spelling.
+type Family = (&'static str, Nature, Bind);
+
+struct Function {
+    spelling: &'static str,
+    name: &'static str,
+    nature: Nature,
+    bind: Bind,
+}
+
+/// By name in lower case.
+static FUNCTIONS: LazyLock<HashMap<String, Function>> = LazyLock::new(|| {
+    let modules = [
+        arithmetic::FUNCTIONS,
+        compare::FUNCTIONS,
+        composite::FUNCTIONS,
+        conversion::FUNCTIONS,
+        hash::FUNCTIONS,
+        logic::FUNCTIONS,
+        math::FUNCTIONS,
+        set::FUNCTIONS,
+        text::FUNCTIONS,
+        time::FUNCTIONS,
+    ];
+    let functions = modules.into_iter().flatten().flat_map(|&(names, nature, bind)| {
+        names.split_whitespace().map(move |entry| {
+            let (spelling, name) = entry.split_once('=').unwrap_or((entry, entry));
+            (spelling.to_ascii_lowercase(), Function { spelling, name, nature, bind })
+        })
+    });
+    functions.collect()
+});
+
+fn find(name: &str) -> Result<&'static Function> {
+    let unknown =
+        || error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION");
+    FUNCTIONS.get(&name.to_ascii_lowercase()).ok_or_else(unknown)
+}
+
+pub(crate) fn is_deterministic(name: &str) -> Result<bool> {
+    Ok(!matches!(find(name)?.nature, Nature::Clock | Nature::Random))
+}
+
+pub(crate) fn is_volatile(name: &str) -> bool {
+    find(name).is_ok_and(|function| function.nature == Nature::Random)
+}
+
+/// Applies a function. With constant arguments the result is a constant.
+pub(crate) fn call(name: &str, args: Vec<Operand>, now: Millis) -> Result<Operand> {
+    let function = find(name)?;
+    if function.nature == Nature::Strict && args.iter().any(|arg| arg.of.kind == Kind::Nothing) {
+        return Ok(Operand::null());
+    }
+    let call = Call { name: function.name, args, now };
+    let result = (function.bind)(&call)?;
+    let is_constant = function.nature != Nature::Random && call.args.iter().all(|arg| arg.value().is_some());
+    if is_constant { result.evaluated() } else { Ok(result) }
+}
+
+/// [`call`] for one function that is defined by others.
+fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<Operand> {
+    call(name, args.map(Operand::clone).into(), Millis::default())
+}
+
+struct Call {
+    name: &'static str,
+    args: Vec<Operand>,
+    now: Millis,
+}
+
+impl Call {
+    fn args<const N: usize>(&self) -> Result<&[Operand; N]> {
+        self.args[..].try_into().map_err(|_| self.misuse())
+    }
+
+    /// The first `N` arguments, and one that may follow.
+    fn args_and_optional<const N: usize>(&self) -> Result<(&[Operand; N], Option<&Operand>)> {
+        match self.args.split_first_chunk() {
+            Some((required, rest)) if rest.len() <= 1 => Ok((required, rest.first())),
+            _ => Err(self.misuse()),
+        }
+    }
+
+    fn require(&self, holds: bool) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.misuse()) }
+    }
+
+    fn misuse(&self) -> Error {
+        misuse(self.name, &self.args)
+    }
+
+    fn constant_text<'a>(&self, arg: &'a Operand) -> Result<&'a str> {
+        arg.text().ok_or_else(|| {
+            error!(Invalid, "{} needs a constant string in place of its {}", self.name, arg.of)
+        })
+    }
+
+    fn constant_integer(&self, arg: &Operand) -> Result<i64> {
+        let integer =
+            arg.integer().filter(|_| arg.of.kind.as_int().is_some()).and_then(|n| n.try_into().ok());
+        integer.ok_or_else(|| {
+            error!(Invalid, "{} needs a constant integer in place of its {}", self.name, arg.of)
+        })
+    }
+}
+
+fn misuse(name: &str, args: &[Operand]) -> Error {
+    let types: Vec<_> = args.iter().map(|arg| arg.of.to_string()).collect();
+    error!(Invalid, "the function {name} does not take ({})", types.join(", "))
+}

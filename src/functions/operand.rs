@@ -1,0 +1,218 @@
+//! An expression with its ClickHouse type.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+
+use super::{Kernel, apply};
+use crate::error::{Result, bail};
+use crate::syntax::Literal;
+use crate::types::{
+    ColumnType, Int, Kind, Overflow, Value, batch_of, convert, integers, is_convertible, is_lossless,
+};
+
+/// The Arrow type of `expr` is always the natural one of `of`.
+///
+/// A condition is a `UInt8`, as in ClickHouse, and is held as a cast of DataFusion's boolean. That cast
+/// is taken off wherever a boolean will do, so that the optimiser and the pruner see plain predicates.
+#[derive(Clone, Debug)]
+pub(crate) struct Operand {
+    pub expr: Expr,
+    pub of: ColumnType,
+}
+
+pub(crate) fn evaluator(expr: &Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
+    Ok(create_physical_expr(expr, schema, &ExecutionProps::new(), &PhysicalPlanningContext::default())?)
+}
+
+impl Operand {
+    pub fn constant(value: ScalarValue, of: impl Into<ColumnType>) -> Self {
+        Self { expr: lit(value), of: of.into() }
+    }
+
+    pub fn null() -> Self {
+        Self::constant(ScalarValue::Null, Kind::Nothing.nullable_if(true))
+    }
+
+    pub fn string(text: impl Into<String>) -> Self {
+        Self::constant(ScalarValue::Utf8View(Some(text.into())), Kind::String)
+    }
+
+    /// A constant of a type that is stored as an integer.
+    pub fn stored(value: i128, kind: Kind) -> Result<Self> {
+        Self::first_of(&integers::make(&kind.data_type(), &[value], None)?, kind.into())
+    }
+
+    pub fn first_of(array: &ArrayRef, of: ColumnType) -> Result<Self> {
+        Ok(Self::constant(ScalarValue::try_from_array(array, 0)?, of))
+    }
+
+    /// A number has the smallest type that holds it.
+    pub fn literal(literal: &Literal) -> Result<Self> {
+        Ok(match literal {
+            Literal::Null => Self::null(),
+            Literal::Bool(value) => Self::constant((*value).into(), Kind::Bool),
+            Literal::String(text) => Self::string(text),
+            Literal::Number(digits) => {
+                let whole = digits.parse::<i128>().ok();
+                let mut ints = [8, 16, 32, 64].into_iter().map(|bits| Int { signed: whole < Some(0), bits });
+                let int = whole.and_then(|whole| ints.find(|int| int.range().contains(&whole)));
+                let of = ColumnType::from(int.map_or(Kind::Float64, Kind::Int));
+                Self::constant(of.value_of(&Value::Bare(digits))?, of)
+            }
+        })
+    }
+
+    pub fn from_condition(condition: Expr, nullable: bool) -> Self {
+        Self { expr: cast(condition, DataType::UInt8), of: Kind::UINT8.nullable_if(nullable) }
+    }
+
+    /// `expr` gives `field`.
+    pub fn from_field(expr: Expr, field: &Field) -> Self {
+        let of = ColumnType::of(field);
+        let data_type = of.data_type();
+        let expr = match expr {
+            Expr::Literal(value, _) if let Ok(natural) = value.cast_to(&data_type) => lit(natural),
+            _ if *field.data_type() != data_type => cast(expr, data_type),
+            _ => expr,
+        };
+        Self { expr, of }
+    }
+
+    /// The opposite of [`Self::into_expr`].
+    pub fn from_expr(expr: Expr, schema: &DFSchema) -> Result<Self> {
+        let (_, field) = expr.to_field(schema)?;
+        Ok(match (Kernel::of(&expr), &expr) {
+            (Some((kernel, [constant @ Expr::Literal(..)])), _) if kernel.is_label() => {
+                Self::from_field(constant.clone(), &field)
+            }
+            _ if *field.data_type() == DataType::Boolean && !is_bool(&expr) => {
+                Self::from_condition(expr, field.is_nullable())
+            }
+            _ => Self::from_field(expr, &field),
+        })
+    }
+
+    /// An expression from which [`Self::from_expr`] can tell this type again.
+    pub fn into_expr(self, schema: &DFSchema) -> Result<Expr> {
+        match self.bare_condition() {
+            Some(condition) if !is_bool(condition) => Ok(condition.clone()),
+            _ => self.into_value(schema),
+        }
+    }
+
+    /// As [`Self::into_expr`], but a condition is a number.
+    pub fn into_value(self, schema: &DFSchema) -> Result<Expr> {
+        let (_, field) = self.expr.to_field(schema)?;
+        let is_plain =
+            ColumnType::of(&field) == self.of && (self.of.kind != Kind::Bool || is_bool(&self.expr));
+        Ok(if is_plain { self.expr } else { Kernel::label(self) })
+    }
+
+    fn bare_condition(&self) -> Option<&Expr> {
+        match &self.expr {
+            Expr::Cast(cast) if self.of.kind == Kind::UINT8 && !self.of.low_cardinality => Some(&cast.expr),
+            _ => None,
+        }
+    }
+
+    /// Whether it is other than zero, as DataFusion's boolean.
+    pub fn condition(&self) -> Result<Expr> {
+        Ok(match (&self.of.kind, self.bare_condition()) {
+            (_, Some(condition)) => condition.clone(),
+            (Kind::Bool, _) => self.expr.clone(),
+            (Kind::Nothing, _) => lit(ScalarValue::Boolean(None)),
+            (Kind::Int(_), _) if self.value().is_some() => {
+                lit(ScalarValue::Boolean(self.integer().map(|n| n != 0)))
+            }
+            (kind, _) if kind.is_number() => {
+                apply("notEquals", [self, &Self::stored(0, Kind::UINT8)?])?.condition()?
+            }
+            _ => bail!(Invalid, "a condition must be a number or a Bool, not {}", self.of),
+        })
+    }
+
+    pub fn value(&self) -> Option<&ScalarValue> {
+        self.expr.as_literal()
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        self.value()?.try_as_str()?
+    }
+
+    /// The stored integer of a constant that is not NULL.
+    pub fn integer(&self) -> Option<i128> {
+        let array = self.value().filter(|value| !value.is_null())?.to_array().ok()?;
+        integers::read(&array).ok()?.pop()
+    }
+
+    /// Computes an expression without columns.
+    pub fn evaluated(self) -> Result<Self> {
+        if self.value().is_some() {
+            return Ok(self);
+        }
+        let row = batch_of(&Arc::new(Schema::empty()), vec![], 1)?;
+        let result = evaluator(&self.expr, &DFSchema::empty())?.evaluate(&row)?;
+        Self::first_of(&result.into_array(1)?, self.of)
+    }
+
+    /// The same value, computed after `other`.
+    pub fn depending_on(&self, other: &Self) -> Result<Self> {
+        Kernel::taking_nulls("first", self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self, other])
+    }
+
+    /// As `CAST` converts it.
+    pub fn cast(&self, to: &ColumnType) -> Result<Self> {
+        self.converted(to, Overflow::Wrap)
+    }
+
+    /// As [`Self::cast`], but a NULL stays one.
+    pub fn to(&self, kind: &Kind) -> Result<Self> {
+        if self.of.kind == *kind {
+            Ok(self.clone())
+        } else {
+            self.cast(&kind.clone().nullable_if(self.of.nullable))
+        }
+    }
+
+    pub fn converted(&self, to: &ColumnType, overflow: Overflow) -> Result<Self> {
+        if self.of == *to {
+            return Ok(self.clone());
+        }
+        if !is_convertible(&self.of, to) {
+            bail!(Invalid, "cannot convert {} to {to}", self.of);
+        }
+        let (from, target) = (self.of.clone(), to.clone());
+        let name = if overflow == Overflow::Wrap { format!("CAST<{to}>") } else { format!("fit<{to}>") };
+        let fills_nulls = self.of.nullable && !to.nullable;
+        Kernel::taking_nulls(name, to.clone(), move |args| convert(&args[0], &from, &target, overflow))
+            .monotonic_if(!fills_nulls && keeps_order(&self.of.kind, &to.kind))
+            .call([self])
+    }
+}
+
+/// Whether a boolean expression is a value of type `Bool`, and not a condition.
+fn is_bool(expr: &Expr) -> bool {
+    matches!(
+        expr,
+        Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::Literal(..) | Expr::ScalarSubquery(_)
+    ) || Kernel::of(expr).is_some()
+}
+
+fn keeps_order(from: &Kind, to: &Kind) -> bool {
+    match (from, to) {
+        _ if from == to || is_lossless(from, to) => true,
+        (Kind::Int(_) | Kind::Decimal { .. }, Kind::Float32 | Kind::Float64 | Kind::Decimal { .. }) => true,
+        _ if from.is_time() && to.is_time() => !to.is_date() || super::time::keeps_date_order(from),
+        (Kind::Date | Kind::DateTime(_) | Kind::Ipv4 | Kind::Bool | Kind::Enum(_), Kind::Int(int)) => from
+            .range()
+            .is_some_and(|all| int.range().contains(all.start()) && int.range().contains(all.end())),
+        _ => false,
+    }
+}

@@ -1,0 +1,155 @@
+//! `IN`.
+
+use std::collections::HashSet;
+use std::hash::Hasher;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt8Array};
+use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Expr, lit};
+use siphasher::sip128::{Hasher128, SipHasher};
+
+use super::Nature::TakesNulls;
+use super::compare::{Place, always, comparable, place, storable};
+use super::composite::elements;
+use super::logic::balanced;
+use super::{Call, Family, Kernel, Operand, apply, call};
+use crate::error::Result;
+use crate::storage::Millis;
+use crate::types::Kind;
+
+pub(super) const FUNCTIONS: &[Family] = &[("in notIn", TakesNulls, membership)];
+
+/// Larger sets are hashed: spelling them out for the optimiser costs more than their pruning saves.
+const MAX_LISTED_VALUES: usize = 10_000;
+const MAX_LISTED_TUPLES: usize = 100;
+
+fn membership(call: &Call) -> Result<Operand> {
+    let [x, set] = call.args()?;
+    let is_tuple = |operand: &Operand| matches!(operand.of.kind, Kind::Tuple(_));
+    let finish = |found: Expr| {
+        Ok(Operand::from_condition(if call.name == "in" { found } else { !found }, x.of.nullable))
+    };
+    let members = match (&set.of.kind, set.value()) {
+        (Kind::Tuple(_), _) => {
+            Some(elements(set)?).filter(|members| !is_tuple(x) || members.iter().any(is_tuple))
+        }
+        (Kind::Array(of), Some(value)) if depth(&set.of.kind) > depth(&x.of.kind) => {
+            let items = value.to_array()?.as_list::<i32>().value(0);
+            if items.len() > MAX_LISTED_VALUES && of.kind == x.of.kind {
+                return finish(hashed(x, items)?.condition()?);
+            }
+            let member =
+                |row| Ok(Operand::constant(ScalarValue::try_from_array(&items, row)?, of.as_ref().clone()));
+            Some((0..items.len()).map(member).collect::<Result<_>>()?)
+        }
+        _ => None,
+    };
+    if x.of.kind == Kind::Nothing {
+        return Ok(Operand::null());
+    }
+    finish(contains(x, members.unwrap_or_else(|| vec![set.clone()]))?)
+}
+
+fn depth(kind: &Kind) -> usize {
+    if let Kind::Array(element) = kind { 1 + depth(&element.kind) } else { 0 }
+}
+
+/// NULL for a NULL `x`. A NULL among the members matches nothing.
+fn contains(x: &Operand, mut members: Vec<Operand>) -> Result<Expr> {
+    members.retain(|member| !member.value().is_some_and(ScalarValue::is_null));
+    let is_constant = members.iter().all(|member| member.value().is_some());
+    let is_tuple = matches!(x.of.kind, Kind::Tuple(_));
+    if members.is_empty() {
+        return Ok(always(x, false));
+    }
+    if !is_constant || (is_tuple && members.len() <= MAX_LISTED_TUPLES) {
+        let equal = |member| {
+            let equal = apply("equals", [x, member])?;
+            Ok(if equal.of.nullable && !x.of.nullable {
+                equal.condition()?.is_true()
+            } else {
+                equal.condition()?
+            })
+        };
+        return Ok(balanced(members.iter().map(equal).collect::<Result<_>>()?, Expr::or));
+    }
+    let mut values = vec![];
+    for member in &members {
+        match exactly(member, &x.of.kind)? {
+            Some(found) => values.extend(found),
+            None => {
+                let kind = comparable(&x.of.kind, &member.of.kind)?;
+                if kind != x.of.kind {
+                    return contains(&x.to(&kind)?, members);
+                }
+                values.extend(member.to(&kind)?.value().cloned());
+            }
+        }
+    }
+    Ok(match values.len() {
+        0 => always(x, false),
+        1..=MAX_LISTED_VALUES if !x.of.kind.is_composite() => {
+            x.expr.clone().in_list(values.into_iter().map(lit).collect(), false)
+        }
+        _ => hashed(x, ScalarValue::iter_to_array(values)?)?.condition()?,
+    })
+}
+
+/// The values of `kind` that equal `member`. `None` if the two need a common type.
+fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<ScalarValue>>> {
+    let values = |operands: &[Operand]| operands.iter().filter_map(Operand::value).cloned().collect();
+    if let (Kind::Tuple(wanted), Kind::Tuple(given)) = (kind, &member.of.kind)
+        && wanted.len() == given.len()
+    {
+        let mut parts = vec![];
+        for (element, wanted) in elements(member)?.iter().zip(wanted.iter()) {
+            if element.value().is_some_and(ScalarValue::is_null) {
+                return Ok(Some(vec![]));
+            }
+            match exactly(element, &wanted.of.kind)?.as_deref() {
+                None => return Ok(None),
+                Some([]) => return Ok(Some(vec![])),
+                Some([value, ..]) => parts.push(Operand::constant(value.clone(), wanted.of.clone())),
+            }
+        }
+        return Ok(Some(values(&[call("tuple", parts, Millis::default())?.to(kind)?])));
+    }
+    Ok(match place(member, kind)? {
+        // DataFusion's IN tells the signs of 0 and of NaN apart, or not, by the length of its list.
+        Some(Place::Nowhere | Place::Value(_)) if kind.is_float() && is_zero_or_nan(member)? => {
+            let value = member.to(kind)?;
+            Some(values(&[apply("negate", [&value])?, value]))
+        }
+        Some(Place::Nowhere) => Some(vec![]),
+        Some(Place::Value(value)) => Some(values(&[value])),
+        Some(Place::Integers(equal)) if equal.is_empty() || !storable(kind).contains(&equal.start) => {
+            Some(vec![])
+        }
+        Some(Place::Integers(equal)) if equal.end - 1 == equal.start => {
+            Some(values(&[Operand::stored(equal.start, kind.clone())?]))
+        }
+        _ => None,
+    })
+}
+
+fn is_zero_or_nan(number: &Operand) -> Result<bool> {
+    let float = number.to(&Kind::Float64)?;
+    Ok(matches!(float.value(), Some(ScalarValue::Float64(Some(float))) if *float == 0.0 || float.is_nan()))
+}
+
+fn hashed(x: &Operand, values: ArrayRef) -> Result<Operand> {
+    let converter = RowConverter::new(vec![SortField::new(x.of.data_type())])?;
+    let rows = converter.convert_columns(&[values])?;
+    let mut identity = SipHasher::new();
+    rows.iter().for_each(|row| identity.write(row.data()));
+    let set: HashSet<Box<[u8]>> = rows.iter().map(|row| row.data().into()).collect();
+    let name = format!("in<{} values, {:x}>", set.len(), identity.finish128().as_u128());
+    let kernel = Kernel::new(name, Kind::UINT8, move |args| {
+        let rows = converter.convert_columns(args)?;
+        let found = rows.iter().map(|row| u8::from(set.contains(row.data())));
+        Ok(Arc::new(UInt8Array::new(found.collect(), args[0].nulls().cloned())))
+    });
+    kernel.call([x])
+}

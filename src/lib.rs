@@ -1,0 +1,45 @@
+#![doc = include_str!("../README.md")]
+
+mod catalog;
+mod engine;
+mod environment;
+mod error;
+mod format;
+mod functions;
+mod schema;
+mod sql;
+mod storage;
+mod syntax;
+mod types;
+
+pub use catalog::{Database, DatabaseBuilder};
+pub use datafusion;
+use datafusion::execution::FunctionRegistry;
+use datafusion::prelude::SessionContext;
+pub use engine::Insert;
+pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartInfo};
+pub use environment::{Clock, Environment};
+pub use error::{Error, ErrorKind, Result};
+pub use object_store;
+pub use schema::Settings;
+pub use sql::{Io, Progress, Session, statements};
+pub use storage::LocalStore;
+
+/// Adds to a DataFusion session what a table cannot bring by itself.
+///
+/// That is `SET mergetree.<setting>` for the [`Settings`], and ClickHouse's scalar functions, such as
+/// `toYYYYMM`, so that a filter can name a key's expression. A function whose name the session already
+/// has keeps its own meaning. Tables work without this call.
+pub fn install(context: &SessionContext) -> Result<()> {
+    let state = context.state_ref();
+    let mut state = state.write();
+    for function in functions::udfs() {
+        let name = function.name();
+        if state.udf(name).is_err() && state.udaf(name).is_err() && state.udwf(name).is_err() {
+            state.register_udf(function.into())?;
+        }
+    }
+    let settings = Settings::of(state.config());
+    state.config_mut().options_mut().extensions.insert(settings);
+    Ok(())
+}

@@ -1,0 +1,188 @@
+//! One column of a table.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, error};
+use crate::storage::envelope;
+use crate::syntax::{Expression, Literal, quote};
+use crate::types::{ColumnType, Kind};
+
+/// Parts know a column by this, and not by its name. It is also the column's Parquet field id.
+pub(crate) type ColumnId = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum DefaultKind {
+    Default,
+    Materialized,
+    Alias,
+    Ephemeral,
+}
+
+impl DefaultKind {
+    pub const ALL: [Self; 4] = [Self::Default, Self::Materialized, Self::Alias, Self::Ephemeral];
+
+    pub fn keyword(self) -> &'static str {
+        ["DEFAULT", "MATERIALIZED", "ALIAS", "EPHEMERAL"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "StoredType", try_from = "StoredType")]
+enum Declared {
+    ClickHouse(ColumnType),
+    Arrow(FieldRef),
+}
+
+#[derive(Serialize, Deserialize)]
+enum StoredType {
+    ClickHouse(ColumnType),
+    /// No rows of the one field.
+    Arrow(#[serde(with = "envelope::ipc")] RecordBatch),
+}
+
+impl From<Declared> for StoredType {
+    fn from(declared: Declared) -> Self {
+        match declared {
+            Declared::ClickHouse(of) => Self::ClickHouse(of),
+            Declared::Arrow(field) => Self::Arrow(RecordBatch::new_empty(Arc::new(Schema::new([field])))),
+        }
+    }
+}
+
+impl TryFrom<StoredType> for Declared {
+    type Error = Error;
+
+    fn try_from(stored: StoredType) -> Result<Self> {
+        match stored {
+            StoredType::ClickHouse(of) => Ok(Self::ClickHouse(of)),
+            StoredType::Arrow(rows) => rows
+                .schema()
+                .fields()
+                .first()
+                .cloned()
+                .map(Self::Arrow)
+                .ok_or_else(|| error!(Corrupt, "no field")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Column {
+    pub id: ColumnId,
+    pub name: String,
+    #[serde(rename = "type")]
+    declared: Declared,
+    pub default_kind: Option<DefaultKind>,
+    /// Only an EPHEMERAL column can have a kind and no expression.
+    pub default: Option<Expression>,
+    pub comment: String,
+    pub codec: Vec<Expression>,
+    pub settings: Vec<(String, Literal)>,
+}
+
+impl Column {
+    /// Without `of`, it takes the type of its expression when it joins [`Columns`](super::Columns).
+    pub fn new(name: impl Into<String>, of: Option<ColumnType>) -> Self {
+        Self {
+            id: 0,
+            name: name.into(),
+            declared: Declared::ClickHouse(of.unwrap_or(Kind::Nothing.into())),
+            default_kind: None,
+            default: None,
+            comment: String::new(),
+            codec: vec![],
+            settings: vec![],
+        }
+    }
+
+    /// A column that gives back exactly this field.
+    pub fn from_arrow(field: &FieldRef) -> Self {
+        Self { declared: Declared::Arrow(Arc::clone(field)), ..Self::new(field.name(), None) }
+    }
+
+    pub fn with_type(&self, of: ColumnType) -> Self {
+        Self { declared: Declared::ClickHouse(of), ..self.clone() }
+    }
+
+    pub fn of(&self) -> ColumnType {
+        match &self.declared {
+            Declared::ClickHouse(of) => of.clone(),
+            Declared::Arrow(field) => ColumnType::of(field),
+        }
+    }
+
+    pub fn field(&self) -> Field {
+        match &self.declared {
+            Declared::ClickHouse(of) => of.field(&self.name),
+            Declared::Arrow(field) => field.as_ref().clone().with_name(&self.name),
+        }
+    }
+
+    pub fn needs_type(&self) -> bool {
+        self.declared == Declared::ClickHouse(Kind::Nothing.into())
+    }
+
+    /// Whether `SELECT *` shows it, and an `INSERT` without a column list takes it.
+    pub fn is_ordinary(&self) -> bool {
+        matches!(self.default_kind, None | Some(DefaultKind::Default))
+    }
+
+    pub fn is_stored(&self) -> bool {
+        self.is_ordinary() || self.default_kind == Some(DefaultKind::Materialized)
+    }
+
+    pub fn is_insertable(&self) -> bool {
+        self.is_ordinary() || self.default_kind == Some(DefaultKind::Ephemeral)
+    }
+
+    /// Whether an insert must give it. In Arrow, unlike ClickHouse, a type has no default.
+    pub fn is_required(&self) -> bool {
+        matches!(&self.declared, Declared::Arrow(field) if !field.is_nullable())
+            && self.default_kind.is_none()
+    }
+
+    pub fn is_storable(&self) -> bool {
+        match &self.declared {
+            Declared::ClickHouse(of) if of.contains(&|of| of.kind == Kind::Nothing) => false,
+            _ => is_storable(self.field().data_type()),
+        }
+    }
+}
+
+/// As in a `CREATE TABLE`.
+impl Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words = [
+            Some(format!("{} {}", quote::backquoted(&self.name), self.of())),
+            self.default_kind.map(|kind| kind.keyword().into()),
+            self.default.as_ref().map(Expression::to_string),
+            (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),
+            (!self.codec.is_empty()).then(|| format!("CODEC({})", Expression::list(&self.codec))),
+            (!self.settings.is_empty())
+                .then(|| format!("SETTINGS ({})", super::settings::list(&self.settings))),
+        ];
+        f.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
+    }
+}
+
+fn is_storable(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::List(item)
+        | DataType::LargeList(item)
+        | DataType::FixedSizeList(item, 1..)
+        | DataType::Map(item, _) => is_storable(item.data_type()),
+        DataType::Struct(fields) => {
+            !fields.is_empty() && fields.iter().all(|field| is_storable(field.data_type()))
+        }
+        DataType::Dictionary(_, values) => !values.is_nested() && is_storable(values),
+        DataType::Decimal128(_, ..0) | DataType::Decimal256(_, ..0) | DataType::FixedSizeBinary(..1) => false,
+        // Parquet's interval is narrower than any of Arrow's.
+        DataType::Interval(_) | DataType::RunEndEncoded(..) => false,
+        other => !other.is_nested(),
+    }
+}

@@ -1,0 +1,99 @@
+//! A sorting, primary or partition key.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::row::{RowConverter, Rows, SortField};
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::{Expr, ident};
+use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr};
+
+use super::Columns;
+use crate::error::{Result, bail};
+use crate::functions::{evaluator, is_deterministic};
+use crate::storage::Millis;
+use crate::syntax::Expression;
+use crate::types::ColumnType;
+
+const ORDER: SortOptions = SortOptions { descending: false, nulls_first: false };
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Key {
+    /// As they stand in a query's filter.
+    pub exprs: Vec<Expr>,
+    pub types: Vec<ColumnType>,
+    /// Over [`Columns::plain_schema`].
+    evaluators: Vec<Arc<dyn PhysicalExpr>>,
+}
+
+impl Key {
+    pub fn new(expressions: &[Expression], columns: &Columns) -> Result<Self> {
+        let (mut key, schema) = (Self::default(), DFSchema::try_from(columns.plain_schema())?);
+        for expression in expressions {
+            for node in expression.nodes() {
+                match node {
+                    Expression::Column(name)
+                        if columns.find(name).is_ok_and(|column| !column.is_stored()) =>
+                    {
+                        bail!(Invalid, "column {name} is not stored, so a key cannot use it")
+                    }
+                    Expression::Call(name, _) if !is_deterministic(name)? => {
+                        bail!(
+                            Invalid,
+                            "{name} can give a row another result each time, so a key cannot use it"
+                        )
+                    }
+                    _ => {}
+                }
+            }
+            let bound = columns.bind(expression, Millis::default())?;
+            if bound.value().is_some() {
+                bail!(Invalid, "{expression} is a constant, so it cannot be part of a key");
+            }
+            let expr = match expression {
+                Expression::Column(name) if columns.find(name).is_ok() => ident(name),
+                _ => bound.expr,
+            };
+            let evaluator = evaluator(&expr, &schema)?;
+            if !RowConverter::supports_fields(&[SortField::new(evaluator.data_type(schema.as_arrow())?)]) {
+                bail!(Unsupported, "{expression} is a {}, which has no order", bound.of);
+            }
+            key.evaluators.push(evaluator);
+            key.exprs.push(expr);
+            key.types.push(bound.of);
+        }
+        Ok(key)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.exprs.is_empty()
+    }
+
+    /// The names of the columns that it is computed from.
+    pub fn columns(&self) -> BTreeSet<&str> {
+        self.exprs.iter().flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect()
+    }
+
+    pub fn evaluate(&self, rows: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        self.evaluators
+            .iter()
+            .map(|element| Ok(element.evaluate(rows)?.into_array(rows.num_rows())?))
+            .collect()
+    }
+
+    /// `None` for an empty key.
+    pub fn ordering(&self) -> Option<LexOrdering> {
+        LexOrdering::new(
+            self.evaluators.iter().map(|element| PhysicalSortExpr::new(Arc::clone(element), ORDER)),
+        )
+    }
+
+    /// Bytes that compare as the rows of `values` do in a part.
+    pub fn comparable(values: &[ArrayRef]) -> Result<Rows> {
+        let fields =
+            values.iter().map(|values| SortField::new_with_options(values.data_type().clone(), ORDER));
+        Ok(RowConverter::new(fields.collect())?.convert_columns(values)?)
+    }
+}

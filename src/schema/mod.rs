@@ -1,0 +1,20 @@
+//! What a table is declared to be: its columns, keys and settings.
+
+mod block;
+mod codec;
+mod column;
+mod columns;
+mod definition;
+mod key;
+mod query_settings;
+pub(crate) mod settings;
+mod table_settings;
+
+pub(crate) use block::{Block, Blocks};
+pub(crate) use codec::{Codec, Transform};
+pub(crate) use column::{Column, ColumnId, DefaultKind};
+pub(crate) use columns::Columns;
+pub(crate) use definition::{Definition, TableSchema};
+pub(crate) use key::Key;
+pub use query_settings::Settings;
+pub(crate) use table_settings::TableSettings;

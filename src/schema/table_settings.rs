@@ -1,0 +1,66 @@
+//! The `SETTINGS` of a MergeTree table.
+
+use std::num::NonZeroU64;
+
+use super::settings::{above_zero, settings, unknown};
+use crate::error::{Result, bail};
+use crate::syntax::Literal;
+
+/// These tune ClickHouse's own files and threads, and cannot change a result.
+const WITHOUT_EFFECT: &str = "compress_marks compress_primary_key enable_mixed_granularity_parts \
+    enable_vertical_merge_algorithm fsync_part_directory marks_compression_codec max_compress_block_size \
+    merge_max_block_size min_compress_block_size min_index_granularity_bytes min_merge_bytes_to_use_direct_io \
+    primary_key_compression_codec ratio_of_defaults_for_sparse_serialization use_minimalistic_part_header_in_zookeeper \
+    vertical_merge_algorithm_min_columns_to_activate vertical_merge_algorithm_min_rows_to_activate write_final_mark";
+
+settings! {
+    pub(crate) struct TableSettings {
+        index_granularity: NonZeroU64 = above_zero(8192),
+        /// 0 is no limit.
+        index_granularity_bytes: u64 = 10 << 20,
+        min_bytes_for_wide_part: Option<u64> = None,
+        min_rows_for_wide_part: Option<u64> = None,
+        max_bytes_to_merge_at_max_space_in_pool: u64 = 150 << 30,
+        max_parts_to_merge_at_once: u64 = 100,
+        parts_to_delay_insert: u64 = 1000,
+        parts_to_throw_insert: NonZeroU64 = above_zero(3000),
+        /// In seconds, as are the next two.
+        max_delay_to_insert: u64 = 1,
+        old_parts_lifetime: u64 = 480,
+        refresh_parts_interval: u64 = 1,
+        fsync_after_insert: bool = true,
+        assign_part_uuids: bool = false,
+        enable_block_number_column: bool = false,
+        enable_block_offset_column: bool = false,
+        allow_nullable_key: bool = false,
+        storage_policy: String = "default".into(),
+    }
+}
+
+impl TableSettings {
+    pub fn new(given: &[(String, Literal)]) -> Result<Self> {
+        let mut settings = Self::default();
+        for (name, value) in given {
+            if !settings.assign(name, &value.plain())?
+                && !WITHOUT_EFFECT.split_whitespace().any(|known| known == name)
+            {
+                return Err(unknown(name));
+            }
+        }
+        if settings.storage_policy != "default" {
+            bail!(
+                Unsupported,
+                "storage_policy '{}' is not supported: tables use 'default'",
+                settings.storage_policy
+            );
+        }
+        Ok(settings)
+    }
+
+    pub fn is_wide(&self, rows: u64, bytes: u64) -> bool {
+        match (self.min_rows_for_wide_part, self.min_bytes_for_wide_part) {
+            (None, None) => false,
+            (min_rows, min_bytes) => rows >= min_rows.unwrap_or(0) && bytes >= min_bytes.unwrap_or(0),
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! `INSERT`.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::logical_expr::LogicalPlan;
+use futures::{StreamExt, TryStreamExt};
+
+use super::Execution;
+use crate::catalog::TableName;
+use crate::engine::Insert;
+use crate::engine::merge_tree::MergeTree;
+use crate::error::{Result, bail, error};
+use crate::format::Format;
+use crate::format::read::{Structure, find_files};
+use crate::schema::{Block, Blocks, Column};
+use crate::sql::parse::Rows;
+use crate::sql::session::Activity;
+use crate::types::{Overflow, is_convertible};
+
+fn structure(columns: &[&Column]) -> Structure {
+    columns.iter().map(|column| (column.name.clone(), column.of())).collect()
+}
+
+impl Execution<'_> {
+    pub(super) async fn insert(
+        &self,
+        name: &TableName,
+        columns: Option<Vec<String>>,
+        rows: Rows<'_>,
+        input: Option<Box<dyn Read + Send>>,
+    ) -> Result<()> {
+        let table = self.database.table(name).await?;
+        let columns = table.table.schema.columns().to_insert(columns.as_ref())?;
+        let reader = |format| self.reader(format, structure(&columns));
+        let read_files = |pattern: &str, format: Option<Format>| -> Result<Blocks> {
+            let files = find_files(pattern)?;
+            Ok(reader(format.map_or_else(|| Format::of_file(&files[0]), Ok)?).read_files(files))
+        };
+        let blocks = match rows {
+            // The file is read with the table's types, so that none has to be guessed.
+            Rows::Select(query) if let Some((pattern, format)) = self.whole_file(&query)? => {
+                read_files(&pattern, format)?
+            }
+            Rows::Select(query) => self.selected(self.plan(*query).await?, &columns).await?,
+            Rows::Files(pattern, format) => read_files(&pattern, format)?,
+            Rows::Inline(format, text) => reader(format).read_inline(text),
+            Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {
+                error!(
+                    Invalid,
+                    "the INSERT has no rows: put them after it, or send them to standard input with --query"
+                )
+            })?),
+        };
+        self.insert_blocks(&table, blocks).await
+    }
+
+    /// The rows of `plan` as `columns`, matched by position.
+    pub(super) async fn selected(&self, plan: LogicalPlan, columns: &[&Column]) -> Result<Blocks> {
+        let (answer, wanted) = (Self::answer(self.frame(plan)).await?, structure(columns));
+        if answer.structure.len() != wanted.len() {
+            bail!(
+                Invalid,
+                "the insert takes {} columns, and its query gives {}",
+                wanted.len(),
+                answer.structure.len()
+            );
+        }
+        let given: Vec<_> = answer.structure.into_iter().map(|(_, of)| of).collect();
+        if let Some((from, (name, to))) =
+            given.iter().zip(&wanted).find(|(from, (_, to))| !is_convertible(from, to))
+        {
+            bail!(Invalid, "column {name}: cannot convert {from} to {to}");
+        }
+        let convert =
+            move |batch: RecordBatch| Block::converted(&batch, given.iter().zip(&wanted), Overflow::Wrap);
+        Ok(answer.batches.map(move |batch| convert(batch?)).boxed())
+    }
+
+    pub(super) async fn insert_blocks(&self, table: &MergeTree, blocks: Blocks) -> Result<()> {
+        let rows = Arc::new(AtomicU64::new(0));
+        *self.session.activity.lock() = Activity::Insert(Arc::clone(&rows));
+        let counted = blocks
+            .inspect_ok(move |block| _ = rows.fetch_add(block.rows.num_rows() as u64, Ordering::Relaxed));
+        table
+            .insert(Insert::from_blocks(counted.boxed()).with_settings(self.settings.engine.clone()))
+            .await
+            .map(drop)
+    }
+}

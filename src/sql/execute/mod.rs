@@ -1,0 +1,124 @@
+//! Runs a statement.
+
+mod create;
+mod insert;
+mod optimize;
+mod show;
+
+use std::io::Read;
+use std::sync::Arc;
+
+use datafusion::dataframe::DataFrame;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+
+use super::Session;
+use super::parse::{Assignments, CatalogChange, Statement};
+use super::query::structure_of;
+use super::settings::AllSettings;
+use crate::catalog::{Catalog, Change, Database};
+use crate::error::{ErrorKind, Result};
+use crate::format::Format;
+use crate::format::read::{Reader, Structure};
+use crate::format::write::Answer;
+use crate::storage::Millis;
+
+/// What one statement runs with.
+pub(super) struct Execution<'a> {
+    session: &'a Session,
+    pub database: &'a Database,
+    pub current_database: String,
+    pub settings: AllSettings,
+    pub state: Arc<SessionState>,
+    pub now: Millis,
+}
+
+/// `outcome`, unless it is the very failure that `IF [NOT] EXISTS` excuses.
+fn excusing<T: Default>(outcome: Result<T>, is_lenient: bool, kind: ErrorKind) -> Result<T> {
+    outcome.or_else(|error| if is_lenient && error.kind() == kind { Ok(T::default()) } else { Err(error) })
+}
+
+impl<'a> Execution<'a> {
+    pub fn new(session: &'a Session, changes: &Assignments) -> Result<Self> {
+        let (settings, environment) =
+            (session.settings.lock().with(changes)?, &session.database.0.environment);
+        // The cache leaves half of a memory limit to the query.
+        environment.cache.limit(Some(settings.sql.max_memory_usage / 2).filter(|bytes| *bytes > 0));
+        Ok(Self {
+            database: &session.database,
+            current_database: session.current_database.lock().clone(),
+            state: Arc::new(settings.state(&session.runtime)?),
+            now: environment.now(),
+            settings,
+            session,
+        })
+    }
+
+    pub fn frame(&self, plan: LogicalPlan) -> DataFrame {
+        DataFrame::new(self.state.as_ref().clone(), plan)
+    }
+
+    pub async fn answer(frame: DataFrame) -> Result<Answer> {
+        Ok(Answer { structure: structure_of(frame.logical_plan()), batches: frame.execute_stream().await? })
+    }
+
+    pub fn reader(&self, format: Format, structure: Structure) -> Reader {
+        Reader {
+            format,
+            structure,
+            is_projection: false,
+            settings: self.settings.format.clone(),
+            block_rows: self.settings.block_rows(),
+            threads: self.settings.threads(),
+            now: self.now,
+            warnings: self.session.warnings.clone(),
+        }
+    }
+
+    /// Gives the plan of the statement's rows, if it is of a kind that has any.
+    pub async fn run(
+        &self,
+        statement: Statement<'_>,
+        input: Option<Box<dyn Read + Send>>,
+    ) -> Result<Option<LogicalPlan>> {
+        match statement {
+            Statement::Select(query) => return self.plan(*query).await.map(Some),
+            Statement::Explain { query, runs } => return self.explain(*query, runs).await.map(Some),
+            Statement::Show(show) => return self.show(show).await.map(Some),
+            Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
+            Statement::CreateTable(table) => self.create_table(*table).await?,
+            Statement::Catalog { change, is_lenient, is_sync } => {
+                self.database.alter(is_sync, |catalog| changes(catalog, &change, is_lenient)).await?;
+            }
+            Statement::Truncate { table, is_lenient } => {
+                let truncate = async { self.database.table(&table).await?.delete_all().await };
+                excusing(truncate.await, is_lenient, ErrorKind::NotFound)?;
+            }
+            Statement::Optimize { table, partition, is_final } => {
+                self.optimize(&table, partition, is_final).await?
+            }
+            Statement::Merges { table, are_wanted } => self.switch_merges(table, are_wanted).await?,
+            Statement::Use(database) => {
+                self.database.latest_state().await?.table_names(&database)?;
+                *self.session.current_database.lock() = database;
+            }
+            Statement::Set(changes) => {
+                let mut settings = self.session.settings.lock();
+                *settings = settings.with(&changes)?;
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn changes(catalog: &Catalog, change: &CatalogChange, is_lenient: bool) -> Result<Vec<Change>> {
+    let (changes, excused) = match change {
+        CatalogChange::CreateDatabase(name) => (catalog.create_database(name), ErrorKind::AlreadyExists),
+        CatalogChange::Attach(name) => (catalog.attach(name), ErrorKind::AlreadyExists),
+        CatalogChange::DropDatabase(name) => (catalog.drop_database(name), ErrorKind::NotFound),
+        CatalogChange::DropTable(name) => (catalog.drop_table(name), ErrorKind::NotFound),
+        CatalogChange::Detach(name) => (catalog.detach(name), ErrorKind::NotFound),
+        CatalogChange::Rename(renames) => (catalog.rename(renames), ErrorKind::NotFound),
+    };
+    excusing(changes, is_lenient, excused)
+}

@@ -1,0 +1,106 @@
+//! `SHOW`, `DESCRIBE`, `EXISTS` and `EXPLAIN`.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::MemTable;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::execute_stream;
+use datafusion::sql::sqlparser::ast::Query;
+use futures::TryStreamExt;
+
+use super::Execution;
+use crate::catalog::system::{self, listing};
+use crate::catalog::{SYSTEM_DATABASE, TableName};
+use crate::error::Result;
+use crate::functions::{Operand, call};
+use crate::schema::{Column, DefaultKind};
+use crate::sql::parse::{NameFilter, Show};
+use crate::sql::query::structure_of;
+use crate::syntax::Expression;
+
+fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
+    let table = MemTable::try_new(rows.schema(), vec![vec![rows]])?;
+    Ok(LogicalPlanBuilder::scan("result", provider_as_source(Arc::new(table)), None)?.build()?)
+}
+
+fn describe(columns: &[Column]) -> Result<RecordBatch> {
+    listing!(for column in columns;
+        "name" "String" &column.name,
+        "type" "String" column.of().to_string(),
+        "default_type" "String" column.default_kind.map_or("", DefaultKind::keyword),
+        "default_expression" "String" Expression::list(column.default.as_slice()),
+        "comment" "String" &column.comment,
+        "codec_expression" "String" Expression::list(&column.codec),
+        "ttl_expression" "String" "",
+    )
+}
+
+impl Execution<'_> {
+    pub(super) async fn show(&self, show: Show) -> Result<LogicalPlan> {
+        let catalog = self.database.latest_state().await?;
+        let answer = |is_true: bool| listing!(for result in [is_true]; "result" "UInt8" result,);
+        plan_of(match show {
+            Show::Databases(filter) => self.names(catalog.database_names(), filter),
+            Show::Tables(database, filter) => self.names(catalog.table_names(&database)?, filter),
+            Show::DatabaseExists(name) => answer(catalog.database_names().contains(&name)),
+            Show::TableExists(name) => {
+                answer(catalog.table_names(&name.database).is_ok_and(|names| names.contains(&name.table)))
+            }
+            Show::Create(name) => {
+                let statement = self.database.table(&name).await?.table.schema.definition.to_sql(&name, true);
+                listing!(for text in [statement]; "statement" "String" text,)
+            }
+            Show::Columns(name) => describe(&self.columns(&name).await?),
+            Show::Structure(query) => {
+                let structure = structure_of(&self.plan(*query).await?);
+                describe(
+                    &structure.into_iter().map(|(name, of)| Column::new(name, Some(of))).collect::<Vec<_>>(),
+                )
+            }
+        }?)
+    }
+
+    async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {
+        if name.database == SYSTEM_DATABASE {
+            return Ok(system::table(self.database, &name.table)
+                .await?
+                .schema()
+                .fields()
+                .iter()
+                .map(Column::from_arrow)
+                .collect());
+        }
+        Ok(self.database.table(name).await?.table.schema.columns().to_vec())
+    }
+
+    fn names(&self, names: Vec<String>, filter: Option<NameFilter>) -> Result<RecordBatch> {
+        let mut kept = vec![];
+        for name in names {
+            let test = |(function, pattern): &NameFilter| {
+                call(function, vec![Operand::string(&name), Operand::string(pattern)], self.now)
+            };
+            if filter.as_ref().map(test).transpose()?.is_none_or(|result| result.integer() == Some(1)) {
+                kept.push(name);
+            }
+        }
+        listing!(for name in kept; "name" "String" name,)
+    }
+
+    /// The physical plan, which is where pruning shows. If it `runs`, with what each step did.
+    pub(super) async fn explain(&self, query: Query, runs: bool) -> Result<LogicalPlan> {
+        let plan = self.state.create_physical_plan(&self.plan(query).await?).await?;
+        if runs {
+            execute_stream(Arc::clone(&plan), self.state.task_ctx())?.try_for_each(async |_| Ok(())).await?;
+        }
+        let shown = if runs {
+            DisplayableExecutionPlan::with_metrics(&*plan)
+        } else {
+            DisplayableExecutionPlan::new(&*plan)
+        };
+        let text = shown.indent(false).to_string();
+        plan_of(listing!(for line in text.lines(); "explain" "String" line,)?)
+    }
+}

@@ -1,0 +1,38 @@
+//! A statement's standard input and output.
+
+use std::fmt::{self, Debug};
+use std::io::{Read, Write};
+
+use crate::error::Result;
+use crate::format::{Format, Header};
+
+/// Where [`Session::run`](super::Session::run) writes a statement's rows, and reads those of an insert.
+pub struct Io<'a> {
+    pub(super) output: &'a mut (dyn Write + Send),
+    pub(super) format: Format,
+    pub(super) input: Option<Box<dyn Read + Send>>,
+}
+
+impl<'a> Io<'a> {
+    /// Writes TSV to `output`, and has no input.
+    pub fn new(output: &'a mut (dyn Write + Send)) -> Self {
+        Self { output, format: Format::Tsv(Header::None), input: None }
+    }
+
+    /// The format, by ClickHouse's name for it, of a statement that has no `FORMAT` clause.
+    pub fn with_format(self, name: &str) -> Result<Self> {
+        Ok(Self { format: name.parse()?, ..self })
+    }
+
+    /// The rows of an `INSERT ... FORMAT` that has none of its own.
+    #[must_use]
+    pub fn with_input(self, input: impl Read + Send + 'static) -> Self {
+        Self { input: Some(Box::new(input)), ..self }
+    }
+}
+
+impl Debug for Io<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Io").field("format", &self.format).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,146 @@
+//! `CREATE TABLE`.
+
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::{CreateTable, Engine, Parser, refuse, sees_query};
+use crate::error::{Result, bail};
+use crate::schema::{Column, DefaultKind};
+use crate::syntax::{Cursor, Expression, syntax_error};
+use crate::types::{ColumnType, Element, Kind};
+
+fn once<T>(slot: &mut Option<T>, clause: &str, value: T) -> Result<()> {
+    slot.replace(value).map_or(Ok(()), |_| Err(syntax_error(format_args!("{clause} is given twice"))))
+}
+
+fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
+    let key = cursor.expression()?.into_elements();
+    cursor.eat("ASC");
+    refuse(cursor, &["DESC"]).map(|()| key)
+}
+
+impl Parser<'_, '_> {
+    pub(super) fn create_table(&mut self, cursor: &mut Cursor) -> Result<CreateTable> {
+        let replaces = cursor.eat("OR REPLACE");
+        refuse(
+            cursor,
+            &["TEMPORARY", "VIEW", "MATERIALIZED VIEW", "DICTIONARY", "FUNCTION", "INDEX", "USER"],
+        )?;
+        cursor.expect("TABLE")?;
+        let (is_lenient, name) = (cursor.eat("IF NOT EXISTS"), self.table(cursor)?);
+        let (engine, comment) = (Engine::default(), None);
+        let mut table = CreateTable {
+            name,
+            replaces,
+            is_lenient,
+            columns: None,
+            like: None,
+            engine,
+            comment,
+            query: None,
+        };
+        if cursor.peek(0) == &Token::LParen {
+            table.columns = Some(columns(cursor, &mut table.engine)?);
+        }
+        let clauses =
+            ["ENGINE", "PARTITION BY", "ORDER BY", "PRIMARY KEY", "SETTINGS", "COMMENT", "EMPTY AS", "AS"];
+        while let Some(clause) = cursor.eat_any(&clauses) {
+            let engine = &mut table.engine;
+            match clause {
+                "ENGINE" => {
+                    cursor.eat_token(Token::Eq);
+                    once(&mut engine.name, clause, (cursor.name()?, cursor.arguments(Cursor::expression)?))
+                }
+                "PARTITION BY" => once(&mut engine.partition_by, clause, key(cursor)?),
+                "ORDER BY" => once(&mut engine.order_by, clause, key(cursor)?),
+                "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
+                "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
+                "COMMENT" => once(&mut table.comment, clause, cursor.string()?),
+                _ if sees_query(cursor) => {
+                    once(&mut table.query, "AS SELECT", (self.query(cursor)?, clause == "AS"))
+                }
+                _ if table.columns.is_some() => Err(cursor.expected("SELECT")),
+                _ => once(&mut table.like, clause, self.table(cursor)?),
+            }?;
+        }
+        refuse(cursor, &["SAMPLE BY", "TTL", "CLONE AS"]).map(|()| table)
+    }
+}
+
+fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
+    let (mut columns, mut marked) = (vec![], vec![]);
+    cursor.bracketed(|cursor| {
+        if cursor.eat("PRIMARY KEY") {
+            return once(&mut engine.primary_key, "PRIMARY KEY", key(cursor)?);
+        }
+        refuse(cursor, &["INDEX", "PROJECTION", "CONSTRAINT"])?;
+        let name = cursor.dotted_name()?;
+        let is_nested = cursor.sees("Nested");
+        let (column, is_key) =
+            column(&name, cursor).map_err(|error| error.at(format_args!("column {name}")))?;
+        marked.extend(is_key.then_some(Expression::Column(name)));
+        columns.extend(if is_nested { flattened(&column)? } else { vec![column] });
+        Ok(())
+    })?;
+    if !marked.is_empty() {
+        once(&mut engine.primary_key, "PRIMARY KEY", marked)?;
+    }
+    Ok(columns)
+}
+
+/// A column after its name, and whether it is marked as part of the primary key.
+fn column(name: &str, cursor: &mut Cursor) -> Result<(Column, bool)> {
+    let has_type = !DefaultKind::ALL.iter().any(|kind| cursor.sees(kind.keyword()));
+    let mut column = Column::new(name, has_type.then(|| ColumnType::parse(cursor)).transpose()?);
+    let (mut is_key, mut seen) = (false, vec![]);
+    let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "SETTINGS", "PRIMARY KEY"];
+    while let Some(clause) =
+        cursor.eat_any(&clauses).or_else(|| cursor.eat_any(&DefaultKind::ALL.map(DefaultKind::keyword)))
+    {
+        if seen.contains(&clause) {
+            return Err(syntax_error(format_args!("{clause} is given twice")));
+        }
+        seen.push(clause);
+        match clause {
+            "NULL" | "NOT NULL" if !has_type => bail!(Invalid, "{clause} needs a type before it"),
+            "NULL" => column = column.with_type(column.of().into_nullable()?),
+            "NOT NULL" if column.of().nullable => bail!(Invalid, "{} cannot be NOT NULL", column.of()),
+            "NOT NULL" => {}
+            "COMMENT" => column.comment = cursor.string()?,
+            "CODEC" => column.codec = cursor.bracketed(Cursor::expression)?,
+            "SETTINGS" => column.settings = cursor.bracketed(Cursor::setting)?,
+            "PRIMARY KEY" => is_key = true,
+            _ => {
+                let kind = DefaultKind::ALL.into_iter().find(|kind| kind.keyword() == clause);
+                if std::mem::replace(&mut column.default_kind, kind).is_some() {
+                    return Err(syntax_error(
+                        "a column takes one of DEFAULT, MATERIALIZED, ALIAS and EPHEMERAL",
+                    ));
+                }
+                let is_bare =
+                    matches!(cursor.peek(0), Token::Comma | Token::RParen) || cursor.sees("COMMENT");
+                column.default = (!(clause == "EPHEMERAL" && is_bare && has_type))
+                    .then(|| cursor.expression())
+                    .transpose()?;
+            }
+        }
+    }
+    refuse(cursor, &["TTL", "STATISTICS", "AUTO_INCREMENT"]).map(|()| (column, is_key))
+}
+
+/// A Nested is an array column for each of its fields.
+fn flattened(nested: &Column) -> Result<Vec<Column>> {
+    let of = nested.of();
+    let (Some(Kind::Tuple(fields)), None) = (of.children().first().map(|row| &row.kind), nested.default_kind)
+    else {
+        bail!(Invalid, "the Nested column {} cannot have a default", nested.name);
+    };
+    let column = |field: &Element| {
+        let Some(name) = &field.name else {
+            bail!(Invalid, "each field of the Nested column {} needs a name", nested.name)
+        };
+        let mut column = nested.with_type(Kind::array(field.of.clone()).into());
+        column.name = format!("{}.{name}", nested.name);
+        Ok(column)
+    };
+    fields.iter().map(column).collect()
+}

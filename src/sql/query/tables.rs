@@ -1,0 +1,205 @@
+//! Finds the tables that a query reads, each at one snapshot.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::TableSource;
+use datafusion::sql::sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, Ident, JoinOperator, ObjectName, Query, Select, TableAlias,
+    TableFactor, TableFunctionArgs, VisitorMut,
+};
+
+use super::{flow, numbers, visit};
+use crate::catalog::{SYSTEM_DATABASE, TableName, system};
+use crate::error::{Error, Result, bail, error};
+use crate::functions::Operand;
+use crate::schema::Columns;
+use crate::sql::execute::Execution;
+use crate::syntax::Expression;
+
+#[derive(Clone)]
+pub(super) struct Resolved {
+    pub source: Arc<dyn TableSource>,
+    /// The columns that it shows only because the query names them.
+    pub hidden: Vec<String>,
+}
+
+/// By the name that the query uses.
+pub(super) type Tables = HashMap<TableReference, Resolved>;
+
+pub(super) fn reference(name: &ObjectName) -> Result<TableReference> {
+    let parts: Option<Vec<_>> = name.0.iter().map(|part| Some(part.as_ident()?.value.as_str())).collect();
+    match parts.as_deref() {
+        Some([table]) => Ok(TableReference::bare(*table)),
+        Some([database, table]) => Ok(TableReference::partial(*database, *table)),
+        _ => Err(error!(Invalid, "{name} is not a table's name: write table or database.table")),
+    }
+}
+
+pub(super) fn alias(name: impl Into<String>) -> TableAlias {
+    TableAlias { explicit: true, name: Ident::new(name), columns: vec![], at: None }
+}
+
+/// Gives each table function and subquery a name, and refuses what DataFusion would silently drop.
+#[derive(Default)]
+struct Survey {
+    tables: Vec<TableReference>,
+    functions: Vec<(TableReference, String, TableFunctionArgs)>,
+    subqueries: usize,
+    /// Whatever might be a column's name.
+    words: HashSet<String>,
+}
+
+impl Survey {
+    fn factor(&mut self, factor: &mut TableFactor) -> Result<()> {
+        let given = match factor {
+            TableFactor::Table { sample: Some(_), .. } | TableFactor::Derived { sample: Some(_), .. } => {
+                bail!(Unsupported, "SAMPLE is not supported")
+            }
+            TableFactor::Table {
+                name,
+                alias: given,
+                args,
+                with_hints,
+                version: None,
+                with_ordinality: false,
+                partitions,
+                json_path: None,
+                index_hints,
+                ..
+            } if with_hints.is_empty() && partitions.is_empty() && index_hints.is_empty() => {
+                if let Some(args) = args.take() {
+                    let (function, unique) = (name.to_string(), format!("{name}#{}", self.functions.len()));
+                    given.get_or_insert_with(|| alias(&function));
+                    *name = vec![Ident::new(&unique)].into();
+                    self.functions.push((TableReference::bare(unique), function, args));
+                } else {
+                    self.tables.push(reference(name)?);
+                }
+                given
+            }
+            // DataFusion leaves qualified columns alone where it would take bare ones for aliases.
+            TableFactor::Derived { alias: given, lateral: false, .. } => {
+                self.subqueries += 1;
+                given.get_or_insert_with(|| alias(format!("subquery_{}", self.subqueries)));
+                given
+            }
+            TableFactor::NestedJoin { alias: given, .. } => given,
+            other => bail!(Unsupported, "FROM {other} is not supported"),
+        };
+        let is_join_kind =
+            |word: &str| ["any", "all", "paste"].iter().any(|kind| word.eq_ignore_ascii_case(kind));
+        match given {
+            Some(TableAlias { explicit: false, name, .. }) if is_join_kind(&name.value) => {
+                bail!(Unsupported, "{name} JOIN is not supported")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl VisitorMut for Survey {
+    type Break = Error;
+
+    /// What follows these words is a column, and must not be reported as a missing table.
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
+        use JoinOperator::{ArrayJoin, InnerArrayJoin, LeftArrayJoin};
+        let mut joins = select.from.iter().flat_map(|from| &from.joins);
+        match joins.any(|join| matches!(join.join_operator, ArrayJoin | InnerArrayJoin | LeftArrayJoin)) {
+            true => ControlFlow::Break(error!(Unsupported, "ARRAY JOIN is not supported")),
+            false => ControlFlow::Continue(()),
+        }
+    }
+
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
+        flow(self.factor(factor))
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        match expr {
+            Expr::Identifier(name) => _ = self.words.insert(name.value.clone()),
+            Expr::CompoundIdentifier(names) => {
+                let names: Vec<_> = names.iter().map(|name| name.value.clone()).collect();
+                self.words
+                    .extend((0..names.len()).map(|start| names[start..].join(".")).chain(names.clone()));
+            }
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+impl Execution<'_> {
+    pub(super) async fn resolve_tables(&self, query: &mut Query) -> Result<Tables> {
+        let (mut survey, mut tables, mut by_name) =
+            (Survey::default(), Tables::new(), HashMap::<TableName, Resolved>::new());
+        visit(query, &mut survey)?;
+        for reference in survey.tables {
+            let name =
+                TableName::new(reference.schema().unwrap_or(&self.current_database), reference.table());
+            if !by_name.contains_key(&name) {
+                by_name.insert(name.clone(), self.resolve(&name, &survey.words).await?);
+            }
+            tables.insert(reference, by_name[&name].clone());
+        }
+        for (reference, function, args) in survey.functions {
+            let table = match function.to_ascii_lowercase().as_str() {
+                "numbers" | "numbers_mt" => numbers::table(&self.constants(&args)?)?,
+                "file" => self.file(&self.constants(&args)?).await?,
+                _ => {
+                    bail!(Unsupported, "the table function {function} is not supported: use numbers or file")
+                }
+            };
+            tables.insert(reference, Resolved { source: provider_as_source(table), hidden: vec![] });
+        }
+        Ok(tables)
+    }
+
+    async fn resolve(&self, name: &TableName, words: &HashSet<String>) -> Result<Resolved> {
+        if name.database == SYSTEM_DATABASE {
+            let table = if name.table == "numbers" {
+                numbers::table(&[])?
+            } else {
+                system::table(self.database, &name.table).await?
+            };
+            return Ok(Resolved { source: provider_as_source(table), hidden: vec![] });
+        }
+        let table = self.database.table(name).await?;
+        let view = table
+            .view
+            .showing(|column| words.contains(column))
+            .pinned()
+            .await
+            .map_err(|error| error.at(format_args!("table {name}")))?;
+        let hidden = view
+            .schema()
+            .fields()
+            .iter()
+            .skip(table.schema().fields().len())
+            .map(|field| field.name().clone())
+            .collect();
+        Ok(Resolved { source: provider_as_source(Arc::new(view)), hidden })
+    }
+
+    /// A bare word, such as a format's name, is a string.
+    pub(super) fn constants(&self, args: &TableFunctionArgs) -> Result<Vec<Operand>> {
+        if args.settings.is_some() {
+            bail!(
+                Unsupported,
+                "SETTINGS inside a table function are not supported: put them at the end of the statement"
+            );
+        }
+        let constant = |arg: &FunctionArg| match arg {
+            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => match Expression::try_from(expr)? {
+                Expression::Column(word) => Ok(Operand::string(word)),
+                expression => Columns::default().bind(&expression, self.now)?.evaluated(),
+            },
+            other => bail!(Unsupported, "a table function cannot take {other}"),
+        };
+        args.args.iter().map(constant).collect()
+    }
+}

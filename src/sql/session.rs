@@ -1,0 +1,133 @@
+//! A connection to a database: its current database and its settings.
+
+use std::io::Read;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use datafusion::dataframe::DataFrame;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::logical_expr::LogicalPlanBuilder;
+use parking_lot::Mutex;
+
+use super::Io;
+use super::execute::Execution;
+use super::parse::Parsed;
+use super::settings::AllSettings;
+use crate::catalog::{DEFAULT_DATABASE, Database};
+use crate::engine::merge_tree::MergeTree;
+use crate::error::{Result, bail};
+use crate::format::Format;
+use crate::format::read::Warnings;
+
+/// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
+#[derive(Debug)]
+pub struct Session {
+    pub(super) database: Database,
+    pub(super) current_database: Mutex<String>,
+    pub(super) settings: Mutex<AllSettings>,
+    pub(super) runtime: Arc<RuntimeEnv>,
+    pub(super) warnings: Warnings,
+    pub(super) activity: Mutex<Activity>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) enum Activity {
+    #[default]
+    Other,
+    Insert(Arc<AtomicU64>),
+    Optimize(Weak<MergeTree>),
+}
+
+/// How far a session's latest `INSERT` or `OPTIMIZE` has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The rows that have been read for the insert, or merged.
+    pub rows: u64,
+    /// The rows of the merges that are running.
+    pub total_rows: Option<u64>,
+}
+
+impl Database {
+    /// A new session, in the `default` database and with default settings.
+    pub fn session(&self) -> Session {
+        Session {
+            database: self.clone(),
+            current_database: Mutex::new(DEFAULT_DATABASE.into()),
+            settings: Mutex::default(),
+            runtime: Arc::default(),
+            warnings: Warnings::default(),
+            activity: Mutex::default(),
+        }
+    }
+}
+
+impl Session {
+    /// Runs one statement. A `SELECT` is planned on the tables as they are now, and runs when its
+    /// [`DataFrame`] does. Any other statement has taken effect when this returns.
+    pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        let parsed = self.parse(sql)?;
+        if parsed.format.is_some() && parsed.outfile.is_none() {
+            bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
+        }
+        let (execution, frame, _) = self.execute(parsed, None).await?;
+        frame.map_or_else(|| Ok(execution.frame(LogicalPlanBuilder::empty(false).build()?)), Ok)
+    }
+
+    /// Runs one statement to its end, and writes its rows, if it has any, to `io`.
+    pub async fn run(&self, sql: &str, io: Io<'_>) -> Result<()> {
+        let (execution, Some(frame), format) = self.execute(self.parse(sql)?, io.input).await? else {
+            return Ok(());
+        };
+        Execution::answer(frame)
+            .await?
+            .write(format.unwrap_or(io.format), &execution.settings.format, io.output)
+            .await
+    }
+
+    /// What statements have done since the last call that their user may not expect, such as skipping a
+    /// file's column.
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.warnings.take()
+    }
+
+    /// For another task to show while a statement runs. `None` for statements of other kinds.
+    pub fn progress(&self) -> Option<Progress> {
+        match self.activity.lock().clone() {
+            Activity::Other => None,
+            Activity::Insert(rows) => Some(Progress { rows: rows.load(Ordering::Relaxed), total_rows: None }),
+            Activity::Optimize(table) => {
+                let merges = table.upgrade()?.table.merges.running();
+                let rows = merges.iter().map(|merge| merge.rows_written.load(Ordering::Relaxed)).sum();
+                Some(Progress { rows, total_rows: Some(merges.iter().map(|merge| merge.total_rows()).sum()) })
+            }
+        }
+    }
+
+    fn parse<'a>(&self, sql: &'a str) -> Result<Parsed<'a>> {
+        *self.activity.lock() = Activity::Other;
+        Parsed::new(sql, &self.current_database.lock())
+    }
+
+    /// Gives the rows that are yet to be shown, and the format that the statement asks for.
+    async fn execute(
+        &self,
+        parsed: Parsed<'_>,
+        input: Option<Box<dyn Read + Send>>,
+    ) -> Result<(Execution<'_>, Option<DataFrame>, Option<Format>)> {
+        let Parsed { statement, settings, format, outfile } = parsed;
+        let execution = Execution::new(self, &settings)?;
+        let frame = Box::pin(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
+        match (outfile, frame) {
+            (Some((path, overwrites)), Some(frame)) => {
+                let format = format.map_or_else(|| Format::of_file(&path), Ok)?;
+                Execution::answer(frame)
+                    .await?
+                    .save(&path, overwrites, format, &execution.settings.format)
+                    .await?;
+                Ok((execution, None, None))
+            }
+            (_, frame) => Ok((execution, frame, format)),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The settings of a session or of one statement.
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::prelude::SessionConfig;
+
+use crate::environment::Workers;
+use crate::error::{Result, bail};
+use crate::format::FormatSettings;
+use crate::schema::Settings;
+use crate::schema::settings::{above_zero, read, settings, unknown};
+use crate::syntax::Literal;
+
+/// These tune ClickHouse's own internals, and cannot change a result.
+const WITHOUT_EFFECT: &str = "allow_suspicious_codecs allow_suspicious_low_cardinality_types compile_expressions \
+    input_format_parallel_parsing log_queries max_insert_block_size max_query_size merge_tree_min_rows_for_concurrent_read \
+    optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
+    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache";
+
+/// These are accepted only with the value that describes what always happens.
+const FIXED: [(&str, &str); 6] = [
+    ("date_time_input_format", "best_effort"),
+    ("flatten_nested", "1"),
+    ("input_format_null_as_default", "1"),
+    ("insert_null_as_default", "1"),
+    ("join_use_nulls", "1"),
+    ("session_timezone", "UTC"),
+];
+
+settings! {
+    pub(super) struct SqlSettings {
+        /// 0 is one for each core.
+        max_threads: u64 = 0,
+        max_block_size: NonZeroU64 = above_zero(65_409),
+        /// 0 is no limit.
+        max_memory_usage: u64 = 0,
+        create_table_empty_primary_key_by_default: bool = true,
+        allow_deprecated_syntax_for_merge_tree: bool = false,
+        optimize_skip_merged_partitions: bool = false,
+        optimize_throw_if_noop: bool = false,
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct AllSettings {
+    pub sql: SqlSettings,
+    pub engine: Settings,
+    pub format: FormatSettings,
+}
+
+impl AllSettings {
+    pub fn with(&self, changes: &[(String, Literal)]) -> Result<Self> {
+        let mut all = self.clone();
+        for (name, value) in changes {
+            let text = &value.plain();
+            if all.sql.assign(name, text)?
+                || all.engine.assign(name, text)?
+                || all.format.assign(name, text)?
+            {
+                continue;
+            }
+            match FIXED.into_iter().find(|(fixed, _)| fixed == name) {
+                Some((_, "1")) if read(name, text)? => {}
+                Some((_, only)) if only != text => {
+                    bail!(Unsupported, "the setting {name} can only be {only}")
+                }
+                None if !WITHOUT_EFFECT.split_whitespace().any(|known| known == name) => {
+                    return Err(unknown(name));
+                }
+                _ => {}
+            }
+        }
+        Ok(all)
+    }
+
+    pub fn threads(&self) -> usize {
+        Workers::new(self.sql.max_threads).count
+    }
+
+    pub fn block_rows(&self) -> usize {
+        // DataFusion reserves memory by this figure.
+        self.sql.max_block_size.get().min(1 << 20) as usize
+    }
+
+    /// It has no functions registered: a query's plan holds its own.
+    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> Result<SessionState> {
+        let mut config = SessionConfig::new()
+            .with_target_partitions(self.threads())
+            .with_batch_size(self.block_rows())
+            .with_create_default_catalog_and_schema(false)
+            // Scans deal out their own work, and everything else keeps its rows in order.
+            .with_round_robin_repartition(false)
+            .with_option_extension(self.engine.clone());
+        let options = config.options_mut();
+        options.sql_parser.enable_ident_normalization = false;
+        options.sql_parser.enable_subquery_sort_elimination = false;
+        options.sql_parser.default_null_ordering = "nulls_last".into();
+        // The logical plan knows more of nullability and types than the physical one.
+        options.execution.skip_physical_aggregate_schema_check = true;
+        options.optimizer.enable_leaf_expression_pushdown = false;
+        let runtime = match self.sql.max_memory_usage {
+            0 => Arc::clone(runtime),
+            bytes => RuntimeEnvBuilder::from_runtime_env(runtime)
+                .with_memory_limit(bytes as usize, 1.0)
+                .build_arc()?,
+        };
+        Ok(SessionStateBuilder::new()
+            .with_session_id(String::new())
+            .with_config(config)
+            .with_runtime_env(runtime)
+            .build())
+    }
+}

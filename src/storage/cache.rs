@@ -1,0 +1,109 @@
+//! Decoded blocks, bounded in bytes.
+
+use datafusion::arrow::array::ArrayRef;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
+
+use super::ObjectId;
+
+/// Object names are never reused, so an entry cannot go stale.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct BlockKey {
+    pub part: ObjectId,
+    pub column: u32,
+    pub block: usize,
+}
+
+type Entry = (ArrayRef, u64);
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl Weighter<BlockKey, Entry> for ByBytes {
+    fn weight(&self, _: &BlockKey, (_, bytes): &Entry) -> u64 {
+        const BOOKKEEPING_BYTES: u64 = 256;
+        bytes + BOOKKEEPING_BYTES
+    }
+}
+
+/// An entry displaces the working set only on its second use, so one huge scan does not empty it.
+#[derive(Debug)]
+pub(crate) struct BlockCache {
+    entries: Cache<BlockKey, Entry, ByBytes>,
+    max_bytes: u64,
+}
+
+impl BlockCache {
+    pub fn new(max_bytes: u64) -> Self {
+        const TYPICAL_BLOCK_BYTES: u64 = 32 << 10;
+        let options = OptionsBuilder::new()
+            .weight_capacity(max_bytes)
+            .estimated_items_capacity((max_bytes / TYPICAL_BLOCK_BYTES).clamp(64, 1 << 22) as usize)
+            // A block must fit in its shard.
+            .shards((max_bytes >> 27).clamp(1, 16) as usize)
+            .build()
+            .expect("both capacities are set");
+        let hasher = DefaultHashBuilder::default();
+        Self {
+            entries: Cache::with_options(options, ByBytes, hasher, DefaultLifecycle::default()),
+            max_bytes,
+        }
+    }
+
+    pub fn get(&self, key: &BlockKey) -> Option<ArrayRef> {
+        self.entries.get(key).map(|(array, _)| array)
+    }
+
+    pub fn insert(&self, key: BlockKey, array: ArrayRef, bytes: u64) {
+        self.entries.insert(key, (array, bytes));
+    }
+
+    /// Frees the blocks of parts that are gone.
+    pub fn forget(&self, is_gone: impl Fn(ObjectId) -> bool) {
+        self.entries.retain(|key, _| !is_gone(key.part));
+    }
+
+    /// Shrinks to at most `bytes`, or grows back to the configured size, and gives the new bound.
+    pub fn limit(&self, bytes: Option<u64>) -> u64 {
+        let capacity = bytes.map_or(self.max_bytes, |bytes| bytes.min(self.max_bytes));
+        if capacity.abs_diff(self.entries.capacity()) >= self.entries.num_shards() as u64 {
+            self.entries.set_capacity(capacity);
+        }
+        capacity
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.entries.weight()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use datafusion::arrow::array::NullArray;
+
+    use super::*;
+    use crate::storage::{Millis, UniqueId};
+
+    #[test]
+    fn one_huge_scan_keeps_the_working_set_and_the_bound() {
+        let part = ObjectId { write: UniqueId::new(Millis(1), 1), number: 0 };
+        let cache = BlockCache::new(1 << 20);
+        let read = |block| {
+            let key = BlockKey { part, column: 0, block };
+            let hit = cache.get(&key).is_some();
+            if !hit {
+                cache.insert(key, Arc::new(NullArray::new(1)), 10_000);
+            }
+            hit
+        };
+        for block in (0..20).chain(0..20).chain(100..5000) {
+            read(block);
+        }
+        assert!((0..20).all(read));
+        assert!(cache.bytes() <= 1 << 20);
+        cache.limit(Some(100_000));
+        assert!(cache.bytes() <= 100_000);
+    }
+}

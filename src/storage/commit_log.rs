@@ -1,0 +1,341 @@
+//! A state that changes by a numbered log of edits, shared by processes with no coordinator.
+//!
+//! Edit `n` is committed by creating the object `n.edit`, which only one writer can do. Old edits
+//! are deleted once a checkpoint covers them, which would let a stalled writer create one of their
+//! names again. So an edit outlives its commit by [`RETENTION`], a `n.boundary` object goes up
+//! before edits up to `n` are deleted, and whoever has not seen the end of the log for half that
+//! time looks for a boundary before it trusts what it saw.
+
+use std::borrow::Borrow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use object_store::PutMode;
+use parking_lot::RwLock;
+use rpds::QueueSync;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Durability, Location, Millis, UniqueId, envelope};
+use crate::environment::Environment;
+use crate::error::{Result, bail, error};
+
+const RETENTION: Duration = Duration::from_secs(3600);
+const MIN_EDITS_PER_CHECKPOINT: u64 = 64;
+/// How far an overtaken writer can fall behind and still learn its outcome.
+const REMEMBERED_EDITS: usize = 256;
+const ATTEMPTS: u32 = 4;
+
+/// Where and when an edit joined the log.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Commit {
+    pub number: u64,
+    pub time: Millis,
+}
+
+/// Each commit clones the state, so its collections should be persistent ones.
+pub(crate) trait State: Clone + Default + Serialize + DeserializeOwned + Send + Sync {
+    type Edit: Serialize + DeserializeOwned + Send + Sync;
+    const KIND: &str;
+
+    fn apply(&mut self, edit: &Self::Edit, commit: Commit) -> Result<()>;
+
+    /// Roughly the entries in a checkpoint. A quarter as many edits pass between two checkpoints, which
+    /// keeps the average cost of a commit constant, and is reached even while each edit adds an entry.
+    fn size(&self) -> usize;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entry<E> {
+    number: u64,
+    id: UniqueId,
+    time: Millis,
+    edit: E,
+}
+
+/// The state after edit `number`. A checkpoint stores one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Head<S> {
+    number: u64,
+    /// The number of the latest edit at which a checkpoint was due.
+    checkpoint: u64,
+    recent: QueueSync<UniqueId>,
+    state: Arc<S>,
+    /// A time at which edit `number + 1` did not exist.
+    #[serde(skip)]
+    seen: Millis,
+}
+
+impl<S: State> Head<S> {
+    fn followed_by(&self, entry: &Entry<impl Borrow<S::Edit>>) -> Result<Self> {
+        if entry.number != self.number + 1 {
+            bail!(Corrupt, "it holds edit {}", entry.number);
+        }
+        let mut next = self.clone();
+        next.number = entry.number;
+        Arc::make_mut(&mut next.state)
+            .apply(entry.edit.borrow(), Commit { number: entry.number, time: entry.time })?;
+        next.recent.enqueue_mut(entry.id);
+        if next.recent.len() > REMEMBERED_EDITS {
+            next.recent.dequeue_mut();
+        }
+        if next.number - next.checkpoint >= MIN_EDITS_PER_CHECKPOINT.max(next.state.size() as u64 / 4) {
+            next.checkpoint = next.number;
+        }
+        Ok(next)
+    }
+
+    fn id_of(&self, number: u64) -> Option<UniqueId> {
+        let later_edits = self.number.checked_sub(number)? as usize;
+        self.recent.iter().nth(self.recent.len().checked_sub(later_edits + 1)?).copied()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Object {
+    Edit(u64),
+    Checkpoint(u64, Millis),
+    Boundary(u64),
+    /// What a crash left of an unfinished put.
+    Leftover(u64),
+}
+
+impl Object {
+    fn name(self) -> String {
+        match self {
+            Self::Edit(number) => format!("{number:020}.edit"),
+            Self::Checkpoint(number, written) => format!("{number:020}.{}.checkpoint", written.0),
+            Self::Boundary(number) => format!("{number:020}.boundary"),
+            Self::Leftover(number) => format!("{number:020}.tmp"),
+        }
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let (number, rest) = name.split_once('.')?;
+        let number = number.parse().ok()?;
+        match rest {
+            "edit" => Some(Self::Edit(number)),
+            "boundary" => Some(Self::Boundary(number)),
+            _ if rest.ends_with("tmp") => Some(Self::Leftover(number)),
+            _ => Some(Self::Checkpoint(number, Millis(rest.strip_suffix(".checkpoint")?.parse().ok()?))),
+        }
+    }
+
+    /// The edit whose commit this object proves.
+    fn proves(self) -> u64 {
+        match self {
+            Self::Edit(number) | Self::Checkpoint(number, _) | Self::Boundary(number) => number,
+            Self::Leftover(_) => 0,
+        }
+    }
+
+    fn is_behind(self, boundary: u64) -> bool {
+        match self {
+            Self::Edit(number) | Self::Leftover(number) => number <= boundary,
+            Self::Checkpoint(number, _) | Self::Boundary(number) => number < boundary,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct CommitLog<S> {
+    location: Location,
+    environment: Environment,
+    head: RwLock<Head<S>>,
+    /// Keeps this process's writers from racing each other. Readers never take it.
+    door: tokio::sync::Mutex<()>,
+}
+
+impl<S: State> CommitLog<S> {
+    /// An empty location holds the default state.
+    pub async fn open(location: Location, environment: Environment) -> Result<Self> {
+        let log = Self { location, environment, head: RwLock::default(), door: Default::default() };
+        log.install(log.load().await?);
+        Ok(log)
+    }
+
+    /// The latest state that this process has seen.
+    pub fn state(&self) -> Arc<S> {
+        Arc::clone(&self.head.read().state)
+    }
+
+    /// A state that holds every edit committed more than `max_age` ago.
+    pub async fn state_within(&self, max_age: Duration) -> Result<Arc<S>> {
+        let seen = self.head.read().seen;
+        // A clock that stepped back must not hide other writers until it catches up.
+        if !(seen..seen + max_age).contains(&self.environment.now()) {
+            self.refresh().await?;
+        }
+        Ok(self.state())
+    }
+
+    /// Commits the edit that `decide` makes of the latest state, and says whether it made one.
+    ///
+    /// After a lost race `decide` runs again on the winner's state. Declining, with `None` or an
+    /// error, counts only on a state that is known to be the latest.
+    pub async fn commit(
+        &self,
+        durability: Durability,
+        mut decide: impl FnMut(&S) -> Result<Option<S::Edit>> + Send,
+    ) -> Result<bool> {
+        let _door = self.door.lock().await;
+        let mut refreshed = false;
+        loop {
+            let head = self.head.read().clone();
+            if refreshed || !self.may_be_overtaken(&head) {
+                match decide(&head.state) {
+                    Ok(Some(edit)) if self.append(&head, &edit, durability).await? => return Ok(true),
+                    Ok(Some(_)) => {}
+                    declined if refreshed => return declined.map(|_| false),
+                    _ => {}
+                }
+            }
+            self.refresh().await?;
+            refreshed = true;
+        }
+    }
+
+    /// Deletes the edits and checkpoints that a checkpoint older than [`RETENTION`] covers.
+    pub async fn trim(&self) -> Result<()> {
+        let (objects, now) = (self.list().await?, self.environment.now());
+        let aged = objects.iter().filter_map(|(_, object)| match object {
+            Object::Checkpoint(number, written) if now.since(*written) >= RETENTION => Some(*number),
+            _ => None,
+        });
+        let Some(boundary) = aged.max() else { return Ok(()) };
+        let (name, bytes) = (Object::Boundary(boundary).name(), envelope::seal("boundary", &boundary)?);
+        if !objects.iter().any(|(found, _)| *found == name) {
+            self.location.put(&name, bytes, PutMode::Create, Durability::Synced).await?;
+        }
+        let behind = objects.into_iter().filter(|(_, object)| object.is_behind(boundary));
+        self.location.delete(behind.map(|(name, _)| name).collect::<Vec<_>>()).await
+    }
+
+    /// Whether `edit` won the number after `head`.
+    async fn append(&self, head: &Head<S>, edit: &S::Edit, durability: Durability) -> Result<bool> {
+        let (id, time) = (self.environment.unique_id(), self.environment.now());
+        let entry = Entry { number: head.number + 1, id, time, edit };
+        let next = Head { seen: time, ..head.followed_by(&entry)? };
+        let name = Object::Edit(entry.number).name();
+        let bytes = envelope::seal(&format!("{}-edit", S::KIND), &entry)?;
+        let unknown = |cause| {
+            error!(CommitUnknown, "cannot tell whether {} was committed: {cause}", self.location.path(&name))
+        };
+
+        let created = self.create(&name, bytes, durability).await.map_err(unknown)?;
+        if self.may_be_overtaken(head) && self.boundary().await.map_err(unknown)? >= entry.number {
+            let latest = self.load().await.map_err(unknown)?;
+            let winner = latest.id_of(entry.number);
+            self.install(latest);
+            return Ok(
+                id == winner.ok_or_else(|| unknown(error!(Aborted, "this writer stalled for too long")))?
+            );
+        }
+        if created {
+            self.install(next.clone());
+            if next.checkpoint == next.number
+                && let Err(error) = self.checkpoint(&next).await
+            {
+                // The edit stands. Opening replays more edits until the next checkpoint.
+                tracing::warn!(log = %self.location, %error, "checkpoint failed");
+            }
+        }
+        Ok(created)
+    }
+
+    /// Whether the object now holds `bytes`. A put can fail after taking effect, and a client's own
+    /// retry can then report a conflict, so only reading it back settles a failure.
+    async fn create(&self, name: &str, bytes: Bytes, durability: Durability) -> Result<bool> {
+        let mut attempt = 0;
+        loop {
+            let Err(failure) = self.location.put(name, bytes.clone(), PutMode::Create, durability).await
+            else {
+                return Ok(true);
+            };
+            attempt += 1;
+            match self.location.get(name).await {
+                Ok(Some(stored)) => return Ok(stored == bytes),
+                _ if attempt == ATTEMPTS => return Err(failure.into()),
+                _ => tokio::time::sleep(Duration::from_millis(5 << attempt)).await,
+            }
+        }
+    }
+
+    async fn checkpoint(&self, head: &Head<S>) -> Result<()> {
+        let name = Object::Checkpoint(head.number, self.environment.now()).name();
+        let bytes = envelope::seal(&format!("{}-checkpoint", S::KIND), head)?;
+        Ok(self.location.put(&name, bytes, PutMode::Overwrite, Durability::Synced).await?)
+    }
+
+    fn may_be_overtaken(&self, head: &Head<S>) -> bool {
+        self.environment.now().since(head.seen) >= RETENTION / 2
+    }
+
+    fn install(&self, found: Head<S>) {
+        let mut head = self.head.write();
+        if found.number > head.number {
+            *head = found;
+        } else if found.number == head.number {
+            head.seen = found.seen;
+        }
+    }
+
+    async fn refresh(&self) -> Result<()> {
+        let head = self.head.read().clone();
+        let mut latest = self.replay(head.clone()).await;
+        if self.may_be_overtaken(&head) && self.boundary().await? > head.number {
+            latest = self.load().await;
+        }
+        self.install(latest?);
+        Ok(())
+    }
+
+    /// Follows the log from `head` to the first number that is free.
+    async fn replay(&self, mut head: Head<S>) -> Result<Head<S>> {
+        loop {
+            let (name, asked) = (Object::Edit(head.number + 1).name(), self.environment.now());
+            let Some(bytes) = self.location.get(&name).await? else {
+                return Ok(Head { seen: asked, ..head });
+            };
+            let entry = envelope::open::<Entry<S::Edit>>(&format!("{}-edit", S::KIND), &bytes);
+            head = entry
+                .and_then(|entry| head.followed_by(&entry))
+                .map_err(|e| e.at(self.location.path(&name)))?;
+        }
+    }
+
+    /// Reads the latest checkpoint and the edits after it.
+    async fn load(&self) -> Result<Head<S>> {
+        let mut missing = String::new();
+        // What was listed can be trimmed before it is read. A real gap is there every time.
+        for _ in 0..ATTEMPTS {
+            let listed = Head { seen: self.environment.now(), ..Head::default() };
+            let objects: Vec<Object> = self.list().await?.into_iter().map(|(_, object)| object).collect();
+            let mut head = Head::default();
+            if let Some(checkpoint) = objects.iter().filter(|o| matches!(o, Object::Checkpoint(..))).max() {
+                missing = checkpoint.name();
+                let Some(bytes) = self.location.get(&missing).await? else { continue };
+                let kind = format!("{}-checkpoint", S::KIND);
+                head = envelope::open(&kind, &bytes).map_err(|e| e.at(self.location.path(&missing)))?;
+            }
+            head = self.replay(head).await?;
+            let reached_end = objects.iter().all(|object| object.proves() <= head.number);
+            if reached_end && !self.may_be_overtaken(&listed) {
+                return Ok(head);
+            }
+            missing = Object::Edit(head.number + 1).name();
+        }
+        bail!(Corrupt, "{} is missing", self.location.path(&missing))
+    }
+
+    async fn boundary(&self) -> Result<u64> {
+        let boundaries = self.list().await?.into_iter().filter(|(_, o)| matches!(o, Object::Boundary(_)));
+        Ok(boundaries.map(|(_, boundary)| boundary.proves()).max().unwrap_or(0))
+    }
+
+    async fn list(&self) -> Result<Vec<(String, Object)>> {
+        let (names, _) = self.location.list().await?;
+        Ok(names.into_iter().filter_map(|name| Object::parse(&name).map(|object| (name, object))).collect())
+    }
+}

@@ -1,0 +1,16 @@
+//! Bytes at rest: the durable local store, the commit log and the cache. Nothing here knows tables.
+
+mod cache;
+mod commit_log;
+mod configuration;
+pub(crate) mod envelope;
+mod id;
+mod local;
+mod location;
+
+pub(crate) use cache::{BlockCache, BlockKey};
+pub(crate) use commit_log::{Commit, CommitLog, State};
+pub(crate) use configuration::StorageConfiguration;
+pub(crate) use id::{Millis, ObjectId, UniqueId};
+pub use local::LocalStore;
+pub(crate) use location::{Durability, Location};

@@ -1,0 +1,182 @@
+//! What `sqlparser`'s ClickHouse dialect lacks.
+
+use std::any::TypeId;
+
+use datafusion::sql::sqlparser::ast::{Expr, Value};
+use datafusion::sql::sqlparser::dialect::{ClickHouseDialect, Dialect};
+use datafusion::sql::sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+use super::{call, quote, syntax_error, text};
+use crate::error::Result;
+
+type Parsed<T = Expr> = Result<T, ParserError>;
+
+#[derive(Debug)]
+pub(super) struct ClickHouse;
+
+macro_rules! supports {
+    ($($feature:ident)+) => {$(
+        fn $feature(&self) -> bool {
+            true
+        }
+    )+};
+}
+
+impl Dialect for ClickHouse {
+    fn dialect(&self) -> TypeId {
+        TypeId::of::<ClickHouseDialect>()
+    }
+
+    fn is_identifier_start(&self, c: char) -> bool {
+        c.is_alphabetic() || c == '_'
+    }
+
+    fn is_identifier_part(&self, c: char) -> bool {
+        c.is_alphanumeric() || c == '_'
+    }
+
+    supports! {
+        require_interval_qualifier supports_array_join_syntax supports_comma_separated_trim
+        supports_filter_during_aggregation supports_group_by_expr supports_group_by_with_modifier
+        supports_in_empty_list supports_interpolate supports_lambda_functions supports_limit_by
+        supports_limit_comma supports_nested_comments supports_numeric_literal_underscores
+        supports_order_by_all supports_prewhere supports_projection_trailing_commas
+        supports_select_wildcard_except supports_select_wildcard_replace supports_settings
+        supports_select_format supports_string_literal_backslash_escape supports_with_fill
+    }
+
+    fn is_table_alias(&self, keyword: &Keyword, _: &mut Parser) -> bool {
+        *keyword != Keyword::FINAL && !RESERVED_FOR_TABLE_ALIAS.contains(keyword)
+    }
+
+    fn get_next_precedence(&self, parser: &Parser) -> Option<Parsed<u8>> {
+        // In `DEFAULT 0 NOT NULL` the expression ends at the 0.
+        let is = |ahead, keyword| matches!(&parser.peek_nth_token_ref(ahead).token, Token::Word(word) if word.keyword == keyword);
+        (is(0, Keyword::NOT) && is(1, Keyword::NULL)).then_some(Ok(0))
+    }
+
+    fn parse_prefix(&self, parser: &mut Parser) -> Option<Parsed> {
+        let parse: fn(&mut Parser) -> Parsed = match parser.peek_tokens_ref().map(|found| &found.token) {
+            [Token::LBrace, _] => map,
+            [Token::LParen, Token::RParen] => |parser| {
+                parser.next_token();
+                parser.next_token();
+                Ok(Expr::Tuple(vec![]))
+            },
+            [Token::Word(word), Token::LParen] if word.keyword == Keyword::CAST => cast,
+            // `sqlparser` would read these as syntax of other dialects.
+            [Token::Word(word), Token::LParen]
+                if matches!(word.keyword, Keyword::ARRAY | Keyword::CEIL | Keyword::FLOOR) =>
+            {
+                |parser| {
+                    let name = parser.parse_identifier()?;
+                    parser.parse_function(vec![name].into())
+                }
+            }
+            [Token::Word(word), next] if word.quote_style.is_none() && *next != Token::LParen => {
+                let number = ["inf", "nan"].into_iter().find(|name| word.value.eq_ignore_ascii_case(name))?;
+                parser.next_token();
+                return Some(Ok(Expr::value(Value::Number(number.into(), false))));
+            }
+            _ => return None,
+        };
+        Some(parse(parser))
+    }
+
+    fn parse_infix(&self, parser: &mut Parser, left: &Expr, _: u8) -> Option<Parsed> {
+        if parser.consume_token(&Token::DoubleColon) {
+            return Some(type_text(parser, false).map(|to| call("CAST", vec![left.clone(), text(to)])));
+        }
+        let negated = parser.peek_keyword(Keyword::NOT);
+        let keyword = &parser.peek_nth_token_ref(usize::from(negated)).token;
+        if !matches!(keyword, Token::Word(word) if word.keyword == Keyword::IN)
+            || parser.peek_nth_token_ref(usize::from(negated) + 1).token == Token::LParen
+        {
+            return None;
+        }
+        (0..=usize::from(negated)).for_each(|_| parser.advance_token());
+        let set = parser.parse_prefix();
+        Some(set.map(|set| Expr::InList { expr: Box::new(left.clone()), list: vec![set], negated }))
+    }
+}
+
+fn map(parser: &mut Parser) -> Parsed {
+    parser.expect_token(&Token::LBrace)?;
+    let entry = |parser: &mut Parser| {
+        let key = parser.parse_prefix()?;
+        parser.expect_token(&Token::Colon)?;
+        Ok([key, parser.parse_expr()?])
+    };
+    let entries = parser.parse_comma_separated0(entry, Token::RBrace)?;
+    parser.expect_token(&Token::RBrace)?;
+    Ok(call("map", entries.into_iter().flatten().collect()))
+}
+
+fn cast(parser: &mut Parser) -> Parsed {
+    parser.expect_keyword(Keyword::CAST)?;
+    parser.expect_token(&Token::LParen)?;
+    let value = parser.parse_expr()?;
+    let to = if parser.consume_token(&Token::Comma) {
+        parser.parse_expr()?
+    } else {
+        parser.expect_keyword(Keyword::AS)?;
+        text(type_text(parser, true)?)
+    };
+    parser.expect_token(&Token::RParen)?;
+    Ok(call("CAST", vec![value, to]))
+}
+
+/// A type, left as text for those who know types. Only inside brackets can it be several words.
+fn type_text(parser: &mut Parser, in_brackets: bool) -> Parsed<String> {
+    let (mut spelled, mut depth) = (parser.parse_identifier()?.value, 0);
+    loop {
+        let token = parser.peek_token();
+        match token.token {
+            Token::LParen => depth += 1,
+            Token::RParen if depth > 0 => depth -= 1,
+            Token::EOF if depth > 0 => return parser.expected(")", token),
+            Token::Word(_) if in_brackets => {}
+            _ if depth == 0 => return Ok(spelled),
+            _ => {}
+        }
+        if matches!(token.token, Token::Word(_)) && !spelled.ends_with('(') {
+            spelled.push(' ');
+        }
+        spelled += &match parser.next_token().token {
+            Token::SingleQuotedString(text) => quote::string(&text),
+            Token::Word(word) if word.quote_style.is_some() => quote::backquoted(&word.value),
+            other => other.to_string(),
+        };
+    }
+}
+
+pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
+    let raw = Tokenizer::new(&ClickHouse, sql).with_unescape(false).tokenize_with_location();
+    let mut tokens: Vec<TokenWithSpan> = vec![];
+    let mut follows_value = false;
+    for TokenWithSpan { mut token, span } in raw.map_err(syntax_error)? {
+        match &mut token {
+            Token::SingleQuotedString(text) => *text = quote::unescape(text, Some(b'\''))?.into_owned(),
+            Token::Word(word) if let Some(mark) = word.quote_style => {
+                word.value = quote::unescape(&word.value, Some(mark as u8))?.into_owned();
+            }
+            // `t.1` is an element of a tuple. `sqlparser` takes a string after a dot, and no number.
+            Token::Number(digits, _) if follows_value && digits.starts_with('.') => {
+                let step = |position: &str| [Token::Period, Token::SingleQuotedString(position.into())];
+                tokens.extend(
+                    digits.split('.').skip(1).flat_map(step).map(|token| TokenWithSpan::new(token, span)),
+                );
+                continue;
+            }
+            Token::HexStringLiteral(digits) if let Ok(number) = u64::from_str_radix(digits, 16) => {
+                token = Token::Number(number.to_string(), false);
+            }
+            _ => {}
+        }
+        follows_value = matches!(token, Token::Word(_) | Token::RParen | Token::RBracket);
+        tokens.push(TokenWithSpan::new(token, span));
+    }
+    Ok(tokens)
+}

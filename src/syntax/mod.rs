@@ -1,0 +1,13 @@
+//! ClickHouse's text: words, quotes and expressions. Nothing here knows types or tables.
+
+mod cursor;
+mod desugar;
+mod dialect;
+mod expression;
+pub(crate) mod quote;
+mod scanner;
+
+pub(crate) use cursor::{Cursor, syntax_error};
+pub(crate) use desugar::{call, desugar, plain_call, text};
+pub(crate) use expression::{Expression, Literal};
+pub(crate) use scanner::{Lexeme, Scanner};

@@ -1,0 +1,286 @@
+//! The types and their names.
+
+use std::fmt::{self, Display};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
+
+use super::time::{DAYS, SECONDS_PER_DAY, Zone};
+use crate::storage::envelope::stored_as_text;
+use crate::syntax::quote;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Int {
+    pub signed: bool,
+    pub bits: u8,
+}
+
+impl Int {
+    pub fn range(self) -> RangeInclusive<i128> {
+        if self.signed {
+            -(1 << (self.bits - 1))..=(1 << (self.bits - 1)) - 1
+        } else {
+            0..=(1 << self.bits) - 1
+        }
+    }
+
+    /// The decimal digits of its longest value.
+    pub fn digits(self) -> u8 {
+        self.range().end().ilog10() as u8 + 1
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Enum {
+    pub bits: u8,
+    /// In order of their numbers, and never empty.
+    pub names: Vec<(i16, String)>,
+}
+
+impl Enum {
+    pub fn name(&self, number: i128) -> Option<&str> {
+        let found = self.names.binary_search_by_key(&number, |(number, _)| i128::from(*number));
+        found.ok().map(|index| self.names[index].1.as_str())
+    }
+
+    pub fn number(&self, name: &str) -> Option<i128> {
+        self.names.iter().find(|(_, found)| found == name).map(|(number, _)| i128::from(*number))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Element {
+    pub name: Option<String>,
+    pub of: ColumnType,
+}
+
+/// A type without its `Nullable` and `LowCardinality`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    /// Of `NULL` and of the elements of `[]`.
+    Nothing,
+    Bool,
+    Int(Int),
+    Float32,
+    Float64,
+    Decimal {
+        precision: u8,
+        scale: u8,
+    },
+    String,
+    FixedString(i32),
+    Date,
+    Date32,
+    DateTime(Zone),
+    DateTime64(u8, Zone),
+    Uuid,
+    Ipv4,
+    Enum(Arc<Enum>),
+    Array(Arc<ColumnType>),
+    Tuple(Arc<[Element]>),
+    Map(Arc<[ColumnType; 2]>),
+    /// An Arrow type that ClickHouse lacks. It is stored and compared, but functions do not take it.
+    Arrow(DataType),
+}
+
+impl Kind {
+    pub const UINT8: Self = Self::uint(8);
+    pub const UINT16: Self = Self::uint(16);
+    pub const UINT32: Self = Self::uint(32);
+    pub const UINT64: Self = Self::uint(64);
+    pub const INT64: Self = Self::int(64);
+    pub const DATE_TIME: Self = Self::DateTime(Zone::UNSTATED);
+
+    pub const fn int(bits: u8) -> Self {
+        Self::Int(Int { signed: true, bits })
+    }
+
+    pub const fn uint(bits: u8) -> Self {
+        Self::Int(Int { signed: false, bits })
+    }
+
+    pub fn array(element: ColumnType) -> Self {
+        Self::Array(Arc::new(element))
+    }
+
+    pub fn tuple(elements: impl IntoIterator<Item = ColumnType>) -> Self {
+        Self::Tuple(elements.into_iter().map(|of| Element { name: None, of }).collect())
+    }
+
+    /// The integer type that it computes as.
+    pub fn as_int(&self) -> Option<Int> {
+        match self {
+            Self::Int(int) => Some(*int),
+            Self::Bool => Some(Int { signed: false, bits: 8 }),
+            _ => None,
+        }
+    }
+
+    pub fn is_float(&self) -> bool {
+        matches!(self, Self::Float32 | Self::Float64)
+    }
+
+    pub fn is_number(&self) -> bool {
+        self.as_int().is_some() || self.is_float() || matches!(self, Self::Decimal { .. })
+    }
+
+    pub fn is_text(&self) -> bool {
+        matches!(self, Self::String | Self::FixedString(_))
+    }
+
+    pub fn is_date(&self) -> bool {
+        matches!(self, Self::Date | Self::Date32)
+    }
+
+    pub fn is_time(&self) -> bool {
+        self.is_date() || self.zone().is_some()
+    }
+
+    pub fn is_composite(&self) -> bool {
+        matches!(self, Self::Array(_) | Self::Tuple(_) | Self::Map(_))
+    }
+
+    pub fn zone(&self) -> Option<&Zone> {
+        match self {
+            Self::DateTime(zone) | Self::DateTime64(_, zone) => Some(zone),
+            _ => None,
+        }
+    }
+
+    /// The decimal digits after the point in its stored integers. Arrow counts time in steps of three.
+    pub fn scale(&self) -> u8 {
+        match self {
+            Self::Decimal { scale, .. } => *scale,
+            Self::DateTime64(digits, _) => digits.next_multiple_of(3),
+            _ => 0,
+        }
+    }
+
+    /// The stored integer that stands for 1.
+    pub fn unit(&self) -> i128 {
+        10_i128.pow(self.scale().into())
+    }
+
+    /// The integers that it is stored as, if it is.
+    pub fn range(&self) -> Option<RangeInclusive<i128>> {
+        Some(match self {
+            Self::Bool => 0..=1,
+            Self::Int(int) => int.range(),
+            Self::Decimal { precision, .. } => {
+                let limit = 10_i128.pow((*precision).into()) - 1;
+                -limit..=limit
+            }
+            Self::Date => 0..=u16::MAX.into(),
+            Self::Date32 => DAYS,
+            Self::DateTime(_) | Self::Ipv4 => 0..=u32::MAX.into(),
+            Self::DateTime64(..) => {
+                let day = SECONDS_PER_DAY * self.unit();
+                (DAYS.start() * day).max(i64::MIN.into())..=((DAYS.end() + 1) * day - 1).min(i64::MAX.into())
+            }
+            Self::Enum(names) => Int { signed: true, bits: names.bits }.range(),
+            _ => return None,
+        })
+    }
+
+    pub fn nullable_if(self, nullable: bool) -> ColumnType {
+        ColumnType { kind: self, nullable, low_cardinality: false }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub(crate) struct ColumnType {
+    pub kind: Kind,
+    pub nullable: bool,
+    pub low_cardinality: bool,
+}
+
+stored_as_text!(ColumnType);
+
+impl From<Kind> for ColumnType {
+    fn from(kind: Kind) -> Self {
+        kind.nullable_if(false)
+    }
+}
+
+impl ColumnType {
+    /// The types directly inside.
+    pub fn children(&self) -> Vec<&Self> {
+        match &self.kind {
+            Kind::Array(element) => vec![element],
+            Kind::Tuple(elements) => elements.iter().map(|element| &element.of).collect(),
+            Kind::Map(entry) => entry.iter().collect(),
+            _ => vec![],
+        }
+    }
+
+    /// Whether `test` holds for this type or for any inside it.
+    pub fn contains(&self, test: &impl Fn(&Self) -> bool) -> bool {
+        test(self) || self.children().into_iter().any(|child| child.contains(test))
+    }
+
+    /// Applies `change` to each type inside, and then to this one.
+    pub fn mapped(&self, change: &impl Fn(Self) -> Self) -> Self {
+        let kind = match &self.kind {
+            Kind::Array(element) => Kind::array(element.mapped(change)),
+            Kind::Map(entry) => Kind::Map(Arc::new(entry.each_ref().map(|side| side.mapped(change)))),
+            Kind::Tuple(elements) => Kind::Tuple(
+                elements.iter().map(|e| Element { name: e.name.clone(), of: e.of.mapped(change) }).collect(),
+            ),
+            other => other.clone(),
+        };
+        change(Self { kind, ..*self })
+    }
+
+    pub fn or_null(&self, nullable: bool) -> Self {
+        Self { nullable: self.nullable || nullable, ..self.clone() }
+    }
+}
+
+fn joined(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}
+
+impl Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let zone = self.zone().and_then(Zone::name).map(quote::string);
+        match (self, zone) {
+            (Self::Int(Int { signed, bits }), _) => write!(f, "{}Int{bits}", if *signed { "" } else { "U" }),
+            (Self::Decimal { precision, scale }, _) => write!(f, "Decimal({precision}, {scale})"),
+            (Self::DateTime(_), None) => f.write_str("DateTime"),
+            (Self::DateTime(_), Some(zone)) => write!(f, "DateTime({zone})"),
+            (Self::DateTime64(digits, _), None) => write!(f, "DateTime64({digits})"),
+            (Self::DateTime64(digits, _), Some(zone)) => write!(f, "DateTime64({digits}, {zone})"),
+            (Self::Uuid, _) => f.write_str("UUID"),
+            (Self::Ipv4, _) => f.write_str("IPv4"),
+            (Self::Enum(names), _) => {
+                let entry = |(number, name): &(i16, String)| format!("{} = {number}", quote::string(name));
+                write!(f, "Enum{}({})", names.bits, joined(names.names.iter().map(entry)))
+            }
+            (Self::Array(element), _) => write!(f, "Array({element})"),
+            (Self::Tuple(elements), _) => {
+                let element = |Element { name, of }: &Element| match name {
+                    Some(name) => format!("{} {of}", quote::identifier(name)),
+                    None => of.to_string(),
+                };
+                write!(f, "Tuple({})", joined(elements.iter().map(element)))
+            }
+            (Self::Map(entry), _) => write!(f, "Map({}, {})", entry[0], entry[1]),
+            (Self::Arrow(data_type), _) => write!(f, "Arrow({})", quote::string(&data_type.to_string())),
+            _ => write!(f, "{self:?}"),
+        }
+    }
+}
+
+impl Display for ColumnType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.low_cardinality, self.nullable) {
+            (false, false) => self.kind.fmt(f),
+            (false, true) => write!(f, "Nullable({})", self.kind),
+            (true, false) => write!(f, "LowCardinality({})", self.kind),
+            (true, true) => write!(f, "LowCardinality(Nullable({}))", self.kind),
+        }
+    }
+}

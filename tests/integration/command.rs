@@ -1,0 +1,120 @@
+//! The `mergetree` command, as a real process.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+fn start(folder: &Path, args: &[&str]) -> Child {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
+    command.current_dir(folder).args(["--path", "db"]).args(args);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+}
+
+/// Whether it succeeded, its output and its errors.
+fn mergetree(folder: &Path, args: &[&str], input: &str) -> (bool, String, String) {
+    let mut child = start(folder, args);
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    (
+        output.status.success(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
+}
+
+fn printed(rows: &str) -> (bool, String, String) {
+    (true, rows.into(), String::new())
+}
+
+#[test]
+fn a_table_outlives_its_process() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |args: &[&str], input| mergetree(folder.path(), args, input);
+    assert_eq!(
+        run(
+            &[],
+            "CREATE TABLE t (n UInt8, s String) ORDER BY n; INSERT INTO t FORMAT CSV\n3,c;\n\nSELECT s FROM t"
+        ),
+        printed("c;\n")
+    );
+    assert_eq!(run(&["-q", "INSERT INTO t FORMAT TSVWithNames"], "s\tn\nb\t2\n"), printed(""));
+    assert_eq!(
+        run(&["--format", "CSV", "-q", "SELECT * FROM t ORDER BY n"], ""),
+        printed("2,\"b\"\n3,\"c;\"\n")
+    );
+    assert!(run(&["-q", "SELECT max(n) AS top FROM t FORMAT Pretty"], "").1.contains("│   3 │"));
+}
+
+#[test]
+fn an_error_stops_a_script_unless_it_is_ignored() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "SELECT 1;\nSELEKT 2;\nSELECT 3";
+    let (succeeded, rows, errors) = mergetree(folder.path(), &["-q", script], "");
+    assert_eq!((succeeded, rows.as_str()), (false, "1\n"));
+    assert!(
+        errors.starts_with("Error in the statement at line 2")
+            && errors.contains("SELEKT")
+            && errors.contains("SYNTAX_ERROR"),
+        "{errors}"
+    );
+
+    let (succeeded, rows, errors) = mergetree(folder.path(), &["--ignore-error", "--time", "-q", script], "");
+    assert_eq!((succeeded, rows.as_str()), (false, "1\n3\n"));
+    assert_eq!(
+        errors.lines().map(|line| line.parse::<f64>().is_ok()).collect::<Vec<_>>(),
+        [true, false, true]
+    );
+
+    for args in [
+        ["--format", "Wibble"],
+        ["--queries-file", "missing.sql"],
+        ["--config-file", "missing.xml"],
+        ["--wibble", "1"],
+    ] {
+        let (succeeded, _, errors) = mergetree(folder.path(), &args, "");
+        assert!(
+            !succeeded && errors.starts_with("Error") && args.iter().any(|arg| errors.contains(arg)),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn a_killed_insert_leaves_nothing_that_shows() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_eq!(
+        mergetree(
+            folder.path(),
+            &["-q", "CREATE TABLE t (n UInt64) ORDER BY n; INSERT INTO t VALUES (7)"],
+            ""
+        ),
+        printed("")
+    );
+    let mut child = start(
+        folder.path(),
+        &["-q", "INSERT INTO t SELECT * FROM numbers() SETTINGS min_insert_block_size_rows = 1"],
+    );
+    let parts = || glob::glob(&format!("{}/**/*.parquet", folder.path().display())).unwrap().count();
+    while parts() < 3 {
+        assert!(child.try_wait().unwrap().is_none());
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+    assert_eq!(
+        mergetree(folder.path(), &["-q", "INSERT INTO t VALUES (8); SELECT n, _part FROM t"], ""),
+        printed("7\tall_1_1_0\n8\tall_2_2_0\n")
+    );
+}
+
+#[test]
+fn the_tour_in_the_readme_runs_twice() {
+    let folder = tempfile::tempdir().unwrap();
+    for _ in 0..2 {
+        let (succeeded, rows, errors) = mergetree(
+            folder.path(),
+            &["--queries-file", concat!(env!("CARGO_MANIFEST_DIR"), "/examples/tour.sql")],
+            "",
+        );
+        assert!(succeeded && rows.contains("primary_key=[parts 1/1"), "{rows}{errors}");
+    }
+}

@@ -1,0 +1,17 @@
+//! Every integration test, in one binary, since linking is most of the build.
+
+#![allow(clippy::unwrap_used)]
+
+mod arrow_types;
+#[cfg(feature = "cli")]
+mod command;
+mod commits;
+mod conformance;
+mod files;
+mod garbage;
+mod merges;
+mod plain_session;
+mod pruning;
+mod refusals;
+mod stored_format;
+mod support;

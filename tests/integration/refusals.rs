@@ -1,0 +1,53 @@
+//! What is not supported is an error that names it.
+
+use crate::support::{refusal, run, session};
+
+#[tokio::test]
+async fn clauses_are_never_dropped_in_silence() {
+    let session = session().await;
+    run(&session, "CREATE TABLE t (k UInt8, a Array(UInt8)) ORDER BY k").await;
+    for (sql, named) in [
+        ("SELECT k FROM t SAMPLE 0.1", "SAMPLE"),
+        ("SELECT k FROM t FINAL", "FINAL"),
+        ("SELECT k FROM t GROUP BY k WITH TOTALS", "TOTALS"),
+        ("SELECT k FROM t GROUP BY k WITH ROLLUP", "ROLLUP"),
+        ("SELECT k FROM t ORDER BY k WITH FILL", "FILL"),
+        ("SELECT k FROM t LIMIT 1 BY k", "LIMIT BY"),
+        ("SELECT k FROM t ARRAY JOIN a", "ARRAY JOIN"),
+        ("SELECT 1 FROM t ANY LEFT JOIN t AS u USING (k)", "ANY"),
+        ("SELECT sum(0.9)(k) FROM t", "parameters"),
+        ("SELECT abs(DISTINCT k) FROM t", "abs"),
+        ("SELECT wibble(k) FROM t", "wibble"),
+        ("SELECT * FROM (SELECT k FROM t SETTINGS max_rows_to_read = 1)", "SETTINGS"),
+        ("SELECT k FROM t SETTINGS join_use_nulls = 0", "join_use_nulls"),
+        ("SELECT k FROM t SETTINGS max_threads = 'many'", "max_threads"),
+        ("SELECT k FROM t FORMAT XML", "XML"),
+        ("SELECT substring('ž', 1, 1)", "UTF-8"),
+        ("SELECT rand() AS r, r % 2", "random"),
+        ("SET wibble = 1", "UNKNOWN_SETTING"),
+        ("OPTIMIZE TABLE t DEDUPLICATE", "DEDUPLICATE"),
+        ("ALTER TABLE t DELETE WHERE 1", "ALTER"),
+        ("CREATE TABLE u (k UInt8) ENGINE = ReplacingMergeTree ORDER BY k", "ReplacingMergeTree"),
+        ("CREATE TABLE u (k UInt8, INDEX i k TYPE minmax) ORDER BY k", "INDEX"),
+        ("CREATE TABLE u (k Date) ORDER BY k TTL k + 1", "TTL"),
+        ("CREATE TABLE u (k UInt8) ORDER BY k DESC", "DESC"),
+        ("CREATE TABLE u (k Int128)", "Int128"),
+        ("CREATE TABLE u (k UInt8) SETTINGS storage_policy = 'tape'", "UNKNOWN_POLICY"),
+        ("INSERT INTO t VALUES (1, []), (256, [])", "row 2: column k: 256 is out of range for UInt8"),
+    ] {
+        let error = refusal(&session, sql).await;
+        assert!(error.contains(named), "{sql}: {error}");
+    }
+    assert_eq!(run(&session, "SHOW TABLES; SELECT count() FROM t").await, "t\n0\n");
+}
+
+#[tokio::test]
+async fn show_create_gives_a_statement_that_makes_the_same_table() {
+    let session = session().await;
+    let create = "CREATE TABLE `a b` (k Int8 DEFAULT -1 COMMENT 'it''s' CODEC(Delta, LZ4), `order` Nested(x Enum8('a' = 1)),
+        e String EPHEMERAL, m MATERIALIZED k IN (1, 2) OR e LIKE 'a\\\\%') PARTITION BY (k % 2, m) PRIMARY KEY k ORDER BY (k, -k) COMMENT 'c'";
+    let show = "SHOW CREATE TABLE `a b` FORMAT TSVRaw";
+    let shown = run(&session, &format!("{create}; {show}")).await;
+    assert!(shown.starts_with("CREATE TABLE default.`a b`\n(\n    `k` Int8 DEFAULT -1"), "{shown}");
+    assert_eq!(run(&session, &format!("DROP TABLE `a b`; {shown}; {show}")).await, shown);
+}
