@@ -29,7 +29,8 @@ pub use storage::LocalStore;
 ///
 /// That is `SET mergetree.<setting>` for the [`Settings`], and ClickHouse's scalar functions, such as
 /// `toYYYYMM`, so that a filter can name a key's expression. A function whose name the session already
-/// has keeps its own meaning. Tables work without this call.
+/// has keeps its own meaning. It also turns off DataFusion's dynamic filters from `min` and `max`,
+/// which are unsound, so that scans can trust every filter from a top-k. Tables work without this call.
 pub fn install(context: &SessionContext) -> Result<()> {
     let state = context.state_ref();
     let mut state = state.write();
@@ -41,5 +42,6 @@ pub fn install(context: &SessionContext) -> Result<()> {
     }
     let settings = Settings::of(state.config());
     state.config_mut().options_mut().extensions.insert(settings);
+    state.config_mut().options_mut().optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     Ok(())
 }

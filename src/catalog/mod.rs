@@ -95,7 +95,11 @@ impl Database {
 
     async fn table_by_id(&self, id: UniqueId, new: Option<&Definition>) -> Result<Arc<MergeTree>> {
         let cell = Arc::clone(self.0.open.lock().entry(id).or_default());
-        let open = || MergeTree::open_at(self.location(id), self.0.environment.clone(), new);
+        let open = || {
+            // A good time to let go of the tables that other processes have dropped.
+            self.0.open.lock().retain(|_, cell| cell.get().is_none_or(|table| !table.table.is_dropped()));
+            MergeTree::open_at(self.location(id), self.0.environment.clone(), new)
+        };
         cell.get_or_try_init(open).await.cloned()
     }
 

@@ -26,6 +26,8 @@ pub(crate) struct Catalog {
     databases: RedBlackTreeMapSync<String, Tables>,
     /// The tables whose parts are yet to be deleted, and when each was dropped.
     pub(super) dropped: RedBlackTreeMapSync<UniqueId, Millis>,
+    /// The same for those whose logs are all that is left. A log turns away whoever still has it open.
+    emptied: RedBlackTreeMapSync<UniqueId, Millis>,
     /// A table that was made before this, and has no name, never gets one.
     pub(super) horizon: Millis,
 }
@@ -56,7 +58,12 @@ impl Change {
 impl Default for Catalog {
     fn default() -> Self {
         let databases = [(DEFAULT_DATABASE.into(), Tables::default())].into_iter().collect();
-        Self { databases, dropped: Default::default(), horizon: Millis::default() }
+        Self {
+            databases,
+            dropped: Default::default(),
+            emptied: Default::default(),
+            horizon: Millis::default(),
+        }
     }
 }
 
@@ -72,7 +79,7 @@ impl State for Catalog {
     }
 
     fn size(&self) -> usize {
-        self.databases.values().map(Tables::size).sum::<usize>() + self.dropped.size()
+        self.databases.values().map(Tables::size).sum::<usize>() + self.dropped.size() + self.emptied.size()
     }
 }
 
@@ -88,8 +95,19 @@ impl Catalog {
             Change::Put(name, entry) => self.tables_mut(name)?.insert_mut(name.table.clone(), *entry),
             Change::Remove(name) => _ = self.tables_mut(name)?.remove_mut(&name.table),
             Change::Discard(id) => self.dropped.insert_mut(*id, now),
-            Change::Forget(id) => _ = self.dropped.remove_mut(id),
-            Change::Horizon(horizon) => self.horizon = self.horizon.max(*horizon),
+            Change::Forget(id) => {
+                self.dropped.remove_mut(id);
+                self.emptied.insert_mut(*id, now);
+            }
+            Change::Horizon(horizon) => {
+                self.horizon = self.horizon.max(*horizon);
+                self.emptied = self
+                    .emptied
+                    .iter()
+                    .filter(|(_, time)| *time >= horizon)
+                    .map(|(id, time)| (*id, *time))
+                    .collect();
+            }
         }
         Ok(())
     }
@@ -138,7 +156,7 @@ impl Catalog {
             .values()
             .flat_map(Tables::values)
             .map(|entry| entry.id)
-            .chain(self.dropped.keys().copied())
+            .chain(self.dropped.keys().chain(self.emptied.keys()).copied())
             .collect()
     }
 

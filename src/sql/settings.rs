@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::prelude::SessionConfig;
 
 use crate::environment::Workers;
@@ -85,7 +86,7 @@ impl AllSettings {
         self.sql.max_block_size.get().min(1 << 20) as usize
     }
 
-    /// It has no functions registered: a query's plan holds its own.
+    /// Registering functions would cost every statement time, and a query's plan holds its own.
     pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> Result<SessionState> {
         let mut config = SessionConfig::new()
             .with_target_partitions(self.threads())
@@ -101,6 +102,7 @@ impl AllSettings {
         // The logical plan knows more of nullability and types than the physical one.
         options.execution.skip_physical_aggregate_schema_check = true;
         options.optimizer.enable_leaf_expression_pushdown = false;
+        options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         let runtime = match self.sql.max_memory_usage {
             0 => Arc::clone(runtime),
             bytes => RuntimeEnvBuilder::from_runtime_env(runtime)
@@ -109,6 +111,8 @@ impl AllSettings {
         };
         Ok(SessionStateBuilder::new()
             .with_session_id(String::new())
+            // The optimiser looks this up for DISTINCT ON.
+            .with_aggregate_functions(vec![first_value_udaf()])
             .with_config(config)
             .with_runtime_env(runtime)
             .build())

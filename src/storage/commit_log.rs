@@ -255,7 +255,17 @@ impl<S: State> CommitLog<S> {
             };
             attempt += 1;
             match self.location.get(name).await {
-                Ok(Some(stored)) => return Ok(stored == bytes),
+                Ok(Some(stored)) if stored != bytes => return Ok(false),
+                // It is there, but what failed may have been the sync. Only a put that succeeds vouches for that.
+                Ok(Some(stored))
+                    if self
+                        .location
+                        .put(name, stored.clone(), PutMode::Overwrite, durability)
+                        .await
+                        .is_ok() =>
+                {
+                    return Ok(true);
+                }
                 _ if attempt == ATTEMPTS => return Err(failure.into()),
                 _ => tokio::time::sleep(Duration::from_millis(5 << attempt)).await,
             }

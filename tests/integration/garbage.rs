@@ -101,6 +101,19 @@ async fn a_stalled_insert_is_collected_and_then_cannot_commit() {
 }
 
 #[tokio::test]
+async fn an_old_table_keeps_its_log_for_a_while_after_its_drop() {
+    let (store, clock) = (Arc::new(InMemory::new()), Arc::new(TestClock::default()));
+    let open = || Database::builder().environment(clock.environment()).open_in(store.clone(), "db");
+    let (dropper, holder) = (open().await.unwrap(), open().await.unwrap());
+    run(&dropper.session(), "CREATE TABLE t (k Int64, v Int64)").await;
+    clock.advance(240 * HOUR);
+    let held = holder.merge_tree("t").await.unwrap();
+    run(&dropper.session(), "DROP TABLE t SYNC").await;
+    dropper.close().await.unwrap();
+    assert_eq!(held.insert(pairs([1], 1)).await.unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[tokio::test]
 async fn dropped_tables_go_after_a_delay_and_detached_ones_never() {
     let (store, clock) = (Arc::new(InMemory::new()), Arc::new(TestClock::default()));
     let database =

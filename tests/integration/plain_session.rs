@@ -102,6 +102,34 @@ async fn a_join_prunes_by_what_its_other_side_holds() {
 }
 
 #[tokio::test]
+async fn one_aggregate_does_not_hide_rows_from_another() {
+    let context = context_with(&interleaved().await);
+    assert_eq!(query(&context, "SELECT min(k), max(k + 1) FROM t").await, ["0 90000"]);
+    let session = crate::support::session().await;
+    let script =
+        "CREATE TABLE t ORDER BY k AS SELECT number AS k, if(k > 50000, k, NULL) AS w FROM numbers(100000);
+        SELECT min(k), max(w) FROM t WHERE k > 3";
+    assert_eq!(run(&session, script).await, "4\t99999\n");
+}
+
+#[tokio::test]
+async fn a_top_k_skips_the_granules_that_cannot_enter_it() {
+    let context = SessionContext::new_with_config(SessionConfig::new().with_target_partitions(1));
+    context.register_table("t", interleaved().await).unwrap();
+    let sql = "SELECT k FROM t ORDER BY k, v DESC LIMIT 2";
+    assert!(metric(&context, sql, "blocks_decoded").await <= 12);
+    assert_eq!(query(&context, sql).await, ["0", "1"]);
+}
+
+#[tokio::test]
+async fn a_filter_on_a_random_alias_holds_for_the_rows_shown() {
+    let session = crate::support::session().await;
+    let script = "CREATE TABLE t (k UInt64, r ALIAS rand()); INSERT INTO t SELECT * FROM numbers(4000);
+        SELECT count() BETWEEN 1000 AND 3000, sum(r % 2) FROM t WHERE r % 2 = 0";
+    assert_eq!(run(&session, script).await, "1\t0\n");
+}
+
+#[tokio::test]
 async fn metadata_answers_only_what_it_knows_exactly() {
     let context = context_with(&interleaved().await);
     let sql = "SELECT count(*), min(k), max(k) FROM t";

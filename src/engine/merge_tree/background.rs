@@ -15,12 +15,12 @@ const TICK: Duration = Duration::from_secs(5);
 /// An idle handle still follows the log, to learn of a drop before the log itself is deleted.
 const FOLLOW_AGE: Duration = Duration::from_secs(60);
 
-/// Ends, with its merges, once `stop` is cancelled.
+/// Ends, with its merges, once `stop` is cancelled or the table is dropped.
 pub(super) async fn run(table: Arc<Table>, stop: CancellationToken) {
     let mut ticks = interval_at(tokio::time::Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut merges, mut may_merge, mut has_failed) = (JoinSet::<Result<()>>::new(), false, false);
-    loop {
+    while !table.is_dropped() {
         let slots = table.environment.merge_slots.clone().filter(|_| may_merge && !has_failed);
         let outcome = tokio::select! {
             biased;

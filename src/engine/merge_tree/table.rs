@@ -83,6 +83,11 @@ impl Table {
         Ok(snapshot)
     }
 
+    /// As far as this process has seen.
+    pub fn is_dropped(&self) -> bool {
+        self.log.state().definition.is_none()
+    }
+
     pub fn held_snapshots(&self) -> Vec<Arc<Manifest>> {
         self.snapshots.lock().iter().filter_map(Weak::upgrade).collect()
     }

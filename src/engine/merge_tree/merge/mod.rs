@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 pub(crate) use registry::Merges;
 use registry::Running;
 use run::Merge;
@@ -67,7 +67,9 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
     let (is_noop, merges) =
         (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest)));
     drop(state);
-    merges.buffer_unordered(cores()).try_collect::<()>().await.map(|()| !is_noop)
+    // Each runs to its end even if another fails, so that it cleans up after itself.
+    let outcomes: Vec<Result<()>> = merges.buffer_unordered(cores()).collect().await;
+    outcomes.into_iter().collect::<Result<()>>().map(|()| !is_noop)
 }
 
 /// Merges `newest` with the older parts of its partition, however often others get there first.

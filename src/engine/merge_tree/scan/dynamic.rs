@@ -22,6 +22,15 @@ use crate::error::Result;
 
 type Physical = Arc<dyn PhysicalExpr>;
 
+#[derive(Clone, Debug, Default)]
+pub(super) struct DynamicFilters {
+    /// Over the scan's output, which its sources start with.
+    pub exprs: Vec<Physical>,
+    /// Whether some may come from `min` and `max`. DataFusion makes those without regard to the query's
+    /// other aggregates, so they drop rows that are needed.
+    pub may_be_unsound: bool,
+}
+
 /// The filters as they were at one moment.
 #[derive(Debug, Default)]
 pub(super) struct Tightened {
@@ -31,15 +40,19 @@ pub(super) struct Tightened {
 }
 
 impl Tightened {
-    /// `filters` are over the scan's output, which its sources start with.
-    pub fn refresh(&mut self, filters: &[Physical], reading: &Reading) -> Result<()> {
-        let generations: Vec<_> = filters.iter().map(|filter| filter.snapshot_generation()).collect();
+    pub fn refresh(&mut self, filters: &DynamicFilters, reading: &Reading) -> Result<()> {
+        let generations: Vec<_> = filters.exprs.iter().map(|filter| filter.snapshot_generation()).collect();
         if generations == self.generations {
             return Ok(());
         }
         let (mut steps, mut logical_filters) = (vec![], vec![]);
-        for filter in filters.iter().filter_map(|filter| filter.downcast_ref::<DynamicFilterPhysicalExpr>()) {
+        for filter in
+            filters.exprs.iter().filter_map(|filter| filter.downcast_ref::<DynamicFilterPhysicalExpr>())
+        {
             let current = filter.current()?;
+            if filters.may_be_unsound && could_be_from_aggregate(&current) {
+                continue;
+            }
             let Some(column) = first_column(&current) else { continue };
             let Some(weaker) = about(&current, &column) else { continue };
             logical_filters.extend(logical(&weaker, reading.output.field(column.index()).name()));
@@ -64,6 +77,14 @@ impl Tightened {
         };
         Ok(())
     }
+}
+
+/// `a < 1 OR b > 2`. A top-k by one column looks the same, but a join's filter does not.
+fn could_be_from_aggregate(expr: &Physical) -> bool {
+    expr.downcast_ref::<BinaryExpr>().is_some_and(|binary| match binary.op() {
+        Operator::Or => could_be_from_aggregate(binary.left()) && could_be_from_aggregate(binary.right()),
+        op => matches!(op, Operator::Lt | Operator::Gt),
+    })
 }
 
 fn first_column(expr: &Physical) -> Option<Column> {

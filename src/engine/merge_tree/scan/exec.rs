@@ -26,8 +26,8 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::dynamic::Tightened;
-use super::merged::merge_streams;
+use super::dynamic::{DynamicFilters, Tightened};
+use super::merged::{merge_streams, merge_task_rows};
 use super::plan::Scan;
 use super::source::{Source, dictionary_capacity};
 use super::task::{PartRanges, Task};
@@ -47,7 +47,7 @@ pub(super) struct MergeTreeExec {
     order: Option<LexOrdering>,
     /// The rows at which each partition of an ordered read stops.
     fetch: Option<usize>,
-    dynamic: Vec<Arc<dyn PhysicalExpr>>,
+    dynamic: DynamicFilters,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -63,7 +63,7 @@ impl MergeTreeExec {
             scan: Arc::new(scan),
             order: None,
             fetch: None,
-            dynamic: vec![],
+            dynamic: DynamicFilters::default(),
             properties: Arc::new(properties),
             metrics,
         }
@@ -80,12 +80,19 @@ impl MergeTreeExec {
         let full_rows = (self.scan.rows / (partitions * 4)).clamp(1, MAX_TASK_ROWS);
         let mut turn = 0;
         let of_part = |part: &Arc<PartRanges>| {
+            // An ordered read holds a task of every part at once.
+            let streams = self.scan.parts.len() * partitions;
+            let full_rows = if self.order.is_some() {
+                full_rows.min(merge_task_rows(&part.reader.part, streams))
+            } else {
+                full_rows
+            };
             let mut pieces: Vec<_> =
                 part.granules.iter().flat_map(|range| part.reader.meta.marks.pieces(range.clone())).collect();
             if self.is_reversed() {
                 pieces.reverse();
             }
-            let mut rows = if self.order.is_some() || !self.dynamic.is_empty() {
+            let mut rows = if self.order.is_some() || !self.dynamic.exprs.is_empty() {
                 ORDERED_BATCH_ROWS / 2
             } else {
                 full_rows
@@ -160,7 +167,7 @@ impl DisplayAs for MergeTreeExec {
                     " AND ",
                 ),
             ),
-            ("dynamic_filter", list(self.dynamic.iter().map(ToString::to_string).collect(), " AND ")),
+            ("dynamic_filter", list(self.dynamic.exprs.iter().map(ToString::to_string).collect(), " AND ")),
             ("order", self.order.as_ref().map(ToString::to_string)),
             ("fetch", self.fetch.map(|rows| rows.to_string())),
         ];
@@ -199,7 +206,7 @@ impl ExecutionPlan for MergeTreeExec {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
     ) -> DataFusionResult<TreeNodeRecursion> {
-        apply_expression_roots(&self.dynamic, visit)
+        apply_expression_roots(&self.dynamic.exprs, visit)
     }
 
     fn execute(
@@ -258,7 +265,7 @@ impl ExecutionPlan for MergeTreeExec {
         statistics.num_rows = Precision::Exact(scan.rows / share);
         let is_whole = scan.rows as u64 == scan.snapshot.parts.iter().map(|part| part.data.rows).sum::<u64>();
         let is_exact =
-            share == 1 && scan.filters.is_empty() && self.dynamic.is_empty() && self.fetch.is_none();
+            share == 1 && scan.filters.is_empty() && self.dynamic.exprs.is_empty() && self.fetch.is_none();
         for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
             if !source.field.is_nullable() {
                 column.null_count = Precision::Exact(0);
@@ -277,7 +284,7 @@ impl ExecutionPlan for MergeTreeExec {
         &self,
         _: FilterPushdownPhase,
         pushed: ChildPushdownResult,
-        _: &ConfigOptions,
+        options: &ConfigOptions,
     ) -> DataFusionResult<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
         let refused = FilterPushdownPropagation::with_parent_pushdown_result(vec![
             PushedDown::No;
@@ -288,7 +295,10 @@ impl ExecutionPlan for MergeTreeExec {
         Ok(match new.is_empty() || self.fetch.is_some() {
             true => refused,
             false => refused.with_updated_node(Arc::new(Self {
-                dynamic: [self.dynamic.clone(), new].concat(),
+                dynamic: DynamicFilters {
+                    exprs: [self.dynamic.exprs.clone(), new].concat(),
+                    may_be_unsound: options.optimizer.enable_aggregate_dynamic_filter_pushdown,
+                },
                 ..self.clone()
             })),
         })

@@ -25,6 +25,15 @@ use crate::error::Result;
 const MERGE_READ_BYTES: u64 = 64 << 20;
 const MERGE_BATCH_BYTES: u64 = 8 << 20;
 
+fn row_bytes(part: &Part) -> u64 {
+    part.data.uncompressed_bytes.div_ceil(part.data.rows).max(1)
+}
+
+/// How much of `part` to read at a time, as one of so many `streams`.
+pub(super) fn merge_task_rows(part: &Part, streams: usize) -> usize {
+    (MERGE_READ_BYTES / streams as u64 / row_bytes(part)) as usize
+}
+
 /// Among equal keys, the rows of an earlier stream come first.
 pub(super) fn merge_streams(
     mut streams: Vec<SendableRecordBatchStream>,
@@ -69,11 +78,10 @@ pub(crate) async fn read_merged(
 
     let (mut streams, mut widest_row) = (vec![], 1);
     for reader in open_parts(table, parts.to_vec(), false, &ReadMetrics::default()).await? {
-        let row_bytes = reader.part.data.uncompressed_bytes.div_ceil(reader.part.data.rows).max(1);
-        widest_row = widest_row.max(row_bytes);
+        widest_row = widest_row.max(row_bytes(&reader.part));
         let (granules, place) = (0..reader.meta.marks.granules, Place { index: 0, starting_offset: 0 });
         let part = Arc::new(PartRanges { reader, place, granules: vec![granules.clone()] });
-        let task_rows = (MERGE_READ_BYTES / parts.len() as u64 / row_bytes) as usize;
+        let task_rows = merge_task_rows(&part.reader.part, parts.len());
         let tasks = Task::cut(&part, part.reader.meta.marks.pieces(granules), || task_rows);
         let reading = Arc::clone(&reading);
         let run = move |task: Task| {

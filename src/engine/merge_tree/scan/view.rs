@@ -114,7 +114,12 @@ impl TableProvider for View {
         &self,
         filters: &[&Expr],
     ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
-        Ok(vec![TableProviderFilterPushDown::Exact; filters.len()])
+        // A random ALIAS must be filtered on the value that the query shows.
+        let support = |filter: &&Expr| match self.without_aliases((*filter).clone())?.is_volatile() {
+            true => Ok(TableProviderFilterPushDown::Unsupported),
+            false => Ok(TableProviderFilterPushDown::Exact),
+        };
+        filters.iter().map(support).collect()
     }
 
     async fn scan(
