@@ -6,16 +6,17 @@ use datafusion::arrow::array::{AsArray, BooleanArray};
 use datafusion::arrow::compute::{cast, nullif};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::functions_aggregate as builtin;
-use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::expr::{AggregateFunction, WindowFunctionParams};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, SortExpr, lit};
 
+use super::window::over;
 use super::{Kernel, Operand, apply, call, misuse};
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::storage::Millis;
 use crate::types::{ColumnType, Kind, Overflow};
 
-const NAMES: &str = "count sum avg min max any anyLast argMin argMax groupArray uniq uniqExact \
+const NAMES: &str = "count sum avg min max any anyLast argMin argMax groupArray groupUniqArray uniq uniqExact \
     stddevPop stddevSamp varPop varSamp";
 
 /// An aggregate function with its combinators.
@@ -26,6 +27,7 @@ pub(crate) struct Aggregate {
     has_condition: bool,
     is_distinct: bool,
     filters: Vec<Expr>,
+    window: Option<WindowFunctionParams>,
 }
 
 impl Aggregate {
@@ -34,7 +36,11 @@ impl Aggregate {
         let (name, has_condition) = name.strip_suffix("If").map_or((name, false), |name| (name, true));
         let (name, is_distinct) = name.strip_suffix("Distinct").map_or((name, false), |name| (name, true));
         let name = NAMES.split_whitespace().find(|known| known.eq_ignore_ascii_case(name))?;
-        Some(Self { name, has_condition, is_distinct, filters: vec![] })
+        Some(Self { name, has_condition, is_distinct, filters: vec![], window: None })
+    }
+
+    pub(super) fn over(self, window: WindowFunctionParams) -> Self {
+        Self { window: Some(window), ..self }
     }
 
     /// Whether its result depends on the order of its rows.
@@ -62,12 +68,16 @@ impl Aggregate {
             ("sum", [x]) if x.of.kind.is_number() => self.sum(x),
             ("min" | "max", [x]) => self.extreme(x),
             ("any" | "anyLast", [x]) => self.pick(x, vec![]),
+            ("argMin" | "argMax", _) if self.window.is_some() => {
+                bail!(Unsupported, "{} over a window is not supported", self.name)
+            }
             ("argMin" | "argMax", [x, by]) => {
                 self.skip_nulls(by);
                 let order = nan_last(by)?.sort(self.name == "argMin", false);
                 self.pick(&Operand { expr: x.expr.clone(), of: x.of.or_null(by.of.nullable) }, vec![order])
             }
-            ("groupArray", [x]) => {
+            ("groupArray" | "groupUniqArray", [x]) => {
+                self.is_distinct |= self.name == "groupUniqArray";
                 self.skip_nulls(x);
                 let list = |nullable| Kind::array(x.of.kind.clone().nullable_if(nullable));
                 let raw = self.raw(builtin::array_agg::array_agg_udaf(), x.expr.clone(), vec![], list(true));
@@ -87,8 +97,14 @@ impl Aggregate {
     /// NULL for no rows.
     fn raw(&self, function: Arc<AggregateUDF>, arg: Expr, order: Vec<SortExpr>, kind: Kind) -> Operand {
         let filter = conjunction(self.filters.clone()).map(Box::new);
-        let call = AggregateFunction::new_udf(function, vec![arg], self.is_distinct, filter, order, None);
-        Operand { expr: Expr::AggregateFunction(call), of: kind.nullable_if(true) }
+        let (args, distinct) = (vec![arg], self.is_distinct);
+        let expr = match self.window.clone() {
+            Some(window) => over(function, WindowFunctionParams { args, filter, distinct, ..window }),
+            None => Expr::AggregateFunction(AggregateFunction::new_udf(
+                function, args, distinct, filter, order, None,
+            )),
+        };
+        Operand { expr, of: kind.nullable_if(true) }
     }
 
     /// The result for an argument of type `of`: NULL for no rows if that is nullable, or else the default.
@@ -124,7 +140,7 @@ impl Aggregate {
         let mut raw = of(x.expr.clone());
         if x.of.kind.is_float() {
             // NaN is the answer only if there is nothing else.
-            raw = apply("ifNull", [&of(nan_last(x)?), &self.clone().first(x, vec![])])?;
+            raw = apply("ifNull", [&of(nan_last(x)?), &of(x.expr.clone())])?;
         }
         Self::finish(&raw, x.of.kind.clone(), &x.of)
     }

@@ -4,6 +4,7 @@
 
 mod aggregate;
 mod arithmetic;
+mod array;
 mod compare;
 mod composite;
 mod conversion;
@@ -16,6 +17,7 @@ mod operand;
 mod set;
 mod text;
 mod time;
+mod window;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -24,6 +26,7 @@ pub(crate) use aggregate::{Aggregate, nan_last};
 pub(crate) use install::udfs;
 pub(crate) use kernel::Kernel;
 pub(crate) use operand::{Operand, evaluator};
+pub(crate) use window::call_over;
 
 use crate::error::{Error, Result, error};
 use crate::storage::Millis;
@@ -57,6 +60,7 @@ struct Function {
 static FUNCTIONS: LazyLock<HashMap<String, Function>> = LazyLock::new(|| {
     let modules = [
         arithmetic::FUNCTIONS,
+        array::FUNCTIONS,
         compare::FUNCTIONS,
         composite::FUNCTIONS,
         conversion::FUNCTIONS,

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewBuilder, StringViewBuilder, UInt64Array};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewBuilder, StringViewArray, StringViewBuilder, UInt64Array,
+};
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
+use datafusion::arrow::datatypes::Float64Type;
 use datafusion::logical_expr::{Expr, Like, Operator, binary_expr};
 
 use super::Nature::Strict;
@@ -22,6 +25,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
         transform,
     ),
     ("hex", Strict, hex),
+    ("formatReadableSize", Strict, readable_size),
     ("like notLike ilike notILike startsWith endsWith match", Strict, pattern),
     ("splitByChar splitByString", Strict, split),
 ];
@@ -244,6 +248,26 @@ fn hex(call: &Call) -> Result<Operand> {
         Ok(Arc::new(results.finish()))
     });
     kernel.call([x])
+}
+
+fn readable_size(call: &Call) -> Result<Operand> {
+    const UNITS: [&str; 9] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ZiB", "YiB"];
+    let [bytes] = call.args()?;
+    call.require(bytes.of.kind.is_number())?;
+    let spell = |bytes: f64| {
+        let power = (1..UNITS.len() as i32).take_while(|power| bytes.abs() >= 1024_f64.powi(*power)).count();
+        format!("{:.2} {}", bytes / 1024_f64.powi(power as i32), UNITS[power])
+    };
+    let kernel = Kernel::new(call.name, Kind::String, move |args| {
+        Ok(Arc::new(
+            args[0]
+                .as_primitive::<Float64Type>()
+                .iter()
+                .map(|bytes| bytes.map(spell))
+                .collect::<StringViewArray>(),
+        ))
+    });
+    kernel.call([&bytes.to(&Kind::Float64)?])
 }
 
 /// In ClickHouse a backslash before an ordinary character is itself. DataFusion would drop it.

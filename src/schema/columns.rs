@@ -49,6 +49,9 @@ impl Columns {
 
     fn checked(&self, column: &Column) -> Result<Column> {
         Codec::new(&column.codec)?;
+        if !column.is_stored() && !column.codec.is_empty() {
+            bail!(Invalid, "it is not stored, so it cannot have a CODEC");
+        }
         for (name, value) in &column.settings {
             match name.as_str() {
                 "min_compress_block_size" | "max_compress_block_size" => read::<u64>(name, &value.plain())?,

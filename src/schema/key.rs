@@ -56,6 +56,9 @@ impl Key {
                 Expression::Column(name) if columns.find(name).is_ok() => ident(name),
                 _ => bound.expr,
             };
+            if key.exprs.contains(&expr) {
+                bail!(Invalid, "{expression} is in the key twice");
+            }
             let evaluator = evaluator(&expr, &schema)?;
             if !RowConverter::supports_fields(&[SortField::new(evaluator.data_type(schema.as_arrow())?)]) {
                 bail!(Unsupported, "{expression} is a {}, which has no order", bound.of);

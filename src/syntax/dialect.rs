@@ -158,6 +158,12 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     let mut follows_value = false;
     for TokenWithSpan { mut token, span } in raw.map_err(syntax_error)? {
         match &mut token {
+            Token::Whitespace(_) => {
+                follows_value = false;
+                continue;
+            }
+            // `SELECT TOP 3` is not supported, and `top` is a likely name.
+            Token::Word(word) if word.keyword == Keyword::TOP => word.keyword = Keyword::NoKeyword,
             Token::SingleQuotedString(text) => *text = quote::unescape(text, Some(b'\''))?.into_owned(),
             Token::Word(word) if let Some(mark) = word.quote_style => {
                 word.value = quote::unescape(&word.value, Some(mark as u8))?.into_owned();
@@ -178,5 +184,6 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         follows_value = matches!(token, Token::Word(_) | Token::RParen | Token::RBracket);
         tokens.push(TokenWithSpan::new(token, span));
     }
+    super::with::as_queries(&mut tokens);
     Ok(tokens)
 }

@@ -6,8 +6,10 @@ mod dialect;
 mod expression;
 pub(crate) mod quote;
 mod scanner;
+mod with;
 
 pub(crate) use cursor::{Cursor, syntax_error};
 pub(crate) use desugar::{call, desugar, plain_call, text};
 pub(crate) use expression::{Expression, Literal};
 pub(crate) use scanner::{Lexeme, Scanner};
+pub(crate) use with::named_expression;

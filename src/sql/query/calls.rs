@@ -3,11 +3,10 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    DuplicateTreatment, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, Value,
-    VisitorMut,
+    DuplicateTreatment, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, VisitorMut,
 };
 
-use super::planner::{AS_VALUE, Planner, disguised};
+use super::planner::{Planner, disguised, disguised_over};
 use super::{flow, visit};
 use crate::error::{Error, Result, bail};
 use crate::functions::{Aggregate, Operand};
@@ -27,7 +26,7 @@ impl VisitorMut for Disguise<'_> {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         let Expr::Function(function) = expr else { return ControlFlow::Continue(()) };
-        flow(self.function(function).map(|replacement| replacement.into_iter().for_each(|new| *expr = new)))
+        flow(self.function(function).map(|disguised| *expr = disguised))
     }
 }
 
@@ -38,8 +37,7 @@ impl Disguise<'_> {
         Ok(self.planner.constant(Operand::literal(&Literal::try_from(&value.value)?)?))
     }
 
-    /// `None` for a window function, which stays DataFusion's.
-    fn function(&mut self, function: &mut Function) -> Result<Option<Expr>> {
+    fn function(&mut self, function: &mut Function) -> Result<Expr> {
         let mut name = function.name.to_string();
         let (FunctionArguments::List(list), FunctionArguments::None) =
             (&mut function.args, &function.parameters)
@@ -56,17 +54,6 @@ impl Disguise<'_> {
                 FunctionArg::Unnamed(FunctionArgExpr::Wildcard) if name.eq_ignore_ascii_case("count") => {}
                 other => bail!(Unsupported, "{name} cannot take {other}"),
             }
-        }
-        if function.over.is_some() {
-            args.extend(
-                (args.is_empty() && name.eq_ignore_ascii_case("count"))
-                    .then(|| Expr::value(Value::Boolean(true))),
-            );
-            let value =
-                |arg| if matches!(arg, Expr::Value(_)) { arg } else { disguised(AS_VALUE, vec![arg]) };
-            list.args =
-                args.into_iter().map(|arg| FunctionArg::Unnamed(FunctionArgExpr::Expr(value(arg)))).collect();
-            return Ok(None);
         }
         if list.duplicate_treatment == Some(DuplicateTreatment::Distinct) {
             name = name
@@ -85,7 +72,11 @@ impl Disguise<'_> {
         {
             bail!(Unsupported, "{} does not take the clauses that it is given", function.name);
         }
-        Ok(Some(match (name.as_str(), <[Expr; 2]>::try_from(args)) {
+        if let Some(window) = function.over.take() {
+            let args = args.into_iter().map(|arg| self.argument(arg)).collect::<Result<_>>()?;
+            return Ok(disguised_over(&name, args, window));
+        }
+        Ok(match (name.as_str(), <[Expr; 2]>::try_from(args)) {
             ("in" | "notIn", Ok([x, Expr::Subquery(subquery)])) => {
                 Expr::InSubquery { expr: Box::new(self.argument(x)?), subquery, negated: name == "notIn" }
             }
@@ -99,6 +90,6 @@ impl Disguise<'_> {
                 let args = args.map_or_else(|args| args, Vec::from).into_iter().map(|arg| self.argument(arg));
                 disguised(&name, args.collect::<Result<_>>()?)
             }
-        }))
+        })
     }
 }

@@ -8,6 +8,7 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, TableReference};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::SessionState;
+use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF,
@@ -19,7 +20,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query, Statement, Va
 use super::sort_nan_last;
 use super::tables::{Resolved, Tables};
 use crate::error::{Result, error};
-use crate::functions::{Aggregate, Operand, call};
+use crate::functions::{Aggregate, Operand, call, call_over};
 use crate::storage::Millis;
 use crate::syntax;
 
@@ -27,6 +28,8 @@ use crate::syntax;
 pub(super) const AS_CONDITION: &str = "#condition";
 /// A call that makes a condition a number, for a result.
 pub(super) const AS_VALUE: &str = "#value";
+/// Goes before the name of a function that has a window.
+const OVER: &str = "#over ";
 /// Carries a call's arguments through DataFusion's planner, which checks nothing of it.
 const ARGUMENTS: &str = "#arguments";
 
@@ -38,6 +41,16 @@ pub(super) fn disguised(name: &str, args: Vec<ast::Expr>) -> ast::Expr {
         op: BinaryOperator::Custom(name.into()),
         right: Box::new(right),
     }
+}
+
+/// DataFusion plans the window for a function of no arguments, which then goes last among the real ones.
+pub(super) fn disguised_over(name: &str, mut args: Vec<ast::Expr>, window: ast::WindowType) -> ast::Expr {
+    let mut carrier = syntax::call(row_number_udwf().name(), vec![]);
+    if let ast::Expr::Function(function) = &mut carrier {
+        function.over = Some(window);
+    }
+    args.push(carrier);
+    disguised(&format!("{OVER}{name}"), args)
 }
 
 pub(super) struct Planner {
@@ -82,11 +95,15 @@ fn is_aggregate(expr: &Expr) -> bool {
 }
 
 impl Binder {
-    fn bind(&self, name: &str, args: Vec<Expr>, schema: &DFSchema) -> Result<Expr> {
+    fn bind(&self, name: &str, mut args: Vec<Expr>, schema: &DFSchema) -> Result<Expr> {
         if let Some(constant) = name.parse().ok().and_then(|position: usize| self.constants.get(position)) {
             return constant.clone().into_expr(schema);
         }
+        let window = name.strip_prefix(OVER).and_then(|name| Some((name, args.pop()?)));
         let args = args.into_iter().map(|arg| Operand::from_expr(arg, schema)).collect::<Result<Vec<_>>>()?;
+        if let Some((name, Expr::WindowFunction(carrier))) = window {
+            return call_over(name, args, carrier.params)?.into_expr(schema);
+        }
         match (name, &args[..], Aggregate::find(name)) {
             (AS_CONDITION, [arg], _) => arg.condition(),
             (AS_VALUE, [arg], _) => arg.clone().into_value(schema),
@@ -165,17 +182,12 @@ impl ContextProvider for Context<'_> {
         None
     }
 
-    /// Only for use over a window.
-    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        use datafusion::functions_aggregate::{average, count, min_max, sum};
-        let all = [count::count_udaf, sum::sum_udaf, average::avg_udaf, min_max::min_udaf, min_max::max_udaf];
-        all.into_iter().map(|function| function()).find(|function| function.name() == name)
+    fn get_aggregate_meta(&self, _: &str) -> Option<Arc<AggregateUDF>> {
+        None
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        datafusion::functions_window::all_default_window_functions()
-            .into_iter()
-            .find(|function| function.name() == name)
+        Some(row_number_udwf()).filter(|carrier| carrier.name() == name)
     }
 
     fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
@@ -199,9 +211,6 @@ impl ContextProvider for Context<'_> {
     }
 
     fn udwf_names(&self) -> Vec<String> {
-        datafusion::functions_window::all_default_window_functions()
-            .iter()
-            .map(|function| function.name().into())
-            .collect()
+        vec![]
     }
 }

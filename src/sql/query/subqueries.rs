@@ -189,9 +189,11 @@ fn set_operation(body: SetExpr, planner: &Planner) -> Result<LogicalPlan> {
             LogicalPlanBuilder::from(left).union_distinct(right)?.build()?
         }
         (SetOperator::Union, _) => bail!(Invalid, "write UNION ALL or UNION DISTINCT"),
-        (SetOperator::Intersect, _) => {
-            LogicalPlanBuilder::intersect(left, right, set_quantifier != SetQuantifier::Distinct)?
+        (SetOperator::Intersect, SetQuantifier::Distinct) => {
+            LogicalPlanBuilder::intersect(left, right, false)?
         }
-        _ => LogicalPlanBuilder::except(left, right, set_quantifier != SetQuantifier::Distinct)?,
+        (_, SetQuantifier::Distinct) => LogicalPlanBuilder::except(left, right, false)?,
+        // ClickHouse counts how often a row occurs on each side, and DataFusion does not.
+        _ => bail!(Unsupported, "{op} is supported only as {op} DISTINCT"),
     })
 }

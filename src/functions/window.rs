@@ -1,0 +1,51 @@
+//! Functions over a window: DataFusion's, with ClickHouse's types and its defaults past the edge.
+
+use datafusion::functions_window as builtin;
+use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
+use datafusion::logical_expr::{Expr, WindowFunctionDefinition};
+
+use super::{Aggregate, Operand, misuse};
+use crate::error::{Result, bail};
+use crate::types::{Kind, Overflow};
+
+pub(super) fn over(function: impl Into<WindowFunctionDefinition>, params: WindowFunctionParams) -> Expr {
+    Expr::WindowFunction(Box::new(WindowFunction { fun: function.into(), params }))
+}
+
+/// `window` has its partitions, order and frame, and no arguments yet.
+pub(crate) fn call_over(name: &str, args: Vec<Operand>, window: WindowFunctionParams) -> Result<Operand> {
+    let lower = name.to_ascii_lowercase();
+    // As in ClickHouse, these two skip NULLs.
+    let aggregate = match lower.as_str() {
+        "first_value" => "any",
+        "last_value" => "anyLast",
+        _ => name,
+    };
+    if let Some(aggregate) = Aggregate::find(aggregate) {
+        return aggregate.over(window).call(args);
+    }
+    let Some(function) =
+        builtin::all_default_window_functions().into_iter().find(|known| known.name() == lower)
+    else {
+        bail!(Unsupported, "the window function {name} is unknown or not supported");
+    };
+    let is_count = |arg: &Operand| matches!(arg.of.kind, Kind::Int(_)) && arg.integer() >= Some(0);
+    let count = |arg: &Operand| arg.to(&Kind::INT64);
+    let (args, of) = match (lower.as_str(), &args[..]) {
+        ("row_number" | "rank" | "dense_rank", []) => (vec![], Kind::UINT64.into()),
+        ("percent_rank" | "cume_dist", []) => (vec![], Kind::Float64.into()),
+        ("ntile", [n]) if is_count(n) => (vec![count(n)?], Kind::UINT64.into()),
+        ("lag" | "lead", [x]) => (vec![x.clone()], x.of.clone()),
+        ("lag" | "lead" | "nth_value", [x, n]) if is_count(n) => (vec![x.clone(), count(n)?], x.of.clone()),
+        ("lag" | "lead", [x, n, default]) if is_count(n) && default.value().is_some() => {
+            let of = x.of.or_null(default.of.nullable);
+            (vec![x.clone(), count(n)?, default.converted(&of, Overflow::Refuse)?], of)
+        }
+        _ => return Err(misuse(name, &args)),
+    };
+    let expr = over(
+        function,
+        WindowFunctionParams { args: args.into_iter().map(|arg| arg.expr).collect(), ..window },
+    );
+    Operand { expr, of: of.or_null(true) }.converted(&of, Overflow::Refuse)
+}
