@@ -72,7 +72,7 @@ impl DatabaseBuilder {
     async fn open_at(self, location: Location, root: String, temporary: Option<TempDir>) -> Result<Database> {
         let configuration = self.config_file.as_deref().map(StorageConfiguration::read).transpose()?;
         let environment = self.environment.unwrap_or_default();
-        Ok(Database(Arc::new(Shared {
+        let database = Database(Arc::new(Shared {
             log: CommitLog::open(location.folder("catalog"), environment.clone()).await?,
             configuration: configuration.unwrap_or_default(),
             tables: location.folder("tables"),
@@ -80,6 +80,8 @@ impl DatabaseBuilder {
             _temporary: temporary,
             environment,
             root,
-        })))
+        }));
+        database.recover_buffers().await;
+        Ok(database)
     }
 }

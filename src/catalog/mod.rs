@@ -6,8 +6,8 @@ mod name;
 mod provider;
 mod state;
 pub(crate) mod system;
+mod tables;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,14 +15,13 @@ pub use builder::DatabaseBuilder;
 use datafusion::catalog::CatalogProvider;
 use futures::future::join_all;
 pub(crate) use name::TableName;
-use parking_lot::Mutex;
 pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
 use tempfile::TempDir;
-use tokio::sync::OnceCell;
 
 use crate::engine::merge_tree::MergeTree;
+use crate::engine::{AnyTable, Insert};
 use crate::environment::Environment;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::schema::Definition;
 use crate::storage::{CommitLog, Durability, Location, StorageConfiguration, UniqueId};
 
@@ -44,7 +43,7 @@ pub(crate) struct Shared {
     root: String,
     tables: Location,
     log: CommitLog<Catalog>,
-    open: Mutex<HashMap<UniqueId, Arc<OnceCell<Arc<MergeTree>>>>>,
+    open: tables::OpenTables,
     _temporary: Option<TempDir>,
 }
 
@@ -61,7 +60,17 @@ impl Database {
 
     /// The MergeTree called `name`, which is `table` or `database.table` as in SQL.
     pub async fn merge_tree(&self, name: &str) -> Result<Arc<MergeTree>> {
-        self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await
+        match self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await? {
+            AnyTable::MergeTree(table) => Ok(table),
+            other => {
+                bail!(Invalid, "table {name} is a {}, not a MergeTree", other.definition().engine.name())
+            }
+        }
+    }
+
+    /// Adds rows to the table called `name`, of whichever engine, as [`MergeTree::insert`] does.
+    pub async fn insert(&self, name: &str, rows: impl Into<Insert>) -> Result<u64> {
+        self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await?.insert(rows.into()).await
     }
 
     /// The tables, to register in a `SessionContext` of your own. Each database is a schema.
@@ -69,10 +78,15 @@ impl Database {
         Arc::new(provider::Provider(self.clone()))
     }
 
-    /// [Closes](MergeTree::close) the open tables, and deletes what is due of the dropped ones.
+    /// Flushes the Buffers, [closes](MergeTree::close) the tables, and deletes what is due of the dropped ones.
+    ///
+    /// Memory tables lose their rows. If a Buffer cannot flush, nothing is closed.
     pub async fn close(&self) -> Result<()> {
-        let open = self.forget_tables(|_| true);
-        let closed = join_all(open.iter().map(|table| table.close())).await;
+        self.close_buffers(|_| true).await?;
+        let open = self.0.open.list(|_| true).await;
+        let closed =
+            join_all(open.iter().filter_map(|(_, open)| open.table.parts()).map(|parts| parts.close())).await;
+        self.0.open.forget(|_| true).await;
         closed.into_iter().chain([garbage::collect(self, &[]).await]).collect()
     }
 
@@ -84,7 +98,7 @@ impl Database {
         self.0.log.state_within(Duration::ZERO).await
     }
 
-    pub(crate) async fn table(&self, name: &TableName) -> Result<Arc<MergeTree>> {
+    pub(crate) async fn table(&self, name: &TableName) -> Result<AnyTable> {
         // A name that is missing may be one that another process has only just made.
         let id = match self.state().await?.attached(name) {
             Ok(id) => id,
@@ -93,34 +107,15 @@ impl Database {
         self.table_by_id(id, None).await.map_err(|error| error.at(format_args!("table {name}")))
     }
 
-    async fn table_by_id(&self, id: UniqueId, new: Option<&Definition>) -> Result<Arc<MergeTree>> {
-        let cell = Arc::clone(self.0.open.lock().entry(id).or_default());
-        let open = || {
-            // A good time to let go of the tables that other processes have dropped.
-            self.0.open.lock().retain(|_, cell| cell.get().is_none_or(|table| !table.table.is_dropped()));
-            MergeTree::open_at(self.location(id), self.0.environment.clone(), new)
-        };
-        cell.get_or_try_init(open).await.cloned()
-    }
-
     fn location(&self, id: UniqueId) -> Location {
         self.0.tables.folder(&id.to_string())
-    }
-
-    fn forget_tables(&self, is_unwanted: impl Fn(UniqueId) -> bool) -> Vec<Arc<MergeTree>> {
-        self.0
-            .open
-            .lock()
-            .extract_if(|id, _| is_unwanted(*id))
-            .filter_map(|(_, cell)| cell.get().cloned())
-            .collect()
     }
 
     /// Makes a table, lets `fill` load it, and only then gives it the name that `decide` says.
     pub(crate) async fn create_table<F: Future<Output = Result<()>>>(
         &self,
         definition: &Definition,
-        fill: impl FnOnce(Arc<MergeTree>) -> F,
+        fill: impl FnOnce(AnyTable) -> F,
         decide: impl Fn(&Catalog, UniqueId) -> Result<Vec<Change>> + Sync,
     ) -> Result<()> {
         let id = self.0.environment.unique_id();
@@ -132,7 +127,7 @@ impl Database {
         let is_settled =
             outcome.as_ref().err().is_none_or(|error| error.kind() != crate::ErrorKind::CommitUnknown);
         if is_settled && !self.0.log.state().ids().contains(&id) {
-            join_all(self.forget_tables(|open| open == id).iter().map(|table| table.end_background())).await;
+            self.0.open.forget(|open| open == id).await;
             return outcome.and(self.location(id).clear().await);
         }
         outcome
@@ -144,6 +139,12 @@ impl Database {
         is_sync: bool,
         decide: impl Fn(&Catalog) -> Result<Vec<Change>> + Sync,
     ) -> Result<()> {
+        // A Buffer flushes while it and its destination still have their names.
+        let planned = decide(&*self.latest_state().await?)?;
+        let ending: Vec<_> =
+            planned.iter().filter_map(|change| change.discarded().or(change.detached())).collect();
+        self.open_durable_buffers(&ending).await?;
+        self.close_buffers(|id| ending.contains(&id)).await?;
         let mut committed = vec![];
         let edit = |catalog: &Catalog| {
             committed = decide(catalog)?;
@@ -152,8 +153,7 @@ impl Database {
         self.0.log.commit(Durability::Synced, edit).await?;
         let dropped: Vec<_> = committed.iter().filter_map(Change::discarded).collect();
         let detached: Vec<_> = committed.iter().filter_map(Change::detached).collect();
-        let unwanted = self.forget_tables(|id| dropped.contains(&id) || detached.contains(&id));
-        join_all(unwanted.iter().map(|table| table.end_background())).await;
+        self.0.open.forget(|id| dropped.contains(&id) || detached.contains(&id)).await;
         for &id in &dropped {
             garbage::mark_dropped(self, id).await;
         }

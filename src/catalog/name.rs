@@ -19,6 +19,15 @@ impl TableName {
         Self { database: database.into(), table: table.into() }
     }
 
+    /// A session's temporary table belongs to no database.
+    pub fn temporary(table: impl Into<String>) -> Self {
+        Self::new("", table)
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.database.is_empty()
+    }
+
     pub fn parse(text: &str, current_database: &str) -> Result<Self> {
         Cursor::parse(text, |cursor| Self::read(cursor, current_database))
     }
@@ -35,6 +44,9 @@ impl TableName {
 
 impl Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_temporary() {
+            return f.write_str(&quote::identifier(&self.table));
+        }
         write!(f, "{}.{}", quote::identifier(&self.database), quote::identifier(&self.table))
     }
 }

@@ -7,6 +7,7 @@ use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 
 use super::{Database, SYSTEM_DATABASE, TableName, system};
+use crate::engine::AnyTable;
 use crate::error::ErrorKind;
 
 /// Its lists cannot wait for the store, so they are as of the last time that a table was looked up.
@@ -42,8 +43,8 @@ impl SchemaProvider for Schema {
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
         let found = match self.name.as_str() {
-            SYSTEM_DATABASE => system::table(&self.database, name).await,
-            database => self.database.table(&TableName::new(database, name)).await.map(|table| table as _),
+            SYSTEM_DATABASE => system::table(&self.database, name, vec![]).await,
+            database => self.database.table(&TableName::new(database, name)).await.map(AnyTable::provider),
         };
         match found {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),

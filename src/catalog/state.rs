@@ -124,6 +124,9 @@ impl Catalog {
     }
 
     fn tables(&self, database: &str) -> Result<&Tables> {
+        if database.is_empty() {
+            bail!(Invalid, "a temporary table cannot be renamed, detached or attached");
+        }
         if database == SYSTEM_DATABASE {
             bail!(Invalid, "the system database can only be read, with SELECT");
         }
@@ -149,6 +152,15 @@ impl Catalog {
             self.table_names(database).into_iter().flatten().map(move |table| TableName::new(database, table))
         };
         self.databases.keys().map(String::as_str).flat_map(names).collect()
+    }
+
+    pub(super) fn attached_ids(&self) -> Vec<UniqueId> {
+        self.databases
+            .values()
+            .flat_map(Tables::values)
+            .filter(|entry| !entry.is_detached)
+            .map(|entry| entry.id)
+            .collect()
     }
 
     pub(super) fn ids(&self) -> HashSet<UniqueId> {

@@ -25,7 +25,7 @@ use std::sync::LazyLock;
 pub(crate) use aggregate::{Aggregate, nan_last};
 pub(crate) use install::udfs;
 pub(crate) use kernel::Kernel;
-pub(crate) use operand::{Operand, evaluator};
+pub(crate) use operand::{Operand, evaluate, evaluator};
 pub(crate) use window::call_over;
 
 use crate::error::{Error, Result, error};

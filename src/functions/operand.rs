@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::execution_props::ExecutionProps;
@@ -29,6 +29,10 @@ pub(crate) struct Operand {
 
 pub(crate) fn evaluator(expr: &Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
     Ok(create_physical_expr(expr, schema, &ExecutionProps::new(), &PhysicalPlanningContext::default())?)
+}
+
+pub(crate) fn evaluate(expr: &Expr, rows: &RecordBatch) -> Result<ArrayRef> {
+    Ok(evaluator(expr, &DFSchema::try_from(rows.schema())?)?.evaluate(rows)?.into_array(rows.num_rows())?)
 }
 
 impl Operand {
@@ -158,8 +162,7 @@ impl Operand {
             return Ok(self);
         }
         let row = batch_of(&Arc::new(Schema::empty()), vec![], 1)?;
-        let result = evaluator(&self.expr, &DFSchema::empty())?.evaluate(&row)?;
-        Self::first_of(&result.into_array(1)?, self.of)
+        Self::first_of(&evaluate(&self.expr, &row)?, self.of)
     }
 
     /// The same value, computed after `other`.

@@ -8,13 +8,12 @@ use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::is_null;
 use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
 use futures::stream::BoxStream;
 
 use super::{Column, Columns};
 use crate::error::{Result, bail};
-use crate::functions::evaluator;
+use crate::functions::evaluate;
 use crate::storage::Millis;
 use crate::types::{ColumnType, Kind, Overflow, batch_of, cast, check_range, convert, plain_type};
 
@@ -160,7 +159,7 @@ impl Completed<'_> {
             inputs.1.push(Arc::clone(values));
         }
         let rows = batch_of(&Arc::new(Schema::new(inputs.0)), inputs.1, self.rows)?;
-        Ok(evaluator(expr, &DFSchema::try_from(rows.schema())?)?.evaluate(&rows)?.into_array(self.rows)?)
+        evaluate(expr, &rows)
     }
 }
 

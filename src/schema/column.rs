@@ -105,6 +105,10 @@ impl Column {
         Self { declared: Declared::Arrow(Arc::clone(field)), ..Self::new(field.name(), None) }
     }
 
+    pub fn with_id(&self, id: ColumnId) -> Self {
+        Self { id, ..self.clone() }
+    }
+
     pub fn with_type(&self, of: ColumnType) -> Self {
         Self { declared: Declared::ClickHouse(of), ..self.clone() }
     }

@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::ident;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +16,7 @@ use crate::error::{Result, bail, error};
 use crate::functions::{self, Operand};
 use crate::storage::Millis;
 use crate::syntax::Expression;
-use crate::types::Kind;
+use crate::types::{Kind, batch_of, cast};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Columns(Vec<Column>);
@@ -28,7 +30,7 @@ impl Deref for Columns {
 }
 
 impl Columns {
-    /// Checks the columns, numbers them, and gives a type to those that have none.
+    /// Checks the columns, and gives an id and a type to those that have none.
     pub fn new(columns: Vec<Column>) -> Result<Self> {
         let mut names = HashSet::new();
         if let Some(twice) = columns.iter().find(|column| !names.insert(&column.name)) {
@@ -42,7 +44,9 @@ impl Columns {
             let checked = columns.checked(&columns[position]);
             columns.0[position] =
                 checked.map_err(|error| error.at(format_args!("column {}", columns[position].name)))?;
-            columns.0[position].id = position as u32 + 1;
+            if columns[position].id == 0 {
+                columns.0[position].id = position as u32 + 1;
+            }
         }
         Ok(columns)
     }
@@ -80,7 +84,7 @@ impl Columns {
     }
 
     /// Positions, each after those of the columns that its expression uses.
-    pub(super) fn in_dependency_order(&self) -> Result<Vec<usize>> {
+    pub fn in_dependency_order(&self) -> Result<Vec<usize>> {
         let (mut order, mut waiting): (Vec<usize>, Vec<usize>) =
             (0..self.len()).partition(|at| self[*at].default.is_none());
         while !waiting.is_empty() {
@@ -120,6 +124,37 @@ impl Columns {
     /// The column's expression, in the column's type.
     pub fn default_of(&self, column: &Column, now: Millis) -> Result<Option<Operand>> {
         column.default.as_ref().map(|default| self.bind(default, now)?.cast(&column.of())).transpose()
+    }
+
+    /// The one value that the column takes wherever it is left out, unless that varies.
+    pub fn constant_default(&self, column: &Column) -> Result<Option<ScalarValue>> {
+        let varies = |node: &Expression| matches!(node, Expression::Call(name, _) if !functions::is_deterministic(name).unwrap_or(false));
+        match self.default_of(column, Millis::default())? {
+            None => column.of().default_value().map(Some),
+            Some(default) => Ok(default
+                .value()
+                .filter(|_| !column.default.iter().flat_map(Expression::nodes).any(varies))
+                .cloned()),
+        }
+    }
+
+    /// The columns of `schema` for `rows` that were stored before some of them were added.
+    pub fn adapt(&self, rows: &RecordBatch, schema: &SchemaRef, now: Millis) -> Result<RecordBatch> {
+        let column = |field: &FieldRef| cast(&self.values_in(rows, field.name(), now)?, field.data_type());
+        batch_of(schema, schema.fields().iter().map(column).collect::<Result<_>>()?, rows.num_rows())
+    }
+
+    fn values_in(&self, rows: &RecordBatch, name: &str, now: Millis) -> Result<ArrayRef> {
+        if let Some(values) = rows.column_by_name(name) {
+            return Ok(Arc::clone(values));
+        }
+        let column = self.find(name)?;
+        let Some(default) = self.default_of(column, now)? else {
+            return Ok(column.of().default_value()?.to_array_of_size(rows.num_rows())?);
+        };
+        let used = default.expr.column_refs();
+        let inputs = self.schema(|column| used.iter().any(|used| used.name == column.name));
+        functions::evaluate(&default.expr, &self.adapt(rows, &inputs, now)?)
     }
 
     /// An ALIAS is replaced by its expression.

@@ -6,13 +6,18 @@ use std::fmt::Display;
 use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Columns, Key, TableSettings};
+use super::{Column, ColumnId, Columns, EngineKind, Key, TableSettings};
 use crate::error::{Result, bail};
 use crate::syntax::{Expression, Literal, quote};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Definition {
+    #[serde(default)]
+    pub engine: EngineKind,
     pub columns: Columns,
+    /// The highest id that a dropped or added column has had, so that none is used again.
+    #[serde(default)]
+    pub last_column_id: ColumnId,
     pub partition_by: Vec<Expression>,
     pub order_by: Vec<Expression>,
     /// `None` if it is the sorting key.
@@ -28,14 +33,21 @@ impl Definition {
         self.primary_key.as_ref().unwrap_or(&self.order_by)
     }
 
+    pub fn set(&mut self, settings: impl Iterator<Item = (String, Literal)>) {
+        for (name, value) in settings {
+            self.settings.retain(|(earlier, _)| *earlier != name);
+            self.settings.push((name, value));
+        }
+    }
+
     /// What follows the columns in a `CREATE TABLE`, a clause at a time, without the comment.
     pub fn engine_clauses(&self) -> Vec<String> {
         let key = |clause, key: &[Expression]| format!("{clause} {}", Expression::of_elements(key));
         let clauses = [
-            Some("MergeTree".into()),
+            Some(self.engine.to_string()),
             (!self.partition_by.is_empty()).then(|| key("PARTITION BY", &self.partition_by)),
             self.primary_key.as_ref().map(|primary| key("PRIMARY KEY", primary)),
-            Some(key("ORDER BY", &self.order_by)),
+            (self.engine == EngineKind::MergeTree).then(|| key("ORDER BY", &self.order_by)),
             (!self.settings.is_empty())
                 .then(|| format!("SETTINGS {}", super::settings::list(&self.settings))),
         ];

@@ -6,7 +6,7 @@ use datafusion::common::config::{ConfigEntry, ConfigExtension, ExtensionOptions}
 use datafusion::prelude::SessionConfig;
 
 use super::settings::{settings, unknown};
-use crate::error::Result;
+use crate::error::{Result, error};
 
 settings! {
     /// ClickHouse's settings for scans and inserts, in a DataFusion session of your own.
@@ -39,6 +39,16 @@ impl Settings {
     /// Changes one setting. An unknown name or an unfit value is an error.
     pub fn with(mut self, name: &str, value: impl ToString) -> Result<Self> {
         if self.assign(name, &value.to_string())? { Ok(self) } else { Err(unknown(name)) }
+    }
+
+    pub(crate) fn check_rows_to_read(&self, rows: usize) -> Result<()> {
+        match self.max_rows_to_read {
+            limit @ 1.. if rows as u64 > limit => {
+                Err(error!(Limit, "the query would read {rows} rows, and max_rows_to_read is {limit}")
+                    .named("TOO_MANY_ROWS"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn of(config: &SessionConfig) -> Self {

@@ -1,11 +1,12 @@
 //! A connection to a database: its current database and its settings.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::dataframe::DataFrame;
-use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::LogicalPlanBuilder;
 use parking_lot::Mutex;
 
@@ -14,6 +15,7 @@ use super::execute::Execution;
 use super::parse::Parsed;
 use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
+use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
 use crate::error::{Result, bail};
 use crate::format::Format;
@@ -25,10 +27,14 @@ pub struct Session {
     pub(super) database: Database,
     pub(super) current_database: Mutex<String>,
     pub(super) settings: Mutex<AllSettings>,
-    pub(super) runtime: Arc<RuntimeEnv>,
+    pub(super) temporary: Mutex<Temporary>,
+    /// With its memory limit. It outlasts a statement, as the rows of a Memory table do.
+    runtime: Mutex<(u64, Arc<RuntimeEnv>)>,
     pub(super) warnings: Warnings,
     pub(super) activity: Mutex<Activity>,
 }
+
+pub(super) type Temporary = BTreeMap<String, Arc<Memory>>;
 
 #[derive(Clone, Debug, Default)]
 pub(super) enum Activity {
@@ -55,7 +61,8 @@ impl Database {
             database: self.clone(),
             current_database: Mutex::new(DEFAULT_DATABASE.into()),
             settings: Mutex::default(),
-            runtime: Arc::default(),
+            temporary: Mutex::default(),
+            runtime: Mutex::default(),
             warnings: Warnings::default(),
             activity: Mutex::default(),
         }
@@ -66,17 +73,31 @@ impl Session {
     /// Runs one statement. A `SELECT` is planned on the tables as they are now, and runs when its
     /// [`DataFrame`] does. Any other statement has taken effect when this returns.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
-        let parsed = self.parse(sql)?;
+        self.sql_with(sql, []).await
+    }
+
+    /// As [`Self::sql`], with more temporary tables for this one statement.
+    pub async fn sql_with(
+        &self,
+        sql: &str,
+        tables: impl IntoIterator<Item = (&str, Arc<Memory>)>,
+    ) -> Result<DataFrame> {
+        let mut temporary = self.temporary.lock().clone();
+        temporary.extend(tables.into_iter().map(|(name, table)| (name.to_owned(), table)));
+        let parsed = self.parse(sql, &temporary)?;
         if parsed.format.is_some() && parsed.outfile.is_none() {
             bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
         }
-        let (execution, frame, _) = self.execute(parsed, None).await?;
+        let (execution, frame, _) = self.execute(parsed, None, temporary).await?;
         frame.map_or_else(|| Ok(execution.frame(LogicalPlanBuilder::empty(false).build()?)), Ok)
     }
 
     /// Runs one statement to its end, and writes its rows, if it has any, to `io`.
     pub async fn run(&self, sql: &str, io: Io<'_>) -> Result<()> {
-        let (execution, Some(frame), format) = self.execute(self.parse(sql)?, io.input).await? else {
+        let temporary = self.temporary.lock().clone();
+        let (execution, Some(frame), format) =
+            self.execute(self.parse(sql, &temporary)?, io.input, temporary).await?
+        else {
             return Ok(());
         };
         Execution::answer(frame)
@@ -104,9 +125,18 @@ impl Session {
         }
     }
 
-    fn parse<'a>(&self, sql: &'a str) -> Result<Parsed<'a>> {
+    pub(super) fn runtime(&self, max_memory: u64) -> Result<Arc<RuntimeEnv>> {
+        let mut current = self.runtime.lock();
+        if current.0 != max_memory {
+            let limited = RuntimeEnvBuilder::new().with_memory_limit(max_memory as usize, 1.0);
+            *current = (max_memory, if max_memory == 0 { Arc::default() } else { limited.build_arc()? });
+        }
+        Ok(Arc::clone(&current.1))
+    }
+
+    fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
         *self.activity.lock() = Activity::Other;
-        Parsed::new(sql, &self.current_database.lock())
+        Parsed::new(sql, &self.current_database.lock(), &|name| temporary.contains_key(name))
     }
 
     /// Gives the rows that are yet to be shown, and the format that the statement asks for.
@@ -114,9 +144,10 @@ impl Session {
         &self,
         parsed: Parsed<'_>,
         input: Option<Box<dyn Read + Send>>,
+        temporary: Temporary,
     ) -> Result<(Execution<'_>, Option<DataFrame>, Option<Format>)> {
         let Parsed { statement, settings, format, outfile } = parsed;
-        let execution = Execution::new(self, &settings)?;
+        let execution = Execution::new(self, &settings, temporary)?;
         let frame = Box::pin(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
         match (outfile, frame) {
             (Some((path, overwrites)), Some(frame)) => {

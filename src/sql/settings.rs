@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::prelude::SessionConfig;
@@ -17,7 +17,7 @@ use crate::syntax::Literal;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
 const WITHOUT_EFFECT: &str = "allow_suspicious_codecs allow_suspicious_low_cardinality_types compile_expressions \
-    input_format_parallel_parsing log_queries max_insert_block_size max_query_size merge_tree_min_rows_for_concurrent_read \
+    input_format_parallel_parsing log_queries max_insert_block_size max_query_size mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
     output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache";
 
@@ -42,6 +42,9 @@ settings! {
         allow_deprecated_syntax_for_merge_tree: bool = false,
         optimize_skip_merged_partitions: bool = false,
         optimize_throw_if_noop: bool = false,
+        async_insert: bool = false,
+        wait_for_async_insert: bool = true,
+        async_insert_busy_timeout_ms: u64 = 50,
     }
 }
 
@@ -87,7 +90,7 @@ impl AllSettings {
     }
 
     /// Registering functions would cost every statement time, and a query's plan holds its own.
-    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> Result<SessionState> {
+    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> SessionState {
         let mut config = SessionConfig::new()
             .with_target_partitions(self.threads())
             .with_batch_size(self.block_rows())
@@ -103,18 +106,12 @@ impl AllSettings {
         options.execution.skip_physical_aggregate_schema_check = true;
         options.optimizer.enable_leaf_expression_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-        let runtime = match self.sql.max_memory_usage {
-            0 => Arc::clone(runtime),
-            bytes => RuntimeEnvBuilder::from_runtime_env(runtime)
-                .with_memory_limit(bytes as usize, 1.0)
-                .build_arc()?,
-        };
-        Ok(SessionStateBuilder::new()
+        SessionStateBuilder::new()
             .with_session_id(String::new())
             // The optimiser looks this up for DISTINCT ON.
             .with_aggregate_functions(vec![first_value_udaf()])
             .with_config(config)
-            .with_runtime_env(runtime)
-            .build())
+            .with_runtime_env(Arc::clone(runtime))
+            .build()
     }
 }

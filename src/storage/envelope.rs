@@ -94,20 +94,23 @@ pub(crate) mod ipc {
     use datafusion::arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
     use serde::{Deserializer, Serializer, de, ser};
 
+    pub(crate) fn encode(rows: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+        let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
+        let mut writer = StreamWriter::try_new_with_options(vec![], &rows.schema(), options)?;
+        writer.write(rows)?;
+        writer.into_inner()
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<RecordBatch, ArrowError> {
+        StreamReader::try_new(bytes, None)?.next().ok_or_else(|| ArrowError::IpcError("no rows".into()))?
+    }
+
     pub(crate) fn serialize<S: Serializer>(rows: &RecordBatch, to: S) -> Result<S::Ok, S::Error> {
-        let encode = || -> Result<Vec<u8>, ArrowError> {
-            let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
-            let mut writer = StreamWriter::try_new_with_options(vec![], &rows.schema(), options)?;
-            writer.write(rows)?;
-            writer.into_inner()
-        };
-        super::base64::serialize(&encode().map_err(ser::Error::custom)?.into(), to)
+        super::base64::serialize(&encode(rows).map_err(ser::Error::custom)?.into(), to)
     }
 
     pub(crate) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<RecordBatch, D::Error> {
-        let bytes = super::base64::deserialize(from)?;
-        let mut reader = StreamReader::try_new(&bytes[..], None).map_err(de::Error::custom)?;
-        reader.next().ok_or_else(|| de::Error::custom("no rows"))?.map_err(de::Error::custom)
+        decode(&super::base64::deserialize(from)?).map_err(de::Error::custom)
     }
 }
 

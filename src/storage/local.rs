@@ -57,13 +57,13 @@ fn folder_of(path: &FilePath) -> &FilePath {
     path.parent().unwrap_or(path)
 }
 
-fn sync_folder(folder: &FilePath) -> io::Result<()> {
+pub(crate) fn sync_folder(folder: &FilePath) -> io::Result<()> {
     // Windows cannot open a folder, and journals its names anyway.
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
 /// A new folder's own name is durable only once its parent is synced.
-fn create_folder(folder: &FilePath) -> io::Result<()> {
+pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
     let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else {
         return Ok(());
     };

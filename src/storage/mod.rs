@@ -13,4 +13,5 @@ pub(crate) use commit_log::{Commit, CommitLog, State};
 pub(crate) use configuration::StorageConfiguration;
 pub(crate) use id::{Millis, ObjectId, UniqueId};
 pub use local::LocalStore;
+pub(crate) use local::{create_folder, sync_folder};
 pub(crate) use location::{Durability, Location};

@@ -184,6 +184,22 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         follows_value = matches!(token, Token::Word(_) | Token::RParen | Token::RBracket);
         tokens.push(TokenWithSpan::new(token, span));
     }
+    // On one machine `GLOBAL IN` is `IN`.
+    let is = |at: usize, keyword| matches!(tokens.get(at).map(|found| &found.token), Some(Token::Word(word)) if word.keyword == keyword);
+    let is_in = |at| is(at, Keyword::IN) || (is(at, Keyword::NOT) && is(at + 1, Keyword::IN));
+    let ends_value = |at: usize| {
+        matches!(
+            tokens[at].token,
+            Token::RParen | Token::RBracket | Token::Number(..) | Token::SingleQuotedString(_)
+        ) || (matches!(tokens[at].token, Token::Word(_))
+            && ![Keyword::WHERE, Keyword::AND, Keyword::OR, Keyword::NOT, Keyword::SELECT]
+                .into_iter()
+                .any(|word| is(at, word)))
+    };
+    let globals: Vec<_> = (1..tokens.len())
+        .filter(|at| is(*at, Keyword::GLOBAL) && is_in(at + 1) && ends_value(at - 1))
+        .collect();
+    globals.into_iter().rev().for_each(|at| _ = tokens.remove(at));
     super::with::as_queries(&mut tokens);
     Ok(tokens)
 }

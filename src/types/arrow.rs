@@ -3,7 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array, make_array,
+};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, SchemaRef, TimeUnit};
 
 use super::time::Zone;
@@ -243,4 +246,19 @@ pub(crate) fn compacted(array: &ArrayRef) -> Result<ArrayRef> {
         }
         _ => Arc::clone(array),
     })
+}
+
+/// The same values, copied if their buffers are much larger than they are.
+pub(crate) fn owned(array: &ArrayRef) -> Result<ArrayRef> {
+    let views = if matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView) {
+        8 * array.len()
+    } else {
+        0
+    };
+    if array.get_buffer_memory_size() <= (byte_size(array) + views) * 9 / 8 + 64 {
+        return Ok(Arc::clone(array));
+    }
+    let mut copy = compacted(&take(array, &UInt64Array::from_iter_values(0..array.len() as u64), None)?)?;
+    copy.shrink_to_fit();
+    Ok(copy)
 }

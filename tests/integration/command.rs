@@ -1,6 +1,6 @@
 //! The `mergetree` command, as a real process.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
@@ -117,4 +117,46 @@ fn the_tour_in_the_readme_runs_twice() {
         );
         assert!(succeeded && rows.contains("primary_key=[parts 1/1"), "{rows}{errors}");
     }
+}
+
+#[test]
+fn a_durable_buffer_delivers_every_acknowledged_row_once_after_a_kill() {
+    let folder = tempfile::tempdir().unwrap();
+    let create = "CREATE TABLE t (n UInt32) ORDER BY n;
+        CREATE TABLE b AS t ENGINE = Buffer(default, t, 2, 999, 999, 99, 7, 9999, 9999) SETTINGS durable = 1";
+    assert_eq!(mergetree(folder.path(), &["-q", create], ""), printed(""));
+    for (round, acknowledged) in [5, 38, 61].into_iter().enumerate() {
+        let first = round * 10_000;
+        let script: String = (first..first + 2000).map(|n| format!("INSERT INTO b VALUES ({n});")).collect();
+        let mut child =
+            start(folder.path(), &["--time", "-q", &format!("{script} SELECT count() FROM numbers()")]);
+        let mut times = BufReader::new(child.stderr.take().unwrap()).lines();
+        assert!(times.by_ref().take(acknowledged).all(|line| line.unwrap().parse::<f64>().is_ok()));
+        child.kill().unwrap();
+        child.wait().unwrap();
+        let (count, last) = (acknowledged + times.count(), first + 2000);
+        let check = format!(
+            "SELECT count() = uniqExact(n), countIf(n >= {first} AND n < least({first} + {count}, {last})) = least({count}, 2000) FROM t"
+        );
+        assert_eq!(mergetree(folder.path(), &["-q", &check], ""), printed("1\t1\n"));
+    }
+}
+
+#[test]
+fn external_data_is_a_temporary_table() {
+    let folder = tempfile::tempdir().unwrap();
+    let args = [
+        "--format",
+        "CSV",
+        "--external",
+        "--file",
+        "-",
+        "--name=ids",
+        "--format",
+        "TSV",
+        "--structure",
+        "n UInt8, s String",
+    ];
+    let query = ["-q", "SELECT sum(n), max(s) FROM ids"];
+    assert_eq!(mergetree(folder.path(), &[&args[..], &query].concat(), "1\ta\n2\tb\n"), printed("3,\"b\"\n"));
 }

@@ -62,4 +62,4 @@ macro_rules! folders {
     )+};
 }
 
-folders!(mergetree beyond pitfalls dialect);
+folders!(mergetree engines beyond pitfalls dialect);

@@ -3,12 +3,14 @@
 #![allow(clippy::unwrap_used)]
 
 mod arrow_types;
+mod buffer;
 #[cfg(feature = "cli")]
 mod command;
 mod commits;
 mod conformance;
 mod files;
 mod garbage;
+mod memory_and_log;
 mod merges;
 mod plain_session;
 mod pruning;

@@ -31,7 +31,7 @@ async fn clauses_are_never_dropped_in_silence() {
         ("CREATE TABLE u (k UInt8, a ALIAS k CODEC(LZ4))", "CODEC"),
         ("SET wibble = 1", "UNKNOWN_SETTING"),
         ("OPTIMIZE TABLE t DEDUPLICATE", "DEDUPLICATE"),
-        ("ALTER TABLE t DELETE WHERE 1", "ALTER"),
+        ("ALTER TABLE t DELETE WHERE 1", "MergeTree"),
         ("CREATE TABLE u (k UInt8) ENGINE = ReplacingMergeTree ORDER BY k", "ReplacingMergeTree"),
         ("CREATE TABLE u (k UInt8, INDEX i k TYPE minmax) ORDER BY k", "INDEX"),
         ("CREATE TABLE u (k Date) ORDER BY k TTL k + 1", "TTL"),

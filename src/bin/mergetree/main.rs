@@ -1,5 +1,6 @@
 //! The `mergetree` command.
 
+mod external;
 mod progress;
 mod runner;
 mod shell;
@@ -10,10 +11,13 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use datafusion_mergetree::{Database, Io};
+use external::External;
 use runner::Runner;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const EXTERNAL_HELP: &str = "A file, or - for standard input, as a temporary table:\n  --external --file FILE --structure COLUMNS [--name NAME] [--format NAME]";
 
 type Failure = Box<dyn std::error::Error>;
 
@@ -21,7 +25,7 @@ type Failure = Box<dyn std::error::Error>;
 ///
 /// With no query and no file it reads statements from standard input, or opens a shell on a terminal.
 #[derive(Debug, Parser)]
-#[command(name = "mergetree", version)]
+#[command(name = "mergetree", version, after_help = EXTERNAL_HELP)]
 struct Arguments {
     /// The database's folder, created if missing. Without it, a temporary one.
     #[arg(long, value_name = "DIR_OR_URL")]
@@ -66,7 +70,7 @@ impl Arguments {
 }
 
 /// Says whether every statement succeeded.
-async fn run(arguments: Arguments) -> Result<bool, Failure> {
+async fn run(arguments: Arguments, tables: &[External]) -> Result<bool, Failure> {
     let format = arguments
         .format
         .clone()
@@ -82,6 +86,12 @@ async fn run(arguments: Arguments) -> Result<bool, Failure> {
         has_input: !scripts.is_empty() && !io::stdin().is_terminal(),
         has_failed: false,
     };
+    for table in tables {
+        _ = runner.script(&table.script()?).await;
+        if runner.has_failed {
+            return Ok(false);
+        }
+    }
     if is_shell {
         shell::run(&mut runner).await?;
     } else {
@@ -102,7 +112,8 @@ async fn run(arguments: Arguments) -> Result<bool, Failure> {
 fn main() -> ExitCode {
     // Planning recurses through expressions, in frames that are large in a debug build.
     const STACK_BYTES: usize = 16 << 20;
-    let arguments = Arguments::try_parse().unwrap_or_else(|error| {
+    let (arguments, tables) = external::split(std::env::args_os());
+    let arguments = Arguments::try_parse_from(arguments).unwrap_or_else(|error| {
         if !error.use_stderr() {
             error.exit();
         }
@@ -112,7 +123,7 @@ fn main() -> ExitCode {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
     let outcome = runtime.map_err(Failure::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(arguments));
+        let outcome = runtime.block_on(run(arguments, &tables));
         // A cancelled insert may still be waiting for standard input.
         runtime.shutdown_background();
         outcome

@@ -10,6 +10,7 @@ use crate::storage::Millis;
 use crate::types::{ColumnBuilder, ColumnType, Value};
 
 pub(crate) enum Cell {
+    Null,
     Text(String),
     /// Also a date in days, and a time in seconds.
     Number(i128),
@@ -33,6 +34,7 @@ cells! {
     bool => |number| Self::Number(number.into()),
     u32 => |number| Self::Number(number.into()),
     u64 => |number| Self::Number(number.into()),
+    Option<u64> => |number| number.map_or(Self::Null, Self::from),
     usize => |number| Self::Number(number as i128),
     i128 => |number| Self::Number(number),
     f64 => |number| Self::Text(number.to_string()),
@@ -60,6 +62,7 @@ pub(crate) fn build<const N: usize>(columns: [(&str, &str); N], rows: Vec<[Cell;
         let mut builder = ColumnBuilder::new(&of);
         for row in &rows {
             match &row[position] {
+                Cell::Null => builder.push_default(),
                 Cell::Text(text) => builder.push(&Value::Text(text.into()))?,
                 Cell::Number(number) => builder.push(&Value::Bare(&number.to_string()))?,
                 Cell::Names(names) => builder

@@ -10,6 +10,7 @@ use datafusion::catalog::{MemTable, TableProvider};
 pub(crate) use listing::{Cell, build, listing};
 
 use super::{Database, TableName};
+use crate::engine::AnyTable;
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::error::{ErrorKind, Result, error};
@@ -18,7 +19,14 @@ use crate::schema::TableSchema;
 pub(super) const NAMES: [&str; 8] =
     ["columns", "databases", "merges", "one", "part_log", "parts", "parts_columns", "tables"];
 
-/// A table as it is now.
+/// A table of any engine, and its parts if it has any.
+struct Named {
+    name: TableName,
+    table: AnyTable,
+    parts: Option<Listed>,
+}
+
+/// A table's parts as they are now.
 struct Listed {
     name: TableName,
     engine: Arc<MergeTree>,
@@ -31,15 +39,22 @@ impl Listed {
     }
 }
 
-async fn list(database: &Database) -> Result<Vec<Listed>> {
-    let mut tables = vec![];
+async fn named(database: &Database, temporary: Vec<(TableName, AnyTable)>) -> Result<Vec<Named>> {
+    let mut tables: Vec<_> =
+        temporary.into_iter().map(|(name, table)| Named { name, table, parts: None }).collect();
     for name in database.state().await?.all_tables() {
         let open = async {
-            let engine = database.table(&name).await?;
-            Ok::<_, crate::Error>((engine.table.snapshot().await?, engine))
+            let table = database.table(&name).await?;
+            let parts = match table.parts().cloned() {
+                Some(engine) => {
+                    Some(Listed { name: name.clone(), state: engine.table.snapshot().await?, engine })
+                }
+                None => None,
+            };
+            Ok::<_, crate::Error>(Named { name: name.clone(), table, parts })
         };
         match open.await {
-            Ok((state, engine)) => tables.push(Listed { name, engine, state }),
+            Ok(table) => tables.push(table),
             // Another process has just dropped it.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(error),
@@ -48,13 +63,26 @@ async fn list(database: &Database) -> Result<Vec<Listed>> {
     Ok(tables)
 }
 
-pub(crate) async fn table(database: &Database, name: &str) -> Result<Arc<dyn TableProvider>> {
+/// The MergeTree tables.
+async fn list(database: &Database) -> Result<Vec<Listed>> {
+    let tables = named(database, vec![]).await?.into_iter();
+    Ok(tables
+        .filter(|named| matches!(named.table, AnyTable::MergeTree(_)))
+        .filter_map(|named| named.parts)
+        .collect())
+}
+
+pub(crate) async fn table(
+    database: &Database,
+    name: &str,
+    temporary: Vec<(TableName, AnyTable)>,
+) -> Result<Arc<dyn TableProvider>> {
     let root = &database.0.root;
     let rows = match name {
         "one" => listing!(for dummy in [false]; "dummy" "UInt8" dummy,),
         "databases" => listing!(for name in database.state().await?.database_names(); "name" "String" name,),
-        "tables" => tables::tables(&list(database).await?, root),
-        "columns" => tables::columns(&list(database).await?).await,
+        "tables" => tables::tables(&named(database, temporary).await?, root),
+        "columns" => tables::columns(&named(database, temporary).await?).await,
         "parts" => parts::parts(&list(database).await?, root),
         "parts_columns" => parts::parts_columns(&list(database).await?).await,
         "part_log" => parts::part_log(&list(database).await?),

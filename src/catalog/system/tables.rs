@@ -2,55 +2,67 @@
 
 use datafusion::arrow::array::RecordBatch;
 
-use super::{Listed, listing};
+use super::{Named, listing};
+use crate::engine::AnyTable;
 use crate::engine::merge_tree::part::PartData;
 use crate::error::Result;
-use crate::schema::{DefaultKind, Key};
+use crate::schema::{DefaultKind, Key, TableSchema};
 use crate::syntax::Expression;
 
-pub(super) fn tables(tables: &[Listed], root: &str) -> Result<RecordBatch> {
-    let total = |table: &Listed, size: fn(&PartData) -> u64| {
-        table.state.parts.iter().map(|part| size(&part.data)).sum::<u64>()
+pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
+    let total = |table: &Named, size: fn(&PartData) -> u64| {
+        Some(table.parts.as_ref()?.state.parts.iter().map(|part| size(&part.data)).sum::<u64>())
+    };
+    let held = |table: &Named| match &table.table {
+        AnyTable::Memory(memory) => Some((memory.total_rows(), memory.total_bytes())),
+        AnyTable::Buffer(buffer) => Some((buffer.buffered_rows(), buffer.buffered_bytes())),
+        AnyTable::Null(_) => Some((0, 0)),
+        _ => total(table, |part| part.rows).zip(total(table, |part| part.bytes_on_disk)),
     };
     let partition_key = |key: &[Expression]| {
         if key.is_empty() { String::new() } else { Expression::of_elements(key).to_string() }
     };
-    listing!(for (table, definition) in tables.iter().map(|table| (table, &table.schema().definition));
+    listing!(for (table, definition) in tables.iter().map(|table| (table, table.table.definition()));
         "database" "String" &table.name.database,
         "name" "String" &table.name.table,
         "table" "String" &table.name.table,
-        "engine" "String" "MergeTree",
-        "is_temporary" "UInt8" false,
-        "data_paths" "Array(String)" vec![format!("{root}{}/", table.engine.table.data)],
+        "engine" "String" definition.engine.name(),
+        "is_temporary" "UInt8" table.name.is_temporary(),
+        "data_paths" "Array(String)" table.parts.iter().map(|parts| format!("{root}{}/", parts.engine.table.data)).collect::<Vec<_>>(),
         "create_table_query" "String" definition.to_sql(&table.name, false),
         "engine_full" "String" definition.engine_clauses().join(" "),
         "partition_key" "String" partition_key(&definition.partition_by),
         "sorting_key" "String" Expression::list(&definition.order_by),
         "primary_key" "String" Expression::list(definition.primary_key()),
         "sampling_key" "String" "",
-        "storage_policy" "String" &table.schema().settings.storage_policy,
-        "total_rows" "Nullable(UInt64)" total(table, |part| part.rows),
-        "total_bytes" "Nullable(UInt64)" total(table, |part| part.bytes_on_disk),
+        "storage_policy" "String" table.parts.as_ref().map_or("", |parts| &parts.schema().settings.storage_policy),
+        "total_rows" "Nullable(UInt64)" held(table).map(|(rows, _)| rows),
+        "total_bytes" "Nullable(UInt64)" held(table).map(|(_, bytes)| bytes),
         "total_bytes_uncompressed" "Nullable(UInt64)" total(table, |part| part.uncompressed_bytes),
-        "parts" "Nullable(UInt64)" table.state.parts.size() + table.state.outdated.size(),
-        "active_parts" "Nullable(UInt64)" table.state.parts.size(),
+        "parts" "Nullable(UInt64)" table.parts.as_ref().map(|parts| (parts.state.parts.size() + parts.state.outdated.size()) as u64),
+        "active_parts" "Nullable(UInt64)" total(table, |_| 1),
         "total_marks" "Nullable(UInt64)" total(table, |part| part.granules + 1),
         "comment" "String" &definition.comment,
     )
 }
 
-pub(super) async fn columns(tables: &[Listed]) -> Result<RecordBatch> {
+pub(super) async fn columns(tables: &[Named]) -> Result<RecordBatch> {
     let mut columns = vec![];
     for table in tables {
-        let metas = super::parts::metas(table).await?;
-        for (column, position) in table.schema().columns().iter().zip(1_u64..) {
+        let metas = match &table.parts {
+            Some(parts) => super::parts::metas(parts).await?,
+            None => vec![],
+        };
+        for (column, position) in table.table.definition().columns.iter().zip(1_u64..) {
             let stored = || metas.iter().filter_map(|(_, meta)| meta.column(column.id));
             let sizes: [u64; 2] =
                 [stored().map(|c| c.bytes_on_disk()).sum(), stored().map(|c| c.uncompressed_bytes).sum()];
             columns.push((table, column, position, sizes));
         }
     }
-    let is_in = |key: &Key, name: &str| key.columns().contains(name);
+    let is_in = |table: &Named, key: fn(&TableSchema) -> &Key, name: &str| {
+        table.parts.as_ref().is_some_and(|parts| key(parts.schema()).columns().contains(name))
+    };
     let codec = |codec: &[Expression]| {
         if codec.is_empty() { String::new() } else { format!("CODEC({})", Expression::list(codec)) }
     };
@@ -65,9 +77,9 @@ pub(super) async fn columns(tables: &[Listed]) -> Result<RecordBatch> {
         "data_compressed_bytes" "UInt64" compressed,
         "data_uncompressed_bytes" "UInt64" uncompressed,
         "comment" "String" &column.comment,
-        "is_in_partition_key" "UInt8" is_in(&table.schema().partition_key, &column.name),
-        "is_in_sorting_key" "UInt8" is_in(&table.schema().sorting_key, &column.name),
-        "is_in_primary_key" "UInt8" is_in(&table.schema().primary_key, &column.name),
+        "is_in_partition_key" "UInt8" is_in(table, |schema| &schema.partition_key, &column.name),
+        "is_in_sorting_key" "UInt8" is_in(table, |schema| &schema.sorting_key, &column.name),
+        "is_in_primary_key" "UInt8" is_in(table, |schema| &schema.primary_key, &column.name),
         "is_in_sampling_key" "UInt8" false,
         "compression_codec" "String" codec(&column.codec),
     )

@@ -7,11 +7,11 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 
 use super::MergeTree;
-use crate::environment::Environment;
-use crate::error::{Result, bail, error};
-use crate::schema::{Column, Columns, DefaultKind, Definition, TableSchema};
+use crate::engine::draft::{Draft, draft_methods};
+use crate::error::Result;
+use crate::schema::{Column, Definition, EngineKind, TableSchema};
 use crate::storage::Location;
-use crate::syntax::{Cursor, Expression, Literal};
+use crate::syntax::{Expression, Literal};
 
 /// The definition of a [`MergeTree`], from [`MergeTree::builder`].
 ///
@@ -21,30 +21,21 @@ use crate::syntax::{Cursor, Expression, Literal};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct MergeTreeBuilder {
-    schema: SchemaRef,
+    draft: Draft,
     order_by: Vec<String>,
     primary_key: Option<Vec<String>>,
     partition_by: Option<String>,
-    expressions: Vec<(String, DefaultKind, String)>,
-    codecs: Vec<(String, String)>,
-    settings: Vec<(String, String)>,
-    environment: Option<Environment>,
 }
 
 impl MergeTreeBuilder {
     pub(super) fn new(schema: SchemaRef) -> Self {
-        Self {
-            schema,
-            order_by: vec![],
-            primary_key: None,
-            partition_by: None,
-            expressions: vec![],
-            codecs: vec![],
-            // Arrow's fields are nullable more often than not, and seldom by choice.
-            settings: vec![("allow_nullable_key".into(), "1".into())],
-            environment: None,
-        }
+        let builder =
+            Self { draft: Draft::new(schema), order_by: vec![], primary_key: None, partition_by: None };
+        // Arrow's fields are nullable more often than not, and seldom by choice.
+        builder.setting("allow_nullable_key", 1)
     }
+
+    draft_methods!(with settings);
 
     /// The order of the rows in each part. Without it they stay in the order of their inserts.
     pub fn order_by(self, key: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -61,43 +52,10 @@ impl MergeTreeBuilder {
         Self { partition_by: Some(expression.into()), ..self }
     }
 
-    /// Computes `column` for the inserts that leave it out.
-    pub fn default(self, column: impl Into<String>, expression: impl Into<String>) -> Self {
-        self.computed(column.into(), DefaultKind::Default, expression.into())
-    }
-
-    /// Computes `column` on every insert, stores it, and [hides](MergeTree::with_hidden_columns) it.
-    pub fn materialized(self, column: impl Into<String>, expression: impl Into<String>) -> Self {
-        self.computed(column.into(), DefaultKind::Materialized, expression.into())
-    }
-
-    /// Computes `column` whenever it is read, and [hides](MergeTree::with_hidden_columns) it.
-    pub fn alias(self, column: impl Into<String>, expression: impl Into<String>) -> Self {
-        self.computed(column.into(), DefaultKind::Alias, expression.into())
-    }
-
-    fn computed(mut self, column: String, kind: DefaultKind, expression: String) -> Self {
-        self.expressions.push((column, kind, expression));
-        self
-    }
-
     /// How `column` is stored, as inside ClickHouse's `CODEC(...)`: for example `Delta, ZSTD(3)`.
     pub fn codec(mut self, column: impl Into<String>, codec: impl Into<String>) -> Self {
-        self.codecs.push((column.into(), codec.into()));
+        self.draft.codecs.push((column.into(), codec.into()));
         self
-    }
-
-    /// One of the table's `SETTINGS`, such as `index_granularity`.
-    pub fn setting(mut self, name: impl Into<String>, value: impl ToString) -> Self {
-        let name = name.into();
-        self.settings.retain(|(earlier, _)| *earlier != name);
-        self.settings.push((name, value.to_string()));
-        self
-    }
-
-    /// Shares the cache and merge slots of `environment`. It is not part of the definition.
-    pub fn environment(self, environment: Environment) -> Self {
-        Self { environment: Some(environment), ..self }
     }
 
     /// Creates the table under `path`, or opens the one that is there.
@@ -105,59 +63,32 @@ impl MergeTreeBuilder {
     /// A stored table must have the columns, keys and settings that were given here. To take it as it is,
     /// use [`MergeTree::open`].
     pub async fn open(self, store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<MergeTree>> {
-        let (location, wanted) = (Location::new(store, path.into()), TableSchema::new(self.definition()?)?);
-        let table = MergeTree::open_at(
-            location.clone(),
-            self.environment.unwrap_or_default(),
-            Some(&wanted.definition),
+        let (location, definition) = (Location::new(store, path.into()), self.definition()?);
+        MergeTree::open_as(
+            &EngineKind::MergeTree,
+            location,
+            self.draft.environment.unwrap_or_default(),
+            Some(&definition),
         )
-        .await?;
-        if let Some(what) = difference(&table.table.schema, &wanted) {
-            bail!(
-                AlreadyExists,
-                "the table at '{location}' differs in {what}; MergeTree::open takes it as it is"
-            );
-        }
-        Ok(table)
+        .await
     }
 
     fn definition(&self) -> Result<Definition> {
-        let mut columns: Vec<Column> = self.schema.fields().iter().map(Column::from_arrow).collect();
-        let position =
-            |name: &str| self.schema.index_of(name).map_err(|_| error!(Invalid, "there is no column {name}"));
-        let parse = |text: &String| match position(text) {
-            Ok(_) => Ok(Expression::Column(text.clone())),
-            Err(_) => text.parse::<Expression>().map_err(|error| error.at(format_args!("'{text}'"))),
-        };
-        for (name, kind, expression) in &self.expressions {
-            let column = &mut columns[position(name)?];
-            (column.default_kind, column.default) = (Some(*kind), Some(parse(expression)?));
-        }
-        for (name, codec) in &self.codecs {
-            columns[position(name)?].codec = Cursor::parse(codec, |cursor| cursor.list(Cursor::expression))?;
-        }
         let key = |key: &[String]| -> Result<Vec<Expression>> {
-            let elements = key.iter().map(parse).collect::<Result<Vec<_>>>()?;
+            let elements = key.iter().map(|element| self.draft.parse(element)).collect::<Result<Vec<_>>>()?;
             Ok(Expression::of_elements(&elements).into_elements())
         };
-        let literal = |text: &String| match text.parse::<u64>() {
-            Ok(_) => Literal::Number(text.clone()),
-            Err(_) => Literal::String(text.clone()),
-        };
         Ok(Definition {
-            columns: Columns::new(columns)?,
             partition_by: key(self.partition_by.as_slice())?,
             order_by: key(&self.order_by)?,
             primary_key: self.primary_key.as_deref().map(key).transpose()?,
-            settings: self.settings.iter().map(|(name, value)| (name.clone(), literal(value))).collect(),
-            comment: String::new(),
-            metadata: self.schema.metadata().clone().into_iter().collect(),
+            ..Arc::unwrap_or_clone(self.draft.definition(EngineKind::MergeTree)?)
         })
     }
 }
 
 /// The first thing that `wanted` asks for and `stored` is not.
-fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
+pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
     let describe = |column: &Column| {
         let field = column.field().with_metadata(Default::default());
         (field, column.default_kind, column.default.clone(), column.codec.clone())

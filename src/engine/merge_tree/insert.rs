@@ -24,7 +24,7 @@ const MAX_BLOCK_ROWS: usize = 1 << 28;
 
 /// Gives the number of rows that it added.
 pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
-    let Insert { blocks, settings, mark } = insert;
+    let Insert { blocks, settings, mark, .. } = insert;
     let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
     if !delay.is_zero() {
         table.merges.wake();

@@ -10,6 +10,7 @@ pub(crate) mod part;
 mod prune;
 mod scan;
 mod sort;
+mod storage;
 mod table;
 mod write;
 
@@ -17,28 +18,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use async_trait::async_trait;
 pub use builder::MergeTreeBuilder;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::error::Result as DataFusionResult;
-use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
-use datafusion::physical_plan::ExecutionPlan;
-use manifest::{Change, Manifest};
+use manifest::{Change, Manifest, TableLog};
 use merge::Optimize;
 use object_store::ObjectStore;
 use object_store::path::Path;
-pub(crate) use scan::View;
 use table::Table;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::Insert;
+use super::View;
+use super::view::provider;
 use crate::environment::Environment;
-use crate::error::{ErrorKind, Result};
-use crate::schema::Definition;
+use crate::error::{ErrorKind, Result, bail};
+use crate::schema::{Definition, EngineKind, TableSchema};
 use crate::storage::{Durability, Location};
 
 /// A table of sorted, immutable parts with a sparse index, in any [`ObjectStore`].
@@ -87,38 +82,55 @@ impl MergeTree {
         path: impl Into<Path>,
         environment: Environment,
     ) -> Result<Arc<Self>> {
-        Self::open_at(Location::new(store, path.into()), environment, None).await
+        Self::open_as(&EngineKind::MergeTree, Location::new(store, path.into()), environment, None).await
     }
 
-    /// Creates the table as `new`, unless it exists.
-    pub(crate) async fn open_at(
+    /// Creates the table as `new`, or checks that the stored one matches. Its engine must be like `engine`.
+    pub(super) async fn open_as(
+        engine: &EngineKind,
         location: Location,
         environment: Environment,
         new: Option<&Definition>,
     ) -> Result<Arc<Self>> {
-        let table = Arc::new(Table::open(location, environment, new).await?);
-        let (view, stop) = (View::new(&table)?, CancellationToken::new());
+        let log = Manifest::open_log(&location, &environment, new).await?;
+        if let Some(stored) = log.state().definition.as_ref().map(|stored| &stored.engine)
+            && stored != engine
+            && !(stored.is_log() && engine.is_log())
+        {
+            bail!(Invalid, "the table at '{location}' is a {}, not a {}", stored.name(), engine.name());
+        }
+        let table = Self::over(location.clone(), environment, log, None)?;
+        let wanted = new.map(|new| TableSchema::new(new.clone())).transpose()?;
+        if let Some(what) = wanted.and_then(|wanted| builder::difference(&table.table.schema, &wanted)) {
+            bail!(
+                AlreadyExists,
+                "the table at '{location}' differs in {what}; {}::open takes it as it is",
+                engine.name()
+            );
+        }
+        Ok(table)
+    }
+
+    /// The table as `log` now defines it. Its merges are stopped if those of the handle that it `replaces` are.
+    pub(crate) fn over(
+        location: Location,
+        environment: Environment,
+        log: Arc<TableLog>,
+        replaces: Option<&Arc<Self>>,
+    ) -> Result<Arc<Self>> {
+        let table = Arc::new(Table::new(location, environment, log)?);
+        if let Some(old) = replaces {
+            old.stop.cancel();
+            table.merges.follow(&old.table.merges);
+        }
+        let (view, stop) = (View::new(Arc::clone(&table) as _)?, CancellationToken::new());
         let background = Mutex::new(Some(tokio::spawn(background::run(Arc::clone(&table), stop.clone()))));
         Ok(Arc::new(Self { table, view, background, stop }))
     }
 
-    /// Adds a batch, several, or a stream of them in one commit, and gives the number of rows added.
-    ///
-    /// Columns are matched by name and converted to the table's types. One that is left out takes its
-    /// default, or NULL. After an error nothing has been added, unless its kind is
-    /// [`CommitUnknown`](ErrorKind::CommitUnknown).
-    pub async fn insert(&self, rows: impl Into<Insert>) -> Result<u64> {
-        insert::insert(&self.table, rows.into()).await
-    }
-
-    /// The highest sequence number that `writer` has committed with [`Insert::with_mark`].
+    /// The highest sequence number that `writer` has committed with [`Insert::with_mark`](crate::Insert::with_mark).
     pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
         Ok(self.table.snapshot_within(Duration::ZERO).await?.writers.get(writer).copied())
-    }
-
-    /// The table with its MATERIALIZED, ALIAS and virtual columns, such as `_part`, after the others.
-    pub fn with_hidden_columns(&self) -> Arc<dyn TableProvider> {
-        Arc::new(self.view.showing(|_| true))
     }
 
     /// The parts that hold its rows now, by partition and then from oldest to newest.
@@ -210,7 +222,7 @@ impl MergeTree {
 
     /// Makes every later commit to the table at `location` fail, in whichever process.
     pub(crate) async fn mark_dropped(location: &Location, environment: &Environment) -> Result<()> {
-        let log = Table::open_log(location, environment).await?;
+        let log = Manifest::open_log(location, environment, None).await?;
         log.commit(Durability::Synced, |state| Ok(state.definition.as_ref().map(|_| vec![Change::Drop])))
             .await
             .map(drop)
@@ -228,43 +240,4 @@ impl Drop for MergeTree {
     }
 }
 
-#[async_trait]
-impl TableProvider for MergeTree {
-    fn schema(&self) -> SchemaRef {
-        self.view.schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        self.view.table_type()
-    }
-
-    fn get_column_default(&self, column: &str) -> Option<&Expr> {
-        self.view.get_column_default(column)
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
-        self.view.supports_filters_pushdown(filters)
-    }
-
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        self.view.scan(state, projection, filters, limit).await
-    }
-
-    async fn insert_into(
-        &self,
-        state: &dyn Session,
-        input: Arc<dyn ExecutionPlan>,
-        op: InsertOp,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        self.view.insert_into(state, input, op).await
-    }
-}
+provider!(MergeTree);

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::manifest::{Change, Manifest};
+use super::manifest::{Change, Manifest, TableLog};
 use super::merge::Merges;
 use crate::environment::Environment;
-use crate::error::{Result, bail, error};
-use crate::schema::{Definition, TableSchema};
-use crate::storage::{CommitLog, Durability, Location};
+use crate::error::{Result, bail};
+use crate::schema::TableSchema;
+use crate::storage::{Durability, Location};
 
 #[derive(Debug)]
 pub(crate) struct Table {
@@ -20,7 +20,7 @@ pub(crate) struct Table {
     pub location: Location,
     /// The folder of the parts' objects.
     pub data: Location,
-    pub log: CommitLog<Manifest>,
+    pub log: Arc<TableLog>,
     pub merges: Merges,
     /// Whether this process has added parts, and so owes the table some merging.
     pub has_inserted: AtomicBool,
@@ -33,28 +33,9 @@ impl Table {
         location.folder("data")
     }
 
-    pub async fn open_log(location: &Location, environment: &Environment) -> Result<CommitLog<Manifest>> {
-        CommitLog::open(location.folder("log"), environment.clone()).await
-    }
-
-    /// Creates the table as `new`, unless it exists.
-    pub async fn open(
-        location: Location,
-        environment: Environment,
-        new: Option<&Definition>,
-    ) -> Result<Self> {
-        let log = Self::open_log(&location, &environment).await?;
-        if let (Some(new), None) = (new, &log.state().definition) {
-            // A definition that cannot be opened must not be stored.
-            TableSchema::new(new.clone())?;
-            let create = |state: &Manifest| {
-                Ok(state.definition.is_none().then(|| vec![Change::Create(Arc::new(new.clone()))]))
-            };
-            log.commit(Durability::Synced, create).await?;
-        }
-        let Some(definition) = log.state().definition.clone() else {
-            return Err(error!(NotFound, "there is no table at '{location}'").named("UNKNOWN_TABLE"));
-        };
+    pub fn new(location: Location, environment: Environment, log: Arc<TableLog>) -> Result<Self> {
+        let definition =
+            log.state().current_definition().map_err(|error| error.at(format_args!("'{location}'")))?;
         Ok(Self {
             schema: Arc::new(TableSchema::new(Arc::unwrap_or_clone(definition))?),
             data: Self::data_of(&location),
@@ -93,16 +74,13 @@ impl Table {
     }
 
     fn check(&self, state: &Manifest) -> Result<()> {
-        match &state.definition {
-            None => Err(error!(NotFound, "the table has been dropped").named("UNKNOWN_TABLE")),
-            Some(current) if **current != self.schema.definition => {
-                bail!(Aborted, "the table's definition has changed: open it again")
-            }
-            Some(_) => Ok(()),
+        if *state.current_definition()? != self.schema.definition {
+            bail!(Aborted, "the table's definition has changed: open it again");
         }
+        Ok(())
     }
 
-    /// [`CommitLog::commit`], for as long as the table is the one that was opened.
+    /// [`TableLog::commit`], for as long as the table is the one that was opened.
     pub async fn commit(
         &self,
         durability: Durability,

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
@@ -11,11 +12,10 @@ use futures::{StreamExt, TryStreamExt};
 use super::Execution;
 use crate::catalog::TableName;
 use crate::engine::Insert;
-use crate::engine::merge_tree::MergeTree;
 use crate::error::{Result, bail, error};
 use crate::format::Format;
 use crate::format::read::{Structure, find_files};
-use crate::schema::{Block, Blocks, Column};
+use crate::schema::{Block, Blocks, Column, DefaultKind};
 use crate::sql::parse::Rows;
 use crate::sql::session::Activity;
 use crate::types::{Overflow, is_convertible};
@@ -32,8 +32,17 @@ impl Execution<'_> {
         rows: Rows<'_>,
         input: Option<Box<dyn Read + Send>>,
     ) -> Result<()> {
-        let table = self.database.table(name).await?;
-        let columns = table.table.schema.columns().to_insert(columns.as_ref())?;
+        let table = self.table(name).await?;
+        // What a table computes from an EPHEMERAL column could not be computed again after gathering.
+        let is_gathered = self.settings.sql.async_insert
+            && table.parts().is_some()
+            && matches!(rows, Rows::Inline(..) | Rows::Input(_))
+            && table
+                .definition()
+                .columns
+                .iter()
+                .all(|column| column.default_kind != Some(DefaultKind::Ephemeral));
+        let columns = table.definition().columns.to_insert(columns.as_ref())?;
         let reader = |format| self.reader(format, structure(&columns));
         let read_files = |pattern: &str, format: Option<Format>| -> Result<Blocks> {
             let files = find_files(pattern)?;
@@ -54,7 +63,14 @@ impl Execution<'_> {
                 )
             })?),
         };
-        self.insert_blocks(&table, blocks).await
+        let (insert, patience) =
+            (self.counted(blocks), Duration::from_millis(self.settings.sql.async_insert_busy_timeout_ms));
+        match (is_gathered, self.settings.sql.wait_for_async_insert) {
+            (false, _) => table.insert(insert).await,
+            (true, true) => self.database.gatherer(name).await?.insert_and_wait(insert, patience).await,
+            (true, false) => self.database.gatherer(name).await?.insert(insert).await,
+        }
+        .map(drop)
     }
 
     /// The rows of `plan` as `columns`, matched by position.
@@ -79,14 +95,13 @@ impl Execution<'_> {
         Ok(answer.batches.map(move |batch| convert(batch?)).boxed())
     }
 
-    pub(super) async fn insert_blocks(&self, table: &MergeTree, blocks: Blocks) -> Result<()> {
+    /// An insert that shows in the session's progress.
+    pub(super) fn counted(&self, blocks: Blocks) -> Insert {
         let rows = Arc::new(AtomicU64::new(0));
         *self.session.activity.lock() = Activity::Insert(Arc::clone(&rows));
         let counted = blocks
             .inspect_ok(move |block| _ = rows.fetch_add(block.rows.num_rows() as u64, Ordering::Relaxed));
-        table
-            .insert(Insert::from_blocks(counted.boxed()).with_settings(self.settings.engine.clone()))
-            .await
-            .map(drop)
+        let insert = Insert::from_blocks(counted.boxed()).with_settings(self.settings.engine.clone());
+        Insert { pool: Some(Arc::clone(&self.runtime.memory_pool)), ..insert }
     }
 }

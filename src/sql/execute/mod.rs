@@ -1,23 +1,27 @@
 //! Runs a statement.
 
+mod alter;
 mod create;
+mod engine;
 mod insert;
 mod optimize;
 mod show;
 
 use std::io::Read;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::dataframe::DataFrame;
 use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::Session;
 use super::parse::{Assignments, CatalogChange, Statement};
 use super::query::structure_of;
+use super::session::{Session, Temporary};
 use super::settings::AllSettings;
-use crate::catalog::{Catalog, Change, Database};
-use crate::error::{ErrorKind, Result};
+use crate::catalog::{Catalog, Change, Database, TableName};
+use crate::engine::AnyTable;
+use crate::error::{ErrorKind, Result, error};
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
@@ -29,7 +33,11 @@ pub(super) struct Execution<'a> {
     pub database: &'a Database,
     pub current_database: String,
     pub settings: AllSettings,
-    pub state: Arc<SessionState>,
+    /// The session's, and those that come with the statement.
+    pub temporary: Temporary,
+    runtime: Arc<RuntimeEnv>,
+    /// An insert of literals never needs one.
+    state: OnceLock<Arc<SessionState>>,
     pub now: Millis,
 }
 
@@ -39,7 +47,7 @@ fn excusing<T: Default>(outcome: Result<T>, is_lenient: bool, kind: ErrorKind) -
 }
 
 impl<'a> Execution<'a> {
-    pub fn new(session: &'a Session, changes: &Assignments) -> Result<Self> {
+    pub fn new(session: &'a Session, changes: &Assignments, temporary: Temporary) -> Result<Self> {
         let (settings, environment) =
             (session.settings.lock().with(changes)?, &session.database.0.environment);
         // The cache leaves half of a memory limit to the query.
@@ -47,15 +55,36 @@ impl<'a> Execution<'a> {
         Ok(Self {
             database: &session.database,
             current_database: session.current_database.lock().clone(),
-            state: Arc::new(settings.state(&session.runtime)?),
+            runtime: session.runtime(settings.sql.max_memory_usage)?,
+            state: OnceLock::new(),
+            temporary,
             now: environment.now(),
             settings,
             session,
         })
     }
 
+    pub fn state(&self) -> &Arc<SessionState> {
+        self.state.get_or_init(|| Arc::new(self.settings.state(&self.runtime)))
+    }
+
+    pub async fn table(&self, name: &TableName) -> Result<AnyTable> {
+        if !name.is_temporary() {
+            return self.database.table(name).await;
+        }
+        let missing = || error!(NotFound, "there is no temporary table {name}").named("UNKNOWN_TABLE");
+        self.temporary.get(&name.table).cloned().map(AnyTable::Memory).ok_or_else(missing)
+    }
+
+    pub fn temporary_tables(&self) -> Vec<(TableName, AnyTable)> {
+        self.temporary
+            .iter()
+            .map(|(name, table)| (TableName::temporary(name), AnyTable::Memory(Arc::clone(table))))
+            .collect()
+    }
+
     pub fn frame(&self, plan: LogicalPlan) -> DataFrame {
-        DataFrame::new(self.state.as_ref().clone(), plan)
+        DataFrame::new(self.state().as_ref().clone(), plan)
     }
 
     pub async fn answer(frame: DataFrame) -> Result<Answer> {
@@ -87,11 +116,19 @@ impl<'a> Execution<'a> {
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
             Statement::CreateTable(table) => self.create_table(*table).await?,
+            Statement::Alter { table, alterations } => self.alter(&table, &alterations).await?,
+            Statement::Mutate { table, mutations } => self.mutate(&table, mutations).await?,
+            Statement::Catalog { change: CatalogChange::DropTable(name), is_lenient, .. }
+                if name.is_temporary() =>
+            {
+                excusing(self.table(&name).await.map(drop), is_lenient, ErrorKind::NotFound)?;
+                self.session.temporary.lock().remove(&name.table);
+            }
             Statement::Catalog { change, is_lenient, is_sync } => {
                 self.database.alter(is_sync, |catalog| changes(catalog, &change, is_lenient)).await?;
             }
             Statement::Truncate { table, is_lenient } => {
-                let truncate = async { self.database.table(&table).await?.delete_all().await };
+                let truncate = async { self.table(&table).await?.delete_all().await };
                 excusing(truncate.await, is_lenient, ErrorKind::NotFound)?;
             }
             Statement::Optimize { table, partition, is_final } => {

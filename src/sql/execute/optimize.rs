@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Execution;
 use crate::catalog::TableName;
+use crate::engine::AnyTable;
 use crate::engine::merge_tree::merge::Optimize;
 use crate::engine::merge_tree::part::partition_id;
 use crate::error::{Result, bail, error};
@@ -20,7 +21,11 @@ impl Execution<'_> {
         partition: Option<PartitionName>,
         is_final: bool,
     ) -> Result<()> {
-        let table = self.database.table(name).await?;
+        let table = match self.table(name).await? {
+            AnyTable::MergeTree(table) => table,
+            AnyTable::Buffer(buffer) if partition.is_none() && !is_final => return buffer.flush().await,
+            other => bail!(Invalid, "a {} table has no parts to merge", other.definition().engine.name()),
+        };
         let partition_id = match partition {
             Some(PartitionName::Value(value)) => Some(self.id_of(value, &table.table.schema.partition_key)?),
             Some(PartitionName::Id(id)) => Some(id),
@@ -61,7 +66,7 @@ impl Execution<'_> {
             None => self.database.latest_state().await?.all_tables(),
         };
         for name in names {
-            let table = self.database.table(&name).await?;
+            let Some(table) = self.table(&name).await?.parts().cloned() else { continue };
             if are_wanted { table.start_merges() } else { table.stop_merges().await }
         }
         Ok(())

@@ -46,11 +46,14 @@ impl Execution<'_> {
             Show::Databases(filter) => self.names(catalog.database_names(), filter),
             Show::Tables(database, filter) => self.names(catalog.table_names(&database)?, filter),
             Show::DatabaseExists(name) => answer(catalog.database_names().contains(&name)),
+            Show::TableExists(name) if name.is_temporary() => {
+                answer(self.temporary.contains_key(&name.table))
+            }
             Show::TableExists(name) => {
                 answer(catalog.table_names(&name.database).is_ok_and(|names| names.contains(&name.table)))
             }
             Show::Create(name) => {
-                let statement = self.database.table(&name).await?.table.schema.definition.to_sql(&name, true);
+                let statement = self.table(&name).await?.definition().to_sql(&name, true);
                 listing!(for text in [statement]; "statement" "String" text,)
             }
             Show::Columns(name) => describe(&self.columns(&name).await?),
@@ -65,7 +68,7 @@ impl Execution<'_> {
 
     async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {
         if name.database == SYSTEM_DATABASE {
-            return Ok(system::table(self.database, &name.table)
+            return Ok(system::table(self.database, &name.table, vec![])
                 .await?
                 .schema()
                 .fields()
@@ -73,7 +76,7 @@ impl Execution<'_> {
                 .map(Column::from_arrow)
                 .collect());
         }
-        Ok(self.database.table(name).await?.table.schema.columns().to_vec())
+        Ok(self.table(name).await?.definition().columns.to_vec())
     }
 
     fn names(&self, names: Vec<String>, filter: Option<NameFilter>) -> Result<RecordBatch> {
@@ -91,9 +94,11 @@ impl Execution<'_> {
 
     /// The physical plan, which is where pruning shows. If it `runs`, with what each step did.
     pub(super) async fn explain(&self, query: Query, runs: bool) -> Result<LogicalPlan> {
-        let plan = self.state.create_physical_plan(&self.plan(query).await?).await?;
+        let plan = self.state().create_physical_plan(&self.plan(query).await?).await?;
         if runs {
-            execute_stream(Arc::clone(&plan), self.state.task_ctx())?.try_for_each(async |_| Ok(())).await?;
+            execute_stream(Arc::clone(&plan), self.state().task_ctx())?
+                .try_for_each(async |_| Ok(()))
+                .await?;
         }
         let shown = if runs {
             DisplayableExecutionPlan::with_metrics(&*plan)

@@ -21,12 +21,12 @@ fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
 impl Parser<'_, '_> {
     pub(super) fn create_table(&mut self, cursor: &mut Cursor) -> Result<CreateTable> {
         let replaces = cursor.eat("OR REPLACE");
-        refuse(
-            cursor,
-            &["TEMPORARY", "VIEW", "MATERIALIZED VIEW", "DICTIONARY", "FUNCTION", "INDEX", "USER"],
-        )?;
+        refuse(cursor, &["VIEW", "MATERIALIZED VIEW", "DICTIONARY", "FUNCTION", "INDEX", "USER"])?;
+        let is_temporary = cursor.eat("TEMPORARY");
         cursor.expect("TABLE")?;
-        let (is_lenient, name) = (cursor.eat("IF NOT EXISTS"), self.table(cursor)?);
+        let is_lenient = cursor.eat("IF NOT EXISTS");
+        let name =
+            if is_temporary { self.temporary_name(cursor) } else { self.name_in(cursor, self.database) }?;
         let (engine, comment) = (Engine::default(), None);
         let mut table = CreateTable {
             name,
@@ -88,7 +88,7 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
 }
 
 /// A column after its name, and whether it is marked as part of the primary key.
-fn column(name: &str, cursor: &mut Cursor) -> Result<(Column, bool)> {
+pub(super) fn column(name: &str, cursor: &mut Cursor) -> Result<(Column, bool)> {
     let has_type = !DefaultKind::ALL.iter().any(|kind| cursor.sees(kind.keyword()));
     let mut column = Column::new(name, has_type.then(|| ColumnType::parse(cursor)).transpose()?);
     let (mut is_key, mut seen) = (false, vec![]);

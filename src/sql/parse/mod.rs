@@ -1,12 +1,14 @@
 //! From text to a [`Statement`]. Queries and expressions are left to `sqlparser`.
 
+mod alter;
 mod create;
 mod statement;
 
 use datafusion::sql::sqlparser::ast::{FormatClause, Query};
 use datafusion::sql::sqlparser::tokenizer::Token;
 pub(super) use statement::{
-    Assignments, CatalogChange, CreateTable, Engine, NameFilter, Parsed, PartitionName, Rows, Show, Statement,
+    Alteration, Assignments, CatalogChange, CreateTable, Engine, NameFilter, Parsed, PartitionName, Rows,
+    Show, Statement,
 };
 
 use super::script::{inline_data, statements};
@@ -16,7 +18,7 @@ use crate::format::Format;
 use crate::syntax::{Cursor, Expression, Scanner, syntax_error};
 
 impl<'a> Parsed<'a> {
-    pub fn new(script: &'a str, database: &str) -> Result<Self> {
+    pub fn new(script: &'a str, database: &str, is_temporary: &dyn Fn(&str) -> bool) -> Result<Self> {
         let mut all = statements(script);
         let (Some(sql), None) = (all.next(), all.next()) else {
             return Err(syntax_error("expected one statement; `statements` splits a script"));
@@ -31,8 +33,13 @@ impl<'a> Parsed<'a> {
             });
         let (head, tail) = head.split_at(outfile.map_or(head.len(), |((_, at), _)| at.start));
 
-        let mut parser =
-            Parser { database, data: data.map(|(_, start)| &sql[start..]), settings: vec![], format: None };
+        let mut parser = Parser {
+            database,
+            is_temporary,
+            data: data.map(|(_, start)| &sql[start..]),
+            settings: vec![],
+            format: None,
+        };
         let statement = Cursor::parse(head, |cursor| {
             parser.statement(cursor).and_then(|s| parser.ending(cursor).map(|()| s))
         })?;
@@ -66,6 +73,7 @@ fn sees_query(cursor: &Cursor) -> bool {
 
 struct Parser<'a, 'd> {
     database: &'d str,
+    is_temporary: &'d dyn Fn(&str) -> bool,
     /// The rows that follow an `INSERT`.
     data: Option<&'a str>,
     settings: Assignments,
@@ -74,8 +82,22 @@ struct Parser<'a, 'd> {
 
 impl<'a> Parser<'a, '_> {
     fn table(&self, cursor: &mut Cursor) -> Result<TableName> {
-        let name = TableName::read(cursor, self.database)?;
+        let name = self.name_in(cursor, "")?;
+        let is_in_database = name.is_temporary() && !(self.is_temporary)(&name.table);
+        Ok(if is_in_database { TableName::new(self.database, name.table) } else { name })
+    }
+
+    /// A name that no temporary table hides.
+    fn name_in(&self, cursor: &mut Cursor, database: &str) -> Result<TableName> {
+        let name = TableName::read(cursor, database)?;
         refuse(cursor, &["ON CLUSTER"]).map(|()| name)
+    }
+
+    fn temporary_name(&self, cursor: &mut Cursor) -> Result<TableName> {
+        match self.name_in(cursor, "")? {
+            name if name.is_temporary() => Ok(name),
+            name => bail!(Invalid, "a temporary table belongs to no database, so it cannot be {name}"),
+        }
     }
 
     fn ending(&mut self, cursor: &mut Cursor) -> Result<()> {
@@ -110,6 +132,9 @@ impl<'a> Parser<'a, '_> {
             "CREATE",
             "DROP DATABASE",
             "DROP TABLE",
+            "DROP TEMPORARY TABLE",
+            "ALTER TABLE",
+            "DELETE FROM",
             "DETACH TABLE",
             "ATTACH TABLE",
             "RENAME TABLE",
@@ -144,8 +169,10 @@ impl<'a> Parser<'a, '_> {
         Ok(match start {
             "INSERT INTO" => self.insert(cursor)?,
             "CREATE" => Statement::CreateTable(Box::new(self.create_table(cursor)?)),
+            "ALTER TABLE" => self.alter(cursor)?,
+            "DELETE FROM" => self.delete(cursor)?,
             "TRUNCATE" => {
-                cursor.eat("TABLE");
+                cursor.eat_any(&["TABLE", "TEMPORARY TABLE"]);
                 let (is_lenient, table) = (cursor.eat("IF EXISTS"), self.table(cursor)?);
                 cursor.eat("SYNC");
                 Statement::Truncate { table, is_lenient }
@@ -190,6 +217,7 @@ impl<'a> Parser<'a, '_> {
             "CREATE DATABASE" => CatalogChange::CreateDatabase(cursor.name()?),
             "DROP DATABASE" => CatalogChange::DropDatabase(cursor.name()?),
             "DROP TABLE" => CatalogChange::DropTable(self.table(cursor)?),
+            "DROP TEMPORARY TABLE" => CatalogChange::DropTable(self.temporary_name(cursor)?),
             "DETACH TABLE" => CatalogChange::Detach(self.table(cursor)?),
             "ATTACH TABLE" => CatalogChange::Attach(self.table(cursor)?),
             _ => CatalogChange::Rename(cursor.list(|cursor| {
@@ -248,7 +276,7 @@ impl<'a> Parser<'a, '_> {
         }
         let kinds: &[&str] = match start {
             "SHOW" => &["DATABASES", "TABLES", "CREATE TABLE", "CREATE"],
-            "EXISTS" => &["DATABASE", "TABLE"],
+            "EXISTS" => &["DATABASE", "TABLE", "TEMPORARY TABLE"],
             _ => &["TABLE"],
         };
         Ok(match (start, cursor.eat_any(kinds)) {
@@ -260,6 +288,7 @@ impl<'a> Parser<'a, '_> {
             ("SHOW", Some(_)) => Show::Create(self.table(cursor)?),
             ("SHOW", None) => bail!(Unsupported, "SHOW {} is not supported", cursor.peek(0)),
             ("EXISTS", Some("DATABASE")) => Show::DatabaseExists(cursor.name()?),
+            ("EXISTS", Some("TEMPORARY TABLE")) => Show::TableExists(self.temporary_name(cursor)?),
             ("EXISTS", _) => Show::TableExists(self.table(cursor)?),
             _ if sees_query(cursor) => Show::Structure(self.query(cursor)?),
             _ if cursor.peek(1) == &Token::LParen => Show::Structure(Cursor::parse(

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use datafusion::sql::sqlparser::ast::Query;
 
 use crate::catalog::TableName;
+use crate::engine::memory::Mutation;
 use crate::format::Format;
 use crate::schema::Column;
 use crate::syntax::{Expression, Literal};
@@ -32,6 +33,14 @@ pub(in crate::sql) enum Statement<'a> {
         rows: Rows<'a>,
     },
     CreateTable(Box<CreateTable>),
+    Alter {
+        table: TableName,
+        alterations: Vec<Alteration>,
+    },
+    Mutate {
+        table: TableName,
+        mutations: Vec<Mutation>,
+    },
     /// `is_lenient` is `IF EXISTS` or `IF NOT EXISTS`, here and below.
     Catalog {
         change: CatalogChange,
@@ -71,6 +80,12 @@ pub(in crate::sql) enum CatalogChange {
     Detach(TableName),
     Attach(TableName),
     Rename(Vec<(TableName, TableName)>),
+}
+
+pub(in crate::sql) enum Alteration {
+    AddColumn { column: Column, is_lenient: bool },
+    DropColumn { name: String, is_lenient: bool },
+    ModifySettings(Assignments),
 }
 
 pub(in crate::sql) enum PartitionName {

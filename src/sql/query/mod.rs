@@ -45,7 +45,7 @@ impl Execution<'_> {
         ctes::inline(&mut query)?;
         let tables = self.resolve_tables(&mut query).await?;
         select::rewrite(&mut query, &tables)?;
-        let mut planner = Planner::new(tables, Arc::clone(&self.state), self.now);
+        let mut planner = Planner::new(tables, Arc::clone(self.state()), self.now);
         calls::disguise(&mut query, &mut planner, &self.current_database)?;
         self.resolve_subqueries(&mut query, &mut planner).await?;
         planner.plan(query)

@@ -139,8 +139,9 @@ impl Execution<'_> {
             (Survey::default(), Tables::new(), HashMap::<TableName, Resolved>::new());
         visit(query, &mut survey)?;
         for reference in survey.tables {
-            let name =
-                TableName::new(reference.schema().unwrap_or(&self.current_database), reference.table());
+            let unqualified =
+                if self.temporary.contains_key(reference.table()) { "" } else { &self.current_database };
+            let name = TableName::new(reference.schema().unwrap_or(unqualified), reference.table());
             if !by_name.contains_key(&name) {
                 by_name.insert(name.clone(), self.resolve(&name, &survey.words).await?);
             }
@@ -164,13 +165,13 @@ impl Execution<'_> {
             let table = if name.table == "numbers" {
                 numbers::table(&[])?
             } else {
-                system::table(self.database, &name.table).await?
+                system::table(self.database, &name.table, self.temporary_tables()).await?
             };
             return Ok(Resolved { source: provider_as_source(table), hidden: vec![] });
         }
-        let table = self.database.table(name).await?;
+        let table = self.table(name).await?;
         let view = table
-            .view
+            .view()
             .showing(|column| words.contains(column))
             .pinned()
             .await
@@ -179,7 +180,7 @@ impl Execution<'_> {
             .schema()
             .fields()
             .iter()
-            .skip(table.schema().fields().len())
+            .skip(table.view().schema().fields().len())
             .map(|field| field.name().clone())
             .collect();
         Ok(Resolved { source: provider_as_source(Arc::new(view)), hidden })

@@ -11,9 +11,10 @@ use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
 
 use super::part::{Part, PartData, PartName};
+use crate::environment::Environment;
 use crate::error::{Result, error};
 use crate::schema::Definition;
-use crate::storage::{Commit, Millis, ObjectId, State, UniqueId};
+use crate::storage::{Commit, CommitLog, Durability, Location, Millis, ObjectId, State, UniqueId};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -41,6 +42,7 @@ pub(crate) struct Outdated {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
     Create(Arc<Definition>),
+    Alter(Arc<Definition>),
     Drop,
     /// The part takes the next block number.
     Insert(Arc<PartData>),
@@ -78,12 +80,39 @@ impl State for Manifest {
     }
 }
 
+pub(crate) type TableLog = CommitLog<Manifest>;
+
 impl Manifest {
+    /// The log of the table at `location`, which is created as `new` unless it exists.
+    pub async fn open_log(
+        location: &Location,
+        environment: &Environment,
+        new: Option<&Definition>,
+    ) -> Result<Arc<TableLog>> {
+        let log = TableLog::open(location.folder("log"), environment.clone()).await?;
+        if let (Some(new), None) = (new, &log.state().definition) {
+            // A definition that cannot be opened must not be stored.
+            new.check()?;
+            let create = |state: &Self| {
+                Ok(state.definition.is_none().then(|| vec![Change::Create(Arc::new(new.clone()))]))
+            };
+            log.commit(Durability::Synced, create).await?;
+        }
+        Ok(Arc::new(log))
+    }
+
+    pub fn current_definition(&self) -> Result<Arc<Definition>> {
+        self.definition.clone().ok_or_else(|| {
+            error!(NotFound, "there is no such table, or it has been dropped").named("UNKNOWN_TABLE")
+        })
+    }
+
     fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
         match change {
             Change::Create(definition) => {
                 (self.definition, self.horizon) = (Some(Arc::clone(definition)), now - ORPHAN_AGE)
             }
+            Change::Alter(definition) => self.definition = Some(Arc::clone(definition)),
             Change::Drop => self.definition = None,
             Change::Insert(data) => {
                 self.last_block += 1;

@@ -26,6 +26,8 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     let running = table.merges.running();
     let mut busy: HashSet<_> = state.claimed(None, now);
     busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
+    // A Log has no order to gain, and merges only so that small inserts do not slow its reads.
+    let max_bytes = if table.schema.definition.engine.is_log() { max_bytes.min(64 << 20) } else { max_bytes };
     let limits = Limits {
         bytes: settings.max_bytes_to_merge_at_max_space_in_pool.min(max_bytes),
         parts: settings.max_parts_to_merge_at_once.checked_sub(1).map_or(1000, |less| less as usize + 1),

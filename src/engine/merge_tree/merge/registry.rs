@@ -65,6 +65,11 @@ impl Merges {
         Ok(())
     }
 
+    /// Takes over whether `other` is stopped.
+    pub fn follow(&self, other: &Self) {
+        self.state.lock().is_stopped = other.state.lock().is_stopped;
+    }
+
     pub fn start(&self) {
         self.state.lock().is_stopped = false;
         self.wake();

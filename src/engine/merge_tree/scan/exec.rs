@@ -31,7 +31,7 @@ use super::merged::{merge_streams, merge_task_rows};
 use super::plan::Scan;
 use super::source::{Source, dictionary_capacity};
 use super::task::{PartRanges, Task};
-use crate::error::{Result, error};
+use crate::error::Result;
 use crate::types::integers;
 
 /// Fewer rows than this are not worth another thread.
@@ -214,11 +214,7 @@ impl ExecutionPlan for MergeTreeExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> DataFusionResult<SendableRecordBatchStream> {
-        let (rows, limit) = (self.scan.rows, self.scan.max_rows_to_read);
-        if limit > 0 && rows as u64 > limit {
-            let error = error!(Limit, "the query would read {rows} rows, and max_rows_to_read is {limit}");
-            return Err(error.named("TOO_MANY_ROWS").into());
-        }
+        self.scan.settings.check_rows_to_read(self.scan.rows)?;
         let (tasks, batch_rows) = (self.tasks(partition), context.session_config().batch_size());
         let batches = match &self.order {
             Some(order) => {

@@ -5,11 +5,10 @@ mod exec;
 mod filter;
 mod merged;
 mod plan;
-mod sink;
+mod snapshot;
 mod source;
 mod task;
-mod view;
 
 pub(super) use merged::read_merged;
-pub(super) use source::block_columns;
-pub(crate) use view::View;
+pub(super) use snapshot::PartsSnapshot;
+pub(super) use source::{block_columns, virtual_fields};

@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::filter::Step;
 use super::source::{Place, Source};
 use super::task::{PartRanges, Reading};
+use crate::engine::batches::needed;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
 use crate::engine::merge_tree::prune::Condition;
@@ -59,7 +60,7 @@ pub(super) struct Scan {
     pub rows: usize,
     pub filters: Vec<Expr>,
     pub pruning: Pruning,
-    pub max_rows_to_read: u64,
+    pub settings: Settings,
     /// Keeps the parts from being collected.
     pub snapshot: Arc<Manifest>,
 }
@@ -90,12 +91,7 @@ impl Scan {
         settings: &Settings,
         metrics: &ReadMetrics,
     ) -> Result<Self> {
-        let (schema, mut names) = (&table.schema, columns.to_vec());
-        for used in filters.iter().flat_map(Expr::column_refs) {
-            if !names.contains(&used.name.as_str()) {
-                names.push(&used.name);
-            }
-        }
+        let (schema, names) = (&table.schema, needed(columns, &filters));
         let sources = names.iter().map(|name| Source::named(name, schema)).collect::<Result<Vec<_>>>()?;
         let fields: Vec<_> = sources.iter().map(|source| Arc::clone(&source.field)).collect();
         let output = Schema::new_with_metadata(
@@ -147,15 +143,7 @@ impl Scan {
         }
         let rows = parts.iter().map(PartRanges::rows).sum();
         let parts = parts.into_iter().map(Arc::new).collect();
-        Ok(Self {
-            reading,
-            parts,
-            rows,
-            filters,
-            pruning,
-            max_rows_to_read: settings.max_rows_to_read,
-            snapshot,
-        })
+        Ok(Self { reading, parts, rows, filters, pruning, settings: settings.clone(), snapshot })
     }
 }
 

@@ -9,7 +9,7 @@ use datafusion::common::ScalarValue;
 
 use crate::engine::merge_tree::part::{Part, PartReader, Piece, ReadColumn};
 use crate::error::{Result, error};
-use crate::schema::{Column, ColumnId, TableSchema};
+use crate::schema::{Column, ColumnId, EngineKind, TableSchema};
 use crate::types::{Kind, plain_type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +56,8 @@ impl Virtual {
     /// Those that the table has. A real column hides the one of its name.
     pub fn of(schema: &TableSchema) -> impl Iterator<Item = (&'static str, Self)> {
         let exists = |(name, column): &(&str, Self)| {
-            schema.columns().iter().all(|real| real.name != *name)
+            schema.definition.engine == EngineKind::MergeTree
+                && schema.columns().iter().all(|real| real.name != *name)
                 && (*column != Self::PartitionValue || !schema.partition_key.is_empty())
         };
         VIRTUAL.into_iter().filter(exists)
@@ -125,6 +126,10 @@ impl Virtual {
             _ => self.first(&reader.part, place, schema)?.to_array_of_size(piece.rows.len())?,
         })
     }
+}
+
+pub(crate) fn virtual_fields(schema: &TableSchema) -> Vec<Field> {
+    Virtual::of(schema).map(|(_, column)| column.field(schema)).collect()
 }
 
 /// The virtual columns that a merge writes out.

@@ -150,6 +150,18 @@ impl Task {
                             Some(column.values(reader, self.part.place, &slot.piece, &reading.schema)?);
                     }
                 }
+                Source { stored: Some(stored), field, .. } if reader.meta.column(stored.id).is_none() => {
+                    // The column was added after the part was written.
+                    let table = reading.schema.columns();
+                    let value = table.constant_default(table.find(field.name())?)?;
+                    let value = value.ok_or_else(|| {
+                        error!(Corrupt, "part {} lacks column {}", reader.part.name, field.name())
+                    })?;
+                    for slot in &mut *slots {
+                        slot.columns[at] =
+                            Some(cast(&value.to_array_of_size(slot.piece.rows.len())?, field.data_type())?);
+                    }
+                }
                 source => {
                     stored.push(at);
                     columns.extend(&source.stored);

@@ -1,7 +1,7 @@
 //! DataFusion's `INSERT INTO`.
 
 use std::collections::HashMap;
-use std::fmt;
+use std::fmt::{self, Display};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -13,14 +13,10 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
 
-use crate::engine::Insert;
-use crate::engine::merge_tree::insert::insert;
-use crate::engine::merge_tree::table::Table;
+use super::{Insert, Storage};
 use crate::error::{Result, bail};
-use crate::functions::{Kernel, is_deterministic};
+use crate::functions::Kernel;
 use crate::schema::{Column, Columns, Settings};
-use crate::storage::Millis;
-use crate::syntax::Expression;
 use crate::types::batch_of;
 
 /// What DataFusion puts in each column that an insert leaves out.
@@ -28,25 +24,18 @@ use crate::types::batch_of;
 /// It can only put a constant. Otherwise it puts NULL, which a column that is not nullable takes to mean
 /// its default, but a nullable one could not tell from a real NULL.
 pub(super) fn column_defaults(columns: &Columns) -> Result<HashMap<String, Expr>> {
-    let varies = |node: &Expression| matches!(node, Expression::Call(name, _) if !is_deterministic(name).unwrap_or(false));
     let mut defaults = HashMap::new();
     for column in columns.iter().filter(|column| column.is_ordinary() && !column.is_required()) {
         let name = column.name.clone();
-        let default = match columns.default_of(column, Millis::default())? {
-            None if column.of().nullable => continue,
-            None => lit(column.of().default_value()?),
-            Some(default)
-                if default.value().is_some()
-                    && !column.default.iter().flat_map(Expression::nodes).any(varies) =>
-            {
-                default.expr
-            }
-            Some(_) if !column.of().nullable => continue,
-            Some(_) => {
+        let default = match columns.constant_default(column)? {
+            Some(value) if value.is_null() => continue,
+            Some(value) => lit(value),
+            None if !column.of().nullable => continue,
+            None => {
                 let refuse = move |_| {
                     bail!(
                         Unsupported,
-                        "INSERT cannot compute the default of {name}: give the column, or use MergeTree::insert"
+                        "INSERT cannot compute the default of {name}: give the column, or use the table's insert method"
                     )
                 };
                 Kernel::generator("default", column.of(), refuse)?.expr
@@ -59,14 +48,14 @@ pub(super) fn column_defaults(columns: &Columns) -> Result<HashMap<String, Expr>
 
 #[derive(Debug)]
 pub(super) struct Sink {
-    table: Arc<Table>,
+    table: Arc<dyn Storage>,
     /// All nullable: the table has its own rule for NULL, and its own message.
     schema: SchemaRef,
 }
 
 impl Sink {
-    pub fn new(table: &Arc<Table>) -> Self {
-        let ordinary = table.schema.columns().schema(Column::is_ordinary);
+    pub fn new(table: &Arc<dyn Storage>) -> Self {
+        let ordinary = table.definition().columns.schema(Column::is_ordinary);
         let fields = ordinary.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
         Self { table: Arc::clone(table), schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())) }
     }
@@ -74,7 +63,7 @@ impl Sink {
 
 impl DisplayAs for Sink {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "MergeTree({})", self.table.location)
+        self.table.definition().engine.fmt(f)
     }
 }
 
@@ -98,10 +87,9 @@ impl DataSink for Sink {
             let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
             std::future::ready(batch_of(&schema, batch.columns().to_vec(), batch.num_rows()))
         });
-        Ok(insert(
-            &self.table,
-            Insert::from_stream(named).with_settings(Settings::of(context.session_config())),
-        )
-        .await?)
+        let insert = Insert::from_stream(named).with_settings(Settings::of(context.session_config()));
+        Ok(Arc::clone(&self.table)
+            .write(Insert { pool: Some(Arc::clone(context.memory_pool())), ..insert })
+            .await?)
     }
 }

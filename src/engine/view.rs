@@ -15,60 +15,52 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, ident};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::exec::MergeTreeExec;
-use super::plan::Scan;
 use super::sink::{Sink, column_defaults};
-use super::source::Virtual;
-use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::merge_tree::part::ReadMetrics;
-use crate::engine::merge_tree::table::Table;
+use super::{Insert, Snapshot, Storage};
 use crate::error::{Result, error};
 use crate::functions::evaluator;
-use crate::schema::{Column, DefaultKind, Settings};
+use crate::schema::{Column, DefaultKind};
 
 #[derive(Clone, Debug)]
 pub(crate) struct View {
-    table: Arc<Table>,
+    pub storage: Arc<dyn Storage>,
     /// The ordinary columns, and then the hidden ones that it shows.
     schema: SchemaRef,
     /// Without one, each scan takes its own.
-    snapshot: Option<Arc<Manifest>>,
+    snapshot: Option<Arc<dyn Snapshot>>,
     defaults: Arc<HashMap<String, Expr>>,
 }
 
 impl View {
     /// The columns of `SELECT *`.
-    pub fn new(table: &Arc<Table>) -> Result<Self> {
-        let (columns, metadata) = (table.schema.columns(), table.schema.definition.metadata.clone());
+    pub fn new(storage: Arc<dyn Storage>) -> Result<Self> {
+        let (columns, metadata) = (&storage.definition().columns, storage.definition().metadata.clone());
         let schema = Schema::new_with_metadata(
             columns.schema(Column::is_ordinary).fields().clone(),
             metadata.into_iter().collect(),
         );
         Ok(Self {
-            table: Arc::clone(table),
             schema: Arc::new(schema),
             snapshot: None,
             defaults: Arc::new(column_defaults(columns)?),
+            storage,
         })
     }
 
     /// Adds the MATERIALIZED, ALIAS and virtual columns whose names are `wanted`.
     pub fn showing(&self, wanted: impl Fn(&str) -> bool) -> Self {
-        let table = &self.table.schema;
-        let is_hidden = |column: &&Column| !column.is_insertable() && wanted(&column.name);
-        let hidden = table.columns().iter().filter(is_hidden).map(Column::field);
-        let computed =
-            Virtual::of(table).filter(|(name, _)| wanted(name)).map(|(_, column)| column.field(table));
-        let fields: Vec<_> = self
-            .schema
-            .fields()
+        let hidden = self
+            .storage
+            .definition()
+            .columns
             .iter()
-            .cloned()
-            .chain(hidden.chain(computed).map(Arc::<Field>::new))
-            .collect();
+            .filter(|column| !column.is_insertable())
+            .map(Column::field);
+        let hidden = hidden.chain(self.storage.virtual_fields()).filter(|field| wanted(field.name()));
+        let fields: Vec<_> =
+            self.schema.fields().iter().cloned().chain(hidden.map(Arc::<Field>::new)).collect();
         Self {
             schema: Arc::new(Schema::new_with_metadata(fields, self.schema.metadata().clone())),
             ..self.clone()
@@ -77,12 +69,28 @@ impl View {
 
     /// Fixes the rows that it shows to those of now.
     pub async fn pinned(self) -> Result<Self> {
-        Ok(Self { snapshot: Some(self.table.snapshot().await?), ..self })
+        Ok(Self { snapshot: Some(Arc::clone(&self.storage).read().await?), ..self })
+    }
+
+    /// Of the rows that it is pinned to.
+    pub fn mark(&self, writer: &str) -> Option<u64> {
+        self.snapshot.as_ref()?.mark(writer)
+    }
+
+    pub async fn insert(&self, insert: Insert) -> Result<u64> {
+        if insert.mark.is_some() && !self.storage.keeps_marks() {
+            return Err(error!(
+                Unsupported,
+                "a {} table keeps no writers' marks",
+                self.storage.definition().engine.name()
+            ));
+        }
+        Arc::clone(&self.storage).write(insert).await
     }
 
     /// `expr` with each ALIAS replaced by its expression.
     fn without_aliases(&self, expr: Expr) -> Result<Expr> {
-        let (columns, now) = (self.table.schema.columns(), self.table.environment.now());
+        let (columns, now) = (&self.storage.definition().columns, self.storage.environment().now());
         let replace = |expr: Expr| {
             let is_alias = |column: &&Column| {
                 column.default_kind == Some(DefaultKind::Alias)
@@ -148,24 +156,9 @@ impl TableProvider for View {
 
         let snapshot = match &self.snapshot {
             Some(snapshot) => Arc::clone(snapshot),
-            None => self.table.snapshot().await?,
+            None => Arc::clone(&self.storage).read().await?,
         };
-        let metrics = ExecutionPlanMetricsSet::new();
-        let [bytes, requests, cached_blocks, decoded_blocks] =
-            ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
-                .map(|name| MetricBuilder::new(&metrics).global_counter(name));
-        let counters = ReadMetrics { bytes, requests, cached_blocks, decoded_blocks };
-        let scan = Scan::plan(
-            &self.table,
-            snapshot,
-            &columns,
-            filters,
-            limit,
-            &Settings::of(state.config()),
-            &counters,
-        )
-        .await?;
-        let exec = Arc::new(MergeTreeExec::new(scan, state.config().target_partitions(), metrics));
+        let exec = snapshot.scan(state, &columns, filters, limit).await?;
         if outputs.iter().all(|output| matches!(output, Expr::Column(_))) {
             return Ok(exec);
         }
@@ -183,11 +176,11 @@ impl TableProvider for View {
         input: Arc<dyn ExecutionPlan>,
         op: InsertOp,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        let sink = Sink::new(&self.table);
+        let sink = Sink::new(&self.storage);
         if op != InsertOp::Append {
-            return Err(error!(Unsupported, "{op} is not supported: a MergeTree takes INSERT INTO").into());
+            return Err(error!(Unsupported, "{op} is not supported: this table takes INSERT INTO").into());
         }
-        if self.table.schema.columns().iter().filter(|column| column.is_ordinary()).count()
+        if self.storage.definition().columns.iter().filter(|column| column.is_ordinary()).count()
             < self.schema.fields().len()
         {
             return Err(
@@ -197,3 +190,79 @@ impl TableProvider for View {
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
     }
 }
+
+/// Makes a public table of a type with a `view`.
+macro_rules! provider {
+    ($table:ty) => {
+        const _: () = {
+            use std::sync::Arc;
+
+            use async_trait::async_trait;
+            use datafusion::arrow::datatypes::SchemaRef;
+            use datafusion::catalog::{Session, TableProvider};
+            use datafusion::error::Result as DataFusionResult;
+            use datafusion::logical_expr::dml::InsertOp;
+            use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+            use datafusion::physical_plan::ExecutionPlan;
+
+            impl $table {
+                /// Adds a batch, several, or a stream of them, and gives the number of rows added.
+                ///
+                /// Columns are matched by name and converted to the table's types. One that is left out
+                /// takes its default, or NULL. After an error nothing has been added, unless its kind is
+                /// [`CommitUnknown`](crate::ErrorKind::CommitUnknown).
+                pub async fn insert(&self, rows: impl Into<$crate::Insert>) -> $crate::Result<u64> {
+                    self.view.insert(rows.into()).await
+                }
+
+                /// The table with its MATERIALIZED, ALIAS and virtual columns after the others.
+                pub fn with_hidden_columns(&self) -> Arc<dyn TableProvider> {
+                    Arc::new(self.view.showing(|_| true))
+                }
+            }
+
+            #[async_trait]
+            impl TableProvider for $table {
+                fn schema(&self) -> SchemaRef {
+                    self.view.schema()
+                }
+
+                fn table_type(&self) -> TableType {
+                    self.view.table_type()
+                }
+
+                fn get_column_default(&self, column: &str) -> Option<&Expr> {
+                    self.view.get_column_default(column)
+                }
+
+                fn supports_filters_pushdown(
+                    &self,
+                    filters: &[&Expr],
+                ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+                    self.view.supports_filters_pushdown(filters)
+                }
+
+                async fn scan(
+                    &self,
+                    state: &dyn Session,
+                    projection: Option<&Vec<usize>>,
+                    filters: &[Expr],
+                    limit: Option<usize>,
+                ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+                    self.view.scan(state, projection, filters, limit).await
+                }
+
+                async fn insert_into(
+                    &self,
+                    state: &dyn Session,
+                    input: Arc<dyn ExecutionPlan>,
+                    op: InsertOp,
+                ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+                    self.view.insert_into(state, input, op).await
+                }
+            }
+        };
+    };
+}
+
+pub(super) use provider;

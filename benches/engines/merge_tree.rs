@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
+use criterion::{BatchSize, Criterion, Throughput};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringViewArray, UInt32Array, UInt64Array};
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::{col, lit};
@@ -46,7 +46,7 @@ async fn table(rows: &RecordBatch, parts: usize, granularity: usize, cache_bytes
     table
 }
 
-fn benchmarks(criterion: &mut Criterion) {
+pub fn benchmarks(criterion: &mut Criterion) {
     let (runtime, rows) = (Runtime::new().expect("a runtime"), events());
 
     // As many granules as 820 million rows have by default.
@@ -78,6 +78,3 @@ fn benchmarks(criterion: &mut Criterion) {
         group.bench_function(name, |bencher| bencher.iter(|| runtime.block_on(scan()).expect("rows")));
     }
 }
-
-criterion_group!(all, benchmarks);
-criterion_main!(all);

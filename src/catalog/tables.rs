@@ -1,0 +1,293 @@
+//! The tables that this process has open.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use futures::FutureExt;
+use parking_lot::Mutex;
+
+use super::{Database, REFRESH_AGE, Shared, TableName};
+use crate::engine::buffer::{Buffer, Lookup};
+use crate::engine::memory::Memory;
+use crate::engine::merge_tree::MergeTree;
+use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
+use crate::engine::{AnyTable, Log, Null};
+use crate::error::{Result, bail, error};
+use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
+use crate::storage::{Durability, UniqueId};
+
+#[derive(Clone, Debug)]
+pub(super) struct Open {
+    /// Every engine keeps its definition here, whether or not it keeps parts.
+    log: Arc<TableLog>,
+    definition: Arc<Definition>,
+    pub table: AnyTable,
+    /// Gathers asynchronous inserts.
+    gatherer: Option<Arc<Buffer>>,
+}
+
+impl Open {
+    pub fn buffers(&self) -> impl Iterator<Item = &Arc<Buffer>> {
+        let own = if let AnyTable::Buffer(buffer) = &self.table { Some(buffer) } else { None };
+        self.gatherer.iter().chain(own)
+    }
+}
+
+type Slot = Arc<tokio::sync::Mutex<Option<Open>>>;
+
+#[derive(Debug, Default)]
+pub(super) struct OpenTables(Mutex<HashMap<UniqueId, Slot>>);
+
+impl OpenTables {
+    fn slot(&self, id: UniqueId) -> Slot {
+        Arc::clone(self.0.lock().entry(id).or_default())
+    }
+
+    pub async fn list(&self, is_wanted: impl Fn(UniqueId) -> bool) -> Vec<(UniqueId, Open)> {
+        let slots: Vec<_> = self
+            .0
+            .lock()
+            .iter()
+            .filter(|(id, _)| is_wanted(**id))
+            .map(|(id, slot)| (*id, Arc::clone(slot)))
+            .collect();
+        let mut open = vec![];
+        for (id, slot) in slots {
+            open.extend(slot.lock().await.clone().map(|table| (id, table)));
+        }
+        open
+    }
+
+    /// Ends their background work. A Buffer should have been closed.
+    pub async fn forget(&self, is_unwanted: impl Fn(UniqueId) -> bool) {
+        for (id, open) in self.list(is_unwanted).await {
+            self.0.lock().remove(&id);
+            if let Some(parts) = open.table.parts() {
+                parts.end_background().await;
+            }
+        }
+    }
+
+    /// Lets go of the tables that other processes have dropped.
+    fn prune(&self) {
+        let is_dropped = |open: &Open| open.log.state().definition.is_none();
+        self.0
+            .lock()
+            .retain(|_, slot| !slot.try_lock().is_ok_and(|open| open.as_ref().is_some_and(is_dropped)));
+    }
+}
+
+/// A Buffer must not keep its database alive, since the database keeps the Buffer.
+fn lookup<F>(shared: Weak<Shared>, find: impl Fn(Database) -> F + Send + Sync + 'static) -> Lookup
+where
+    F: Future<Output = Result<AnyTable>> + Send + 'static,
+{
+    Lookup::new(move || {
+        let found =
+            shared.upgrade().map(Database).map(&find).ok_or_else(|| error!(Aborted, "the database is gone"));
+        async move { Ok(found?.await?.provider()) }.boxed()
+    })
+}
+
+impl Database {
+    /// Creates the table as `new`, unless it exists. It follows the latest definition.
+    pub(super) async fn table_by_id(&self, id: UniqueId, new: Option<&Definition>) -> Result<AnyTable> {
+        let slot = self.0.open.slot(id);
+        let mut slot = slot.lock().await;
+        let log = match &*slot {
+            Some(open) => Arc::clone(&open.log),
+            None => {
+                self.0.open.prune();
+                Manifest::open_log(&self.location(id), &self.0.environment, new).await?
+            }
+        };
+        let definition = log.state_within(REFRESH_AGE).await?.current_definition()?;
+        if let Some(open) = slot
+            .as_ref()
+            .filter(|open| Arc::ptr_eq(&open.definition, &definition) || open.definition == definition)
+        {
+            return Ok(open.table.clone());
+        }
+        let table = self.engine(id, &log, &definition, slot.as_ref().map(|open| &open.table))?;
+        let gatherer = slot
+            .as_ref()
+            .and_then(|open| open.gatherer.as_ref())
+            .map(|old| old.redefined(Arc::clone(&definition)));
+        *slot = Some(Open { gatherer: gatherer.transpose()?, log, definition, table: table.clone() });
+        Ok(table)
+    }
+
+    /// It takes over whatever the `old` one holds in memory.
+    fn engine(
+        &self,
+        id: UniqueId,
+        log: &Arc<TableLog>,
+        definition: &Arc<Definition>,
+        old: Option<&AnyTable>,
+    ) -> Result<AnyTable> {
+        let (own, environment) = (Arc::clone(definition), self.0.environment.clone());
+        Ok(match (&definition.engine, old) {
+            (_, Some(AnyTable::Memory(old))) => AnyTable::Memory(old.redefined(own, true)?),
+            (_, Some(AnyTable::Buffer(old))) => AnyTable::Buffer(old.redefined(own)?),
+            (EngineKind::Memory, _) => AnyTable::Memory(Memory::with(own, environment)?),
+            (EngineKind::Null, _) => AnyTable::Null(Null::with(own, environment)?),
+            (EngineKind::Buffer { destination, limits }, _) => {
+                let named = |[database, table]: [String; 2]| {
+                    let name = Arc::new(TableName::new(database, table));
+                    lookup(Arc::downgrade(&self.0), move |database| database.table_later(Arc::clone(&name)))
+                };
+                let folder = BufferSettings::new(&definition.settings)?
+                    .durable
+                    .then(|| self.log_folder(id))
+                    .transpose()?;
+                AnyTable::Buffer(Buffer::with(
+                    own,
+                    *limits,
+                    destination.clone().map(named),
+                    folder,
+                    environment,
+                )?)
+            }
+            (engine, _) => {
+                let parts = MergeTree::over(
+                    self.location(id),
+                    environment,
+                    Arc::clone(log),
+                    old.and_then(AnyTable::parts),
+                )?;
+                if engine.is_log() { AnyTable::Log(Log::of(parts)) } else { AnyTable::MergeTree(parts) }
+            }
+        })
+    }
+
+    async fn table_later(self, name: Arc<TableName>) -> Result<AnyTable> {
+        self.table(&name).await
+    }
+
+    fn log_folder(&self, id: UniqueId) -> Result<PathBuf> {
+        if self.0.root.is_empty() {
+            bail!(Unsupported, "durable = 1 needs a database in a local folder, for its write-ahead log");
+        }
+        Ok(format!("{}{}/wal", self.0.root, self.location(id)).into())
+    }
+
+    fn has_logged_rows(&self, id: UniqueId) -> bool {
+        let files = self.log_folder(id).ok().and_then(|folder| folder.read_dir().ok());
+        files
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|file| file.path().extension().is_some_and(|end| end == "wal"))
+    }
+
+    /// Takes over the rows in these tables' write-ahead logs. It fails if another process owns one.
+    pub(super) async fn open_durable_buffers(&self, ids: &[UniqueId]) -> Result<()> {
+        for &id in ids.iter().filter(|id| self.has_logged_rows(**id)) {
+            if let AnyTable::Buffer(buffer) = self.table_by_id(id, None).await? {
+                buffer.flush().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Delivers the rows that crashed processes left in write-ahead logs. Those that cannot be delivered stay.
+    pub(super) async fn recover_buffers(&self) {
+        for id in self.0.log.state().attached_ids().into_iter().filter(|id| self.has_logged_rows(*id)) {
+            if let Ok(AnyTable::Buffer(buffer)) = self.table_by_id(id, None).await {
+                if let Err(error) = buffer.flush().await.and(buffer.close().await) {
+                    tracing::warn!(table = %id, %error, "a Buffer's write-ahead log was not delivered");
+                }
+                self.0.open.forget(|open| open == id).await;
+            }
+        }
+    }
+
+    /// The Buffer that gathers the asynchronous inserts into `name`.
+    pub(crate) async fn gatherer(&self, name: &TableName) -> Result<Arc<Buffer>> {
+        const LIMIT: Extent = Extent { millis: 200, rows: 1_000_000, bytes: 10 << 20 };
+        let id = self.state().await?.attached(name)?;
+        self.table_by_id(id, None).await?;
+        let slot = self.0.open.slot(id);
+        let Some(open) = &mut *slot.lock().await else { bail!(Aborted, "table {name} has just been closed") };
+        if let Some(gatherer) = &open.gatherer {
+            return Ok(Arc::clone(gatherer));
+        }
+        let limits = BufferLimits { layers: 1, min: LIMIT, max: LIMIT, flush: Extent::default() };
+        let table =
+            lookup(
+                Arc::downgrade(&self.0),
+                move |database| async move { database.table_by_id(id, None).await },
+            );
+        let gatherer = Buffer::with(
+            Arc::clone(&open.definition),
+            limits,
+            Some(table),
+            None,
+            self.0.environment.clone(),
+        )?;
+        Ok(Arc::clone(open.gatherer.insert(gatherer)))
+    }
+
+    /// Commits what `change` makes of a table's latest definition.
+    pub(crate) async fn redefine(
+        &self,
+        name: &TableName,
+        change: impl Fn(&Definition) -> Result<Definition> + Sync,
+    ) -> Result<()> {
+        let (table, id) = (self.table(name).await?, self.state().await?.attached(name)?);
+        for (_, open) in self.0.open.list(|open| open == id).await {
+            // Rows leave under the columns that they came with.
+            for buffer in open.buffers() {
+                buffer.flush().await?;
+            }
+            let alter = |state: &Manifest| {
+                let new = Arc::new(change(&*state.current_definition()?)?);
+                new.check()?;
+                // A definition that its rows cannot take must not be committed.
+                if let AnyTable::Memory(memory) = &table {
+                    memory.redefined(Arc::clone(&new), false)?;
+                }
+                Ok(Some(vec![Change::Alter(new)]))
+            };
+            open.log.commit(Durability::Synced, alter).await?;
+        }
+        self.table_by_id(id, None).await.map(drop)
+    }
+
+    /// Flushes the Buffers among these tables until none has rows, and then closes them.
+    pub(super) async fn close_buffers(&self, is_wanted: impl Fn(UniqueId) -> bool + Copy) -> Result<()> {
+        const MAX_CHAIN: usize = 32;
+        let buffers = async || -> Vec<(UniqueId, Arc<Buffer>)> {
+            let open = self.0.open.list(is_wanted).await;
+            open.iter()
+                .flat_map(|(id, open)| open.buffers().map(|buffer| (*id, Arc::clone(buffer))))
+                .collect()
+        };
+        // A flush moves rows one step along a chain. One that fails is reported by its close.
+        for _ in 0..MAX_CHAIN {
+            let mut has_moved = false;
+            for (_, buffer) in buffers().await.iter().filter(|(_, buffer)| buffer.buffered_rows() > 0) {
+                has_moved |= buffer.flush().await.is_ok();
+            }
+            if !has_moved {
+                break;
+            }
+        }
+        let mut outcome = Ok(());
+        for (id, buffer) in buffers().await {
+            let closed = buffer.close().await;
+            if closed.is_ok() {
+                // A closed buffer is of no use, whatever becomes of its table.
+                let slot = self.0.open.slot(id);
+                let mut slot = slot.lock().await;
+                slot.take_if(|open| matches!(open.table, AnyTable::Buffer(_)));
+                slot.iter_mut().for_each(|open| open.gatherer = None);
+            }
+            outcome = outcome.and(
+                closed.map_err(|error| error.at("a Buffer keeps its rows, which TRUNCATE would discard")),
+            );
+        }
+        outcome
+    }
+}

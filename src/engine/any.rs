@@ -1,0 +1,81 @@
+//! A table of whichever engine.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+
+use super::buffer::Buffer;
+use super::memory::Memory;
+use super::merge_tree::MergeTree;
+use super::{Insert, Log, Null, View};
+use crate::error::Result;
+use crate::schema::Definition;
+
+#[derive(Clone, Debug)]
+pub(crate) enum AnyTable {
+    MergeTree(Arc<MergeTree>),
+    Log(Arc<Log>),
+    Memory(Arc<Memory>),
+    Null(Arc<Null>),
+    Buffer(Arc<Buffer>),
+}
+
+impl AnyTable {
+    /// `None` for a provider that is not one of ours.
+    pub fn of(provider: &Arc<dyn TableProvider>) -> Option<Self> {
+        let any = || Arc::clone(provider) as Arc<dyn std::any::Any + Send + Sync>;
+        let found = any().downcast().map(Self::MergeTree).or_else(|_| any().downcast().map(Self::Log));
+        let found = found
+            .or_else(|_| any().downcast().map(Self::Memory))
+            .or_else(|_| any().downcast().map(Self::Null));
+        found.or_else(|_| any().downcast().map(Self::Buffer)).ok()
+    }
+
+    pub fn provider(self) -> Arc<dyn TableProvider> {
+        match self {
+            Self::MergeTree(table) => table,
+            Self::Log(table) => table,
+            Self::Memory(table) => table,
+            Self::Null(table) => table,
+            Self::Buffer(table) => table,
+        }
+    }
+
+    pub fn view(&self) -> &View {
+        match self {
+            Self::MergeTree(table) => &table.view,
+            Self::Log(table) => &table.view,
+            Self::Memory(table) => &table.view,
+            Self::Null(table) => &table.view,
+            Self::Buffer(table) => &table.view,
+        }
+    }
+
+    pub fn definition(&self) -> &Definition {
+        self.view().storage.definition()
+    }
+
+    /// What keeps its rows, if they are in parts.
+    pub fn parts(&self) -> Option<&Arc<MergeTree>> {
+        match self {
+            Self::MergeTree(table) => Some(table),
+            Self::Log(table) => Some(&table.parts),
+            _ => None,
+        }
+    }
+
+    pub async fn insert(&self, insert: Insert) -> Result<u64> {
+        self.view().insert(insert).await
+    }
+
+    /// A Buffer loses only the rows that it holds.
+    pub async fn delete_all(&self) -> Result<()> {
+        match self {
+            Self::MergeTree(table) => table.delete_all().await,
+            Self::Log(table) => table.delete_all().await,
+            Self::Memory(table) => table.delete_all().await,
+            Self::Null(_) => Ok(()),
+            Self::Buffer(table) => table.discard().await,
+        }
+    }
+}

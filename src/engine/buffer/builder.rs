@@ -1,0 +1,103 @@
+//! Defines a Buffer from Rust.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+
+use super::{Buffer, Lookup};
+use crate::engine::draft::{Draft, draft_methods};
+use crate::error::Result;
+use crate::schema::{BufferLimits, EngineKind};
+
+/// The definition of a [`Buffer`], from [`Buffer::builder`].
+///
+/// A layer is flushed when it is past the starts of all three ranges, or past the end of any. Its time runs
+/// from its first insert.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct BufferBuilder {
+    draft: Draft,
+    limits: BufferLimits,
+    destination: Option<Arc<dyn TableProvider>>,
+    log_folder: Option<PathBuf>,
+}
+
+fn millis(time: Duration) -> u64 {
+    time.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+impl BufferBuilder {
+    pub(super) fn new(schema: SchemaRef) -> Self {
+        Self {
+            draft: Draft::new(schema),
+            limits: BufferLimits::default(),
+            destination: None,
+            log_folder: None,
+        }
+    }
+
+    draft_methods!();
+
+    /// Any provider that takes inserts. Columns match by name, and are converted. Without a destination the
+    /// buffer is a window that a flush empties.
+    pub fn destination(self, table: Arc<dyn TableProvider>) -> Self {
+        Self { destination: Some(table), ..self }
+    }
+
+    /// How many layers take inserts in turn, each with the limits to itself. The default is 1.
+    pub fn layers(mut self, layers: usize) -> Self {
+        self.limits.layers = layers as u64;
+        self
+    }
+
+    /// The default is 10 to 100 seconds.
+    pub fn time(mut self, range: RangeInclusive<Duration>) -> Self {
+        (self.limits.min.millis, self.limits.max.millis) = (millis(*range.start()), millis(*range.end()));
+        self
+    }
+
+    /// The default is 10,000 to 1,000,000. An insert of more goes straight to the destination.
+    pub fn rows(mut self, range: RangeInclusive<u64>) -> Self {
+        (self.limits.min.rows, self.limits.max.rows) = range.into_inner();
+        self
+    }
+
+    /// The default is 10 to 100 MB. An insert of more goes straight to the destination.
+    pub fn bytes(mut self, range: RangeInclusive<u64>) -> Self {
+        (self.limits.min.bytes, self.limits.max.bytes) = range.into_inner();
+        self
+    }
+
+    /// Flushes a layer that is past any of these in the background, before an insert has to. Zero is never.
+    pub fn flush_after(mut self, time: Duration, rows: u64, bytes: u64) -> Self {
+        (self.limits.flush.millis, self.limits.flush.rows, self.limits.flush.bytes) =
+            (millis(time), rows, bytes);
+        self
+    }
+
+    /// Makes inserts durable in a local folder, which one process at a time can own. After a crash the rows
+    /// reach a MergeTree or a Log exactly once, and any other destination at least once.
+    pub fn write_ahead_log(self, folder: impl Into<PathBuf>) -> Self {
+        Self { log_folder: Some(folder.into()), ..self }
+    }
+
+    /// Makes the buffer, with the rows that its write-ahead log holds.
+    pub async fn build(self) -> Result<Arc<Buffer>> {
+        // The definition of a buffer made here is never stored, so it need not name its destination.
+        let definition =
+            self.draft.definition(EngineKind::Buffer { destination: None, limits: self.limits })?;
+        let environment = self.draft.environment.unwrap_or_default();
+        let buffer = Buffer::with(
+            definition,
+            self.limits,
+            self.destination.map(Lookup::fixed),
+            self.log_folder,
+            environment,
+        )?;
+        buffer.queue.log().await.map(drop).map(|()| buffer)
+    }
+}

@@ -1,0 +1,108 @@
+//! Gives one table's rows the columns of another.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, new_null_array};
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+};
+use futures::StreamExt;
+
+use crate::error::{Result, bail};
+use crate::types::{ColumnType, Overflow, batch_of, cast, convert};
+
+/// Matches columns by name. One that is missing is NULL, or else zero if it `may_be_zero`.
+pub(super) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool) -> Result<RecordBatch> {
+    let column = |field: &FieldRef| {
+        let values = match rows.schema_ref().column_with_name(field.name()) {
+            Some((position, same)) if same == &**field => return Ok(Arc::clone(rows.column(position))),
+            Some((position, given)) => convert(
+                rows.column(position),
+                &ColumnType::of(given),
+                &ColumnType::of(field),
+                Overflow::Refuse,
+            )?,
+            None if field.is_nullable() => new_null_array(field.data_type(), rows.num_rows()),
+            None if may_be_zero => {
+                ColumnType::of(field).default_value()?.to_array_of_size(rows.num_rows())?
+            }
+            None => bail!(Invalid, "the destination needs it, and the buffer lacks it"),
+        };
+        cast(&values, field.data_type())
+    };
+    let named =
+        |field: &FieldRef| column(field).map_err(|error| error.at(format_args!("column {}", field.name())));
+    batch_of(schema, schema.fields().iter().map(named).collect::<Result<_>>()?, rows.num_rows())
+}
+
+/// Unlike a projection, it gives exactly the fields of its schema, as a union needs.
+#[derive(Debug)]
+pub(super) struct ConformExec {
+    input: Arc<dyn ExecutionPlan>,
+    properties: Arc<PlanProperties>,
+}
+
+impl ConformExec {
+    pub fn new(input: Arc<dyn ExecutionPlan>, schema: SchemaRef) -> Self {
+        let partitions = Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitions,
+            input.pipeline_behavior(),
+            input.boundedness(),
+        );
+        Self { input, properties: Arc::new(properties) }
+    }
+}
+
+impl DisplayAs for ConformExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for ConformExec {
+    fn name(&self) -> &str {
+        "BufferDestinationExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self::new(children.remove(0), self.schema())))
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let schema = self.schema();
+        let batches =
+            self.input.execute(partition, context)?.map(move |batch| Ok(conform(&batch?, &schema, true)?));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}

@@ -1,0 +1,127 @@
+//! The table behind a Buffer.
+
+use std::fmt::{self, Debug};
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::physical_plan::collect;
+use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
+
+use super::conform::conform;
+use crate::engine::{AnyTable, Insert};
+use crate::error::{Result, bail};
+use crate::schema::Block;
+use crate::types::{ColumnType, Overflow};
+
+type Found = BoxFuture<'static, Result<Arc<dyn TableProvider>>>;
+
+/// Finds the destination at each use, since its name may have come to mean another table.
+#[derive(Clone)]
+pub(crate) struct Lookup(Arc<dyn Fn() -> Found + Send + Sync>);
+
+impl Debug for Lookup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Lookup")
+    }
+}
+
+impl Lookup {
+    pub fn new(find: impl Fn() -> Found + Send + Sync + 'static) -> Self {
+        Self(Arc::new(find))
+    }
+
+    pub fn fixed(table: Arc<dyn TableProvider>) -> Self {
+        Self::new(move || std::future::ready(Ok(Arc::clone(&table))).boxed())
+    }
+
+    pub(super) async fn find(&self) -> Result<Destination> {
+        const MAX_CHAIN: usize = 32;
+        let provider = (self.0)().await?;
+        let ours = AnyTable::of(&provider);
+        let (mut next, mut length) = (ours.clone(), 0);
+        while let Some(AnyTable::Buffer(buffer)) = next
+            && let Some(lookup) = buffer.queue.destination.clone()
+        {
+            length += 1;
+            if length > MAX_CHAIN {
+                bail!(Invalid, "its Buffer tables feed each other in a circle");
+            }
+            // A broken link further on is that buffer's to report.
+            next = (lookup.0)().await.ok().as_ref().and_then(AnyTable::of);
+        }
+        Ok(Destination { provider, ours })
+    }
+}
+
+pub(super) struct Destination {
+    provider: Arc<dyn TableProvider>,
+    ours: Option<AnyTable>,
+}
+
+impl Destination {
+    pub fn keeps_marks(&self) -> bool {
+        self.ours.as_ref().is_some_and(|table| table.view().storage.keeps_marks())
+    }
+
+    pub async fn latest_mark(&self, writer: &str) -> Result<Option<u64>> {
+        let Some(parts) = self.ours.as_ref().and_then(AnyTable::parts) else { return Ok(None) };
+        parts.last_sequence(writer).await
+    }
+
+    /// Its rows as they are now, and for each of `writers` the last sequence number among them.
+    pub async fn read(&self, writers: &[Arc<str>]) -> Result<(Arc<dyn TableProvider>, Vec<Option<u64>>)> {
+        let Some(table) = &self.ours else {
+            return Ok((Arc::clone(&self.provider), vec![None; writers.len()]));
+        };
+        let view = table.view().showing(|_| true).pinned().await?;
+        let marks = writers.iter().map(|writer| view.mark(writer)).collect();
+        Ok((Arc::new(view), marks))
+    }
+
+    /// Writes the columns that both have, in one insert.
+    pub async fn write(
+        &self,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+        mark: Option<(&str, u64)>,
+    ) -> Result<u64> {
+        let schema = self.provider.schema();
+        let Some(table) = &self.ours else {
+            let batches: Vec<_> = batches.map(|batch| conform(&batch?, &schema, false)).try_collect().await?;
+            let (rows, state) =
+                (batches.iter().map(|batch| batch.num_rows() as u64).sum(), SessionContext::new().state());
+            let input = MemorySourceConfig::try_new_exec(&[batches], schema, None)?;
+            collect(self.provider.insert_into(&state, input, InsertOp::Append).await?, state.task_ctx())
+                .await?;
+            return Ok(rows);
+        };
+        let columns = table.definition().columns.clone();
+        let shared = move |batch: RecordBatch| {
+            let (mut positions, mut types) = (vec![], vec![]);
+            for (position, field) in batch.schema_ref().fields().iter().enumerate() {
+                if let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable())
+                {
+                    positions.push(position);
+                    types.push((ColumnType::of(field), (column.name.clone(), column.of())));
+                }
+            }
+            if positions.is_empty() {
+                bail!(Invalid, "the buffer and its destination have no column in common");
+            }
+            Block::converted(
+                &batch.project(&positions)?,
+                types.iter().map(|(from, to)| (from, to)),
+                Overflow::Refuse,
+            )
+        };
+        let mut insert = Insert::from_blocks(batches.map(move |batch| shared(batch?)).boxed());
+        // Inserts that each kept to the limit must not jam the buffer together.
+        insert.settings.max_partitions_per_insert_block = 0;
+        insert.mark = mark.filter(|_| self.keeps_marks()).map(|(writer, sequence)| (writer.into(), sequence));
+        table.insert(insert).await
+    }
+}

@@ -1,0 +1,318 @@
+//! The rows that a Buffer holds, and their way out.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::arrow::array::RecordBatch;
+use futures::future::join_all;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell, RwLock, oneshot};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::destination::{Destination, Lookup};
+use super::layer::{Entry, Layer};
+use super::wal::Wal;
+use crate::environment::{Environment, compute};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::schema::{BufferLimits, Extent};
+use crate::storage::UniqueId;
+use crate::types::rows_size;
+
+const TICK: Duration = Duration::from_millis(250);
+/// How long an insert waits between tries at flushing a full layer, before it gives up.
+const RETRY_MILLIS: [u64; 4] = [10, 50, 200, 800];
+
+#[derive(Debug)]
+struct State {
+    /// Those that take inserts, and then those that were found in the write-ahead log.
+    layers: Vec<Layer>,
+    last_sequence: u64,
+    is_closed: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Queue {
+    pub limits: BufferLimits,
+    pub destination: Option<Lookup>,
+    pub environment: Environment,
+    /// Each flush shares it, so that whoever has it alone knows that none is running.
+    pub flushes: RwLock<()>,
+    id: UniqueId,
+    state: Mutex<State>,
+    /// One flush at a time for each layer. The recovered ones share the last.
+    turns: Vec<tokio::sync::Mutex<()>>,
+    log_folder: Option<PathBuf>,
+    log: OnceCell<Arc<Wal>>,
+    is_due: Notify,
+}
+
+/// A layer's writer, and its rows with their sequence numbers.
+type Contents = (Arc<str>, Vec<(u64, RecordBatch)>);
+
+fn writer(owner: UniqueId, layer: u32) -> String {
+    format!("buffer-{owner}-{layer}")
+}
+
+impl Queue {
+    /// It flushes in the background until the guard is dropped.
+    pub fn start(
+        limits: BufferLimits,
+        destination: Option<Lookup>,
+        log_folder: Option<PathBuf>,
+        environment: Environment,
+    ) -> Result<(Arc<Self>, DropGuard)> {
+        limits.check()?;
+        let id = environment.unique_id();
+        let layers = (0..limits.layers as u32).map(|layer| Layer::new(writer(id, layer))).collect();
+        let queue = Arc::new(Self {
+            state: Mutex::new(State { layers, last_sequence: 0, is_closed: false }),
+            turns: (0..=limits.layers).map(|_| Default::default()).collect(),
+            flushes: RwLock::default(),
+            log: OnceCell::new(),
+            is_due: Notify::new(),
+            limits,
+            destination,
+            environment,
+            id,
+            log_folder,
+        });
+        let stop = CancellationToken::new();
+        tokio::spawn(Arc::clone(&queue).run(stop.clone()));
+        Ok((queue, stop.drop_guard()))
+    }
+
+    async fn run(self: Arc<Self>, stop: CancellationToken) {
+        while stop.run_until_cancelled(tokio::time::timeout(TICK, self.is_due.notified())).await.is_some() {
+            if let Err(error) = self.flush_due().await {
+                tracing::warn!(%error, "a Buffer keeps its rows after a failed flush");
+                stop.run_until_cancelled(tokio::time::sleep(TICK * 4)).await;
+            }
+        }
+        match self.log.get() {
+            Some(log) => log.release(),
+            None if self.size().0 > 0 => {
+                tracing::error!(rows = self.size().0, "a Buffer was dropped without close")
+            }
+            None => {}
+        }
+    }
+
+    /// Opened at first use, so that merely listing a table does not claim its log.
+    pub async fn log(&self) -> Result<Option<&Arc<Wal>>> {
+        let Some(folder) = &self.log_folder else { return Ok(None) };
+        let open = || async {
+            let (folder, id) = (folder.clone(), self.id);
+            let (log, records) = compute(move || Wal::open(&folder, id)).await?;
+            let layers = &mut self.state.lock().layers;
+            for record in records {
+                let writer = writer(record.owner, record.layer);
+                let position = layers.iter().position(|layer| *layer.writer == writer).unwrap_or_else(|| {
+                    layers.push(Layer::new(writer));
+                    layers.len() - 1
+                });
+                let (added, bytes) = (self.environment.now(), rows_size(&record.rows) as u64);
+                layers[position].push(Entry {
+                    sequence: record.sequence,
+                    first_sequence: record.sequence,
+                    added,
+                    bytes,
+                    rows: record.rows,
+                    waiter: None,
+                });
+            }
+            Ok(Arc::new(log))
+        };
+        self.log.get_or_try_init(open).await.map(Some)
+    }
+
+    pub async fn find_destination(&self) -> Result<Option<Destination>> {
+        let Some(lookup) = &self.destination else { return Ok(None) };
+        lookup.find().await.map(Some).map_err(|error| error.at("the Buffer's destination"))
+    }
+
+    /// Its rows and bytes.
+    pub fn size(&self) -> (u64, u64) {
+        let extents: Vec<_> =
+            self.state.lock().layers.iter().map(|layer| layer.extent(self.id.created)).collect();
+        (extents.iter().map(|extent| extent.rows).sum(), extents.iter().map(|extent| extent.bytes).sum())
+    }
+
+    pub async fn contents(&self) -> Result<Vec<Contents>> {
+        self.log().await?;
+        let entries =
+            |layer: &Layer| layer.entries.iter().map(|entry| (entry.sequence, entry.rows.clone())).collect();
+        Ok(self.state.lock().layers.iter().map(|layer| (Arc::clone(&layer.writer), entries(layer))).collect())
+    }
+
+    /// For an insert that is too large for a layer.
+    pub async fn pass_through(
+        &self,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+    ) -> Result<u64> {
+        match self.find_destination().await? {
+            Some(destination) => destination.write(batches, None).await,
+            None => batches.try_fold(0, async |rows, batch| Ok(rows + batch.num_rows() as u64)).await,
+        }
+    }
+
+    /// `rows` fit an empty layer. With `patience`, it waits that long for company and then for the flush.
+    pub async fn add(&self, rows: RecordBatch, bytes: u64, patience: Option<Duration>) -> Result<()> {
+        let log = self.log().await?;
+        let encoded = log.map(|_| Wal::encode(&rows)).transpose()?;
+        let (waiter, outcome) = patience.map(|_| oneshot::channel()).unzip();
+        let mut entry =
+            Entry { sequence: 0, first_sequence: 0, added: self.environment.now(), rows, bytes, waiter };
+        let (mut retries, mut has_failed) = (RETRY_MILLIS.into_iter(), false);
+        let (position, sequence) = loop {
+            let (position, newest) = {
+                let mut state = self.state.lock();
+                if state.is_closed {
+                    bail!(Aborted, "the Buffer is closed");
+                }
+                let (position, sequence) =
+                    ((state.last_sequence % self.limits.layers) as usize, state.last_sequence + 1);
+                let layer = &mut state.layers[position];
+                let Extent { millis, rows, bytes } = layer.extent(entry.added);
+                let after =
+                    Extent { millis, rows: rows + entry.rows.num_rows() as u64, bytes: bytes + entry.bytes };
+                // While there is room, a flush that is running or failing holds nobody up.
+                let is_busy = has_failed || layer.flushing.is_some();
+                if rows == 0 || !(self.limits.is_full(after) || (self.limits.must_flush(after) && !is_busy)) {
+                    layer.push(Entry { sequence, first_sequence: sequence, ..entry });
+                    layer.join_small_inserts();
+                    log.zip(encoded.as_ref())
+                        .into_iter()
+                        .for_each(|(log, encoded)| log.append(position as u32, sequence, encoded));
+                    state.last_sequence = sequence;
+                    if self.limits.may_flush(after) {
+                        self.is_due.notify_one();
+                    }
+                    break (position, sequence);
+                }
+                (position, layer.entries.back().map_or(0, |last| last.sequence))
+            };
+            match (self.flush(position, newest).await, std::mem::replace(&mut has_failed, true)) {
+                (Ok(()), _) => has_failed = false,
+                (Err(_), false) => {}
+                (Err(cause), true) => {
+                    let full = || {
+                        Error::new(ErrorKind::Limit, format!("the Buffer is full and cannot flush: {cause}"))
+                    };
+                    tokio::time::sleep(Duration::from_millis(retries.next().ok_or_else(full)?)).await;
+                }
+            }
+            entry.added = self.environment.now();
+        };
+        if let Some(log) = log.cloned() {
+            compute(move || log.sync(sequence)).await?;
+        }
+        let Some((patience, mut outcome)) = patience.zip(outcome) else { return Ok(()) };
+        let discarded = |_| error!(Aborted, "the rows were discarded before they were flushed");
+        if let Ok(outcome) = tokio::time::timeout(patience, &mut outcome).await {
+            return outcome.map_err(discarded)?;
+        }
+        match (self.flush(position, sequence).await, outcome.try_recv()) {
+            (_, Ok(outcome)) => outcome,
+            // It failed on earlier rows, and never came to these.
+            (failure, _) => {
+                self.state.lock().layers[position].remove(sequence, |entry| entry.sequence == sequence);
+                failure
+            }
+        }
+    }
+
+    /// Flushes a layer until the insert `through` has left it.
+    async fn flush(&self, position: usize, through: u64) -> Result<()> {
+        let _turn = self.turns[position.min(self.turns.len() - 1)].lock().await;
+        while self.state.lock().layers[position]
+            .entries
+            .front()
+            .is_some_and(|first| first.sequence <= through)
+        {
+            let destination = self.find_destination().await?;
+            let _flushing = self.flushes.read().await;
+            let writer = Arc::clone(&self.state.lock().layers[position].writer);
+            // An earlier owner may have flushed these rows, and died before it trimmed its log.
+            if let Some(destination) =
+                destination.as_ref().filter(|_| position >= self.limits.layers as usize)
+                && let Some(mark) = destination.latest_mark(&writer).await?
+            {
+                self.state.lock().layers[position].remove(mark, |_| true);
+            }
+            let Some((end, batches)) = self.state.lock().layers[position].begin_flush() else { break };
+            let outcome = match &destination {
+                Some(destination) => {
+                    destination.write(stream::iter(batches).map(Ok), Some((&writer, end))).await.map(drop)
+                }
+                None => Ok(()),
+            };
+            let done = self.state.lock().layers[position]
+                .remove(end, |entry| outcome.is_ok() || entry.waiter.is_some());
+            done.into_iter()
+                .filter_map(|entry| entry.waiter)
+                .for_each(|waiter| _ = waiter.send(outcome.clone()));
+            outcome?;
+        }
+        self.trim_log().await
+    }
+
+    async fn trim_log(&self) -> Result<()> {
+        let Some(log) = self.log.get().cloned() else { return Ok(()) };
+        let (needed, holds_recovered) = {
+            let state = self.state.lock();
+            let (own, recovered) = state.layers.split_at(self.limits.layers as usize);
+            let first = own.iter().filter_map(|layer| Some(layer.entries.front()?.first_sequence)).min();
+            (
+                first.unwrap_or(state.last_sequence + 1),
+                recovered.iter().any(|layer| !layer.entries.is_empty()),
+            )
+        };
+        compute(move || log.trim(needed, holds_recovered)).await
+    }
+
+    /// Each layer is tried, even if another fails.
+    async fn flush_where(&self, is_wanted: impl Fn(Extent) -> bool) -> Result<()> {
+        let now = self.environment.now();
+        let wanted = |(position, layer): (usize, &Layer)| {
+            let is_overdue = position >= self.limits.layers as usize || layer.flushing.is_some();
+            Some((
+                position,
+                layer.entries.back().filter(|_| is_overdue || is_wanted(layer.extent(now)))?.sequence,
+            ))
+        };
+        let layers: Vec<_> = self.state.lock().layers.iter().enumerate().filter_map(wanted).collect();
+        join_all(layers.into_iter().map(|(position, through)| self.flush(position, through)))
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    pub async fn flush_due(&self) -> Result<()> {
+        self.flush_where(|extent| self.limits.must_flush(extent) || self.limits.may_flush(extent)).await
+    }
+
+    pub async fn flush_all(&self) -> Result<()> {
+        self.log().await?;
+        self.flush_where(|_| true).await.and(self.trim_log().await)
+    }
+
+    pub async fn discard(&self) -> Result<()> {
+        self.log().await?;
+        let no_flush = self.flushes.write().await;
+        self.state.lock().layers.iter_mut().for_each(|layer| _ = layer.remove(u64::MAX, |_| true));
+        drop(no_flush);
+        self.trim_log().await
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        self.state.lock().is_closed = true;
+        let outcome = self.flush_where(|_| true).await.and(self.trim_log().await);
+        match (&outcome, self.log.get()) {
+            (Err(_), _) => self.state.lock().is_closed = false,
+            (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
+        }
+        outcome
+    }
+}

@@ -1,0 +1,90 @@
+//! The Log, TinyLog and StripeLog engines, which are one here.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use object_store::ObjectStore;
+use object_store::path::Path;
+
+use super::View;
+use super::draft::{Draft, draft_methods};
+use super::merge_tree::MergeTree;
+use super::view::provider;
+use crate::environment::Environment;
+use crate::error::Result;
+use crate::schema::EngineKind;
+use crate::storage::Location;
+
+/// Appended, compressed rows without a key or an index, in any [`ObjectStore`].
+///
+/// It stores what a [`MergeTree`] without keys would, so an insert is one durable commit, readers are never
+/// blocked, and small inserts are joined in the background, in order.
+#[derive(Debug)]
+pub struct Log {
+    pub(super) parts: Arc<MergeTree>,
+    pub(super) view: View,
+}
+
+provider!(Log);
+
+impl Log {
+    /// Starts to define a table with the columns of `schema`.
+    pub fn builder(schema: impl Into<SchemaRef>) -> LogBuilder {
+        LogBuilder { draft: Draft::new(schema) }
+    }
+
+    /// Opens the table that is stored under `path`.
+    pub async fn open(store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<Self>> {
+        Self::open_with(store, path, Environment::default()).await
+    }
+
+    /// As [`Self::open`], with the cache and merge slots of `environment`.
+    pub async fn open_with(
+        store: Arc<dyn ObjectStore>,
+        path: impl Into<Path>,
+        environment: Environment,
+    ) -> Result<Arc<Self>> {
+        MergeTree::open_as(&EngineKind::Log, Location::new(store, path.into()), environment, None)
+            .await
+            .map(Self::of)
+    }
+
+    pub(crate) fn of(parts: Arc<MergeTree>) -> Arc<Self> {
+        Arc::new(Self { view: parts.view.clone(), parts })
+    }
+
+    /// Removes every row. Queries that are running finish on the rows they started with.
+    pub async fn delete_all(&self) -> Result<()> {
+        self.parts.delete_all().await
+    }
+
+    /// As [`MergeTree::close`].
+    pub async fn close(&self) -> Result<()> {
+        self.parts.close().await
+    }
+}
+
+/// The definition of a [`Log`], from [`Log::builder`]. Expressions are ClickHouse SQL.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct LogBuilder {
+    draft: Draft,
+}
+
+impl LogBuilder {
+    draft_methods!(with settings);
+
+    /// Creates the table under `path`, or opens the one that is there, which must match.
+    pub async fn open(self, store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<Log>> {
+        let (location, definition) =
+            (Location::new(store, path.into()), self.draft.definition(EngineKind::Log)?);
+        MergeTree::open_as(
+            &EngineKind::Log,
+            location,
+            self.draft.environment.unwrap_or_default(),
+            Some(&definition),
+        )
+        .await
+        .map(Log::of)
+    }
+}

@@ -1,0 +1,96 @@
+//! The Memory engine.
+
+mod held;
+mod mutation;
+mod ring;
+mod store;
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::execution::memory_pool::MemoryPool;
+pub(crate) use mutation::Mutation;
+use store::Store;
+
+use super::View;
+use super::draft::{Draft, draft_methods};
+use super::view::provider;
+use crate::environment::Environment;
+use crate::error::Result;
+use crate::schema::{Definition, EngineKind};
+
+/// Arrow batches in memory, read in parallel and without copying. Readers and writers never wait for each
+/// other. With a limit on its rows or bytes it is a ring that drops its oldest block.
+#[derive(Debug)]
+pub struct Memory {
+    store: Arc<Store>,
+    pub(super) view: View,
+}
+
+provider!(Memory);
+
+impl Memory {
+    /// Starts to define a table with the columns of `schema`.
+    pub fn builder(schema: impl Into<SchemaRef>) -> MemoryBuilder {
+        MemoryBuilder { draft: Draft::new(schema), pool: None }
+    }
+
+    pub(crate) fn with(definition: Arc<Definition>, environment: Environment) -> Result<Arc<Self>> {
+        Self::of(Store::new(definition, environment, None)?)
+    }
+
+    fn of(store: Store) -> Result<Arc<Self>> {
+        let store = Arc::new(store);
+        Ok(Arc::new(Self { view: View::new(Arc::clone(&store) as _)?, store }))
+    }
+
+    /// The rows that it holds.
+    pub fn total_rows(&self) -> u64 {
+        self.store.ring().rows
+    }
+
+    /// The memory that its rows keep alive.
+    pub fn total_bytes(&self) -> u64 {
+        self.store.ring().bytes
+    }
+
+    /// Removes every row. Queries that are running finish on the rows they started with.
+    pub async fn delete_all(&self) -> Result<()> {
+        self.store.clear()
+    }
+
+    pub(crate) async fn mutate(&self, mutations: Vec<Mutation>) -> Result<()> {
+        Arc::clone(&self.store).mutate(mutations).await
+    }
+
+    /// A table with the same rows under `definition`. If it `takes_over`, this one refuses further writes.
+    pub(crate) fn redefined(&self, definition: Arc<Definition>, takes_over: bool) -> Result<Arc<Self>> {
+        Self::of(self.store.redefined(definition, takes_over)?)
+    }
+}
+
+/// The definition of a [`Memory`], from [`Memory::builder`]. Expressions are ClickHouse SQL.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct MemoryBuilder {
+    draft: Draft,
+    pool: Option<Arc<dyn MemoryPool>>,
+}
+
+impl MemoryBuilder {
+    draft_methods!(with settings);
+
+    /// Counts its bytes against `pool`. By default an `INSERT INTO` counts against that of its session.
+    pub fn memory_pool(self, pool: Arc<dyn MemoryPool>) -> Self {
+        Self { pool: Some(pool), ..self }
+    }
+
+    /// Makes the table, empty.
+    pub fn build(self) -> Result<Arc<Memory>> {
+        Memory::of(Store::new(
+            self.draft.definition(EngineKind::Memory)?,
+            self.draft.environment.unwrap_or_default(),
+            self.pool,
+        )?)
+    }
+}

@@ -1,0 +1,133 @@
+//! The `ENGINE` of a `CREATE TABLE`, and the clauses that go with it.
+
+use super::Execution;
+use crate::error::{Result, bail, error};
+use crate::functions::Operand;
+use crate::schema::{BufferLimits, Columns, Definition, EngineKind, Extent, TableSettings};
+use crate::sql::parse::Engine;
+use crate::syntax::{Expression, Literal};
+use crate::types::Kind;
+
+impl Execution<'_> {
+    /// A copy keeps the keys that it is not given, and the settings too unless it names an engine.
+    pub(super) fn with_engine(
+        &self,
+        mut base: Definition,
+        mut engine: Engine,
+        is_copy: bool,
+    ) -> Result<Definition> {
+        if let Some((name, args)) = engine.name.take() {
+            base.settings.clear();
+            base.engine = match EngineKind::WITHOUT_ARGUMENTS.into_iter().find(|known| known.name() == name) {
+                Some(known) if args.is_empty() => known,
+                Some(EngineKind::MergeTree) => {
+                    engine = self.deprecated_form(&base.columns, args, &engine)?;
+                    EngineKind::MergeTree
+                }
+                Some(_) => bail!(Invalid, "the engine {name} takes no arguments"),
+                None if name == "Buffer" => self.buffer(&args)?,
+                None if name.ends_with("MergeTree") || name == "Distributed" => {
+                    bail!(Unsupported, "the engine {name} is not supported")
+                }
+                None => return Err(error!(Invalid, "there is no engine {name}").named("UNKNOWN_STORAGE")),
+            };
+        }
+        let policy = engine.settings.iter().flatten().find(|(name, _)| name == "storage_policy");
+        if let Some((_, policy)) =
+            policy.filter(|(_, policy)| !self.database.0.configuration.has_policy(&policy.plain()))
+        {
+            return Err(
+                error!(Invalid, "the configuration has no storage policy {policy}").named("UNKNOWN_POLICY")
+            );
+        }
+        base.set(engine.settings.into_iter().flatten());
+        if base.engine != EngineKind::MergeTree {
+            if engine.partition_by.or(engine.order_by).or(engine.primary_key).is_some() {
+                bail!(
+                    Invalid,
+                    "the engine {} takes no PARTITION BY, ORDER BY or PRIMARY KEY",
+                    base.engine.name()
+                );
+            }
+            return Ok(Definition { partition_by: vec![], order_by: vec![], primary_key: None, ..base });
+        }
+        base.partition_by = engine.partition_by.unwrap_or(base.partition_by);
+        match engine.order_by.or_else(|| engine.primary_key.clone()) {
+            Some(order_by) => (base.order_by, base.primary_key) = (order_by, engine.primary_key),
+            None if is_copy || self.settings.sql.create_table_empty_primary_key_by_default => {}
+            None => bail!(
+                Invalid,
+                "a MergeTree needs ORDER BY or PRIMARY KEY; ORDER BY tuple() keeps rows unsorted"
+            ),
+        }
+        if base.settings.iter().all(|(name, _)| name != "index_granularity") {
+            let default = TableSettings::default().index_granularity;
+            base.settings.push(("index_granularity".into(), Literal::Number(default.to_string())));
+        }
+        Ok(base)
+    }
+
+    fn buffer(&self, args: &[Expression]) -> Result<EngineKind> {
+        const FORM: &str = "Buffer(database, table, num_layers, min_time, max_time, min_rows, max_rows, min_bytes, \
+            max_bytes[, flush_time[, flush_rows[, flush_bytes]]])";
+        let misuse = || error!(Invalid, "write {FORM}, with two names and then whole numbers");
+        let constant = |arg: &Expression| match arg {
+            Expression::Column(word) => Ok(Operand::string(word)),
+            Expression::Call(name, _) if name == "currentDatabase" => {
+                Ok(Operand::string(&self.current_database))
+            }
+            _ => Columns::default().bind(arg, self.now),
+        };
+        let args = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
+        let ([database, table, numbers @ ..], 9..=12) = (&args[..], args.len()) else { return Err(misuse()) };
+        let whole =
+            |arg: &Operand| u64::try_from(arg.integer().filter(|_| arg.of.kind.as_int().is_some())?).ok();
+        let numbers: Vec<u64> = numbers.iter().map(whole).collect::<Option<_>>().ok_or_else(misuse)?;
+        let extent = |positions: [usize; 3]| {
+            let [seconds, rows, bytes] =
+                positions.map(|position| numbers.get(position).copied().unwrap_or(0));
+            Extent { millis: seconds.saturating_mul(1000), rows, bytes }
+        };
+        let destination = match database.text().zip(table.text()).ok_or_else(misuse)? {
+            (_, "") => None,
+            ("", table) => Some([self.current_database.clone(), table.into()]),
+            (database, table) => Some([database.into(), table.into()]),
+        };
+        let limits = BufferLimits {
+            layers: numbers[0],
+            min: extent([1, 3, 5]),
+            max: extent([2, 4, 6]),
+            flush: extent([7, 8, 9]),
+        };
+        Ok(EngineKind::Buffer { destination, limits })
+    }
+
+    /// `MergeTree(date, key, index_granularity)`.
+    fn deprecated_form(&self, columns: &Columns, args: Vec<Expression>, clauses: &Engine) -> Result<Engine> {
+        let has_clauses =
+            clauses.order_by.is_some() || clauses.primary_key.is_some() || clauses.partition_by.is_some();
+        if has_clauses
+            || clauses.settings.is_some()
+            || !self.settings.sql.allow_deprecated_syntax_for_merge_tree
+        {
+            bail!(
+                Invalid,
+                "MergeTree takes no arguments, except alone under allow_deprecated_syntax_for_merge_tree = 1"
+            );
+        }
+        match &args[..] {
+            [date @ Expression::Column(name), key, Expression::Literal(granularity)]
+                if columns.find(name)?.of() == Kind::Date.into() =>
+            {
+                Ok(Engine {
+                    partition_by: Some(vec![Expression::Call("toYYYYMM".into(), vec![date.clone()])]),
+                    order_by: Some(key.clone().into_elements()),
+                    settings: Some(vec![("index_granularity".into(), granularity.clone())]),
+                    ..Engine::default()
+                })
+            }
+            [_, _, _, _] => bail!(Unsupported, "a sampling expression is not supported"),
+            _ => bail!(Invalid, "the old form is MergeTree(Date column, sorting key, index_granularity)"),
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The Buffer engine: its limits, and that no row is missed or doubled.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
+
+use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::prelude::SessionContext;
+use datafusion_mergetree::{Buffer, BufferBuilder, Database, ErrorKind, Memory};
+use futures::future::join_all;
+use object_store::memory::InMemory;
+
+use crate::support::{TestClock, pair_table, pairs, query, refusal, run, session, totals};
+
+const NEVER: Duration = Duration::from_secs(1 << 30);
+
+fn patient() -> BufferBuilder {
+    Buffer::builder(pairs([], 0).schema()).time(NEVER..=NEVER)
+}
+
+async fn of(table: Arc<dyn TableProvider>, sql: &str) -> String {
+    let context = SessionContext::new();
+    context.register_table("t", table).unwrap();
+    query(&context, sql).await.concat()
+}
+
+#[tokio::test]
+async fn each_time_limit_runs_from_the_first_insert() {
+    let ten = Duration::from_secs(10);
+    for (builder, flushes) in [
+        (patient().time(NEVER..=ten), true),
+        (patient().time(ten..=NEVER).rows(1..=100).bytes(1..=1000), true),
+        (patient().time(ten..=NEVER).rows(5..=100).bytes(1..=1000), false),
+        (patient().time(ten..=NEVER).rows(1..=100).bytes(500..=1000), false),
+        (patient().flush_after(ten, 0, 0), true),
+    ] {
+        let clock = Arc::new(TestClock::default());
+        let buffer = builder.environment(clock.environment()).build().await.unwrap();
+        let mut held = vec![];
+        for (seconds, inserts) in [(500, true), (6, true), (4, false), (1, false)] {
+            clock.advance(seconds);
+            if inserts {
+                buffer.insert(pairs([1], 0)).await.unwrap();
+            }
+            buffer.flush_due().await.unwrap();
+            held.push(buffer.buffered_rows());
+        }
+        assert_eq!(held, [1, 2, 2, if flushes { 0 } else { 2 }]);
+    }
+}
+
+#[tokio::test]
+async fn a_flush_limit_is_met_in_the_background() {
+    let table = pair_table().open(Arc::new(InMemory::new()), "t").await.unwrap();
+    let buffer =
+        patient().flush_after(Duration::ZERO, 300, 0).destination(table.clone()).build().await.unwrap();
+    for key in 0..301 {
+        buffer.insert(pairs([key], 0)).await.unwrap();
+    }
+    while buffer.buffered_rows() > 0 {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    assert_eq!((totals(&table).await.as_str(), table.parts().await.unwrap().len()), ("301 45150", 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn readers_see_each_row_once_amid_writers_and_flushes() {
+    let schema = pairs([], 0).schema();
+    let destinations: [Arc<dyn TableProvider>; 3] = [
+        pair_table().open(Arc::new(InMemory::new()), "t").await.unwrap(),
+        Memory::builder(schema.clone()).build().unwrap(),
+        Arc::new(MemTable::try_new(schema, vec![vec![]]).unwrap()),
+    ];
+    for destination in destinations {
+        let buffer = patient().layers(2).rows(7..=7).destination(destination.clone()).build().await.unwrap();
+        let acknowledged = Arc::new(AtomicI64::new(0));
+        let write = |writer: i64| {
+            let (buffer, acknowledged) = (buffer.clone(), acknowledged.clone());
+            tokio::spawn(async move {
+                for key in writer * 100..(writer + 1) * 100 {
+                    buffer.insert(pairs([key], writer)).await.unwrap();
+                    acknowledged.fetch_add(1, Ordering::SeqCst);
+                    tokio::time::sleep(Duration::from_millis(1)).await;
+                    if key % 30 == 0 {
+                        buffer.flush().await.unwrap();
+                    }
+                }
+            })
+        };
+        let writers: Vec<_> = (0..3).map(write).collect();
+        while !writers.iter().all(|writer| writer.is_finished()) {
+            let before = acknowledged.load(Ordering::SeqCst);
+            let sql = format!("SELECT count(*) = count(DISTINCT k), count(*) >= {before} FROM t WHERE v < 9");
+            assert_eq!(of(buffer.clone(), &sql).await, "true true");
+        }
+        join_all(writers).await.into_iter().for_each(Result::unwrap);
+        buffer.close().await.unwrap();
+        assert_eq!(of(destination, "SELECT count(*), count(DISTINCT k) FROM t").await, "300 300");
+        assert_eq!(buffer.insert(pairs([1], 1)).await.unwrap_err().kind(), ErrorKind::Aborted);
+    }
+}
+
+#[tokio::test]
+async fn a_full_buffer_that_cannot_flush_holds_writers_back_and_keeps_its_rows() {
+    let session = session().await;
+    run(&session, "CREATE TABLE b (n UInt8) ENGINE = Buffer(default, t, 1, 999, 999, 9, 2, 999, 999); INSERT INTO b VALUES (1), (2)").await;
+    assert!(refusal(&session, "INSERT INTO b VALUES (3)").await.contains("full"));
+    assert!(refusal(&session, "DROP TABLE b").await.contains("keeps its rows"));
+    assert_eq!(
+        run(
+            &session,
+            "CREATE TABLE t (n UInt8); INSERT INTO b VALUES (4); DROP TABLE b; SELECT sum(n) FROM t"
+        )
+        .await,
+        "7\n"
+    );
+    run(&session, "CREATE TABLE c (n UInt8) ENGINE = Buffer(default, c, 1, 9, 9, 9, 9, 9, 9)").await;
+    assert!(refusal(&session, "SELECT * FROM c").await.contains("circle"));
+}
+
+#[tokio::test]
+async fn a_log_that_outlives_its_flush_delivers_nothing_twice() {
+    let (folder, copy) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let table = pair_table().open(Arc::new(InMemory::new()), "t").await.unwrap();
+    let open = |folder| patient().layers(2).destination(table.clone()).write_ahead_log(folder).build();
+    let first = open(folder.path()).await.unwrap();
+    assert!(open(folder.path()).await.unwrap_err().to_string().contains("another process"));
+    for key in 1..=5 {
+        first.insert(pairs([key], 0)).await.unwrap();
+    }
+    // The log as a crash just after the flush would leave it.
+    for file in std::fs::read_dir(folder.path()).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+    }
+    first.close().await.unwrap();
+    let second = open(copy.path()).await.unwrap();
+    assert_eq!(of(second.clone(), "SELECT count(*) FROM t").await, "5");
+    second.close().await.unwrap();
+    assert_eq!(totals(&table).await, "5 15");
+    assert_eq!([&folder, &copy].map(|folder| std::fs::read_dir(folder).unwrap().count()), [1, 1]);
+}
+
+#[tokio::test]
+async fn concurrent_asynchronous_inserts_share_a_part() {
+    let database = Database::builder().temporary().await.unwrap();
+    let session = database.session();
+    run(&session, "CREATE TABLE t (n UInt8, m MATERIALIZED n * 2) ORDER BY n; SET async_insert = 1, async_insert_busy_timeout_ms = 150").await;
+    let inserts: Vec<_> = (0..10).map(|n| format!("INSERT INTO t VALUES ({n})")).collect();
+    join_all(inserts.iter().map(|insert| run(&session, insert))).await;
+    assert_eq!(run(&session, "SELECT sum(m), max(_block_number) < 5 FROM t").await, "90\t1\n");
+    run(&session, "INSERT INTO t SETTINGS wait_for_async_insert = 0 VALUES (10)").await;
+    database.close().await.unwrap();
+    assert_eq!(run(&session, "SELECT count() FROM t").await, "11\n");
+}
