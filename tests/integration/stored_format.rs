@@ -20,12 +20,14 @@ fn copy(from: &Path, to: &Path) {
 }
 
 #[tokio::test]
-async fn format_1_opens_and_takes_more_rows() {
-    let folder = tempfile::tempdir().unwrap();
-    copy(&Path::new(STORED).join("format_1/db"), folder.path());
-    let read = |name| fs::read_to_string(format!("{STORED}/format_1/{name}")).unwrap();
-    let session = Database::open(folder.path()).await.unwrap().session();
-    assert_eq!(run(&session, &read("check.sql")).await, read("expected.tsv"));
+async fn every_stored_database_opens_whole() {
+    for stored in ["format_1", "format_1_engines"].map(|name| Path::new(STORED).join(name)) {
+        let folder = tempfile::tempdir().unwrap();
+        copy(&stored.join("db"), folder.path());
+        let read = |name| fs::read_to_string(stored.join(name)).unwrap();
+        let session = Database::open(folder.path()).await.unwrap().session();
+        assert_eq!(run(&session, &read("check.sql")).await, read("expected.tsv"));
+    }
 }
 
 #[tokio::test]
