@@ -28,6 +28,8 @@ pub enum ErrorKind {
     Aborted,
     /// The store failed during a commit, which may or may not have taken effect.
     CommitUnknown,
+    /// The rows are in their table, and not in the target of one of its materialized views.
+    ViewFailed,
     /// Stored bytes are damaged or missing.
     Corrupt,
     /// The store or a file failed.
@@ -102,7 +104,8 @@ macro_rules! bail {
     };
 }
 
-pub(crate) use {bail, error};
+pub(crate) use bail;
+pub(crate) use error;
 
 impl From<Error> for DataFusionError {
     fn from(error: Error) -> Self {

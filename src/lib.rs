@@ -29,9 +29,11 @@ pub use storage::LocalStore;
 
 /// Adds to a DataFusion session what a table cannot bring by itself.
 ///
-/// That is `SET mergetree.<setting>` for the [`Settings`], and ClickHouse's scalar functions, such as
-/// `toYYYYMM`, so that a filter can name a key's expression. A function whose name the session already
-/// has keeps its own meaning. It also turns off DataFusion's dynamic filters from `min` and `max`,
+/// That is `DELETE` and `UPDATE`, `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
+/// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
+/// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
+///
+/// It also turns off DataFusion's dynamic filters from `min` and `max`,
 /// which are unsound, so that scans can trust every filter from a top-k. Tables work without this call.
 pub fn install(context: &SessionContext) -> Result<()> {
     let state = context.state_ref();
@@ -40,6 +42,16 @@ pub fn install(context: &SessionContext) -> Result<()> {
         let name = function.name();
         if state.udf(name).is_err() && state.udaf(name).is_err() && state.udwf(name).is_err() {
             state.register_udf(function.into())?;
+        }
+    }
+    for function in functions::udafs() {
+        if state.udaf(function.name()).is_err() {
+            state.register_udaf(function.into())?;
+        }
+    }
+    for rule in engine::rules() {
+        if state.analyzer().rules.iter().all(|known| known.name() != rule.name()) {
+            state.add_analyzer_rule(rule);
         }
     }
     let settings = Settings::of(state.config());

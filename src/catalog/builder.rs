@@ -73,7 +73,7 @@ impl DatabaseBuilder {
         let configuration = self.config_file.as_deref().map(StorageConfiguration::read).transpose()?;
         let environment = self.environment.unwrap_or_default();
         let database = Database(Arc::new(Shared {
-            log: CommitLog::open(location.folder("catalog"), environment.clone()).await?,
+            log: Arc::new(CommitLog::open(location.folder("catalog"), environment.clone()).await?),
             configuration: configuration.unwrap_or_default(),
             tables: location.folder("tables"),
             open: Default::default(),

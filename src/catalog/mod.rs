@@ -1,5 +1,6 @@
 //! Databases and the names of their tables.
 
+mod alter;
 mod builder;
 mod garbage;
 mod name;
@@ -7,6 +8,7 @@ mod provider;
 mod state;
 pub(crate) mod system;
 mod tables;
+mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +19,7 @@ use futures::future::join_all;
 pub(crate) use name::TableName;
 pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
 use tempfile::TempDir;
+pub(crate) use views::{MAX_VIEW_DEPTH, PlansViews};
 
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::{AnyTable, Insert};
@@ -42,7 +45,7 @@ pub(crate) struct Shared {
     /// What goes before an object's path for other programs to find it.
     root: String,
     tables: Location,
-    log: CommitLog<Catalog>,
+    log: Arc<CommitLog<Catalog>>,
     open: tables::OpenTables,
     _temporary: Option<TempDir>,
 }
@@ -60,7 +63,7 @@ impl Database {
 
     /// The MergeTree called `name`, which is `table` or `database.table` as in SQL.
     pub async fn merge_tree(&self, name: &str) -> Result<Arc<MergeTree>> {
-        match self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await? {
+        match self.rows_of(&TableName::parse(name, DEFAULT_DATABASE)?).await? {
             AnyTable::MergeTree(table) => Ok(table),
             other => {
                 bail!(Invalid, "table {name} is a {}, not a MergeTree", other.definition().engine.name())
@@ -70,7 +73,7 @@ impl Database {
 
     /// Adds rows to the table called `name`, of whichever engine, as [`MergeTree::insert`] does.
     pub async fn insert(&self, name: &str, rows: impl Into<Insert>) -> Result<u64> {
-        self.table(&TableName::parse(name, DEFAULT_DATABASE)?).await?.insert(rows.into()).await
+        self.rows_of(&TableName::parse(name, DEFAULT_DATABASE)?).await?.insert(rows.into()).await
     }
 
     /// The tables, to register in a `SessionContext` of your own. Each database is a schema.
@@ -104,7 +107,11 @@ impl Database {
             Ok(id) => id,
             Err(_) => self.latest_state().await?.attached(name)?,
         };
-        self.table_by_id(id, None).await.map_err(|error| error.at(format_args!("table {name}")))
+        let open = async {
+            let table = self.table_by_id(id, None).await?;
+            self.settle_moves(&table).await.map(|()| table)
+        };
+        open.await.map_err(|error| error.at(format_args!("table {name}")))
     }
 
     fn location(&self, id: UniqueId) -> Location {

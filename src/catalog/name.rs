@@ -42,6 +42,12 @@ impl TableName {
     }
 }
 
+impl From<&[String; 2]> for TableName {
+    fn from([database, table]: &[String; 2]) -> Self {
+        Self::new(database, table)
+    }
+}
+
 impl Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.is_temporary() {

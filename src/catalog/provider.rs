@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
+use futures::future::BoxFuture;
 
 use super::{Database, SYSTEM_DATABASE, TableName, system};
+use crate::catalog::PlansViews;
 use crate::engine::AnyTable;
 use crate::error::ErrorKind;
 
@@ -31,7 +32,6 @@ struct Schema {
     name: String,
 }
 
-#[async_trait]
 impl SchemaProvider for Schema {
     fn table_names(&self) -> Vec<String> {
         self.database.0.log.state().table_names(&self.name).unwrap_or_default()
@@ -41,14 +41,38 @@ impl SchemaProvider for Schema {
         self.table_names().iter().any(|known| known == name)
     }
 
-    async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
-        let found = match self.name.as_str() {
-            SYSTEM_DATABASE => system::table(&self.database, name, vec![]).await,
-            database => self.database.table(&TableName::new(database, name)).await.map(AnyTable::provider),
-        };
-        match found {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            found => Ok(Some(found?)),
-        }
+    fn table<'a, 'b, 'f>(
+        &'a self,
+        name: &'b str,
+    ) -> BoxFuture<'f, DataFusionResult<Option<Arc<dyn TableProvider>>>>
+    where
+        'a: 'f,
+        'b: 'f,
+        Self: 'f,
+    {
+        self.find(name)
+    }
+}
+
+impl Schema {
+    fn find<'a>(&'a self, name: &'a str) -> BoxFuture<'a, DataFusionResult<Option<Arc<dyn TableProvider>>>> {
+        Box::pin(async move {
+            let found = match self.name.as_str() {
+                SYSTEM_DATABASE => system::table(&self.database, name, vec![]).await,
+                database => {
+                    let name = TableName::new(database, name);
+                    match self.database.table(&name).await {
+                        Ok(table) if table.definition().is_view_without_rows() => {
+                            Ok(self.database.view_table(&name).await?)
+                        }
+                        found => found.map(AnyTable::provider),
+                    }
+                }
+            };
+            match found {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                found => Ok(Some(found?)),
+            }
+        })
     }
 }

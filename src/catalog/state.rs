@@ -30,6 +30,9 @@ pub(crate) struct Catalog {
     emptied: RedBlackTreeMapSync<UniqueId, Millis>,
     /// A table that was made before this, and has no name, never gets one.
     pub(super) horizon: Millis,
+    /// The source of each materialized view, so that an insert need not open every table to find them.
+    #[serde(default)]
+    pub(super) feeds: RedBlackTreeMapSync<UniqueId, TableName>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +46,8 @@ pub(crate) enum Change {
     /// Its parts have been deleted.
     Forget(UniqueId),
     Horizon(Millis),
+    /// The view follows the inserts into the table of this name.
+    Feed(UniqueId, TableName),
 }
 
 impl Change {
@@ -63,6 +68,7 @@ impl Default for Catalog {
             dropped: Default::default(),
             emptied: Default::default(),
             horizon: Millis::default(),
+            feeds: Default::default(),
         }
     }
 }
@@ -94,7 +100,11 @@ impl Catalog {
             Change::RemoveDatabase(name) => _ = self.databases.remove_mut(name),
             Change::Put(name, entry) => self.tables_mut(name)?.insert_mut(name.table.clone(), *entry),
             Change::Remove(name) => _ = self.tables_mut(name)?.remove_mut(&name.table),
-            Change::Discard(id) => self.dropped.insert_mut(*id, now),
+            Change::Discard(id) => {
+                self.feeds.remove_mut(id);
+                self.dropped.insert_mut(*id, now);
+            }
+            Change::Feed(view, source) => self.feeds.insert_mut(*view, source.clone()),
             Change::Forget(id) => {
                 self.dropped.remove_mut(id);
                 self.emptied.insert_mut(*id, now);
@@ -170,6 +180,20 @@ impl Catalog {
             .map(|entry| entry.id)
             .chain(self.dropped.keys().chain(self.emptied.keys()).copied())
             .collect()
+    }
+
+    /// The attached views that follow the table `id`, from the oldest.
+    pub(super) fn followers(&self, id: UniqueId) -> Vec<TableName> {
+        let views = self.feeds.iter().filter(|(_, source)| self.attached(source).ok() == Some(id));
+        let name_of = |view: UniqueId| {
+            self.databases.iter().find_map(|(database, tables)| {
+                tables
+                    .iter()
+                    .find(|(_, entry)| entry.id == view && !entry.is_detached)
+                    .map(|(table, _)| TableName::new(database, table))
+            })
+        };
+        views.filter_map(|(view, _)| name_of(*view)).collect()
     }
 
     pub fn entry(&self, name: &TableName) -> Result<Entry> {
@@ -253,6 +277,14 @@ impl Catalog {
             .concat();
             steps.iter().try_for_each(|step| catalog.change(step, Millis::default()))?;
             changes.extend(steps);
+        }
+        if let Some(source) =
+            self.feeds.values().find(|source| self.entry(source).is_ok() && catalog.entry(source).is_err())
+        {
+            bail!(
+                Invalid,
+                "a materialized view reads {source} by that name: drop the view, or give the name to another table in the same statement"
+            );
         }
         Ok(changes)
     }

@@ -7,15 +7,16 @@ use std::sync::{Arc, Weak};
 use futures::FutureExt;
 use parking_lot::Mutex;
 
+use super::views::ViewsOf;
 use super::{Database, REFRESH_AGE, Shared, TableName};
 use crate::engine::buffer::{Buffer, Lookup};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
-use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
+use crate::engine::merge_tree::manifest::{Manifest, TableLog};
 use crate::engine::{AnyTable, Log, Null};
 use crate::error::{Result, bail, error};
 use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
-use crate::storage::{Durability, UniqueId};
+use crate::storage::UniqueId;
 
 #[derive(Clone, Debug)]
 pub(super) struct Open {
@@ -110,6 +111,7 @@ impl Database {
             return Ok(open.table.clone());
         }
         let table = self.engine(id, &log, &definition, slot.as_ref().map(|open| &open.table))?;
+        table.view().followers.get_or_init(|| Arc::new(ViewsOf::new(self, id)));
         let gatherer = slot
             .as_ref()
             .and_then(|open| open.gatherer.as_ref())
@@ -162,7 +164,7 @@ impl Database {
     }
 
     async fn table_later(self, name: Arc<TableName>) -> Result<AnyTable> {
-        self.table(&name).await
+        self.rows_of(&name).await
     }
 
     fn log_folder(&self, id: UniqueId) -> Result<PathBuf> {
@@ -229,30 +231,10 @@ impl Database {
         Ok(Arc::clone(open.gatherer.insert(gatherer)))
     }
 
-    /// Commits what `change` makes of a table's latest definition.
-    pub(crate) async fn redefine(
-        &self,
-        name: &TableName,
-        change: impl Fn(&Definition) -> Result<Definition> + Sync,
-    ) -> Result<()> {
-        let (table, id) = (self.table(name).await?, self.state().await?.attached(name)?);
-        for (_, open) in self.0.open.list(|open| open == id).await {
-            // Rows leave under the columns that they came with.
-            for buffer in open.buffers() {
-                buffer.flush().await?;
-            }
-            let alter = |state: &Manifest| {
-                let new = Arc::new(change(&*state.current_definition()?)?);
-                new.check()?;
-                // A definition that its rows cannot take must not be committed.
-                if let AnyTable::Memory(memory) = &table {
-                    memory.redefined(Arc::clone(&new), false)?;
-                }
-                Ok(Some(vec![Change::Alter(new)]))
-            };
-            open.log.commit(Durability::Synced, alter).await?;
-        }
-        self.table_by_id(id, None).await.map(drop)
+    pub(super) async fn table_log(&self, id: UniqueId) -> Result<Arc<TableLog>> {
+        self.table_by_id(id, None).await?;
+        let open = self.0.open.list(|open| open == id).await.pop();
+        open.map(|(_, open)| open.log).ok_or_else(|| error!(Aborted, "the table has just been closed"))
     }
 
     /// Flushes the Buffers among these tables until none has rows, and then closes them.

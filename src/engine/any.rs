@@ -1,14 +1,19 @@
 //! A table of whichever engine.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::catalog::TableProvider;
+use datafusion::logical_expr::Expr;
 
 use super::buffer::Buffer;
 use super::memory::Memory;
 use super::merge_tree::MergeTree;
+use super::merge_tree::alter::{Edit, EditKind, alter};
+use super::mutation::Mutation;
 use super::{Insert, Log, Null, View};
-use crate::error::Result;
+use crate::error::{Result, bail};
+use crate::functions::Operand;
 use crate::schema::Definition;
 
 #[derive(Clone, Debug)]
@@ -66,6 +71,33 @@ impl AnyTable {
 
     pub async fn insert(&self, insert: Insert) -> Result<u64> {
         self.view().insert(insert).await
+    }
+
+    /// Gives the number of rows that matched. A delete only masks the rows of parts.
+    pub async fn mutate(
+        &self,
+        condition: Expr,
+        assignments: Option<Vec<(String, Operand)>>,
+        text: String,
+    ) -> Result<u64> {
+        let now = self.view().storage.environment().now();
+        match self {
+            Self::MergeTree(handle) => {
+                handle.table.snapshot_within(Duration::ZERO).await?;
+                let table = handle.table.current()?;
+                let definition = &table.schema.definition;
+                let kind = if assignments.is_none() {
+                    EditKind::Mask(condition)
+                } else {
+                    EditKind::Mutate(Mutation::new(definition, condition, assignments, now)?)
+                };
+                alter(&table, definition, &[Edit { kind, partition_id: None, text }]).await
+            }
+            Self::Memory(table) => {
+                table.mutate(vec![Mutation::new(self.definition(), condition, assignments, now)?]).await
+            }
+            _ => bail!(Unsupported, "a {} table takes no UPDATE or DELETE", self.definition().engine_name()),
+        }
     }
 
     /// A Buffer loses only the rows that it holds.

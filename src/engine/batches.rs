@@ -7,6 +7,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::DFSchema;
+use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
@@ -16,15 +17,35 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream;
 
+use super::filter::{Step, passing};
 use crate::error::Result;
 use crate::functions::evaluator;
 use crate::schema::{Definition, Settings};
+use crate::storage::Millis;
 
 /// Some rows, whose columns may be dear to get.
 pub(super) trait Chunk: Debug + Send + Sync + 'static {
     fn rows(&self) -> usize;
 
     fn read(&self, schema: &SchemaRef) -> Result<RecordBatch>;
+}
+
+/// Rows as they were inserted, which may have been under other columns.
+#[derive(Debug)]
+pub(super) struct Buffered {
+    pub rows: RecordBatch,
+    pub definition: Arc<Definition>,
+    pub now: Millis,
+}
+
+impl Chunk for Buffered {
+    fn rows(&self) -> usize {
+        self.rows.num_rows()
+    }
+
+    fn read(&self, schema: &SchemaRef) -> Result<RecordBatch> {
+        self.definition.columns.adapt(&self.rows, schema, self.now)
+    }
 }
 
 /// `columns`, and then the others that `filters` use.
@@ -70,35 +91,45 @@ pub(super) fn scan(
         (schema_of(definition, &needed(columns, &filters))?, chunks.iter().map(|chunk| chunk.rows()).sum());
     Settings::of(state.config()).check_rows_to_read(rows)?;
     let count = (rows / PARTITION_ROWS).clamp(1, state.config().target_partitions().max(1));
+    let (output, steps) =
+        (schema_of(definition, columns)?, Arc::from(Step::plan(&filters, schema.fields())?));
     let partition = |number| {
         let chunks = chunks.iter().skip(number).step_by(count).cloned().collect();
-        Arc::new(Partition { schema: Arc::clone(&schema), chunks }) as _
+        Arc::new(Partition {
+            read: Arc::clone(&schema),
+            output: Arc::clone(&output),
+            steps: Arc::clone(&steps),
+            chunks,
+        }) as _
     };
     let exec = StreamingTableExec::try_new(
-        Arc::clone(&schema),
+        Arc::clone(&output),
         (0..count).map(partition).collect(),
         None,
         [],
         false,
         None,
     )?;
-    filtered(Arc::new(exec), columns.len(), filters)
+    Ok(Arc::new(exec))
 }
 
 #[derive(Debug)]
 struct Partition {
-    schema: SchemaRef,
+    /// The output's columns, and then those that only the steps need.
+    read: SchemaRef,
+    output: SchemaRef,
+    steps: Arc<[Step]>,
     chunks: Vec<Arc<dyn Chunk>>,
 }
 
 impl PartitionStream for Partition {
     fn schema(&self) -> &SchemaRef {
-        &self.schema
+        &self.output
     }
 
     fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
         // Slices this small stay in the processor's cache from one operator to the next.
-        let (schema, size) = (Arc::clone(&self.schema), context.session_config().batch_size().min(16 << 10));
+        let (schema, size) = (Arc::clone(&self.read), context.session_config().batch_size().min(16 << 10));
         let batches = self.chunks.clone().into_iter().flat_map(move |chunk| match chunk.read(&schema) {
             Ok(rows) => (0..rows.num_rows())
                 .step_by(size)
@@ -106,6 +137,13 @@ impl PartitionStream for Partition {
                 .collect(),
             Err(error) => vec![Err(error.into())],
         });
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), stream::iter(batches)))
+        let (steps, output) = (Arc::clone(&self.steps), Arc::clone(&self.output));
+        let batches =
+            batches.map(
+                move |rows: DataFusionResult<RecordBatch>| {
+                    if steps.is_empty() { rows } else { Ok(passing(&rows?, &steps, &output)?) }
+                },
+            );
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.output), stream::iter(batches)))
     }
 }

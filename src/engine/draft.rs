@@ -14,6 +14,7 @@ pub(super) struct Draft {
     schema: SchemaRef,
     pub expressions: Vec<(String, DefaultKind, String)>,
     pub codecs: Vec<(String, String)>,
+    pub functions: Vec<(String, String)>,
     settings: Vec<(String, Literal)>,
     pub environment: Option<Environment>,
 }
@@ -24,6 +25,7 @@ impl Draft {
             schema: schema.into(),
             expressions: vec![],
             codecs: vec![],
+            functions: vec![],
             settings: vec![],
             environment: None,
         }
@@ -54,6 +56,9 @@ impl Draft {
         for (name, kind, expression) in &self.expressions {
             let column = &mut columns[self.position(name)?];
             (column.default_kind, column.default) = (Some(*kind), Some(self.parse(expression)?));
+        }
+        for (name, function) in &self.functions {
+            columns[self.position(name)?].function = Some(function.clone());
         }
         for (name, codec) in &self.codecs {
             columns[self.position(name)?].codec =

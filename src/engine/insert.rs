@@ -10,9 +10,11 @@ use datafusion::execution::memory_pool::MemoryPool;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::identity::Identity;
 use crate::error::Error;
 use crate::schema::{Block, Blocks, Definition, Settings};
 use crate::storage::Millis;
+use crate::types::rows_size;
 
 /// Rows to be added in one commit. A batch, a `Vec` of them and DataFusion's stream all convert to it.
 pub struct Insert {
@@ -21,11 +23,30 @@ pub struct Insert {
     pub(crate) mark: Option<(String, u64)>,
     /// Of the session that it comes from.
     pub(crate) pool: Option<Arc<dyn MemoryPool>>,
+    pub(crate) identity: Option<Identity>,
+    /// How many materialized views it has come through.
+    pub(crate) depth: usize,
 }
 
 impl Insert {
     pub(crate) fn from_blocks(blocks: Blocks) -> Self {
-        Self { blocks, settings: Settings::default(), mark: None, pool: None }
+        Self { blocks, settings: Settings::default(), mark: None, pool: None, identity: None, depth: 0 }
+    }
+
+    /// With its token as its identity, or else its content, unless a mark already makes it safe to repeat.
+    pub(super) fn identified(self) -> Self {
+        match self.settings.insert_deduplication_token.as_str() {
+            _ if !self.settings.insert_deduplicate || self.mark.is_some() => self,
+            "" => {
+                let identity = Identity::default();
+                let hashed = identity.clone();
+                let blocks = self
+                    .blocks
+                    .map(move |block| block.and_then(|block| hashed.add(&block.rows).map(|()| block)));
+                Self { blocks: blocks.boxed(), identity: Some(identity), ..self }
+            }
+            token => Self { identity: Some(Identity::token(token)), ..self },
+        }
     }
 
     /// Its batches that have rows, each with all the stored columns of `definition`.
@@ -93,4 +114,28 @@ impl From<SendableRecordBatchStream> for Insert {
     fn from(batches: SendableRecordBatchStream) -> Self {
         Self::from_stream(batches)
     }
+}
+
+/// Gathers batches until they are large enough to be a part.
+pub(super) fn gathered(
+    batches: BoxStream<'static, crate::Result<RecordBatch>>,
+    settings: &Settings,
+) -> BoxStream<'static, crate::Result<Vec<RecordBatch>>> {
+    // Positions within a block are 32 bits.
+    const MAX_ROWS: usize = 1 << 28;
+    let limits = [settings.min_insert_block_size_rows, settings.min_insert_block_size_bytes];
+    let next = move |mut input: stream::Fuse<BoxStream<'static, crate::Result<RecordBatch>>>| async move {
+        let (mut gathered, mut rows, mut bytes) = (vec![], 0, 0);
+        while let Some(batch) = input.try_next().await? {
+            (rows, bytes) = (rows + batch.num_rows(), bytes + rows_size(&batch));
+            gathered.push(batch);
+            let is_full =
+                [rows, bytes].iter().zip(limits).any(|(size, limit)| limit > 0 && *size as u64 >= limit);
+            if is_full || limits == [0, 0] || rows >= MAX_ROWS {
+                break;
+            }
+        }
+        Ok((rows > 0).then_some((gathered, input)))
+    };
+    stream::try_unfold(batches.fuse(), next).boxed()
 }

@@ -9,7 +9,7 @@ use object_store::path::Path;
 use super::View;
 use super::draft::{Draft, draft_methods};
 use super::merge_tree::MergeTree;
-use super::view::provider;
+use super::provider::provider;
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::EngineKind;

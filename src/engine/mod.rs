@@ -3,12 +3,19 @@
 mod any;
 mod batches;
 pub(crate) mod buffer;
+mod comparison;
+mod dml;
 mod draft;
+mod filter;
+mod followers;
+mod identity;
 mod insert;
 mod log;
 pub(crate) mod memory;
 pub(crate) mod merge_tree;
+mod mutation;
 mod null;
+mod provider;
 mod sink;
 mod view;
 
@@ -16,22 +23,30 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 pub(crate) use any::AnyTable;
-use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_plan::ExecutionPlan;
+pub(crate) use followers::{Follower, Followers, Transformation};
+use futures::future::BoxFuture;
 pub use insert::Insert;
 pub use log::{Log, LogBuilder};
+pub(crate) use mutation::Mutation;
 pub use null::Null;
 pub(crate) use view::View;
 
 use crate::environment::Environment;
-use crate::error::Result;
-use crate::schema::Definition;
+use crate::error::{Result, bail};
+use crate::schema::{Definition, Merging};
+
+/// For what a `TableProvider` cannot see of a query.
+pub(crate) fn rules() -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
+    vec![Arc::new(dml::CaptureDml)]
+}
 
 /// What an engine does. A [`View`] makes a `TableProvider` of it.
-#[async_trait]
 pub(crate) trait Storage: Debug + Send + Sync + 'static {
     fn definition(&self) -> &Definition;
 
@@ -41,10 +56,26 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
         vec![]
     }
 
-    async fn read(self: Arc<Self>) -> Result<Arc<dyn Snapshot>>;
+    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>>;
 
     /// Adds all of the rows or none, and gives their number.
-    async fn write(self: Arc<Self>, insert: Insert) -> Result<u64>;
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>>;
+
+    fn check(&self, modifiers: &Modifiers) -> Result<()> {
+        if modifiers.is_final && self.definition().merging == Merging::Ordinary {
+            bail!(
+                Invalid,
+                "a {} table keeps every row, so it takes no FINAL",
+                self.definition().engine_name()
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether it drops an insert that it has seen before.
+    fn deduplicates(&self) -> bool {
+        false
+    }
 
     /// Whether it honours [`Insert::with_mark`].
     fn keeps_marks(&self) -> bool {
@@ -52,16 +83,36 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
     }
 }
 
-#[async_trait]
+/// What a scan is asked for. Its columns and filters name stored and virtual columns.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Request<'a> {
+    pub columns: &'a [&'a str],
+    /// All must hold.
+    pub filters: Vec<Expr>,
+    pub limit: Option<usize>,
+    pub modifiers: Modifiers,
+    /// Rows that a Buffer has yet to insert, for the modifiers to cover. They are the newest.
+    pub pending: Vec<RecordBatch>,
+}
+
+/// What a query says after a table's name.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Modifiers {
+    pub is_final: bool,
+}
+
+impl Modifiers {
+    fn is_empty(&self) -> bool {
+        !self.is_final
+    }
+}
+
 pub(crate) trait Snapshot: Debug + Send + Sync {
-    /// The rows that pass all of `filters`. They and `columns` name stored and virtual columns.
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: &[&str],
-        filters: Vec<Expr>,
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>>;
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>>;
 
     /// The highest sequence number of `writer` that it holds.
     fn mark(&self, _writer: &str) -> Option<u64> {

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
-use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 
+use super::batches::Buffered;
 use super::draft::Draft;
-use super::view::provider;
-use super::{Insert, Snapshot, Storage, View, batches};
+use super::provider::provider;
+use super::{Insert, Request, Snapshot, Storage, View, batches};
 use crate::environment::Environment;
-use crate::error::Result;
-use crate::schema::{Definition, EngineKind};
+use crate::error::{Result, bail};
+use crate::schema::{Definition, EngineKind, Merging};
 
 /// A table that checks the rows that it is given, and keeps none.
 #[derive(Debug)]
@@ -30,6 +31,17 @@ impl Null {
         Self::with(Draft::new(schema).definition(EngineKind::Null)?, Environment::default())
     }
 
+    /// A stand-in for the table of `storage` that has only `rows`, as its materialized views see it.
+    pub(crate) fn showing(storage: &dyn Storage, rows: Vec<RecordBatch>) -> Result<Arc<Self>> {
+        let definition = Definition { merging: Merging::Ordinary, ..storage.definition().clone() };
+        Ok(Arc::new(Self {
+            view: Self::with(Arc::new(definition), storage.environment().clone())?
+                .view
+                .clone()
+                .with_pending(rows),
+        }))
+    }
+
     pub(crate) fn with(definition: Arc<Definition>, environment: Environment) -> Result<Arc<Self>> {
         Ok(Arc::new(Self { view: View::new(Arc::new(Void { definition, environment }))? }))
     }
@@ -41,7 +53,6 @@ struct Void {
     environment: Environment,
 }
 
-#[async_trait]
 impl Storage for Void {
     fn definition(&self) -> &Definition {
         &self.definition
@@ -51,25 +62,42 @@ impl Storage for Void {
         &self.environment
     }
 
-    async fn read(self: Arc<Self>) -> Result<Arc<dyn Snapshot>> {
-        Ok(self)
+    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move { Ok(self as _) })
     }
 
-    async fn write(self: Arc<Self>, insert: Insert) -> Result<u64> {
-        let rows = insert.completed(Arc::clone(&self.definition), self.environment.now());
-        rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64)).await
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(async move {
+            if self.definition.is_view_without_rows() {
+                bail!(Invalid, "a view has no rows of its own to insert into");
+            }
+            let rows = insert.completed(Arc::clone(&self.definition), self.environment.now());
+            rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64)).await
+        })
     }
 }
 
-#[async_trait]
 impl Snapshot for Void {
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: &[&str],
-        _: Vec<Expr>,
-        _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        batches::scan(vec![], &self.definition, state, columns, vec![])
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let chunk = |rows| {
+                Arc::new(Buffered {
+                    rows,
+                    definition: Arc::clone(&self.definition),
+                    now: self.environment.now(),
+                }) as _
+            };
+            batches::scan(
+                request.pending.into_iter().map(chunk).collect(),
+                &self.definition,
+                state,
+                request.columns,
+                request.filters,
+            )
+        })
     }
 }

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::datasource::sink::DataSink;
 use datafusion::error::Result as DataFusionResult;
@@ -12,8 +11,10 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 
-use super::{Insert, Storage};
+use super::Insert;
+use super::view::View;
 use crate::error::{Result, bail};
 use crate::functions::Kernel;
 use crate::schema::{Column, Columns, Settings};
@@ -48,48 +49,62 @@ pub(super) fn column_defaults(columns: &Columns) -> Result<HashMap<String, Expr>
 
 #[derive(Debug)]
 pub(super) struct Sink {
-    table: Arc<dyn Storage>,
+    table: View,
     /// All nullable: the table has its own rule for NULL, and its own message.
     schema: SchemaRef,
 }
 
 impl Sink {
-    pub fn new(table: &Arc<dyn Storage>) -> Self {
-        let ordinary = table.definition().columns.schema(Column::is_ordinary);
+    pub fn new(table: &View) -> Self {
+        let ordinary = table.storage.definition().columns.schema(Column::is_ordinary);
         let fields = ordinary.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
-        Self { table: Arc::clone(table), schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())) }
+        Self { table: table.clone(), schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())) }
     }
 }
 
 impl DisplayAs for Sink {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        self.table.definition().engine.fmt(f)
+        self.table.storage.definition().engine.fmt(f)
     }
 }
 
-#[async_trait]
 impl DataSink for Sink {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
 
-    async fn write_all(
-        &self,
+    fn write_all<'a, 'b, 'f>(
+        &'a self,
         rows: SendableRecordBatchStream,
-        context: &Arc<TaskContext>,
-    ) -> DataFusionResult<u64> {
-        let table = Arc::clone(&self.schema);
-        // DataFusion matches by position, and lets a dictionary stand for its values.
-        let named = rows.err_into().and_then(move |batch| {
-            let fields = table.fields().iter().zip(batch.columns());
-            let fields = fields
-                .map(|(field, values)| field.as_ref().clone().with_data_type(values.data_type().clone()));
-            let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-            std::future::ready(batch_of(&schema, batch.columns().to_vec(), batch.num_rows()))
-        });
-        let insert = Insert::from_stream(named).with_settings(Settings::of(context.session_config()));
-        Ok(Arc::clone(&self.table)
-            .write(Insert { pool: Some(Arc::clone(context.memory_pool())), ..insert })
-            .await?)
+        context: &'b Arc<TaskContext>,
+    ) -> BoxFuture<'f, DataFusionResult<u64>>
+    where
+        'a: 'f,
+        'b: 'f,
+        Self: 'f,
+    {
+        self.write(rows, context)
+    }
+}
+
+impl Sink {
+    fn write<'a>(
+        &'a self,
+        rows: SendableRecordBatchStream,
+        context: &'a Arc<TaskContext>,
+    ) -> BoxFuture<'a, DataFusionResult<u64>> {
+        Box::pin(async move {
+            let table = Arc::clone(&self.schema);
+            // DataFusion matches by position, and lets a dictionary stand for its values.
+            let named = rows.err_into().and_then(move |batch| {
+                let fields = table.fields().iter().zip(batch.columns());
+                let fields = fields
+                    .map(|(field, values)| field.as_ref().clone().with_data_type(values.data_type().clone()));
+                let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+                std::future::ready(batch_of(&schema, batch.columns().to_vec(), batch.num_rows()))
+            });
+            let insert = Insert::from_stream(named).with_settings(Settings::of(context.session_config()));
+            Ok(self.table.insert(Insert { pool: Some(Arc::clone(context.memory_pool())), ..insert }).await?)
+        })
     }
 }

@@ -1,24 +1,32 @@
 //! A choice of a table's columns, as a `TableProvider`.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, ident};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
+use super::dml::without_rule;
+use super::followers::Followers;
+use super::provider::Planned;
 use super::sink::{Sink, column_defaults};
-use super::{Insert, Snapshot, Storage};
+use super::{Insert, Modifiers, Request, Snapshot, Storage};
 use crate::error::{Result, error};
 use crate::functions::evaluator;
 use crate::schema::{Column, DefaultKind};
@@ -31,6 +39,10 @@ pub(crate) struct View {
     /// Without one, each scan takes its own.
     snapshot: Option<Arc<dyn Snapshot>>,
     defaults: Arc<HashMap<String, Expr>>,
+    modifiers: Modifiers,
+    pending: Vec<RecordBatch>,
+    /// A catalog sets them.
+    pub followers: Arc<OnceLock<Arc<dyn Followers>>>,
 }
 
 impl View {
@@ -44,6 +56,9 @@ impl View {
         Ok(Self {
             schema: Arc::new(schema),
             snapshot: None,
+            modifiers: Modifiers::default(),
+            pending: vec![],
+            followers: Arc::default(),
             defaults: Arc::new(column_defaults(columns)?),
             storage,
         })
@@ -72,6 +87,22 @@ impl View {
         Ok(Self { snapshot: Some(Arc::clone(&self.storage).read().await?), ..self })
     }
 
+    pub(super) fn erased(&self) -> &dyn TableProvider {
+        self
+    }
+
+    pub fn pinned_to(self, snapshot: Arc<dyn Snapshot>) -> Self {
+        Self { snapshot: Some(snapshot), ..self }
+    }
+
+    pub fn modified(self, modifiers: Modifiers) -> Result<Self> {
+        self.storage.check(&modifiers).map(|()| Self { modifiers, ..self })
+    }
+
+    pub(super) fn with_pending(self, pending: Vec<RecordBatch>) -> Self {
+        Self { pending, ..self }
+    }
+
     /// Of the rows that it is pinned to.
     pub fn mark(&self, writer: &str) -> Option<u64> {
         self.snapshot.as_ref()?.mark(writer)
@@ -85,7 +116,28 @@ impl View {
                 self.storage.definition().engine.name()
             ));
         }
-        Arc::clone(&self.storage).write(insert).await
+        let insert = if self.storage.deduplicates() { insert.identified() } else { insert };
+        let followers = match self.followers.get() {
+            Some(followers) => followers.list(insert.depth).await?,
+            None => vec![],
+        };
+        let storage = Arc::clone(&self.storage);
+        if followers.is_empty() {
+            storage.write(insert).await
+        } else {
+            super::followers::insert(storage, insert, followers).await
+        }
+    }
+
+    /// An expression of a query over this view, as the optimiser would hand it to a scan.
+    pub fn simplified(&self, expr: Expr, state: &SessionState) -> Result<Expr> {
+        let context = SimplifyContext::builder()
+            .with_schema(Arc::new(DFSchema::try_from(self.schema())?))
+            .with_config_options(Arc::clone(state.config_options()))
+            .with_query_execution_start_time(Some(
+                (std::time::UNIX_EPOCH + Duration::from_millis(self.storage.environment().now().0)).into(),
+            ));
+        self.without_aliases(ExprSimplifier::new(context.build()).simplify(unnormalize_col(expr))?)
     }
 
     /// `expr` with each ALIAS replaced by its expression.
@@ -130,139 +182,126 @@ impl TableProvider for View {
         filters.iter().map(support).collect()
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
+    fn scan<'a, 'b, 'c, 'd, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        filters: &'d [Expr],
         limit: Option<usize>,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        let wanted = projection
-            .map_or_else(|| Ok(self.schema.as_ref().clone()), |columns| self.schema.project(columns))?;
-        let outputs = wanted
-            .fields()
-            .iter()
-            .map(|field| self.without_aliases(ident(field.name())))
-            .collect::<Result<Vec<_>>>()?;
-        let mut columns: Vec<&str> = vec![];
-        for used in outputs.iter().flat_map(Expr::column_refs) {
-            if !columns.contains(&used.name.as_str()) {
-                columns.push(&used.name);
-            }
-        }
-        let filters =
-            filters.iter().map(|filter| self.without_aliases(filter.clone())).collect::<Result<Vec<_>>>()?;
-        let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
-
-        let snapshot = match &self.snapshot {
-            Some(snapshot) => Arc::clone(snapshot),
-            None => Arc::clone(&self.storage).read().await?,
-        };
-        let exec = snapshot.scan(state, &columns, filters, limit).await?;
-        if outputs.iter().all(|output| matches!(output, Expr::Column(_))) {
-            return Ok(exec);
-        }
-        let read = DFSchema::try_from(exec.schema())?;
-        let computed = outputs
-            .iter()
-            .zip(wanted.fields())
-            .map(|(output, field)| Ok((evaluator(output, &read)?, field.name().clone())));
-        Ok(Arc::new(ProjectionExec::try_new(computed.collect::<Result<Vec<_>>>()?, exec)?))
+    ) -> Planned<'f>
+    where
+        'a: 'f,
+        'b: 'f,
+        'c: 'f,
+        'd: 'f,
+        Self: 'f,
+    {
+        self.plan_scan(state, projection, filters, limit)
     }
 
-    async fn insert_into(
-        &self,
-        _: &dyn Session,
+    fn insert_into<'a, 'b, 'f>(
+        &'a self,
+        _: &'b dyn Session,
         input: Arc<dyn ExecutionPlan>,
         op: InsertOp,
+    ) -> Planned<'f>
+    where
+        'a: 'f,
+        'b: 'f,
+        Self: 'f,
+    {
+        self.plan_insert(input, op)
+    }
+
+    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Err(without_rule("DELETE"))
+    }
+
+    async fn update(
+        &self,
+        _: &dyn Session,
+        _: Vec<(String, Expr)>,
+        _: Vec<Expr>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        let sink = Sink::new(&self.storage);
-        if op != InsertOp::Append {
-            return Err(error!(Unsupported, "{op} is not supported: this table takes INSERT INTO").into());
-        }
-        if self.storage.definition().columns.iter().filter(|column| column.is_ordinary()).count()
-            < self.schema.fields().len()
-        {
-            return Err(
-                error!(Invalid, "hidden columns cannot be inserted: insert into the table itself").into()
-            );
-        }
-        Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
+        Err(without_rule("UPDATE"))
     }
 }
 
-/// Makes a public table of a type with a `view`.
-macro_rules! provider {
-    ($table:ty) => {
-        const _: () = {
-            use std::sync::Arc;
-
-            use async_trait::async_trait;
-            use datafusion::arrow::datatypes::SchemaRef;
-            use datafusion::catalog::{Session, TableProvider};
-            use datafusion::error::Result as DataFusionResult;
-            use datafusion::logical_expr::dml::InsertOp;
-            use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
-            use datafusion::physical_plan::ExecutionPlan;
-
-            impl $table {
-                /// Adds a batch, several, or a stream of them, and gives the number of rows added.
-                ///
-                /// Columns are matched by name and converted to the table's types. One that is left out
-                /// takes its default, or NULL. After an error nothing has been added, unless its kind is
-                /// [`CommitUnknown`](crate::ErrorKind::CommitUnknown).
-                pub async fn insert(&self, rows: impl Into<$crate::Insert>) -> $crate::Result<u64> {
-                    self.view.insert(rows.into()).await
-                }
-
-                /// The table with its MATERIALIZED, ALIAS and virtual columns after the others.
-                pub fn with_hidden_columns(&self) -> Arc<dyn TableProvider> {
-                    Arc::new(self.view.showing(|_| true))
+impl View {
+    fn plan_scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        filters: &'a [Expr],
+        limit: Option<usize>,
+    ) -> Planned<'a> {
+        Box::pin(async move {
+            let wanted = projection
+                .map_or_else(|| Ok(self.schema.as_ref().clone()), |columns| self.schema.project(columns))?;
+            let outputs = wanted
+                .fields()
+                .iter()
+                .map(|field| self.without_aliases(ident(field.name())))
+                .collect::<Result<Vec<_>>>()?;
+            let mut columns: Vec<&str> = vec![];
+            for used in outputs.iter().flat_map(Expr::column_refs) {
+                if !columns.contains(&used.name.as_str()) {
+                    columns.push(&used.name);
                 }
             }
+            let filters = filters
+                .iter()
+                .map(|filter| self.without_aliases(filter.clone()))
+                .collect::<Result<Vec<_>>>()?;
+            let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
 
-            #[async_trait]
-            impl TableProvider for $table {
-                fn schema(&self) -> SchemaRef {
-                    self.view.schema()
-                }
-
-                fn table_type(&self) -> TableType {
-                    self.view.table_type()
-                }
-
-                fn get_column_default(&self, column: &str) -> Option<&Expr> {
-                    self.view.get_column_default(column)
-                }
-
-                fn supports_filters_pushdown(
-                    &self,
-                    filters: &[&Expr],
-                ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
-                    self.view.supports_filters_pushdown(filters)
-                }
-
-                async fn scan(
-                    &self,
-                    state: &dyn Session,
-                    projection: Option<&Vec<usize>>,
-                    filters: &[Expr],
-                    limit: Option<usize>,
-                ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-                    self.view.scan(state, projection, filters, limit).await
-                }
-
-                async fn insert_into(
-                    &self,
-                    state: &dyn Session,
-                    input: Arc<dyn ExecutionPlan>,
-                    op: InsertOp,
-                ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-                    self.view.insert_into(state, input, op).await
-                }
+            let snapshot = match &self.snapshot {
+                Some(snapshot) => Arc::clone(snapshot),
+                None => Arc::clone(&self.storage).read().await?,
+            };
+            let exec = snapshot
+                .scan(
+                    state,
+                    Request {
+                        columns: &columns,
+                        filters,
+                        limit,
+                        modifiers: self.modifiers.clone(),
+                        pending: self.pending.clone(),
+                    },
+                )
+                .await?;
+            if outputs.iter().all(|output| matches!(output, Expr::Column(_))) {
+                return Ok(exec);
             }
-        };
-    };
+            let read = DFSchema::try_from(exec.schema())?;
+            let computed = outputs
+                .iter()
+                .zip(wanted.fields())
+                .map(|(output, field)| Ok((evaluator(output, &read)?, field.name().clone())));
+            Ok(Arc::new(ProjectionExec::try_new(computed.collect::<Result<Vec<_>>>()?, exec)?))
+        })
+    }
+
+    fn plan_insert<'a>(&'a self, input: Arc<dyn ExecutionPlan>, op: InsertOp) -> Planned<'a> {
+        Box::pin(async move {
+            let sink = Sink::new(self);
+            if self.snapshot.is_some() {
+                return Err(error!(Invalid, "a snapshot can only be read").into());
+            }
+            if op != InsertOp::Append {
+                return Err(error!(Unsupported, "{op} is not supported: this table takes INSERT INTO").into());
+            }
+            if self.storage.definition().columns.iter().filter(|column| column.is_ordinary()).count()
+                < self.schema.fields().len()
+            {
+                return Err(error!(
+                    Invalid,
+                    "hidden columns cannot be inserted: insert into the table itself"
+                )
+                .into());
+            }
+            Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)) as _)
+        })
+    }
 }
-
-pub(super) use provider;

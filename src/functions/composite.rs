@@ -25,6 +25,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     }),
     ("has mapContains=has indexOf", TakesNulls, search),
     ("range", Strict, range),
+    ("arrayWithConstant", TakesNulls, repeated),
 ];
 
 fn collection(call: &Call) -> Result<Operand> {
@@ -184,8 +185,30 @@ fn search(call: &Call) -> Result<Operand> {
     kernel.call([&collection.to(&Kind::array(kind.clone().nullable_if(of.nullable)))?, &wanted.to(&kind)?])
 }
 
+const MAX_ITEMS: i128 = 100_000_000;
+
+fn repeated(call: &Call) -> Result<Operand> {
+    let [count, item] = call.args()?;
+    call.require(matches!(count.of.kind, Kind::Int(_)) && !count.of.nullable)?;
+    let result = Kind::array(item.of.clone());
+    let kernel = Kernel::taking_nulls(call.name, result.clone().into(), move |args| {
+        let counts = integers::read(&args[0])?;
+        if counts.iter().any(|count| *count < 0) || counts.iter().sum::<i128>() > MAX_ITEMS {
+            bail!(Limit, "arrayWithConstant makes 0 to {MAX_ITEMS} items at once");
+        }
+        let rows = counts.iter().zip(0..).flat_map(|(count, row)| std::iter::repeat_n(row, *count as usize));
+        let offsets = OffsetBuffer::from_lengths(counts.iter().map(|count| *count as usize));
+        result.assemble(
+            vec![take(&args[1], &UInt32Array::from_iter_values(rows), None)?],
+            offsets,
+            counts.len(),
+            None,
+        )
+    });
+    kernel.call([count, item])
+}
+
 fn range(call: &Call) -> Result<Operand> {
-    const MAX_ITEMS: i128 = 100_000_000;
     let of = shared_type(&call.args.iter().collect::<Vec<_>>())?;
     call.require(matches!(call.args.len(), 1 | 2) && matches!(of.kind, Kind::Int(_)) && !of.nullable)?;
     let result = Kind::array(of.clone());

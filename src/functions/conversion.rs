@@ -6,7 +6,7 @@ use super::Nature::{Strict, TakesNulls};
 use super::{Call, Family, Kernel, Operand};
 use crate::error::Result;
 use crate::types::time::Zone;
-use crate::types::{ColumnBuilder, ColumnType, Kind, Value};
+use crate::types::{ColumnBuilder, ColumnType, Kind, States, Value};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("CAST", TakesNulls, |call| call.args().and_then(|[x, to]| x.cast(&call.constant_text(to)?.parse()?))),
@@ -28,7 +28,8 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("toLowCardinality", TakesNulls, |call| {
         call.args().and_then(|[x]| x.cast(&format!("LowCardinality({})", x.of.kind.clone().nullable_if(x.of.nullable)).parse()?))
     }),
-    ("toTypeName", TakesNulls, |call| call.args().map(|[x]| Operand::string(x.of.to_string()))),
+    ("finalizeAggregation", Strict, finalize),
+("toTypeName", TakesNulls, |call| call.args().map(|[x]| Operand::string(x.of.to_string()))),
 ];
 
 fn to_type(call: &Call) -> Result<Operand> {
@@ -83,4 +84,13 @@ fn parse_or_default(call: &Call) -> Result<Operand> {
         }
     });
     kernel.call([&text.to(&Kind::String)?])
+}
+
+fn finalize(call: &Call) -> Result<Operand> {
+    let [state] = call.args()?;
+    let Kind::State(aggregation) = state.of.kind.clone() else { return Err(call.misuse()) };
+    Kernel::taking_nulls(call.name, aggregation.result.clone(), move |args| {
+        States::of(&aggregation, &args[0])?.results(false)
+    })
+    .call([state])
 }

@@ -7,19 +7,29 @@ use datafusion::common::ScalarValue;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprSchemable, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
-    Signature, Volatility, col, lit,
+    AggregateUDF, ColumnarValue, Expr, ExprSchemable, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF,
+    ScalarUDFImpl, Signature, Volatility, col, lit,
 };
 
+use super::aggregate::{Output, Reduce};
 use super::{FUNCTIONS, Operand, call, is_deterministic};
 use crate::error::{Result, error};
 use crate::storage::Millis;
+use crate::types::Reducer;
 
 /// Every function that its arguments fix, named in lower case as DataFusion looks them up.
 pub(crate) fn udfs() -> impl Iterator<Item = ScalarUDF> {
     FUNCTIONS.iter().filter(|(name, _)| is_deterministic(name).unwrap_or(false)).map(|(name, function)| {
         let signature = Signature::user_defined(Volatility::Immutable);
         ScalarUDF::from(Unbound { name, signature }).with_aliases([function.spelling])
+    })
+}
+
+/// The `-State` and `-Merge` forms of the aggregate functions.
+pub(crate) fn udafs() -> impl Iterator<Item = AggregateUDF> {
+    let forms = [(false, Output::State), (true, Output::Result), (true, Output::State)];
+    Reducer::all().flat_map(move |reducer| {
+        forms.map(|(takes_states, output)| AggregateUDF::from(Reduce::unbound(reducer, takes_states, output)))
     })
 }
 

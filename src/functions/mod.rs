@@ -23,7 +23,7 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 pub(crate) use aggregate::{Aggregate, nan_last};
-pub(crate) use install::udfs;
+pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::Kernel;
 pub(crate) use operand::{Operand, evaluate, evaluator};
 pub(crate) use window::call_over;

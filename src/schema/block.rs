@@ -23,17 +23,23 @@ pub(crate) struct Block {
     pub rows: RecordBatch,
     /// By the position of a column in `rows`: the values that were left out, and hold the type's default.
     pub omitted: HashMap<usize, BooleanArray>,
+    /// Whether it is what [`Columns::complete`] gives.
+    pub is_complete: bool,
 }
 
 pub(crate) type Blocks = BoxStream<'static, Result<Block>>;
 
 impl From<RecordBatch> for Block {
     fn from(rows: RecordBatch) -> Self {
-        Self { rows, omitted: HashMap::new() }
+        Self { rows, omitted: HashMap::new(), is_complete: false }
     }
 }
 
 impl Block {
+    pub fn complete(rows: RecordBatch) -> Self {
+        Self { is_complete: true, ..rows.into() }
+    }
+
     /// `columns` has, for each of the batch's, its type and the name and type that it is to have. A NULL
     /// that does not fit counts as left out.
     pub fn converted<'a>(
@@ -52,7 +58,11 @@ impl Block {
             arrays.push(converted.map_err(|error| error.at(format_args!("column {name}")))?);
             fields.push(to.field(name));
         }
-        Ok(Self { rows: batch_of(&Arc::new(Schema::new(fields)), arrays, batch.num_rows())?, omitted })
+        Ok(Self {
+            rows: batch_of(&Arc::new(Schema::new(fields)), arrays, batch.num_rows())?,
+            omitted,
+            is_complete: false,
+        })
     }
 }
 
@@ -85,6 +95,9 @@ impl Columns {
 
     /// Checks `block`, converts it and fills it out to `plain`, which is [`Self::plain_schema`].
     pub fn complete(&self, block: &Block, plain: &SchemaRef, now: Millis) -> Result<RecordBatch> {
+        if block.is_complete {
+            return Ok(block.rows.clone());
+        }
         self.to_insert(Some(block.rows.schema_ref().fields().iter().map(|field| field.name())))?;
         let mut done = Completed { rows: block.rows.num_rows(), columns: HashMap::new() };
         for position in self.in_dependency_order()? {
@@ -177,7 +190,7 @@ fn nested_in(field: &Field) -> Option<&str> {
     field.name().split_once('.').filter(|_| is_array).map(|(nested, _)| nested)
 }
 
-fn check_nested(rows: &RecordBatch) -> Result<()> {
+pub(crate) fn check_nested(rows: &RecordBatch) -> Result<()> {
     let mut first_fields = HashMap::new();
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         let Some(nested) = nested_in(field) else { continue };

@@ -7,9 +7,11 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use serde::{Deserialize, Serialize};
 
+use super::alter::SettingsChange;
 use crate::error::{Error, Result, error};
+use crate::functions::is_deterministic;
 use crate::storage::envelope;
-use crate::syntax::{Expression, Literal, quote};
+use crate::syntax::{Expression, Literal, is_or_is_in, quote};
 use crate::types::{ColumnType, Kind};
 
 /// Parts know a column by this, and not by its name. It is also the column's Parquet field id.
@@ -83,6 +85,9 @@ pub(crate) struct Column {
     pub comment: String,
     pub codec: Vec<Expression>,
     pub settings: Vec<(String, Literal)>,
+    /// Of a `SimpleAggregateFunction`.
+    #[serde(default)]
+    pub function: Option<String>,
 }
 
 impl Column {
@@ -97,6 +102,7 @@ impl Column {
             comment: String::new(),
             codec: vec![],
             settings: vec![],
+            function: None,
         }
     }
 
@@ -125,6 +131,82 @@ impl Column {
             Declared::ClickHouse(of) => of.field(&self.name),
             Declared::Arrow(field) => field.as_ref().clone().with_name(&self.name),
         }
+    }
+
+    pub fn type_name(&self) -> String {
+        let of = self.of();
+        self.function
+            .as_ref()
+            .map_or_else(|| of.to_string(), |name| format!("SimpleAggregateFunction({name}, {of})"))
+    }
+
+    pub fn is_from_arrow(&self) -> bool {
+        matches!(self.declared, Declared::Arrow(_))
+    }
+
+    pub fn is_aggregate(&self) -> bool {
+        self.function.is_some() || matches!(self.of().kind, Kind::State(_))
+    }
+
+    pub fn is_or_is_in(&self, whole: &str) -> bool {
+        is_or_is_in(&self.name, whole)
+    }
+
+    /// The Nested that it is a field of.
+    pub fn nested(&self) -> Option<&str> {
+        self.name
+            .split_once('.')
+            .filter(|_| matches!(self.of().kind, Kind::Array(_)))
+            .map(|(nested, _)| nested)
+    }
+
+    pub fn has_varying_default(&self) -> bool {
+        let varies = |node: &Expression| matches!(node, Expression::Call(name, _) if !is_deterministic(name).unwrap_or(false));
+        self.default.iter().flat_map(Expression::nodes).any(varies)
+    }
+
+    /// Whether what was stored for `old` is right for this column as it is.
+    pub fn reads_values_of(&self, old: &Self) -> bool {
+        let [new, old] =
+            [self, old].map(|column| column.of().mapped(&|of| ColumnType { low_cardinality: false, ..of }));
+        match (&new.kind, &old.kind) {
+            (Kind::Enum(more), Kind::Enum(fewer)) => {
+                (more.bits, new.nullable) == (fewer.bits, old.nullable)
+                    && fewer.names.iter().all(|name| more.names.contains(name))
+            }
+            _ => new == old,
+        }
+    }
+
+    /// Whether it differs from `other` only in how it is described and compressed.
+    pub fn has_meaning_of(&self, other: &Self) -> bool {
+        *self
+            == Self {
+                comment: self.comment.clone(),
+                codec: self.codec.clone(),
+                settings: self.settings.clone(),
+                ..other.clone()
+            }
+    }
+
+    /// With whatever `given` states.
+    pub fn modified(&self, given: &Self) -> Self {
+        let mut new = self.clone();
+        if !given.needs_type() {
+            new.function.clone_from(&given.function);
+            new = if given.of() == self.of() { new } else { new.with_type(given.of()) };
+        }
+        if given.default_kind.is_some() {
+            (new.default_kind, new.default) = (given.default_kind, given.default.clone());
+        }
+        if !given.comment.is_empty() {
+            new.comment.clone_from(&given.comment);
+        }
+        if !given.codec.is_empty() {
+            new.codec.clone_from(&given.codec);
+        }
+        SettingsChange::Modify(given.settings.clone()).apply(&mut new.settings);
+        new
     }
 
     pub fn needs_type(&self) -> bool {
@@ -162,7 +244,7 @@ impl Column {
 impl Display for Column {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = [
-            Some(format!("{} {}", quote::backquoted(&self.name), self.of())),
+            Some(format!("{} {}", quote::backquoted(&self.name), self.type_name())),
             self.default_kind.map(|kind| kind.keyword().into()),
             self.default.as_ref().map(Expression::to_string),
             (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),

@@ -1,6 +1,6 @@
 //! A table's columns, and expressions over them.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use super::settings::{read, unknown};
 use super::{Codec, Column, DefaultKind};
-use crate::error::{Result, bail, error};
+use crate::error::{Error, Result, bail, error};
 use crate::functions::{self, Operand};
 use crate::storage::Millis;
 use crate::syntax::Expression;
-use crate::types::{Kind, batch_of, cast};
+use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Columns(Vec<Column>);
@@ -53,6 +53,7 @@ impl Columns {
 
     fn checked(&self, column: &Column) -> Result<Column> {
         Codec::new(&column.codec)?;
+        column.function.as_ref().map(|name| Aggregation::simple(name, &column.of())).transpose()?;
         if !column.is_stored() && !column.codec.is_empty() {
             bail!(Invalid, "it is not stored, so it cannot have a CODEC");
         }
@@ -128,13 +129,47 @@ impl Columns {
 
     /// The one value that the column takes wherever it is left out, unless that varies.
     pub fn constant_default(&self, column: &Column) -> Result<Option<ScalarValue>> {
-        let varies = |node: &Expression| matches!(node, Expression::Call(name, _) if !functions::is_deterministic(name).unwrap_or(false));
         match self.default_of(column, Millis::default())? {
             None => column.of().default_value().map(Some),
-            Some(default) => Ok(default
-                .value()
-                .filter(|_| !column.default.iter().flat_map(Expression::nodes).any(varies))
-                .cloned()),
+            Some(default) => Ok(default.value().filter(|_| !column.has_varying_default()).cloned()),
+        }
+    }
+
+    /// What `column` reads as in rows that were stored before it was added.
+    pub fn absent_value(&self, column: &Column, now: Millis) -> Result<Operand> {
+        let constant = |of: &ColumnType| Ok::<_, Error>(Operand::constant(of.default_value()?, of.clone()));
+        let is_given =
+            |used: &&datafusion::common::Column| self.find(&used.name).is_ok_and(Column::is_stored);
+        // Nothing is left of an EPHEMERAL column to compute it from.
+        if let Some(default) =
+            self.default_of(column, now)?.filter(|default| default.expr.column_refs().iter().all(is_given))
+        {
+            return Ok(default);
+        }
+        let is_older = |other: &&Column| {
+            other.id < column.id
+                && other.is_stored()
+                && other.nested().is_some()
+                && other.nested() == column.nested()
+        };
+        let Some(sibling) = self.iter().find(is_older) else { return constant(&column.of()) };
+        let length = functions::call(
+            "length",
+            vec![Operand::from_field(ident(&sibling.name), &sibling.field())],
+            now,
+        )?;
+        functions::call("arrayWithConstant", vec![length, constant(column.of().children()[0])?], now)?
+            .cast(&column.of())
+    }
+
+    /// The values of `old`, a column of this table, as `new`. A NULL that it cannot hold becomes its default.
+    pub fn conversion(&self, old: &Column, new: &Column, now: Millis) -> Result<Operand> {
+        let values = Operand::from_field(ident(&old.name), &old.field());
+        match self.default_of(new, now)?.filter(|_| values.of.nullable && !new.of().nullable) {
+            Some(default) => {
+                functions::call("ifNull", vec![values.to(&new.of().kind)?, default], now)?.cast(&new.of())
+            }
+            None => values.cast(&new.of()),
         }
     }
 
@@ -145,13 +180,16 @@ impl Columns {
     }
 
     fn values_in(&self, rows: &RecordBatch, name: &str, now: Millis) -> Result<ArrayRef> {
-        if let Some(values) = rows.column_by_name(name) {
-            return Ok(Arc::clone(values));
+        if let Some((position, given)) = rows.schema_ref().column_with_name(name) {
+            let (values, of) = (rows.column(position), self.find(name)?.of());
+            let is_same = *values.data_type() == plain_type(self.find(name)?.field().data_type());
+            return if is_same {
+                Ok(Arc::clone(values))
+            } else {
+                convert(values, &ColumnType::of(given), &of, Overflow::Wrap)
+            };
         }
-        let column = self.find(name)?;
-        let Some(default) = self.default_of(column, now)? else {
-            return Ok(column.of().default_value()?.to_array_of_size(rows.num_rows())?);
-        };
+        let default = self.absent_value(self.find(name)?, now)?;
         let used = default.expr.column_refs();
         let inputs = self.schema(|column| used.iter().any(|used| used.name == column.name));
         functions::evaluate(&default.expr, &self.adapt(rows, &inputs, now)?)
@@ -159,11 +197,24 @@ impl Columns {
 
     /// An ALIAS is replaced by its expression.
     pub fn bind(&self, expression: &Expression, now: Millis) -> Result<Operand> {
+        self.bind_with(expression, &HashMap::new(), now)
+    }
+
+    /// As [`Self::bind`], with `others` for names that are not its columns.
+    pub fn bind_with(
+        &self,
+        expression: &Expression,
+        others: &HashMap<String, Operand>,
+        now: Millis,
+    ) -> Result<Operand> {
         match expression {
+            Expression::Column(name) if let Some(other) = others.get(name) => Ok(other.clone()),
             Expression::Literal(literal) => Operand::literal(literal),
-            Expression::Call(name, args) => {
-                functions::call(name, args.iter().map(|arg| self.bind(arg, now)).collect::<Result<_>>()?, now)
-            }
+            Expression::Call(name, args) => functions::call(
+                name,
+                args.iter().map(|arg| self.bind_with(arg, others, now)).collect::<Result<_>>()?,
+                now,
+            ),
             Expression::Column(name) => match (self.find(name), name.rsplit_once('.')) {
                 (Ok(alias), _) if alias.default_kind == Some(DefaultKind::Alias) => self
                     .default_of(alias, now)?

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+use super::merging::Merging;
+use super::view::ViewQuery;
 use super::{Column, ColumnId, Columns, EngineKind, Key, TableSettings};
 use crate::error::{Result, bail};
 use crate::syntax::{Expression, Literal, quote};
@@ -14,6 +17,10 @@ use crate::syntax::{Expression, Literal, quote};
 pub(crate) struct Definition {
     #[serde(default)]
     pub engine: EngineKind,
+    #[serde(default)]
+    pub merging: Merging,
+    #[serde(default)]
+    pub view: Option<ViewQuery>,
     pub columns: Columns,
     /// The highest id that a dropped or added column has had, so that none is used again.
     #[serde(default)]
@@ -28,15 +35,32 @@ pub(crate) struct Definition {
     pub metadata: BTreeMap<String, String>,
 }
 
+/// With this, two `Arc`s of one definition are equal at a glance.
+impl Eq for Definition {}
+
 impl Definition {
     pub fn primary_key(&self) -> &[Expression] {
         self.primary_key.as_ref().unwrap_or(&self.order_by)
     }
 
-    pub fn set(&mut self, settings: impl Iterator<Item = (String, Literal)>) {
-        for (name, value) in settings {
-            self.settings.retain(|(earlier, _)| *earlier != name);
-            self.settings.push((name, value));
+    /// VersionedCollapsingMergeTree adds its version.
+    pub fn sorting_key(&self) -> Vec<Expression> {
+        let version =
+            self.merging.version().filter(|_| matches!(self.merging, Merging::VersionedCollapsing { .. }));
+        let version =
+            version.cloned().map(Expression::Column).filter(|version| !self.order_by.contains(version));
+        self.order_by.iter().cloned().chain(version).collect()
+    }
+
+    pub fn is_view_without_rows(&self) -> bool {
+        self.view.as_ref().is_some_and(|view| !view.has_engine())
+    }
+
+    pub fn engine_name(&self) -> String {
+        match &self.view {
+            Some(view) => if view.source.is_some() { "MaterializedView" } else { "View" }.into(),
+            None if self.engine == EngineKind::MergeTree => self.merging.name().into(),
+            None => self.engine.name(),
         }
     }
 
@@ -44,7 +68,11 @@ impl Definition {
     pub fn engine_clauses(&self) -> Vec<String> {
         let key = |clause, key: &[Expression]| format!("{clause} {}", Expression::of_elements(key));
         let clauses = [
-            Some(self.engine.to_string()),
+            Some(if self.engine == EngineKind::MergeTree {
+                self.merging.to_string()
+            } else {
+                self.engine.to_string()
+            }),
             (!self.partition_by.is_empty()).then(|| key("PARTITION BY", &self.partition_by)),
             self.primary_key.as_ref().map(|primary| key("PRIMARY KEY", primary)),
             (self.engine == EngineKind::MergeTree).then(|| key("ORDER BY", &self.order_by)),
@@ -57,24 +85,32 @@ impl Definition {
     /// The statement that creates it as `name`.
     pub fn to_sql(&self, name: impl Display, is_multiline: bool) -> String {
         let columns: Vec<_> = self.columns.iter().map(Column::to_string).collect();
-        let comment = (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment)));
-        let clauses: Vec<_> = self.engine_clauses().into_iter().chain(comment).collect();
-        if is_multiline {
-            format!(
-                "CREATE TABLE {name}\n(\n    {}\n)\nENGINE = {}",
-                columns.join(",\n    "),
-                clauses.join("\n")
-            )
-        } else {
-            format!("CREATE TABLE {name} ({}) ENGINE = {}", columns.join(", "), clauses.join(" "))
-        }
+        let (view, [gap, indent]) =
+            (self.view.as_ref(), if is_multiline { ["\n", "\n    "] } else { [" ", " "] });
+        let target = view
+            .and_then(|view| view.target.as_ref())
+            .map(|names| format!(" TO {}", names.each_ref().map(|name| quote::identifier(name)).join(".")));
+        let columns = columns.join(&format!(",{indent}"));
+        let clauses = [
+            Some(format!(
+                "CREATE {} {name}{}",
+                view.map_or("TABLE", ViewQuery::kind),
+                target.unwrap_or_default()
+            )),
+            Some(if is_multiline { format!("({indent}{columns}\n)") } else { format!("({columns})") }),
+            view.is_none_or(ViewQuery::has_engine)
+                .then(|| format!("ENGINE = {}", self.engine_clauses().join(gap))),
+            (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),
+            view.map(|view| format!("AS {}", view.sql)),
+        ];
+        clauses.into_iter().flatten().collect::<Vec<_>>().join(gap)
     }
 }
 
 /// A [`Definition`] that has been checked and compiled.
 #[derive(Debug)]
 pub(crate) struct TableSchema {
-    pub definition: Definition,
+    pub definition: Arc<Definition>,
     pub settings: TableSettings,
     pub partition_key: Key,
     /// The columns under the partition key, whose least and greatest values each part records.
@@ -86,7 +122,7 @@ pub(crate) struct TableSchema {
 }
 
 impl TableSchema {
-    pub fn new(definition: Definition) -> Result<Self> {
+    pub fn new(definition: Arc<Definition>) -> Result<Self> {
         let settings = TableSettings::new(&definition.settings)?;
         let key = |clause, expressions: &[Expression]| {
             let key = Key::new(expressions, &definition.columns).map_err(|error| error.at(clause))?;
@@ -100,7 +136,7 @@ impl TableSchema {
             }
             Ok(key)
         };
-        let sorting_key = key("ORDER BY", &definition.order_by)?;
+        let sorting_key = key("ORDER BY", &definition.sorting_key())?;
         let primary_key = key("PRIMARY KEY", definition.primary_key())?;
         if !sorting_key.exprs.starts_with(&primary_key.exprs) {
             let [primary, sorting] = [definition.primary_key(), &definition.order_by].map(Expression::list);
@@ -116,7 +152,13 @@ impl TableSchema {
             partition_key.columns().into_iter().filter(has_order).map(|name| Expression::Column(name.into()));
         let min_max_key = Key::new(&sources.collect::<Vec<_>>(), &definition.columns)?;
         let plain = definition.columns.plain_schema();
-        Ok(Self { definition, settings, partition_key, min_max_key, sorting_key, primary_key, plain })
+        let schema =
+            Self { definition, settings, partition_key, min_max_key, sorting_key, primary_key, plain };
+        schema.definition.merging.check(&schema).map(|()| schema)
+    }
+
+    pub fn is_in_key(&self, column: &str) -> bool {
+        self.sorting_key.columns().contains(column) || self.partition_key.columns().contains(column)
     }
 
     pub fn columns(&self) -> &Columns {

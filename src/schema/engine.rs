@@ -1,6 +1,7 @@
 //! Which engine a table has, and what the engines other than MergeTree can be told.
 
 use std::fmt::{self, Display};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -170,7 +171,7 @@ impl super::Definition {
             EngineKind::Buffer { limits, .. } => BufferSettings::new(&self.settings).and(limits.check()),
             engine => {
                 assign_all(&self.settings, |name, _| Ok(!engine.is_log() || LOG_SETTINGS.contains(&name)))?;
-                super::TableSchema::new(self.clone()).map(drop)
+                super::TableSchema::new(Arc::new(self.clone())).map(drop)
             }
         }
     }

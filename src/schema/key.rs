@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, DynComparator, RecordBatch, make_comparator};
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, ident};
-use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
 use crate::error::{Result, bail};
@@ -86,11 +86,9 @@ impl Key {
             .collect()
     }
 
-    /// `None` for an empty key.
-    pub fn ordering(&self) -> Option<LexOrdering> {
-        LexOrdering::new(
-            self.evaluators.iter().map(|element| PhysicalSortExpr::new(Arc::clone(element), ORDER)),
-        )
+    /// Compares a row of `left` with one of `right`, as in a part.
+    pub fn comparator(left: &ArrayRef, right: &ArrayRef) -> Result<DynComparator> {
+        Ok(make_comparator(left, right, ORDER)?)
     }
 
     /// Bytes that compare as the rows of `values` do in a part.

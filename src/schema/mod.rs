@@ -1,5 +1,6 @@
 //! What a table is declared to be: its columns, keys and settings.
 
+mod alter;
 mod block;
 mod codec;
 mod column;
@@ -7,16 +8,21 @@ mod columns;
 mod definition;
 mod engine;
 mod key;
+mod merging;
 mod query_settings;
 pub(crate) mod settings;
 mod table_settings;
+mod view;
 
-pub(crate) use block::{Block, Blocks};
+pub(crate) use alter::{Alteration, ColumnChange, Position, SettingsChange};
+pub(crate) use block::{Block, Blocks, check_nested};
 pub(crate) use codec::{Codec, Transform};
 pub(crate) use column::{Column, ColumnId, DefaultKind};
 pub(crate) use columns::Columns;
 pub(crate) use definition::{Definition, TableSchema};
 pub(crate) use engine::{BufferLimits, BufferSettings, EngineKind, Extent, MemorySettings};
 pub(crate) use key::Key;
+pub(crate) use merging::Merging;
 pub use query_settings::Settings;
 pub(crate) use table_settings::TableSettings;
+pub(crate) use view::ViewQuery;

@@ -21,7 +21,7 @@ settings! {
     /// let config = SessionConfig::new().with_option_extension(settings);
     /// # Ok::<(), datafusion_mergetree::Error>(())
     /// ```
-    pub struct Settings {
+    listed pub struct Settings {
         force_primary_key: bool = false,
         force_index_by_date: bool = false,
         /// 0 is no limit, here and below.
@@ -32,6 +32,10 @@ settings! {
         max_insert_threads: u64 = 0,
         min_insert_block_size_rows: u64 = 1_048_449,
         min_insert_block_size_bytes: u64 = 268_402_944,
+        optimize_on_insert: bool = true,
+        insert_deduplicate: bool = true,
+        insert_deduplication_token: String = String::new(),
+        do_not_merge_across_partitions_select_final: bool = false,
     }
 }
 
@@ -39,6 +43,10 @@ impl Settings {
     /// Changes one setting. An unknown name or an unfit value is an error.
     pub fn with(mut self, name: &str, value: impl ToString) -> Result<Self> {
         if self.assign(name, &value.to_string())? { Ok(self) } else { Err(unknown(name)) }
+    }
+
+    pub(crate) fn without_deduplication(&self) -> Self {
+        Self { insert_deduplicate: false, ..self.clone() }
     }
 
     pub(crate) fn check_rows_to_read(&self, rows: usize) -> Result<()> {
@@ -79,18 +87,11 @@ impl ExtensionOptions for Settings {
     }
 
     fn entries(&self) -> Vec<ConfigEntry> {
-        macro_rules! entries {
-            ($($name:ident)+) => {
-                vec![$(ConfigEntry {
-                    key: format!("{}.{}", Self::PREFIX, stringify!($name)),
-                    value: Some(self.$name.to_string()),
-                    description: "As in ClickHouse",
-                }),+]
-            };
-        }
-        entries!(
-            force_primary_key force_index_by_date max_rows_to_read max_partitions_per_insert_block
-            use_uncompressed_cache max_insert_threads min_insert_block_size_rows min_insert_block_size_bytes
-        )
+        let entry = |(name, value)| ConfigEntry {
+            key: format!("{}.{name}", Self::PREFIX),
+            value: Some(value),
+            description: "As in ClickHouse",
+        };
+        self.values().into_iter().map(entry).collect()
     }
 }

@@ -85,8 +85,19 @@ pub(crate) fn unknown(name: &str) -> Error {
 }
 
 /// Declares a struct of settings with their defaults, and `assign`, which sets one by name and says
-/// whether the name is known.
+/// whether the name is known. A `listed` one can also give its `values`.
 macro_rules! settings {
+    ($(#[$meta:meta])* listed pub struct $name:ident {
+        $($(#[$doc:meta])* $setting:ident: $type:ty = $default:expr,)+
+    }) => {
+        settings! { $(#[$meta])* pub struct $name { $($(#[$doc])* $setting: $type = $default,)+ } }
+
+        impl $name {
+            fn values(&self) -> Vec<(&'static str, String)> {
+                vec![$((stringify!($setting), self.$setting.to_string())),+]
+            }
+        }
+    };
     ($(#[$meta:meta])* $visibility:vis struct $name:ident {
         $($(#[$doc:meta])* $setting:ident: $type:ty = $default:expr,)+
     }) => {
@@ -105,7 +116,7 @@ macro_rules! settings {
         impl $name {
             pub(crate) fn assign(&mut self, name: &str, text: &str) -> $crate::Result<bool> {
                 match name {
-                    $(stringify!($setting) => self.$setting = $crate::schema::settings::read(name, text)?,)+
+                    $(_ if name == stringify!($setting).trim_start_matches("r#") => self.$setting = $crate::schema::settings::read(name, text)?,)+
                     _ => return Ok(false),
                 }
                 Ok(true)

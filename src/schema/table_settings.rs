@@ -33,6 +33,10 @@ settings! {
         enable_block_number_column: bool = false,
         enable_block_offset_column: bool = false,
         allow_nullable_key: bool = false,
+        allow_dimensions_outside_sorting_key: bool = false,
+        allow_experimental_replacing_merge_with_cleanup: bool = false,
+        /// How many inserts are remembered.
+        non_replicated_deduplication_window: u64 = 0,
         storage_policy: String = "default".into(),
     }
 }

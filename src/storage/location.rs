@@ -57,6 +57,18 @@ impl Location {
         found(self.store.get_ranges(&self.path(name), ranges).await)
     }
 
+    /// The last `length` bytes, or as many as it has. Not every store takes a range from the end.
+    pub async fn get_tail(&self, name: &str, length: u64) -> Result<Option<Bytes>> {
+        let path = self.path(name);
+        found(
+            async {
+                let size = self.store.head(&path).await?.size;
+                self.store.get_range(&path, size.saturating_sub(length)..size).await
+            }
+            .await,
+        )
+    }
+
     pub async fn put(
         &self,
         name: &str,

@@ -1,11 +1,13 @@
 //! A position in a statement's tokens, for the grammar that `sqlparser` does not have.
 
 use std::fmt::Display;
+use std::ops::ControlFlow;
 
-use datafusion::sql::sqlparser::ast::Query;
+use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::tokenizer::{Location, Token};
 
+use super::desugar::{call, plain_call};
 use super::dialect::{ClickHouse, tokenize};
 use super::{Expression, Literal, desugar};
 use crate::error::{Error, Result, error};
@@ -25,12 +27,16 @@ impl From<ParserError> for Error {
 
 pub(crate) struct Cursor {
     parser: Parser<'static>,
+    sql: String,
 }
 
 impl Cursor {
     /// Reads all of `sql` with `parse`.
     pub fn parse<T>(sql: &str, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let mut cursor = Self { parser: Parser::new(&ClickHouse).with_tokens_with_locations(tokenize(sql)?) };
+        let mut cursor = Self {
+            parser: Parser::new(&ClickHouse).with_tokens_with_locations(tokenize(sql)?),
+            sql: sql.into(),
+        };
         let parsed = parse(&mut cursor)?;
         if cursor.at_end() { Ok(parsed) } else { Err(cursor.expected("the end of the statement")) }
     }
@@ -155,6 +161,33 @@ impl Cursor {
         Expression::try_from(&expr)
     }
 
+    /// Each subquery goes to `subqueries`, with whether it is a set, and a column `#position` stands for it.
+    pub fn expression_with(&mut self, subqueries: &mut Vec<(Box<Query>, bool)>) -> Result<Expression> {
+        let mut expr = self.parser.parse_expr()?;
+        desugar(&mut expr)?;
+        _ = expr.visit(&mut Lift { subqueries });
+        Expression::try_from(&expr)
+    }
+
+    /// What `parse` gives, and the text that it has read.
+    pub fn with_text<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, String)> {
+        let start = self.offset(self.parser.peek_token_ref().span.start);
+        let parsed = parse(self)?;
+        let end = self.offset(self.parser.token_at(self.parser.index().saturating_sub(1)).span.end);
+        Ok((parsed, self.sql.get(start..end).unwrap_or_default().into()))
+    }
+
+    fn offset(&self, Location { line, column }: Location) -> usize {
+        let start: usize =
+            self.sql.split_inclusive('\n').take(line.saturating_sub(1) as usize).map(str::len).sum();
+        start
+            + self.sql[start..]
+                .chars()
+                .take(column.saturating_sub(1) as usize)
+                .map(char::len_utf8)
+                .sum::<usize>()
+    }
+
     /// `name = value`, where the value is a literal or a bare word.
     pub fn setting(&mut self) -> Result<(String, Literal)> {
         let name = self.name()?;
@@ -168,5 +201,31 @@ impl Cursor {
         let mut query = self.parser.parse_query()?;
         desugar(&mut query)?;
         Ok(query)
+    }
+}
+
+struct Lift<'a> {
+    subqueries: &'a mut Vec<(Box<Query>, bool)>,
+}
+
+impl VisitorMut for Lift<'_> {
+    type Break = ();
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        let mut lift = |expr: &mut Expr, is_set| {
+            if let Expr::Subquery(query) = expr {
+                self.subqueries.push((query.clone(), is_set));
+                *expr = Expr::Identifier(Ident::new(format!("#{}", self.subqueries.len() - 1)));
+            }
+        };
+        if let Some((name @ ("in" | "notIn"), args)) = plain_call(expr)
+            && let [x, set] = args[..]
+        {
+            let mut set = set.clone();
+            lift(&mut set, true);
+            *expr = call(name, vec![x.clone(), set]);
+        }
+        lift(expr, false);
+        ControlFlow::Continue(())
     }
 }

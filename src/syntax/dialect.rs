@@ -54,7 +54,9 @@ impl Dialect for ClickHouse {
     fn get_next_precedence(&self, parser: &Parser) -> Option<Parsed<u8>> {
         // In `DEFAULT 0 NOT NULL` the expression ends at the 0.
         let is = |ahead, keyword| matches!(&parser.peek_nth_token_ref(ahead).token, Token::Word(word) if word.keyword == keyword);
-        (is(0, Keyword::NOT) && is(1, Keyword::NULL)).then_some(Ok(0))
+        // And so it does in `SET a = 0 IN PARTITION 1`.
+        ((is(0, Keyword::NOT) && is(1, Keyword::NULL)) || (is(0, Keyword::IN) && is(1, Keyword::PARTITION)))
+            .then_some(Ok(0))
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Parsed> {
@@ -201,5 +203,6 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         .collect();
     globals.into_iter().rev().for_each(|at| _ = tokens.remove(at));
     super::with::as_queries(&mut tokens);
+    super::modifiers::as_hints(&mut tokens);
     Ok(tokens)
 }

@@ -59,6 +59,11 @@ pub(crate) enum Expression {
     Call(String, Vec<Expression>),
 }
 
+/// Whether `name` is `whole`, or an element or a field of it.
+pub(crate) fn is_or_is_in(name: &str, whole: &str) -> bool {
+    name.strip_prefix(whole).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
 impl Expression {
     /// A tuple's elements, or else the expression alone.
     pub fn into_elements(self) -> Vec<Self> {
@@ -92,6 +97,14 @@ impl Expression {
         self.nodes()
             .into_iter()
             .filter_map(|node| if let Self::Column(name) = node { Some(name.as_str()) } else { None })
+    }
+
+    pub fn rename(&mut self, from: &str, to: &str) {
+        match self {
+            Self::Column(name) if is_or_is_in(name, from) => name.replace_range(..from.len(), to),
+            Self::Call(_, args) => args.iter_mut().for_each(|arg| arg.rename(from, to)),
+            _ => {}
+        }
     }
 
     pub fn list(expressions: &[Self]) -> String {

@@ -4,12 +4,14 @@ mod cursor;
 mod desugar;
 mod dialect;
 mod expression;
+mod modifiers;
 pub(crate) mod quote;
 mod scanner;
 mod with;
 
 pub(crate) use cursor::{Cursor, syntax_error};
 pub(crate) use desugar::{call, desugar, plain_call, text};
-pub(crate) use expression::{Expression, Literal};
+pub(crate) use expression::{Expression, Literal, is_or_is_in};
+pub(crate) use modifiers::FINAL_HINT;
 pub(crate) use scanner::{Lexeme, Scanner};
 pub(crate) use with::named_expression;

@@ -58,6 +58,7 @@ impl Kind {
                     Field::new_struct("entries", vec![entry[0].child("key"), entry[1].child("value")], false);
                 DataType::Map(Arc::new(entries), false)
             }
+            Self::State(_) => DataType::BinaryView,
             Self::Arrow(data_type) => data_type.clone(),
         }
     }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, FixedSizeBinaryArray, Float32Array, Float64Array, ListArray, MapArray, NullBufferBuilder,
-    StringViewBuilder, StructArray, new_null_array,
+    ArrayRef, BinaryViewArray, FixedSizeBinaryArray, Float32Array, Float64Array, ListArray, MapArray,
+    NullBufferBuilder, StringViewBuilder, StructArray, new_null_array,
 };
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
@@ -29,6 +29,11 @@ pub(crate) struct ColumnBuilder {
     children: Vec<ColumnBuilder>,
 }
 
+/// An aggregate state is spelled in hexadecimal, since text must be UTF-8.
+fn unhex(text: &str) -> Option<Vec<u8>> {
+    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok()).collect()
+}
+
 impl ColumnBuilder {
     pub fn new(of: &ColumnType) -> Self {
         Self {
@@ -49,7 +54,9 @@ impl ColumnBuilder {
         self.nulls.append(!self.of.nullable);
         match &self.of.kind {
             Kind::Float32 | Kind::Float64 => self.floats.push(0.0),
-            Kind::String | Kind::Arrow(_) => self.text.append_option((!self.of.nullable).then_some("")),
+            Kind::String | Kind::State(_) | Kind::Arrow(_) => {
+                self.text.append_option((!self.of.nullable).then_some(""))
+            }
             Kind::FixedString(width) => self.bytes.resize(self.bytes.len() + *width as usize, 0),
             Kind::Uuid => self.bytes.extend([0; 16]),
             Kind::Array(_) | Kind::Map(_) => self.lengths.push(0),
@@ -112,7 +119,8 @@ impl ColumnBuilder {
 
     fn push_scalar(&mut self, value: &Value, text: &str) -> Result<()> {
         match &self.of.kind {
-            Kind::String | Kind::Arrow(_) => self.text.try_append_value(text)?,
+            Kind::State(_) if unhex(text).is_none() => return Err(self.unreadable(value)),
+            Kind::String | Kind::State(_) | Kind::Arrow(_) => self.text.try_append_value(text)?,
             kind @ (Kind::Float32 | Kind::Float64) => {
                 let text = text.trim_ascii();
                 let float =
@@ -150,6 +158,9 @@ impl ColumnBuilder {
             (Kind::Arrow(_), _) if nulls.as_ref().map_or(0, NullBuffer::null_count) == rows => {
                 self.text.finish();
                 new_null_array(&data_type, rows)
+            }
+            (Kind::State(_), _) => {
+                Arc::new(self.text.finish().iter().map(|text| unhex(text?)).collect::<BinaryViewArray>())
             }
             (Kind::Float32, _) => {
                 Arc::new(Float32Array::new(floats.iter().map(|&f| f as f32).collect(), nulls))

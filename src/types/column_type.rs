@@ -7,6 +7,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
+use super::aggregation::Aggregation;
 use super::time::{DAYS, SECONDS_PER_DAY, Zone};
 use crate::storage::envelope::stored_as_text;
 use crate::syntax::quote;
@@ -81,6 +82,8 @@ pub(crate) enum Kind {
     Array(Arc<ColumnType>),
     Tuple(Arc<[Element]>),
     Map(Arc<[ColumnType; 2]>),
+    /// `AggregateFunction(...)`.
+    State(Arc<Aggregation>),
     /// An Arrow type that ClickHouse lacks. It is stored and compared, but functions do not take it.
     Arrow(DataType),
 }
@@ -268,6 +271,7 @@ impl Display for Kind {
                 write!(f, "Tuple({})", joined(elements.iter().map(element)))
             }
             (Self::Map(entry), _) => write!(f, "Map({}, {})", entry[0], entry[1]),
+            (Self::State(aggregation), _) => write!(f, "AggregateFunction({aggregation})"),
             (Self::Arrow(data_type), _) => write!(f, "Arrow({})", quote::string(&data_type.to_string())),
             _ => write!(f, "{self:?}"),
         }

@@ -10,6 +10,7 @@ use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options, is_not_null};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 
+use super::state::States;
 use super::time::{SECONDS_PER_DAY, Zone, split_days};
 use super::{ColumnBuilder, ColumnType, Kind, Speller, Style, Value, integers};
 use crate::error::{Error, Result, bail, error};
@@ -52,6 +53,12 @@ pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32
 
 /// Refuses values that the Arrow type can hold and `of` cannot.
 pub(crate) fn check_range(array: &ArrayRef, of: &ColumnType) -> Result<()> {
+    if let Kind::State(aggregation) = &of.kind {
+        // A state that cannot be merged would stop the table's merges for good.
+        let mut states = States::of(aggregation, array)?;
+        states.merge(array, (0..array.len()).map(|row| (row, row)))?;
+        return states.results(true).map(drop);
+    }
     let fit = fit(&of.kind, Overflow::Refuse);
     let suspects = match of.kind {
         Kind::Enum(_) => integers::read(array)?
@@ -85,6 +92,9 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
         (_, Kind::Nothing) => false,
         (Kind::Nothing, _) | (_, Kind::String) => true,
         _ if a.is_text() => true,
+        (Kind::State(from), Kind::State(to)) => from.shares_states(to),
+        (Kind::State(_), Kind::Arrow(bytes)) | (Kind::Arrow(bytes), Kind::State(_)) => bytes.is_binary(),
+        (Kind::State(_), _) | (_, Kind::State(_)) => false,
         (Kind::Arrow(_), _) | (_, Kind::Arrow(_)) => can_cast_types(&a.data_type(), &b.data_type()),
         (Kind::Array(_), Kind::Array(_))
         | (Kind::Map(_), Kind::Map(_))
@@ -125,6 +135,7 @@ pub(crate) fn convert(
     let converted = match (&from.kind, &to.kind) {
         (Kind::Nothing, _) => datafusion::arrow::array::new_null_array(&to.data_type(), array.len()),
         (Kind::Arrow(data_type), Kind::String) if !data_type.is_binary() => to_text(array, from)?,
+        (Kind::State(_) | Kind::Arrow(_), Kind::State(_)) => cast(array, &to.data_type())?,
         // Parquet files often hold text without saying so.
         (Kind::Arrow(data_type), _) if data_type.is_binary() && !matches!(to.kind, Kind::Arrow(_)) => {
             let text = cast(array, &DataType::Utf8View).map_err(|_| not_text())?;

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use super::aggregation::Aggregation;
 use super::time::Zone;
 use super::{ColumnType, Element, Enum, Int, Kind};
 use crate::error::{Error, Result, bail};
 use crate::syntax::Cursor;
+use crate::types::aggregation::Reducer;
 
 const MAX_DEPTH: u8 = 24;
 
@@ -26,8 +28,20 @@ impl ColumnType {
         column_type(cursor, 0)
     }
 
+    /// A column's type, and its function if it is a `SimpleAggregateFunction`.
+    pub fn parse_with_function(cursor: &mut Cursor) -> Result<(Option<String>, Self)> {
+        if !cursor.eat("SimpleAggregateFunction") {
+            return Ok((None, Self::parse(cursor)?));
+        }
+        simple_aggregate(cursor, 0).map(|(function, of)| (Some(function.name().into()), of))
+    }
+
     pub fn into_nullable(self) -> Result<Self> {
-        if self.nullable || self.low_cardinality || self.kind.is_composite() {
+        if self.nullable
+            || self.low_cardinality
+            || self.kind.is_composite()
+            || matches!(self.kind, Kind::State(_))
+        {
             bail!(Invalid, "{self} cannot be inside Nullable");
         }
         Ok(self.or_null(true))
@@ -56,6 +70,8 @@ fn column_type(cursor: &mut Cursor, depth: u8) -> Result<ColumnType> {
             [key, _] if key.nullable => bail!(Invalid, "the key of a Map cannot be {key}"),
             entry => Kind::Map(Arc::new(entry)),
         },
+        "AggregateFunction" => Kind::State(Arc::new(Aggregation::parse(cursor, inner)?)),
+        "SimpleAggregateFunction" => return simple_aggregate(cursor, depth).map(|(_, of)| of),
         "Tuple" => tuple(cursor, depth)?,
         "Nested" => Kind::array(tuple(cursor, depth)?.into()),
         "Enum8" => enumeration(cursor, Some(8))?,
@@ -64,6 +80,15 @@ fn column_type(cursor: &mut Cursor, depth: u8) -> Result<ColumnType> {
         _ => simple(&name, cursor)?,
     };
     Ok(kind.into())
+}
+
+fn simple_aggregate(cursor: &mut Cursor, depth: u8) -> Result<(Reducer, ColumnType)> {
+    cursor.expect_token(Token::LParen)?;
+    let name = cursor.name()?;
+    cursor.expect_token(Token::Comma)?;
+    let of = column_type(cursor, depth + 1)?;
+    cursor.expect_token(Token::RParen)?;
+    Ok((Aggregation::simple(&name, &of)?.reducer, of))
 }
 
 fn exactly<T, const N: usize>(name: &str, arguments: Vec<T>) -> Result<[T; N]> {
@@ -114,7 +139,7 @@ enum Argument {
 fn simple(name: &str, cursor: &mut Cursor) -> Result<Kind> {
     use Argument::{Number, Text};
     const LACKING: &str = "Int128 Int256 UInt128 UInt256 Decimal256 BFloat16 IPv6 JSON Dynamic Variant Time \
-        Time64 Point Ring Polygon MultiPolygon LineString AggregateFunction SimpleAggregateFunction";
+        Time64 Point Ring Polygon MultiPolygon LineString";
     if LACKING.split(' ').any(|lacking| lacking == name) {
         bail!(Unsupported, "the type {name} is not supported");
     }

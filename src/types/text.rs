@@ -144,6 +144,13 @@ impl Speller {
     fn spell_bare(&self, row: usize, out: &mut Vec<u8>) {
         match self.array.data_type() {
             DataType::Utf8View => out.extend(self.array.as_string_view().value(row).as_bytes()),
+            DataType::BinaryView if matches!(self.kind, Kind::State(_)) => {
+                self.array
+                    .as_binary_view()
+                    .value(row)
+                    .iter()
+                    .for_each(|byte| put(out, format_args!("{byte:02X}")));
+            }
             DataType::BinaryView => out.extend(self.array.as_binary_view().value(row)),
             DataType::FixedSizeBinary(_) => match self.array.as_fixed_size_binary().value(row) {
                 bytes if self.kind == Kind::Uuid => {

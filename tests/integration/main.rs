@@ -4,6 +4,7 @@
 
 mod arrow_types;
 mod buffer;
+mod changes;
 #[cfg(feature = "cli")]
 mod command;
 mod commits;
@@ -12,8 +13,10 @@ mod files;
 mod garbage;
 mod memory_and_log;
 mod merges;
+mod model;
 mod plain_session;
 mod pruning;
 mod refusals;
 mod stored_format;
 mod support;
+mod views;

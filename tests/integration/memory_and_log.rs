@@ -97,7 +97,8 @@ async fn old_parts_show_an_added_column_through_filters_and_merges() {
     let script = "CREATE TABLE t (k UInt8) ORDER BY k; INSERT INTO t VALUES (1); ALTER TABLE t ADD COLUMN a Array(String) DEFAULT ['x'], ADD COLUMN n UInt8 DEFAULT 7;
         INSERT INTO t VALUES (2, [], 9); SELECT min(n) FROM t; SELECT * FROM t WHERE n = 7; OPTIMIZE TABLE t; SELECT * FROM t";
     assert_eq!(run(&session, script).await, "7\n1\t['x']\t7\n1\t['x']\t7\n2\t[]\t9\n");
-    assert!(
-        refusal(&session, "ALTER TABLE t ADD COLUMN m UInt8 DEFAULT k").await.contains("constant default")
+    assert_eq!(
+        run(&session, "ALTER TABLE t ADD COLUMN m UInt8 DEFAULT k + n; SELECT m FROM t").await,
+        "8\n11\n"
     );
 }

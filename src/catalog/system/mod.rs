@@ -16,8 +16,18 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::error::{ErrorKind, Result, error};
 use crate::schema::TableSchema;
 
-pub(super) const NAMES: [&str; 8] =
-    ["columns", "databases", "merges", "one", "part_log", "parts", "parts_columns", "tables"];
+pub(super) const NAMES: [&str; 10] = [
+    "columns",
+    "databases",
+    "detached_parts",
+    "merges",
+    "mutations",
+    "one",
+    "part_log",
+    "parts",
+    "parts_columns",
+    "tables",
+];
 
 /// A table of any engine, and its parts if it has any.
 struct Named {
@@ -85,6 +95,8 @@ pub(crate) async fn table(
         "columns" => tables::columns(&named(database, temporary).await?).await,
         "parts" => parts::parts(&list(database).await?, root),
         "parts_columns" => parts::parts_columns(&list(database).await?).await,
+        "detached_parts" => parts::detached_parts(&list(database).await?, root),
+        "mutations" => parts::mutations(&list(database).await?),
         "part_log" => parts::part_log(&list(database).await?),
         "merges" => parts::merges(&list(database).await?, database.0.environment.now()),
         _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),

@@ -1,5 +1,6 @@
-//! `system.parts`, `parts_columns`, `part_log` and `merges`.
+//! `system.parts`, `parts_columns`, `detached_parts`, `part_log`, `merges` and `mutations`.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -39,6 +40,9 @@ pub(super) fn parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
             .chain(outdated)
             .map(move |(part, removed)| (table, part, removed))
     });
+    let shelves = tables.iter().flat_map(|table| &table.state.shelves).filter(|shelf| shelf.name.is_some());
+    let frozen: HashSet<_> =
+        shelves.flat_map(|shelf| &shelf.parts).map(|part| part.data.revision()).collect();
     let dates = |table: &Listed, part: &Part| {
         part.data.partition.range_of(table.schema(), |kind| *kind == Kind::Date).unwrap_or_default()
     };
@@ -69,10 +73,12 @@ pub(super) fn parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
         "min_block_number" "Int64" part.name.min_block,
         "max_block_number" "Int64" part.name.max_block,
         "level" "UInt32" part.name.level,
-        "data_version" "UInt64" part.name.min_block,
+        "data_version" "UInt64" part.name.data_version(),
+        "is_frozen" "UInt8" frozen.contains(&part.data.revision()),
+        "has_lightweight_delete" "UInt8" part.data.mask.is_some(),
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
-        "engine" "String" "MergeTree",
+        "engine" "String" table.schema().definition.merging.name(),
         "disk_name" "String" "default",
         "path" "String" format!("{root}{}/{}", table.engine.table.data, part.data.parquet_files()),
     )
@@ -101,7 +107,7 @@ pub(super) async fn parts_columns(tables: &[Listed]) -> Result<RecordBatch> {
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "column" "String" &column.name,
-        "type" "String" column.of().to_string(),
+        "type" "String" column.type_name(),
         "column_position" "UInt64" position,
         "default_kind" "String" column.default_kind.map_or("", DefaultKind::keyword),
         "default_expression" "String" Expression::list(column.default.as_slice()),
@@ -113,7 +119,7 @@ pub(super) async fn parts_columns(tables: &[Listed]) -> Result<RecordBatch> {
 
 pub(super) fn part_log(tables: &[Listed]) -> Result<RecordBatch> {
     listing!(for (table, event) in tables.iter().flat_map(|table| table.state.part_log.iter().map(move |event| (table, event)));
-        "event_type" "Enum8('NewPart' = 1, 'MergeParts' = 2, 'RemovePart' = 4)" format!("{:?}", event.event_type),
+        "event_type" "Enum8('NewPart' = 1, 'MergeParts' = 2, 'RemovePart' = 4, 'MutatePart' = 5)" format!("{:?}", event.event_type),
         "event_date" "Date" event.time.0 / 86_400_000,
         "event_time" "DateTime" event.time,
         "duration_ms" "UInt64" event.duration_ms,
@@ -142,8 +148,44 @@ pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
         "source_part_names" "Array(String)" names(&merge.source_names()),
         "result_part_name" "String" names(PartName::merged(&merge.source_names()).as_slice()).concat(),
         "partition_id" "String" &*merge.sources[0].name.partition_id,
-        "is_mutation" "UInt8" false,
+        "is_mutation" "UInt8" merge.is_mutation,
         "total_size_bytes_compressed" "UInt64" merge.sources.iter().map(|part| part.data.bytes_on_disk).sum::<u64>(),
         "rows_written" "UInt64" merge.rows_written.load(Ordering::Relaxed),
+    )
+}
+
+pub(super) fn detached_parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
+    listing!(for (table, part) in tables.iter().flat_map(|table| table.state.shelved(None).into_iter().map(move |(part, _)| (table, part)));
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "partition_id" "String" &*part.name.partition_id,
+        "name" "String" part.name.to_string(),
+        "bytes_on_disk" "UInt64" part.data.bytes_on_disk,
+        "modification_time" "DateTime" part.committed,
+        "disk" "String" "default",
+        "path" "String" format!("{root}{}/{}", table.engine.table.data, part.data.parquet_files()),
+        "reason" "String" "",
+        "min_block_number" "Int64" part.name.min_block,
+        "max_block_number" "Int64" part.name.max_block,
+        "level" "UInt32" part.name.level,
+    )
+}
+
+/// A mutation is done when it is committed, and one that fails leaves no trace.
+pub(super) fn mutations(tables: &[Listed]) -> Result<RecordBatch> {
+    let all =
+        tables.iter().flat_map(|table| table.state.mutations.iter().map(move |mutation| (table, mutation)));
+    listing!(for (table, mutation, command) in all.flat_map(|(table, done)| done.commands.iter().map(move |command| (table, done, command)));
+        "database" "String" &table.name.database,
+        "table" "String" &table.name.table,
+        "mutation_id" "String" format!("mutation_{}.txt", mutation.block),
+        "command" "String" command,
+        "create_time" "DateTime" mutation.time,
+        "parts_to_do_names" "Array(String)" vec![],
+        "parts_to_do" "Int64" 0_u64,
+        "is_done" "UInt8" true,
+        "is_killed" "UInt8" false,
+        "latest_failed_part" "String" "",
+        "latest_fail_reason" "String" "",
     )
 }

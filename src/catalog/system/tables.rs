@@ -16,7 +16,7 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
     let held = |table: &Named| match &table.table {
         AnyTable::Memory(memory) => Some((memory.total_rows(), memory.total_bytes())),
         AnyTable::Buffer(buffer) => Some((buffer.buffered_rows(), buffer.buffered_bytes())),
-        AnyTable::Null(_) => Some((0, 0)),
+        AnyTable::Null(_) => table.table.definition().view.is_none().then_some((0, 0)),
         _ => total(table, |part| part.rows).zip(total(table, |part| part.bytes_on_disk)),
     };
     let partition_key = |key: &[Expression]| {
@@ -26,13 +26,13 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
         "database" "String" &table.name.database,
         "name" "String" &table.name.table,
         "table" "String" &table.name.table,
-        "engine" "String" definition.engine.name(),
+        "engine" "String" definition.engine_name(),
         "is_temporary" "UInt8" table.name.is_temporary(),
         "data_paths" "Array(String)" table.parts.iter().map(|parts| format!("{root}{}/", parts.engine.table.data)).collect::<Vec<_>>(),
         "create_table_query" "String" definition.to_sql(&table.name, false),
         "engine_full" "String" definition.engine_clauses().join(" "),
         "partition_key" "String" partition_key(&definition.partition_by),
-        "sorting_key" "String" Expression::list(&definition.order_by),
+        "sorting_key" "String" Expression::list(&definition.sorting_key()),
         "primary_key" "String" Expression::list(definition.primary_key()),
         "sampling_key" "String" "",
         "storage_policy" "String" table.parts.as_ref().map_or("", |parts| &parts.schema().settings.storage_policy),
@@ -42,6 +42,7 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
         "parts" "Nullable(UInt64)" table.parts.as_ref().map(|parts| (parts.state.parts.size() + parts.state.outdated.size()) as u64),
         "active_parts" "Nullable(UInt64)" total(table, |_| 1),
         "total_marks" "Nullable(UInt64)" total(table, |part| part.granules + 1),
+        "as_select" "String" definition.view.as_ref().map_or("", |view| &view.sql),
         "comment" "String" &definition.comment,
     )
 }
@@ -70,7 +71,7 @@ pub(super) async fn columns(tables: &[Named]) -> Result<RecordBatch> {
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "name" "String" &column.name,
-        "type" "String" column.of().to_string(),
+        "type" "String" column.type_name(),
         "position" "UInt64" position,
         "default_kind" "String" column.default_kind.map_or("", DefaultKind::keyword),
         "default_expression" "String" Expression::list(column.default.as_slice()),

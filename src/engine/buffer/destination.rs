@@ -13,9 +13,10 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 
 use super::conform::conform;
-use crate::engine::{AnyTable, Insert};
-use crate::error::{Result, bail};
-use crate::schema::Block;
+use crate::engine::view::View;
+use crate::engine::{AnyTable, Insert, Modifiers};
+use crate::error::{ErrorKind, Result, bail};
+use crate::schema::{Block, Columns};
 use crate::types::{ColumnType, Overflow};
 
 type Found = BoxFuture<'static, Result<Arc<dyn TableProvider>>>;
@@ -83,6 +84,22 @@ impl Destination {
         Ok((Arc::new(view), marks))
     }
 
+    /// `table`, from [`Self::read`], as if it also had `held`.
+    pub fn modified(
+        &self,
+        table: &Arc<dyn TableProvider>,
+        modifiers: Modifiers,
+        held: Vec<RecordBatch>,
+    ) -> Result<View> {
+        let Some(view) = table.downcast_ref::<View>().filter(|_| self.ours.is_some()) else {
+            bail!(Unsupported, "the Buffer's destination takes no FINAL or SAMPLE");
+        };
+        let (columns, now) = (&view.storage.definition().columns, view.storage.environment().now());
+        let plain = columns.plain_schema();
+        let pending = held.iter().map(|rows| columns.complete(&shared(rows, columns)?, &plain, now));
+        Ok(view.clone().modified(modifiers)?.with_pending(pending.collect::<Result<_>>()?))
+    }
+
     /// Writes the columns that both have, in one insert.
     pub async fn write(
         &self,
@@ -100,28 +117,34 @@ impl Destination {
             return Ok(rows);
         };
         let columns = table.definition().columns.clone();
-        let shared = move |batch: RecordBatch| {
-            let (mut positions, mut types) = (vec![], vec![]);
-            for (position, field) in batch.schema_ref().fields().iter().enumerate() {
-                if let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable())
-                {
-                    positions.push(position);
-                    types.push((ColumnType::of(field), (column.name.clone(), column.of())));
-                }
-            }
-            if positions.is_empty() {
-                bail!(Invalid, "the buffer and its destination have no column in common");
-            }
-            Block::converted(
-                &batch.project(&positions)?,
-                types.iter().map(|(from, to)| (from, to)),
-                Overflow::Refuse,
-            )
-        };
-        let mut insert = Insert::from_blocks(batches.map(move |batch| shared(batch?)).boxed());
+        let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &columns)).boxed());
         // Inserts that each kept to the limit must not jam the buffer together.
         insert.settings.max_partitions_per_insert_block = 0;
+        // Two flushes can be alike, and neither is a retry of the other.
+        insert.settings.insert_deduplicate = false;
         insert.mark = mark.filter(|_| self.keeps_marks()).map(|(writer, sequence)| (writer.into(), sequence));
-        table.insert(insert).await
+        match table.insert(insert).await {
+            // The rows have arrived, and must not be sent again.
+            Err(error) if error.kind() == ErrorKind::ViewFailed => {
+                tracing::error!(%error, "a Buffer's flush did not reach a view");
+                Ok(0)
+            }
+            outcome => outcome,
+        }
     }
+}
+
+/// The columns of `batch` that a table of `columns` takes.
+fn shared(batch: &RecordBatch, columns: &Columns) -> Result<Block> {
+    let (mut positions, mut types) = (vec![], vec![]);
+    for (position, field) in batch.schema_ref().fields().iter().enumerate() {
+        if let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable()) {
+            positions.push(position);
+            types.push((ColumnType::of(field), (column.name.clone(), column.of())));
+        }
+    }
+    if positions.is_empty() {
+        bail!(Invalid, "the buffer and its destination have no column in common");
+    }
+    Block::converted(&batch.project(&positions)?, types.iter().map(|(from, to)| (from, to)), Overflow::Refuse)
 }

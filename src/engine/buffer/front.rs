@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -11,16 +10,16 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::union::UnionExec;
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::conform::ConformExec;
 use super::queue::Queue;
-use crate::engine::batches::{self, Chunk, filtered, needed, schema_of};
-use crate::engine::{Insert, Snapshot, Storage};
+use crate::engine::batches::{self, Buffered, filtered, needed, schema_of};
+use crate::engine::{Insert, Modifiers, Request, Snapshot, Storage};
 use crate::environment::Environment;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::schema::Definition;
-use crate::storage::Millis;
 use crate::types::{owned, rows_size};
 
 #[derive(Debug)]
@@ -28,24 +27,6 @@ pub(super) struct Front {
     queue: Arc<Queue>,
     definition: Arc<Definition>,
     plain: SchemaRef,
-}
-
-/// Rows as they were inserted, which may have been under other columns.
-#[derive(Debug)]
-struct Buffered {
-    rows: RecordBatch,
-    definition: Arc<Definition>,
-    now: Millis,
-}
-
-impl Chunk for Buffered {
-    fn rows(&self) -> usize {
-        self.rows.num_rows()
-    }
-
-    fn read(&self, schema: &SchemaRef) -> Result<RecordBatch> {
-        self.definition.columns.adapt(&self.rows, schema, self.now)
-    }
 }
 
 impl Front {
@@ -115,7 +96,6 @@ impl Front {
     }
 }
 
-#[async_trait]
 impl Storage for Front {
     fn definition(&self) -> &Definition {
         &self.definition
@@ -126,45 +106,58 @@ impl Storage for Front {
     }
 
     /// Another's provider has no snapshot but its scan, so the rows are fixed when a scan is planned.
-    async fn read(self: Arc<Self>) -> Result<Arc<dyn Snapshot>> {
-        Ok(self)
+    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move { Ok(self as _) })
     }
 
-    async fn write(self: Arc<Self>, insert: Insert) -> Result<u64> {
-        self.add(insert, None).await
+    /// That is for its destination to say.
+    fn check(&self, _: &Modifiers) -> Result<()> {
+        Ok(())
+    }
+
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(async move { self.add(insert, None).await })
     }
 }
 
-#[async_trait]
 impl Snapshot for Front {
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: &[&str],
-        filters: Vec<Expr>,
-        _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let destination = self.queue.find_destination().await?;
-        // Without marks, only the absence of a flush says which side a row is on.
-        let has_marks = destination.as_ref().is_none_or(|destination| destination.keeps_marks());
-        let _no_flush = if has_marks { None } else { Some(self.queue.flushes.write().await) };
-        // The buffer comes first: a row that leaves it meanwhile is then in both, and the marks tell.
-        let (writers, mut layers): (Vec<_>, Vec<_>) = self.queue.contents().await?.into_iter().unzip();
-        let mut inputs = vec![];
-        if let Some(destination) = destination {
-            let (table, marks) = destination.read(&writers).await?;
-            layers
-                .iter_mut()
-                .zip(marks)
-                .for_each(|(entries, mark)| entries.retain(|(sequence, _)| Some(*sequence) > mark));
-            inputs.push(self.scan_destination(&*table, state, columns, &filters).await?);
-        }
-        let now = self.queue.environment.now();
-        let chunks = layers
-            .into_iter()
-            .flatten()
-            .map(|(_, rows)| Arc::new(Buffered { rows, definition: Arc::clone(&self.definition), now }) as _);
-        inputs.push(batches::scan(chunks.collect(), &self.definition, state, columns, filters)?);
-        Ok(UnionExec::try_new(inputs)?)
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let Request { columns, filters, modifiers, pending, .. } = request;
+            let destination = self.queue.find_destination().await?;
+            // Without marks, only the absence of a flush says which side a row is on.
+            let has_marks = destination.as_ref().is_none_or(|destination| destination.keeps_marks());
+            let _no_flush = if has_marks { None } else { Some(self.queue.flushes.write().await) };
+            // The buffer comes first: a row that leaves it meanwhile is then in both, and the marks tell.
+            let (writers, mut layers): (Vec<_>, Vec<_>) = self.queue.contents().await?.into_iter().unzip();
+            let (mut inputs, now) = (vec![], self.queue.environment.now());
+            if let Some(destination) = destination {
+                let (table, marks) = destination.read(&writers).await?;
+                layers
+                    .iter_mut()
+                    .zip(marks)
+                    .for_each(|(entries, mark)| entries.retain(|(sequence, _)| Some(*sequence) > mark));
+                if !modifiers.is_empty() {
+                    let held = layers.into_iter().flatten().map(|(_, rows)| rows);
+                    let held = held
+                        .chain(pending)
+                        .map(|rows| self.definition.columns.adapt(&rows, &self.plain, now));
+                    let table = destination.modified(&table, modifiers, held.collect::<Result<_>>()?)?;
+                    return self.scan_destination(&table, state, columns, &filters).await;
+                }
+                inputs.push(self.scan_destination(&*table, state, columns, &filters).await?);
+            } else if !modifiers.is_empty() {
+                bail!(Invalid, "a Buffer without a destination takes no FINAL or SAMPLE");
+            }
+            let chunks = layers.into_iter().flatten().map(|(_, rows)| {
+                Arc::new(Buffered { rows, definition: Arc::clone(&self.definition), now }) as _
+            });
+            inputs.push(batches::scan(chunks.collect(), &self.definition, state, columns, filters)?);
+            Ok(UnionExec::try_new(inputs)?)
+        })
     }
 }

@@ -19,7 +19,7 @@ use front::Front;
 use queue::Queue;
 use tokio_util::sync::DropGuard;
 
-use super::view::provider;
+use super::provider::provider;
 use super::{Insert, View};
 use crate::environment::Environment;
 use crate::error::Result;

@@ -1,7 +1,6 @@
 //! The Memory engine.
 
 mod held;
-mod mutation;
 mod ring;
 mod store;
 
@@ -9,12 +8,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::MemoryPool;
-pub(crate) use mutation::Mutation;
 use store::Store;
 
 use super::View;
 use super::draft::{Draft, draft_methods};
-use super::view::provider;
+use super::mutation::Mutation;
+use super::provider::provider;
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::{Definition, EngineKind};
@@ -59,7 +58,7 @@ impl Memory {
         self.store.clear()
     }
 
-    pub(crate) async fn mutate(&self, mutations: Vec<Mutation>) -> Result<()> {
+    pub(crate) async fn mutate(&self, mutations: Vec<Mutation>) -> Result<u64> {
         Arc::clone(&self.store).mutate(mutations).await
     }
 

@@ -3,23 +3,25 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, UnboundedMemoryPool};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::Mutation;
 use super::held::Held;
 use super::ring::{Block, Ring};
-use crate::engine::{Insert, Snapshot, Storage, batches};
+use crate::engine::mutation::Mutation;
+use crate::engine::{Insert, Request, Snapshot, Storage, batches};
 use crate::environment::{Environment, compute};
 use crate::error::{Result, bail};
+use crate::functions::evaluate;
 use crate::schema::{Column, Definition, MemorySettings};
+use crate::types::{batch_of, cast};
 
 #[derive(Debug)]
 pub(super) struct Store {
@@ -85,15 +87,17 @@ impl Store {
     }
 
     /// Changes the rows that are there when it starts, all at once or not at all.
-    pub async fn mutate(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<()> {
-        let bind = |mutation: &Mutation| mutation.bind(&self.definition.columns, self.environment.now());
-        let mutations = mutations.iter().map(bind).collect::<Result<Vec<_>>>()?;
+    pub async fn mutate(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<u64> {
         let (_turn, store) = (self.mutating.lock().await, Arc::clone(&self));
         let rewrite = move || {
+            let matched = std::cell::Cell::new(0);
             let change = |held: &Held| {
                 let (original, mut changed) = (held.whole()?, None);
                 for mutation in &mutations {
-                    changed = mutation.apply(changed.as_ref().unwrap_or(&original))?.or(changed);
+                    if let Some((rows, count)) = mutation.apply(changed.as_ref().unwrap_or(&original))? {
+                        changed = Some(rows);
+                        matched.set(matched.get() + count as u64);
+                    }
                 }
                 Ok(changed)
             };
@@ -107,7 +111,8 @@ impl Store {
                     .iter()
                     .map(|block| Arc::clone(rewritten.get(&address(block)).unwrap_or(block)))
                     .collect()
-            })
+            })?;
+            Ok(matched.get())
         };
         compute(rewrite).await
     }
@@ -115,20 +120,32 @@ impl Store {
     pub fn redefined(&self, definition: Arc<Definition>, takes_over: bool) -> Result<Self> {
         let new = Self::new(definition, self.environment.clone(), self.pool.clone())?;
         let (columns, now) = (&new.definition.columns, self.environment.now());
-        let is_same = |name: &str| {
-            columns.find(name).ok().map(|c| c.id) == self.definition.columns.find(name).ok().map(|c| c.id)
-        };
+        // A name that was dropped and added again must not get its old values.
+        let successor =
+            |old: &Column| columns.iter().find(|column| column.id == old.id && column.is_stored());
+        let (mut kept, mut values) = (vec![], vec![]);
+        for (old, new) in
+            self.definition.columns.stored().iter().filter_map(|old| Some((old, successor(old)?)))
+        {
+            kept.push(new.field());
+            values.push(self.definition.columns.conversion(old, new, now)?.expr);
+        }
+        let kept = Arc::new(Schema::new(kept));
         let is_unchanged =
             *columns == self.definition.columns && new.settings.compress == self.settings.compress;
         let change = |held: &Held| {
             if is_unchanged {
                 return Ok(None);
             }
-            // A name that was dropped and added again must not get its old values.
             let rows = held.whole()?;
-            let kept: Vec<_> =
-                (0..rows.num_columns()).filter(|at| is_same(rows.schema_ref().field(*at).name())).collect();
-            columns.adapt(&rows.project(&kept)?, &new.schema, now).map(Some)
+            let column =
+                |(value, field): (&Expr, &FieldRef)| cast(&evaluate(value, &rows)?, field.data_type());
+            let carried = batch_of(
+                &kept,
+                values.iter().zip(kept.fields()).map(column).collect::<Result<_>>()?,
+                rows.num_rows(),
+            )?;
+            columns.adapt(&carried, &new.schema, now).map(Some)
         };
         let old = {
             let mut state = self.ring.lock();
@@ -142,7 +159,6 @@ impl Store {
     }
 }
 
-#[async_trait]
 impl Storage for Store {
     fn definition(&self) -> &Definition {
         &self.definition
@@ -152,39 +168,43 @@ impl Storage for Store {
         &self.environment
     }
 
-    async fn read(self: Arc<Self>) -> Result<Arc<dyn Snapshot>> {
-        Ok(Arc::new(Rows { ring: self.ring(), definition: Arc::clone(&self.definition) }))
+    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move {
+            Ok(Arc::new(Rows { ring: self.ring(), definition: Arc::clone(&self.definition) }) as _)
+        })
     }
 
-    async fn write(self: Arc<Self>, insert: Insert) -> Result<u64> {
-        let pool = self
-            .pool
-            .clone()
-            .or(insert.pool.clone())
-            .unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
-        let (counted, block_rows) = (
-            MemoryConsumer::new("Memory table").register(&pool),
-            insert.settings.min_insert_block_size_rows.max(1),
-        );
-        let mut batches = insert.completed(Arc::clone(&self.definition), self.environment.now());
-        let (mut blocks, mut rows, mut room) = (Vec::<Vec<Arc<Held>>>::new(), 0, 0_u64);
-        while let Some(batch) = batches.try_next().await? {
-            let held = Held::new(&batch, &self.schema, self.settings.compress, &counted)?;
-            match blocks.last_mut().filter(|_| room > 0) {
-                Some(block) => block.push(held),
-                None => {
-                    blocks.push(vec![held]);
-                    room = block_rows;
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(async move {
+            let pool = self
+                .pool
+                .clone()
+                .or(insert.pool.clone())
+                .unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
+            let (counted, block_rows) = (
+                MemoryConsumer::new("Memory table").register(&pool),
+                insert.settings.min_insert_block_size_rows.max(1),
+            );
+            let mut batches = insert.completed(Arc::clone(&self.definition), self.environment.now());
+            let (mut blocks, mut rows, mut room) = (Vec::<Vec<Arc<Held>>>::new(), 0, 0_u64);
+            while let Some(batch) = batches.try_next().await? {
+                let held = Held::new(&batch, &self.schema, self.settings.compress, &counted)?;
+                match blocks.last_mut().filter(|_| room > 0) {
+                    Some(block) => block.push(held),
+                    None => {
+                        blocks.push(vec![held]);
+                        room = block_rows;
+                    }
                 }
+                (rows, room) = (rows + batch.num_rows() as u64, room.saturating_sub(batch.num_rows() as u64));
             }
-            (rows, room) = (rows + batch.num_rows() as u64, room.saturating_sub(batch.num_rows() as u64));
-        }
-        self.change(|ring| {
-            let newest = blocks.len().max(1);
-            blocks.into_iter().for_each(|block| ring.push(block.into()));
-            ring.trim(&self.settings, newest);
-        })?;
-        Ok(rows)
+            self.change(|ring| {
+                let newest = blocks.len().max(1);
+                blocks.into_iter().for_each(|block| ring.push(block.into()));
+                ring.trim(&self.settings, newest);
+            })?;
+            Ok(rows)
+        })
     }
 }
 
@@ -194,16 +214,16 @@ struct Rows {
     definition: Arc<Definition>,
 }
 
-#[async_trait]
 impl Snapshot for Rows {
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: &[&str],
-        filters: Vec<Expr>,
-        _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let chunks = self.ring.blocks.iter().flat_map(|block| block.iter()).map(|held| Arc::clone(held) as _);
-        batches::scan(chunks.collect(), &self.definition, state, columns, filters)
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let chunks =
+                self.ring.blocks.iter().flat_map(|block| block.iter()).map(|held| Arc::clone(held) as _);
+            batches::scan(chunks.collect(), &self.definition, state, request.columns, request.filters)
+        })
     }
 }

@@ -16,11 +16,12 @@ const TICK: Duration = Duration::from_secs(5);
 const FOLLOW_AGE: Duration = Duration::from_secs(60);
 
 /// Ends, with its merges, once `stop` is cancelled or the table is dropped.
-pub(super) async fn run(table: Arc<Table>, stop: CancellationToken) {
+pub(super) async fn run(mut table: Arc<Table>, stop: CancellationToken) {
     let mut ticks = interval_at(tokio::time::Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut merges, mut may_merge, mut has_failed) = (JoinSet::<Result<()>>::new(), false, false);
-    while !table.is_dropped() {
+    while let Ok(current) = table.current() {
+        table = current;
         let slots = table.environment.merge_slots.clone().filter(|_| may_merge && !has_failed);
         let outcome = tokio::select! {
             biased;

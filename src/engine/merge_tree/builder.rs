@@ -8,10 +8,10 @@ use object_store::path::Path;
 
 use super::MergeTree;
 use crate::engine::draft::{Draft, draft_methods};
-use crate::error::Result;
-use crate::schema::{Column, Definition, EngineKind, TableSchema};
+use crate::error::{Result, error};
+use crate::schema::{Column, Definition, EngineKind, Merging, TableSchema};
 use crate::storage::Location;
-use crate::syntax::{Expression, Literal};
+use crate::syntax::{Cursor, Expression, Literal};
 
 /// The definition of a [`MergeTree`], from [`MergeTree::builder`].
 ///
@@ -25,17 +25,35 @@ pub struct MergeTreeBuilder {
     order_by: Vec<String>,
     primary_key: Option<Vec<String>>,
     partition_by: Option<String>,
+    engine: Option<String>,
 }
 
 impl MergeTreeBuilder {
     pub(super) fn new(schema: SchemaRef) -> Self {
-        let builder =
-            Self { draft: Draft::new(schema), order_by: vec![], primary_key: None, partition_by: None };
+        let builder = Self {
+            draft: Draft::new(schema),
+            order_by: vec![],
+            primary_key: None,
+            partition_by: None,
+            engine: None,
+        };
         // Arrow's fields are nullable more often than not, and seldom by choice.
         builder.setting("allow_nullable_key", 1)
     }
 
     draft_methods!(with settings);
+
+    /// The member of the family, as after `ENGINE =`: for example `ReplacingMergeTree(version)`. It says what
+    /// becomes of rows with equal sorting keys. The default, `MergeTree`, keeps them all.
+    pub fn engine(self, engine: impl Into<String>) -> Self {
+        Self { engine: Some(engine.into()), ..self }
+    }
+
+    /// Makes `column` a `SimpleAggregateFunction`, which an `AggregatingMergeTree` combines with `function`.
+    pub fn simple_aggregate(mut self, column: impl Into<String>, function: impl Into<String>) -> Self {
+        self.draft.functions.push((column.into(), function.into()));
+        self
+    }
 
     /// The order of the rows in each part. Without it they stay in the order of their inserts.
     pub fn order_by(self, key: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -78,7 +96,12 @@ impl MergeTreeBuilder {
             let elements = key.iter().map(|element| self.draft.parse(element)).collect::<Result<Vec<_>>>()?;
             Ok(Expression::of_elements(&elements).into_elements())
         };
+        let (name, args) = Cursor::parse(self.engine.as_deref().unwrap_or("MergeTree"), |cursor| {
+            Ok((cursor.name()?, cursor.arguments(Cursor::expression)?))
+        })?;
         Ok(Definition {
+            merging: Merging::new(&name, &args)
+                .ok_or_else(|| error!(Invalid, "{name} is not of the MergeTree family"))??,
             partition_by: key(self.partition_by.as_slice())?,
             order_by: key(&self.order_by)?,
             primary_key: self.primary_key.as_deref().map(key).transpose()?,
@@ -91,7 +114,7 @@ impl MergeTreeBuilder {
 pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
     let describe = |column: &Column| {
         let field = column.field().with_metadata(Default::default());
-        (field, column.default_kind, column.default.clone(), column.codec.clone())
+        (field, column.default_kind, column.default.clone(), column.codec.clone(), column.function.clone())
     };
     let count = stored.columns().len().max(wanted.columns().len());
     let pairs = (0..count).map(|position| (stored.columns().get(position), wanted.columns().get(position)));
@@ -110,5 +133,7 @@ pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<S
     };
     let setting =
         wanted.definition.settings.iter().find(changes).map(|(name, _)| format!("the setting {name}"));
-    column.map(|column| format!("column {}", column.name)).or(key).or(setting)
+    let engine = (stored.definition.merging != wanted.definition.merging)
+        .then(|| format!("its engine, {}", stored.definition.merging));
+    column.map(|column| format!("column {}", column.name)).or(key).or(engine).or(setting)
 }

@@ -17,18 +17,46 @@ fn expired<'a>(
     lifetime: Duration,
     now: Millis,
 ) -> Vec<&'a Part> {
-    let aged = state.outdated.values().filter(|outdated| now.since(outdated.removed) >= lifetime);
-    aged.map(|outdated| &outdated.part)
-        .filter(|part| !held.iter().any(|snapshot| snapshot.holds(part)))
+    let aged: Vec<_> = state
+        .outdated
+        .values()
+        .filter(|outdated| now.since(outdated.removed) >= lifetime)
+        .map(|outdated| &outdated.part)
+        .collect();
+    if aged.is_empty() {
+        return aged;
+    }
+    let read: HashSet<_> =
+        held.iter().flat_map(|snapshot| snapshot.kept_parts()).map(|part| part.data.revision()).collect();
+    aged.into_iter().filter(|part| !read.contains(&part.data.revision())).collect()
+}
+
+/// The files of every part but the outdated ones that are `leaving`. Parts can share files.
+fn needed(state: &Manifest, held: &[Arc<Manifest>], leaving: &[&Part]) -> HashSet<String> {
+    let leaving: HashSet<_> = leaving.iter().map(|part| part.data.revision()).collect();
+    let staying = state
+        .outdated
+        .iter()
+        .filter(|(revision, _)| !leaving.contains(revision))
+        .map(|(_, outdated)| &outdated.part);
+    state
+        .kept_parts()
+        .chain(held.iter().flat_map(|snapshot| snapshot.kept_parts()))
+        .chain(staying)
+        .flat_map(|part| part.data.files())
         .collect()
 }
 
-/// Those of `files` that a write left behind without ever committing them.
-fn orphans(state: &Manifest, files: Vec<String>) -> Vec<String> {
-    let known: HashSet<_> =
-        state.parts.iter().map(|part| &part.data.object).chain(state.outdated.keys()).collect();
-    let is_orphan = |object: ObjectId| !known.contains(&object) && !state.is_live(object.write);
-    files.into_iter().filter(|file| ObjectId::of_file(file).is_some_and(is_orphan)).collect()
+/// Those of `files` that no part has, and that no write can still commit.
+fn orphans(state: &Manifest, held: &[Arc<Manifest>], files: Vec<String>) -> Vec<String> {
+    let needed = needed(state, held, &[]);
+    files
+        .into_iter()
+        .filter(|file| {
+            !needed.contains(file)
+                && ObjectId::of_file(file).is_some_and(|object| !state.is_live(object.write))
+        })
+        .collect()
 }
 
 pub(super) async fn collect(table: &Table) -> Result<()> {
@@ -37,11 +65,22 @@ pub(super) async fn collect(table: &Table) -> Result<()> {
         return Ok(());
     }
     let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
-    let parts = expired(&state, &table.held_snapshots(), lifetime, now);
+    let held = table.held_snapshots();
+    let parts = expired(&state, &held, lifetime, now);
     if !parts.is_empty() {
+        let needed = needed(&state, &held, &parts);
         // The manifest forgets a part only after its objects are gone, so a crash here leaks nothing.
-        table.data.delete(parts.iter().flat_map(|part| part.data.files()).collect::<Vec<_>>()).await?;
-        let objects: Vec<_> = parts.iter().map(|part| part.data.object).collect();
+        table
+            .data
+            .delete(
+                parts
+                    .iter()
+                    .flat_map(|part| part.data.files())
+                    .filter(|file| !needed.contains(file))
+                    .collect::<Vec<_>>(),
+            )
+            .await?;
+        let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
         let forget = |state: &Manifest| {
             Ok(objects
                 .iter()
@@ -55,7 +94,7 @@ pub(super) async fn collect(table: &Table) -> Result<()> {
     let raise = |state: &Manifest| Ok(is_due(state).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
     if is_due(&state) && table.commit(Durability::Synced, raise).await? {
         let (files, _) = table.data.list().await?;
-        table.data.delete(orphans(&table.log.state(), files)).await?;
+        table.data.delete(orphans(&table.log.state(), &held, files)).await?;
         table.log.trim().await?;
     }
     Ok(())

@@ -1,12 +1,12 @@
 //! An insert: rows are gathered into large blocks, written as parts, and committed at once.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::manifest::{Change, Manifest};
 use super::part::{Part, PartData, PartWriter, Partition};
@@ -14,35 +14,51 @@ use super::sort::split_and_sort;
 use super::table::Table;
 use super::write::Write;
 use crate::engine::Insert;
+use crate::engine::insert::gathered;
 use crate::environment::{Workers, spawn};
 use crate::error::{Result, error};
-use crate::schema::{Blocks, Settings, TableSettings};
+use crate::schema::{Settings, TableSettings};
 use crate::types::rows_size;
-
-/// Positions within a block are 32 bits.
-const MAX_BLOCK_ROWS: usize = 1 << 28;
 
 /// Gives the number of rows that it added.
 pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
-    let Insert { blocks, settings, mark, .. } = insert;
+    let (settings, mark, identity) = (insert.settings.clone(), insert.mark.clone(), insert.identity.clone());
     let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
     if !delay.is_zero() {
         table.merges.wake();
         tokio::time::sleep(delay).await;
     }
     let write = Arc::new(Write::new(table, vec![], Workers::new(settings.max_insert_threads)));
-    let parts = gather(blocks, Arc::clone(&write), settings.clone())
-        .map_ok(|rows| spawn(write_block(Arc::clone(&write), rows, settings.max_partitions_per_insert_block)))
+    // One time for the whole insert, as `now()` has in one query.
+    let (batches, rows) = (
+        insert.completed(Arc::clone(&table.schema.definition), write.started()),
+        Arc::new(AtomicU64::new(0)),
+    );
+    let (renewed, counted) = (Arc::clone(&write), Arc::clone(&rows));
+    let batches = batches.and_then(move |batch| {
+        counted.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+        let write = Arc::clone(&renewed);
+        async move { write.renew_if_due().await.map(|()| batch) }
+    });
+    let parts = gathered(batches.boxed(), &settings)
+        .map_ok(|rows| spawn(write_block(Arc::clone(&write), rows, settings.clone())))
         .try_buffered(write.workers.count)
         .try_concat();
     let parts = write.leased(parts).await;
-    let rows = parts.iter().flatten().map(|part| part.rows).sum();
+    let (rows, identity) = (rows.load(Ordering::Relaxed), identity.map(|identity| identity.finish()));
     let edit = |parts: &Vec<Arc<PartData>>, state: &Manifest| {
         let is_repeat =
-            mark.as_ref().is_some_and(|(writer, sequence)| state.writers.get(writer) >= Some(sequence));
+            mark.as_ref().is_some_and(|(writer, sequence)| state.writers.get(writer) >= Some(sequence))
+                || identity.as_ref().is_some_and(|identity| state.has_seen(identity));
         let mark = mark.clone().map(|(writer, sequence)| Change::Mark { writer, sequence });
-        let changes: Vec<_> = parts.iter().cloned().map(Change::Insert).chain(mark).collect();
-        Ok((!is_repeat && !changes.is_empty()).then_some(changes))
+        let seen = identity.clone().filter(|_| rows > 0).map(|identity| Change::Remember {
+            identity,
+            partitions: parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
+            window: table.schema.settings.non_replicated_deduplication_window,
+        });
+        let changes: Vec<_> =
+            seen.into_iter().chain(parts.iter().cloned().map(Change::Insert)).chain(mark).collect();
+        Ok((!is_repeat && (rows > 0 || !changes.is_empty())).then_some(changes))
     };
     if !write.finish(parts, edit).await? {
         return Ok(0);
@@ -78,49 +94,29 @@ fn backpressure(state: &Manifest, settings: &TableSettings) -> Result<Duration> 
     Ok(Duration::from_secs(settings.max_delay_to_insert.min(3600)).mul_f64(share))
 }
 
-/// Completes each block of `input`, and gathers them until they are large enough to be parts.
-fn gather(
-    input: Blocks,
-    write: Arc<Write>,
-    settings: Settings,
-) -> impl Stream<Item = Result<Vec<RecordBatch>>> {
-    let limits = [settings.min_insert_block_size_rows, settings.min_insert_block_size_bytes];
-    stream::try_unfold((input.fuse(), write), move |(mut input, write)| async move {
-        let (schema, mut gathered, mut rows, mut bytes) = (write.schema(), vec![], 0, 0);
-        while let Some(block) = input.try_next().await? {
-            write.renew_if_due().await?;
-            // One time for the whole insert, as `now()` has in one query.
-            let batch = schema.columns().complete(&block, &schema.plain, write.started())?;
-            (rows, bytes) = (rows + batch.num_rows(), bytes + rows_size(&batch));
-            gathered.push(batch);
-            let is_full =
-                [rows, bytes].iter().zip(limits).any(|(size, limit)| limit > 0 && *size as u64 >= limit);
-            if rows > 0 && (is_full || limits == [0, 0] || rows >= MAX_BLOCK_ROWS) {
-                break;
-            }
-        }
-        Ok((rows > 0).then_some((gathered, (input, write))))
-    })
-}
-
 async fn write_block(
     write: Arc<Write>,
     batches: Vec<RecordBatch>,
-    max_partitions: u64,
+    settings: Settings,
 ) -> Result<Vec<Arc<PartData>>> {
     const PARTS_AT_ONCE: usize = 8;
-    let schema = Arc::clone(write.schema());
+    let (schema, rule) = (Arc::clone(write.schema()), Arc::clone(&write.table.rule));
+    let is_folded = settings.optimize_on_insert && !rule.keeps_all();
     let sorted = write.workers.run(move || {
         let rows = concat_batches(&schema.plain, &batches)?;
         drop(batches);
+        rule.check(&rows)?;
         let described = |rows| Ok((Partition::of_rows(&rows, &schema)?, rows_size(&rows), rows));
-        split_and_sort(&rows, &schema, max_partitions)?.into_iter().map(described).collect::<Result<Vec<_>>>()
+        split_and_sort(&rows, &schema, is_folded.then_some(&rule), settings.max_partitions_per_insert_block)?
+            .into_iter()
+            .map(described)
+            .collect::<Result<Vec<_>>>()
     });
     let (write, columns) = (&write, &write.schema().columns().stored());
     let part = |(partition, bytes, rows): (Partition, usize, RecordBatch)| async move {
         let mut writer = PartWriter::new(write, columns, rows.num_rows() as u64, bytes as u64)?;
         writer.write(&rows).await?;
-        writer.finish(partition).await
+        writer.finish(partition, is_folded).await
     };
     stream::iter(sorted.await?).map(part).buffered(PARTS_AT_ONCE).try_collect().await
 }

@@ -1,7 +1,9 @@
 //! The MergeTree engine.
 
+pub(crate) mod alter;
 mod background;
 mod builder;
+mod fold;
 mod garbage;
 mod insert;
 pub(crate) mod manifest;
@@ -20,19 +22,22 @@ use std::time::Duration;
 
 pub use builder::MergeTreeBuilder;
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
 use manifest::{Change, Manifest, TableLog};
 use merge::Optimize;
 use object_store::ObjectStore;
 use object_store::path::Path;
-use table::Table;
+pub(crate) use table::Table;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::View;
-use super::view::provider;
+use self::scan::PartsSnapshot;
+use super::provider::provider;
+use super::{Modifiers, View};
+use crate::engine::Storage;
 use crate::environment::Environment;
-use crate::error::{ErrorKind, Result, bail};
+use crate::error::{ErrorKind, Result, bail, error};
 use crate::schema::{Definition, EngineKind, TableSchema};
 use crate::storage::{Durability, Location};
 
@@ -57,7 +62,7 @@ pub struct PartInfo {
     pub name: String,
     /// The id of its partition, which is `all` without a partition key.
     pub partition_id: String,
-    /// The number of its rows.
+    /// The number of its rows, with those that a delete has only masked.
     pub rows: u64,
     /// The size of all its objects.
     pub bytes_on_disk: u64,
@@ -100,7 +105,7 @@ impl MergeTree {
             bail!(Invalid, "the table at '{location}' is a {}, not a {}", stored.name(), engine.name());
         }
         let table = Self::over(location.clone(), environment, log, None)?;
-        let wanted = new.map(|new| TableSchema::new(new.clone())).transpose()?;
+        let wanted = new.map(|new| TableSchema::new(Arc::new(new.clone()))).transpose()?;
         if let Some(what) = wanted.and_then(|wanted| builder::difference(&table.table.schema, &wanted)) {
             bail!(
                 AlreadyExists,
@@ -118,11 +123,16 @@ impl MergeTree {
         log: Arc<TableLog>,
         replaces: Option<&Arc<Self>>,
     ) -> Result<Arc<Self>> {
-        let table = Arc::new(Table::new(location, environment, log)?);
-        if let Some(old) = replaces {
-            old.stop.cancel();
-            table.merges.follow(&old.table.merges);
-        }
+        Self::of(match replaces {
+            Some(old) => {
+                old.stop.cancel();
+                old.table.current()?
+            }
+            None => Arc::new(Table::new(location, environment, log)?),
+        })
+    }
+
+    pub(crate) fn of(table: Arc<Table>) -> Result<Arc<Self>> {
         let (view, stop) = (View::new(Arc::clone(&table) as _)?, CancellationToken::new());
         let background = Mutex::new(Some(tokio::spawn(background::run(Arc::clone(&table), stop.clone()))));
         Ok(Arc::new(Self { table, view, background, stop }))
@@ -149,6 +159,26 @@ impl MergeTree {
                 .collect(),
         };
         Ok(self.table.snapshot().await?.parts.iter().map(describe).collect())
+    }
+
+    /// The table as `FINAL` shows it: what the engine's rule leaves of each key, whether or not merges have run.
+    ///
+    /// Each query sees the latest rows, so it can stay registered as the upserted view of the table.
+    pub fn with_final(&self) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(self.view.clone().modified(Modifiers { is_final: true })?))
+    }
+
+    /// The rows that `FREEZE WITH NAME` kept under `name`, with the columns that the table had then.
+    pub async fn frozen(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
+        let state = self.table.latest().await?.snapshot().await?;
+        let parts = state.shelved(Some(name));
+        let (_, definition) =
+            parts.first().ok_or_else(|| error!(NotFound, "nothing is frozen as '{name}'"))?;
+        let table = self.table.under(definition)?;
+        let manifest = table.hold(Manifest::listing(parts.iter().map(|(part, _)| (*part).clone())));
+        Ok(Arc::new(
+            View::new(Arc::clone(&table) as _)?.pinned_to(Arc::new(PartsSnapshot { table, manifest })),
+        ))
     }
 
     /// Merges each partition into one part.
@@ -179,14 +209,15 @@ impl MergeTree {
 
     /// Removes every row. Queries that are running finish on the rows they started with.
     pub async fn delete_all(&self) -> Result<()> {
-        let truncate = |state: &Manifest| Ok((!state.parts.is_empty()).then(|| vec![Change::Truncate]));
+        let truncate = |state: &Manifest| {
+            Ok((!state.parts.is_empty() || self.table.deduplicates()).then(|| vec![Change::Truncate]))
+        };
         self.table.commit(Durability::Synced, truncate).await.map(drop)
     }
 
     /// Deletes the objects that are due for it now, without waiting for the background task.
     pub async fn collect_garbage(&self) -> Result<()> {
-        self.table.snapshot_within(Duration::ZERO).await?;
-        garbage::collect(&self.table).await
+        garbage::collect(&*self.table.latest().await?).await
     }
 
     /// Ends background work tidily: large merges are cancelled, and small ones that are due are run.
@@ -199,11 +230,12 @@ impl MergeTree {
             && self.table.has_inserted.swap(false, Ordering::Relaxed);
         let tidy = async {
             while merges
-                && let Some(merge) = merge::next(&self.table, SMALL_MERGE_BYTES, &CancellationToken::new())
+                && let Some(merge) =
+                    merge::next(&self.table.current()?, SMALL_MERGE_BYTES, &CancellationToken::new())
             {
                 merge.run().await?;
             }
-            garbage::collect(&self.table).await
+            garbage::collect(&*self.table.current()?).await
         };
         // Another process has done it, or has dropped the table.
         tidy.await.or_else(|error| {

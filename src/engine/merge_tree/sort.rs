@@ -1,29 +1,26 @@
 //! Splits inserted rows by partition and sorts them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_record_batch;
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type};
-use datafusion::arrow::row::Rows;
 
+use super::fold::{Groups, Pass, Rule, taken};
 use crate::error::{Result, error};
 use crate::schema::{Key, TableSchema};
 
-/// The rows of each partition, in order of its first row. Equal keys keep their order.
+/// The rows of each partition, in order of its first row. Equal keys keep their order, unless `rule` folds them.
 pub(super) fn split_and_sort(
     rows: &RecordBatch,
     schema: &TableSchema,
+    rule: Option<&Rule>,
     max_partitions: u64,
 ) -> Result<Vec<RecordBatch>> {
     let rows = with_one_nan(rows, &schema.sorting_key)?;
-    let comparable =
-        |key: &Key| (!key.is_empty()).then(|| Key::comparable(&key.evaluate(&rows)?)).transpose();
-    let partitions = match comparable(&schema.partition_key)? {
-        Some(keys) => group(&keys),
-        None => vec![(0..rows.num_rows() as u32).collect()],
-    };
+    let by_partition = Groups::by(&schema.partition_key.evaluate(&rows)?, rows.num_rows(), true)?;
+    let mut partitions: Vec<&[u32]> = by_partition.iter().collect();
+    partitions.sort_by_key(|positions| positions[0]);
     if max_partitions > 0 && partitions.len() as u64 > max_partitions {
         let advice = "use a coarser PARTITION BY, or raise max_partitions_per_insert_block";
         let error = error!(
@@ -33,15 +30,22 @@ pub(super) fn split_and_sort(
         );
         return Err(error.named("TOO_MANY_PARTS"));
     }
-    let keys = comparable(&schema.sorting_key)?;
-    let take = |mut positions: Vec<u32>| {
-        if let Some(keys) = &keys {
-            sort(&mut positions, keys);
+    let key = schema.sorting_key.evaluate(&rows)?;
+    let sorted = |positions: &[u32]| {
+        let (count, all) = (positions.len(), UInt32Array::from(positions.to_vec()));
+        let own = |values: &ArrayRef| {
+            if count == values.len() { Ok(Arc::clone(values)) } else { take(values, &all, None) }
+        };
+        let groups = Groups::by(&key.iter().map(own).collect::<Result<Vec<_>, _>>()?, count, false)?;
+        match rule {
+            Some(rule) => {
+                rule.fold(&taken(&rows, positions.to_vec())?, &groups, Pass::Merge, rows.num_columns())
+            }
+            None => taken(&rows, groups.rows().iter().map(|at| positions[*at as usize]).collect()),
         }
-        let is_unchanged = positions.len() == rows.num_rows() && positions.is_sorted();
-        Ok(if is_unchanged { rows.clone() } else { take_record_batch(&rows, &UInt32Array::from(positions))? })
     };
-    partitions.into_iter().map(take).collect()
+    let has_rows = |rows: &Result<RecordBatch>| !rows.as_ref().is_ok_and(|rows| rows.num_rows() == 0);
+    partitions.into_iter().map(sorted).filter(has_rows).collect()
 }
 
 /// Arrow sorts a NaN with the sign bit first, and arithmetic makes those. A key's NaN must come last.
@@ -67,35 +71,4 @@ fn with_one_nan(rows: &RecordBatch, key: &Key) -> Result<RecordBatch> {
         rows.schema(),
         rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect(),
     )?)
-}
-
-fn group(keys: &Rows) -> Vec<Vec<u32>> {
-    let (mut groups, mut numbers, mut current) = (Vec::<Vec<u32>>::new(), HashMap::new(), 0);
-    for position in 0..keys.num_rows() {
-        if position == 0 || keys.row(position) != keys.row(position - 1) {
-            current = *numbers.entry(keys.row(position)).or_insert_with(|| {
-                groups.push(vec![]);
-                groups.len() - 1
-            });
-        }
-        groups[current].push(position as u32);
-    }
-    groups
-}
-
-/// Most comparisons are settled by a key's first bytes, kept beside its position to spare a cache miss.
-fn sort(positions: &mut [u32], keys: &Rows) {
-    let prefix = |position: u32| {
-        let (key, mut bytes) = (keys.row(position as usize).data(), [0; 16]);
-        let length = key.len().min(bytes.len());
-        bytes[..length].copy_from_slice(&key[..length]);
-        let prefix = u128::from_be_bytes(bytes);
-        ((prefix >> 64) as u64, prefix as u64)
-    };
-    let mut keyed: Vec<_> = positions.iter().map(|&position| (prefix(position), position)).collect();
-    keyed.sort_unstable();
-    for tied in keyed.chunk_by_mut(|a, b| a.0 == b.0) {
-        tied.sort_by_key(|(_, position)| keys.row(*position as usize));
-    }
-    positions.iter_mut().zip(keyed).for_each(|(position, (_, sorted))| *position = sorted);
 }

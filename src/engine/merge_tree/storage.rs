@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::Field;
+use futures::future::BoxFuture;
 
 use super::insert::insert;
 use super::scan::{PartsSnapshot, virtual_fields};
@@ -13,7 +13,6 @@ use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::Definition;
 
-#[async_trait]
 impl Storage for Table {
     fn definition(&self) -> &Definition {
         &self.schema.definition
@@ -27,12 +26,18 @@ impl Storage for Table {
         virtual_fields(&self.schema)
     }
 
-    async fn read(self: Arc<Self>) -> Result<Arc<dyn Snapshot>> {
-        Ok(Arc::new(PartsSnapshot { manifest: self.snapshot().await?, table: self }))
+    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(
+            async move { Ok(Arc::new(PartsSnapshot { manifest: self.snapshot().await?, table: self }) as _) },
+        )
     }
 
-    async fn write(self: Arc<Self>, rows: Insert) -> Result<u64> {
-        insert(&self, rows).await
+    fn write(self: Arc<Self>, rows: Insert) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(async move { insert(&self, rows).await })
+    }
+
+    fn deduplicates(&self) -> bool {
+        self.schema.settings.non_replicated_deduplication_window > 0
     }
 
     fn keeps_marks(&self) -> bool {

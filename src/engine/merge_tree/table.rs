@@ -6,25 +6,27 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::fold::Rule;
 use super::manifest::{Change, Manifest, TableLog};
 use super::merge::Merges;
 use crate::environment::Environment;
 use crate::error::{Result, bail};
-use crate::schema::TableSchema;
+use crate::schema::{Definition, TableSchema};
 use crate::storage::{Durability, Location};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Table {
     pub schema: Arc<TableSchema>,
+    pub rule: Arc<Rule>,
     pub environment: Environment,
     pub location: Location,
     /// The folder of the parts' objects.
     pub data: Location,
     pub log: Arc<TableLog>,
-    pub merges: Merges,
+    pub merges: Arc<Merges>,
     /// Whether this process has added parts, and so owes the table some merging.
-    pub has_inserted: AtomicBool,
-    snapshots: Mutex<Vec<Weak<Manifest>>>,
+    pub has_inserted: Arc<AtomicBool>,
+    snapshots: Arc<Mutex<Vec<Weak<Manifest>>>>,
 }
 
 impl Table {
@@ -36,16 +38,37 @@ impl Table {
     pub fn new(location: Location, environment: Environment, log: Arc<TableLog>) -> Result<Self> {
         let definition =
             log.state().current_definition().map_err(|error| error.at(format_args!("'{location}'")))?;
+        let schema = Arc::new(TableSchema::new(definition)?);
         Ok(Self {
-            schema: Arc::new(TableSchema::new(Arc::unwrap_or_clone(definition))?),
+            rule: Arc::new(Rule::new(&schema)?),
+            schema,
             data: Self::data_of(&location),
-            merges: Merges::default(),
-            has_inserted: AtomicBool::new(false),
-            snapshots: Mutex::default(),
+            merges: Arc::default(),
+            has_inserted: Arc::default(),
+            snapshots: Arc::default(),
             environment,
             location,
             log,
         })
+    }
+
+    /// The same table, as `definition` would show it.
+    pub fn under(self: &Arc<Self>, definition: &Arc<Definition>) -> Result<Arc<Self>> {
+        if *definition == self.schema.definition {
+            return Ok(Arc::clone(self));
+        }
+        let schema = Arc::new(TableSchema::new(Arc::clone(definition))?);
+        Ok(Arc::new(Self { rule: Arc::new(Rule::new(&schema)?), schema, ..Self::clone(self) }))
+    }
+
+    /// Under the latest definition that this process has seen.
+    pub fn current(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.under(&self.log.state().current_definition()?)
+    }
+
+    /// Under the latest definition of all.
+    pub async fn latest(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.under(&self.log.state_within(Duration::ZERO).await?.current_definition()?)
     }
 
     /// The state to read. This process deletes none of its parts while it is held.
@@ -64,17 +87,31 @@ impl Table {
         Ok(snapshot)
     }
 
-    /// As far as this process has seen.
-    pub fn is_dropped(&self) -> bool {
-        self.log.state().definition.is_none()
+    /// Keeps the objects of its parts, which a snapshot must be keeping now.
+    pub fn hold(&self, listing: Manifest) -> Arc<Manifest> {
+        let listing = Arc::new(listing);
+        self.snapshots.lock().push(Arc::downgrade(&listing));
+        listing
     }
 
     pub fn held_snapshots(&self) -> Vec<Arc<Manifest>> {
         self.snapshots.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
+    /// Reads and inserts go on after columns are added.
     fn check(&self, state: &Manifest) -> Result<()> {
-        if *state.current_definition()? != self.schema.definition {
+        self.check_unchanged(state).or_else(|error| {
+            if self.schema.definition.is_extended_by(&*state.current_definition()?) {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
+    }
+
+    /// Whatever writes rows again must know all their columns.
+    pub fn check_unchanged(&self, state: &Manifest) -> Result<()> {
+        if state.current_definition()? != self.schema.definition {
             bail!(Aborted, "the table's definition has changed: open it again");
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! The life of one insert or merge: it makes objects, keeps a lease on them, and commits or deletes them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -10,20 +11,29 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use super::manifest::{CLAIM_AGE, Change, Manifest, ORPHAN_AGE};
-use super::part::Part;
+use super::part::{Part, PartData};
 use super::table::Table;
 use crate::environment::Workers;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::TableSchema;
 use crate::storage::{Durability, Millis, ObjectId, UniqueId};
 
+/// What a write keeps others from.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Claim {
+    /// The parts that it replaces.
+    pub inputs: Vec<Part>,
+    pub is_exclusive: bool,
+    pub moving_to: Option<UniqueId>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Write {
     pub table: Arc<Table>,
     pub workers: Workers,
-    id: UniqueId,
-    /// The parts that it replaces.
-    inputs: Vec<Part>,
+    pub id: UniqueId,
+
+    claim: Mutex<Claim>,
     durability: Durability,
     objects: AtomicU32,
     files: Mutex<Vec<String>>,
@@ -43,8 +53,13 @@ impl Write {
             renewed: Mutex::new(id.created),
             workers,
             id,
-            inputs,
+            claim: Mutex::new(Claim { inputs, ..Claim::default() }),
         }
+    }
+
+    /// For rows that are safe where they come from.
+    pub fn synced(table: &Arc<Table>) -> Self {
+        Self { durability: Durability::Synced, ..Self::new(table, vec![], Workers::new(0)) }
     }
 
     pub fn schema(&self) -> &Arc<TableSchema> {
@@ -78,26 +93,48 @@ impl Write {
         if !state.is_live(self.id) {
             bail!(Aborted, "this write stalled until its lease ran out, and nothing of it was committed");
         }
-        let claimed = state.claimed(Some(self.id), self.table.environment.now());
-        match self.inputs.iter().find(|part| !state.holds(part) || claimed.contains(&part.name)) {
+        let (claim, now) = (self.claim.lock(), self.table.environment.now());
+        if state.is_held_by_other(self.id, now) {
+            bail!(Aborted, "an ALTER is changing the table's columns");
+        }
+        if !claim.inputs.is_empty() {
+            self.table.check_unchanged(state)?;
+        }
+        let claimed = state.claimed(Some(self.id), now);
+        match claim.inputs.iter().find(|part| !state.holds(part) || claimed.contains(&part.name)) {
             Some(part) => bail!(Aborted, "another writer has taken part {}", part.name),
             None => Ok(()),
         }
     }
 
+    pub async fn claim(&self, claim: Claim) -> Result<()> {
+        *self.claim.lock() = claim;
+        self.lease().await
+    }
+
+    /// Deletes the objects that it made on the way to `results`.
+    pub async fn discard_all_but(&self, results: impl Iterator<Item = &Arc<PartData>>) -> Result<()> {
+        let kept: HashSet<_> = results.flat_map(|part| part.files()).collect();
+        let unused: Vec<_> = self.files.lock().extract_if(.., |file| !kept.contains(file)).collect();
+        self.table.data.delete(unused).await
+    }
+
     /// Takes or renews the lease now.
     pub async fn lease(&self) -> Result<()> {
         *self.renewed.lock() = self.table.environment.now();
-        let parts: Vec<_> = self.inputs.iter().map(|part| part.name.clone()).collect();
+        let Claim { inputs, is_exclusive, moving_to } = self.claim.lock().clone();
+        let parts: Vec<_> = inputs.iter().map(|part| part.name.clone()).collect();
         let lease = |state: &Manifest| {
-            self.check(state).map(|()| Some(vec![Change::Lease { write: self.id, parts: parts.clone() }]))
+            self.check(state).map(|()| {
+                Some(vec![Change::Lease { write: self.id, parts: parts.clone(), is_exclusive, moving_to }])
+            })
         };
         self.table.commit(Durability::Synced, lease).await.map(drop)
     }
 
     /// Short writes never come to this, and so cost no commit but their own.
     pub async fn renew_if_due(&self) -> Result<()> {
-        let period = if self.inputs.is_empty() { ORPHAN_AGE } else { CLAIM_AGE } / 3;
+        let period = if self.claim.lock().inputs.is_empty() { ORPHAN_AGE } else { CLAIM_AGE } / 3;
         let is_due = self.table.environment.now().since(*self.renewed.lock()) >= period;
         if is_due { self.lease().await } else { Ok(()) }
     }
@@ -141,7 +178,7 @@ impl Write {
             let mut cleaned = self.table.data.delete(files).await;
             if release(&self.table.log.state()).is_some() {
                 let released =
-                    self.table.commit(Durability::Synced, |state| Ok(release(state).map(|c| vec![c])));
+                    self.table.log.commit(Durability::Synced, |state| Ok(release(state).map(|c| vec![c])));
                 cleaned = cleaned.and(released.await.map(drop));
             }
             if let Err(error) = cleaned {

@@ -109,8 +109,11 @@ impl<'a> Rows<'a> {
             );
         }
         self.text_bytes = 0;
-        let block =
-            Block { rows: batch_of(&self.schema, arrays, rows)?, omitted: omitted.into_iter().collect() };
+        let block = Block {
+            rows: batch_of(&self.schema, arrays, rows)?,
+            omitted: omitted.into_iter().collect(),
+            is_complete: false,
+        };
         if rows == 0 { Ok(()) } else { (self.emit)(block) }
     }
 }

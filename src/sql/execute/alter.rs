@@ -1,85 +1,240 @@
-//! `ALTER TABLE` and `DELETE FROM`.
+//! `ALTER TABLE`, `DELETE FROM` and `UPDATE`, in a session and from Rust.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Execution;
-use crate::catalog::TableName;
-use crate::engine::AnyTable;
-use crate::engine::memory::Mutation;
-use crate::error::{Result, bail};
-use crate::schema::{Columns, Definition, EngineKind};
-use crate::sql::parse::Alteration;
+use datafusion::logical_expr::ident;
 
-fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Definition> {
-    let (mut new, mut columns, engine) = (old.clone(), old.columns.to_vec(), old.engine.name());
-    let has_parts = old.engine == EngineKind::MergeTree || old.engine.is_log();
-    for alteration in alterations {
-        let exists = |name: &str| columns.iter().any(|column| column.name == name);
-        match alteration {
-            Alteration::AddColumn { column, is_lenient: true } if exists(&column.name) => {}
-            Alteration::AddColumn { column, .. } => {
-                new.last_column_id =
-                    old.columns.iter().map(|column| column.id).fold(new.last_column_id, u32::max) + 1;
-                columns.push(column.with_id(new.last_column_id));
-            }
-            Alteration::DropColumn { .. } if has_parts => {
-                bail!(Unsupported, "DROP COLUMN is not supported on a {engine} table")
-            }
-            Alteration::DropColumn { name, is_lenient: false } if !exists(name) => {
-                bail!(Invalid, "there is no column {name}")
-            }
-            Alteration::DropColumn { name, .. } => {
-                new.last_column_id =
-                    old.columns.iter().map(|column| column.id).fold(new.last_column_id, u32::max);
-                columns.retain(|column| column.name != *name);
-            }
-            Alteration::ModifySettings(changes) if old.engine == EngineKind::Memory => {
-                new.set(changes.iter().cloned())
-            }
-            Alteration::ModifySettings(_) => {
-                bail!(Unsupported, "MODIFY SETTING is not supported on a {engine} table")
-            }
-        }
-    }
-    new.columns = Columns::new(columns)?;
-    // Old parts are not rewritten, so one value has to stand for all their rows.
-    for added in new
-        .columns
-        .iter()
-        .filter(|column| has_parts && column.is_stored() && old.columns.find(&column.name).is_err())
+use super::Execution;
+use super::partitions::{partition_in, selection};
+use crate::catalog::TableName;
+use crate::engine::merge_tree::MergeTree;
+use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter, change_parts};
+use crate::engine::{AnyTable, Mutation, Storage};
+use crate::error::{ErrorKind, Result, bail, error};
+use crate::functions::Operand;
+use crate::schema::{Alteration, DefaultKind, Definition};
+use crate::sql::parse::{Alter, PartAction, RowAction, RowCommand, Statement, alter_commands};
+use crate::storage::Millis;
+use crate::syntax::{Expression, quote};
+
+fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definition>> {
+    if old.is_view_without_rows()
+        && alterations.iter().any(|alteration| !matches!(alteration, Alteration::Comment(_)))
     {
-        if new.columns.constant_default(added)?.is_none() || added.name.contains('.') {
-            bail!(
-                Unsupported,
-                "a {engine} table can add a column only with a constant default, and outside a Nested"
-            );
-        }
+        bail!(Unsupported, "a view takes its columns from its query: use CREATE OR REPLACE");
     }
-    Ok(new)
+    alterations.iter().try_fold(old.clone(), |new, alteration| new.altered(alteration, old)).map(Arc::new)
+}
+
+/// Binds `commands` to `table` as `definition` shows it. `others` has the results of their subqueries.
+fn edits(
+    commands: &[RowCommand],
+    table: &AnyTable,
+    definition: &Arc<Definition>,
+    mut others: HashMap<String, Operand>,
+    now: Millis,
+) -> Result<Vec<Edit>> {
+    if commands.is_empty() {
+        return Ok(vec![]);
+    }
+    let schema = match table {
+        AnyTable::MergeTree(table) => Some(table.table.under(definition)?),
+        AnyTable::Memory(_) => None,
+        _ => bail!(Unsupported, "the rows of a {} table cannot be changed", definition.engine_name()),
+    };
+    let virtuals = schema.iter().flat_map(|table| table.virtual_fields());
+    others.extend(
+        virtuals.map(|field| (field.name().clone(), Operand::from_field(ident(field.name()), &field))),
+    );
+    let bind = |expression: &Expression| {
+        let is_unfit = |name: &&str| {
+            ["_part_index", "_part_starting_offset"].contains(name) && others.contains_key(*name)
+                || definition
+                    .columns
+                    .find(name)
+                    .is_ok_and(|column| column.default_kind == Some(DefaultKind::Ephemeral))
+        };
+        expression
+            .columns()
+            .find(is_unfit)
+            .map_or(Ok(()), |name| bail!(Invalid, "a mutation cannot use {name}"))?;
+        definition.columns.bind_with(expression, &others, now)
+    };
+    let mut edits = vec![];
+    for RowCommand { action, partition, text } in commands {
+        let kind = match action {
+            RowAction::Update { assignments, condition } => {
+                let values = assignments
+                    .iter()
+                    .map(|(name, value)| Ok((name.clone(), bind(value)?)))
+                    .collect::<Result<_>>()?;
+                EditKind::Mutate(Mutation::new(definition, bind(condition)?.condition()?, Some(values), now)?)
+            }
+            RowAction::Delete { condition, is_lightweight: true } if schema.is_some() => {
+                EditKind::Mask(bind(condition)?.condition()?)
+            }
+            RowAction::Delete { condition, .. } => {
+                EditKind::Mutate(Mutation::new(definition, bind(condition)?.condition()?, None, now)?)
+            }
+            RowAction::Clear { column, is_lenient: true }
+                if !definition.columns.iter().any(|known| known.is_or_is_in(column)) =>
+            {
+                continue;
+            }
+            RowAction::Clear { column, .. } => EditKind::Clear(column.clone()),
+            RowAction::Materialize(column) => EditKind::Materialize(column.clone()),
+        };
+        let partition_id = match (&schema, partition) {
+            (Some(table), _) => partition_in(partition.as_ref(), &table.schema, now)?,
+            (None, None) => None,
+            (None, Some(_)) => bail!(Invalid, "a Memory table has no partitions"),
+        };
+        edits.push(Edit { kind, partition_id, text: text.clone() });
+    }
+    Ok(edits)
 }
 
 impl Execution<'_> {
-    pub(super) async fn alter(&self, name: &TableName, alterations: &[Alteration]) -> Result<()> {
-        if !name.is_temporary() {
-            return self.database.redefine(name, |old| altered(old, alterations)).await;
+    pub(super) async fn alter(&self, name: &TableName, alter: Alter) -> Result<()> {
+        let mut results = HashMap::new();
+        for (position, (query, is_set)) in alter.subqueries.into_iter().enumerate() {
+            results.insert(format!("#{position}"), self.evaluate(self.plan(*query).await?, is_set).await?);
         }
-        let table = self.table(name).await?;
-        if let (AnyTable::Memory(memory), new) = (&table, Arc::new(altered(table.definition(), alterations)?))
+        let mut name = name.clone();
+        if let Some(target) = self
+            .table(&name)
+            .await?
+            .definition()
+            .view
+            .as_ref()
+            .and_then(|view| view.target.as_ref())
+            .filter(|_| alter.alterations.is_empty())
         {
-            memory.redefined(Arc::clone(&new), false)?;
-            self.session.temporary.lock().insert(name.table.clone(), memory.redefined(new, true)?);
+            name = target.into();
         }
-        Ok(())
+        loop {
+            let table = if name.is_temporary() {
+                self.table(&name).await?
+            } else {
+                self.database.latest_table(&name).await?
+            };
+            let new = altered(table.definition(), &alter.alterations)?;
+            let edits = edits(&alter.commands, &table, &new, results.clone(), self.now)?;
+            let outcome = match &table {
+                AnyTable::Memory(memory) if !edits.is_empty() => {
+                    let mutation = |edit: Edit| match edit.kind {
+                        EditKind::Mutate(mutation) if alter.alterations.is_empty() => Ok(mutation),
+                        _ => Err(error!(
+                            Unsupported,
+                            "a Memory table takes UPDATE and DELETE in an ALTER of their own, and no CLEAR or MATERIALIZE"
+                        )),
+                    };
+                    return memory
+                        .mutate(edits.into_iter().map(mutation).collect::<Result<_>>()?)
+                        .await
+                        .map(drop);
+                }
+                AnyTable::Memory(memory) if name.is_temporary() => {
+                    memory.redefined(Arc::clone(&new), false)?;
+                    self.session.temporary.lock().insert(name.table, memory.redefined(new, true)?);
+                    return Ok(());
+                }
+                _ => self.database.redefine(&name, &table, new, &edits).await,
+            };
+            match outcome {
+                Err(error)
+                    if error.kind() == ErrorKind::Aborted
+                        && self.database.latest_table(&name).await?.definition() != table.definition() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl MergeTree {
+    /// Runs what would follow `ALTER TABLE name`, such as `ADD COLUMN note String` or `DROP PARTITION 202501`.
+    /// All of it takes effect, or none.
+    ///
+    /// It gives a handle with the new definition. An older handle goes on working after columns are added, and
+    /// fails with [`Aborted`](ErrorKind::Aborted) after other changes to columns, keys or settings. Subqueries,
+    /// and commands that name another table, need a [`Session`](crate::Session).
+    pub async fn alter(self: &Arc<Self>, commands: &str) -> Result<Arc<Self>> {
+        let table = self.table.latest().await?;
+        match alter_commands(commands)? {
+            Statement::Parts { commands, .. } => {
+                let own = |(action, partition)| match action {
+                    PartAction::Own(command) => Ok::<(PartCommand, _), _>((
+                        command,
+                        selection(&partition, &table.schema, table.environment.now())?,
+                    )),
+                    _ => Err(error!(Unsupported, "a command that names another table needs a Session")),
+                };
+                change_parts(&table, &commands.into_iter().map(own).collect::<Result<Vec<_>>>()?).await?;
+            }
+            statement => _ = self.change(statement, false).await?,
+        }
+        let current = self.table.current()?;
+        if Arc::ptr_eq(&current, &self.table) {
+            return Ok(Arc::clone(self));
+        }
+        let handle = Self::of(current)?;
+        self.view
+            .followers
+            .get()
+            .into_iter()
+            .for_each(|followers| _ = handle.view.followers.set(Arc::clone(followers)));
+        Ok(handle)
     }
 
-    pub(super) async fn mutate(&self, name: &TableName, mutations: Vec<Mutation>) -> Result<()> {
-        match self.table(name).await? {
-            AnyTable::Memory(memory) => memory.mutate(mutations).await,
-            other => bail!(
-                Unsupported,
-                "ALTER ... UPDATE and DELETE are not supported on a {} table",
-                other.definition().engine.name()
-            ),
+    /// Deletes the rows that meet a condition in ClickHouse SQL, as `DELETE FROM` does, and gives their number.
+    pub async fn delete_where(self: &Arc<Self>, condition: &str) -> Result<u64> {
+        self.change(alter_commands(&format!("DELETE WHERE {}", condition.parse::<Expression>()?))?, true)
+            .await
+    }
+
+    /// Gives columns the values of expressions in the rows that meet `condition`, and gives the number of those.
+    pub async fn update_where(
+        self: &Arc<Self>,
+        assignments: impl IntoIterator<Item = (&str, &str)>,
+        condition: &str,
+    ) -> Result<u64> {
+        let assignment = |(column, value): (&str, &str)| {
+            Ok(format!("{} = {}", quote::backquoted(column), value.parse::<Expression>()?))
+        };
+        let assignments = assignments.into_iter().map(assignment).collect::<Result<Vec<_>>>()?.join(", ");
+        self.change(
+            alter_commands(&format!("UPDATE {assignments} WHERE {}", condition.parse::<Expression>()?))?,
+            false,
+        )
+        .await
+    }
+
+    async fn change(self: &Arc<Self>, statement: Statement<'_>, masks: bool) -> Result<u64> {
+        let Statement::Alter { alter: mut statement, .. } = statement else {
+            bail!(Invalid, "expected changes to columns or to rows")
+        };
+        if !statement.subqueries.is_empty() {
+            bail!(Unsupported, "a subquery needs a Session");
         }
+        for command in &mut statement.commands {
+            if let RowAction::Delete { is_lightweight, .. } = &mut command.action {
+                *is_lightweight = masks;
+            }
+        }
+        let table = self.table.latest().await?;
+        let new = altered(&table.schema.definition, &statement.alterations)?;
+        alter(
+            &table,
+            &new,
+            &edits(
+                &statement.commands,
+                &AnyTable::MergeTree(Arc::clone(self)),
+                &new,
+                HashMap::new(),
+                table.environment.now(),
+            )?,
+        )
+        .await
     }
 }

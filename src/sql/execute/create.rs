@@ -13,13 +13,21 @@ use crate::sql::query::structure_of;
 
 impl Execution<'_> {
     pub(super) async fn create_table(&self, table: CreateTable) -> Result<()> {
-        let CreateTable { name, replaces, is_lenient, columns, like, mut engine, comment, query } = table;
         // This spares running a query whose table cannot be made. The commit checks again.
-        if let Err(error) = self.check_name(&name, replaces).await {
-            return excusing(Err(error), is_lenient, ErrorKind::AlreadyExists);
+        if let Err(error) = self.check_name(&table.name, table.replaces).await {
+            return excusing(Err(error), table.is_lenient, ErrorKind::AlreadyExists);
         }
+        if table.view.is_some() {
+            return self.create_view(table).await;
+        }
+        let CreateTable { name, replaces, is_lenient, columns, like, mut engine, comment, query, .. } = table;
         let mut base = match &like {
-            Some(like) => self.table(like).await?.definition().clone(),
+            Some(like) => match self.table(like).await?.definition().clone() {
+                view if view.is_view_without_rows() => {
+                    Definition { columns: view.columns, ..Definition::default() }
+                }
+                table => Definition { view: None, ..table },
+            },
             None => Definition::default(),
         };
         let plan = match query {

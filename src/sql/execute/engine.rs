@@ -3,7 +3,9 @@
 use super::Execution;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
-use crate::schema::{BufferLimits, Columns, Definition, EngineKind, Extent, TableSettings};
+use crate::schema::{
+    BufferLimits, Columns, Definition, EngineKind, Extent, Merging, SettingsChange, TableSettings,
+};
 use crate::sql::parse::Engine;
 use crate::syntax::{Expression, Literal};
 use crate::types::Kind;
@@ -16,14 +18,21 @@ impl Execution<'_> {
         mut engine: Engine,
         is_copy: bool,
     ) -> Result<Definition> {
-        if let Some((name, args)) = engine.name.take() {
+        if let Some((name, mut args)) = engine.name.take() {
             base.settings.clear();
+            // The old form puts the keys first, and its granularity is the only number.
+            if let Some(last) = args
+                .iter()
+                .position(|arg| matches!(arg, Expression::Literal(_)))
+                .filter(|last| *last > 1 && name.ends_with("MergeTree"))
+            {
+                engine = self.deprecated_form(&base.columns, args.drain(..=last).collect(), &engine)?;
+            }
+            let merging = Merging::new(&name, &args).transpose()?;
+            base.merging = merging.clone().unwrap_or_default();
             base.engine = match EngineKind::WITHOUT_ARGUMENTS.into_iter().find(|known| known.name() == name) {
+                _ if merging.is_some() => EngineKind::MergeTree,
                 Some(known) if args.is_empty() => known,
-                Some(EngineKind::MergeTree) => {
-                    engine = self.deprecated_form(&base.columns, args, &engine)?;
-                    EngineKind::MergeTree
-                }
                 Some(_) => bail!(Invalid, "the engine {name} takes no arguments"),
                 None if name == "Buffer" => self.buffer(&args)?,
                 None if name.ends_with("MergeTree") || name == "Distributed" => {
@@ -40,7 +49,7 @@ impl Execution<'_> {
                 error!(Invalid, "the configuration has no storage policy {policy}").named("UNKNOWN_POLICY")
             );
         }
-        base.set(engine.settings.into_iter().flatten());
+        SettingsChange::Modify(engine.settings.unwrap_or_default()).apply(&mut base.settings);
         if base.engine != EngineKind::MergeTree {
             if engine.partition_by.or(engine.order_by).or(engine.primary_key).is_some() {
                 bail!(
@@ -54,7 +63,10 @@ impl Execution<'_> {
         base.partition_by = engine.partition_by.unwrap_or(base.partition_by);
         match engine.order_by.or_else(|| engine.primary_key.clone()) {
             Some(order_by) => (base.order_by, base.primary_key) = (order_by, engine.primary_key),
-            None if is_copy || self.settings.sql.create_table_empty_primary_key_by_default => {}
+            None if is_copy && (base.merging == Merging::Ordinary || !base.order_by.is_empty()) => {}
+            // Without a key, the other members of the family would fold all rows into one.
+            None if self.settings.sql.create_table_empty_primary_key_by_default
+                && base.merging == Merging::Ordinary => {}
             None => bail!(
                 Invalid,
                 "a MergeTree needs ORDER BY or PRIMARY KEY; ORDER BY tuple() keeps rows unsorted"

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::sqlparser::ast::OrderByKind;
 use futures::{StreamExt, TryStreamExt};
 
 use super::Execution;
@@ -32,10 +33,12 @@ impl Execution<'_> {
         rows: Rows<'_>,
         input: Option<Box<dyn Read + Send>>,
     ) -> Result<()> {
-        let table = self.table(name).await?;
+        let table = self.rows_of(name).await?;
         // What a table computes from an EPHEMERAL column could not be computed again after gathering.
         let is_gathered = self.settings.sql.async_insert
             && table.parts().is_some()
+            && !table.view().storage.deduplicates()
+            && self.table(name).await?.definition().view.is_none()
             && matches!(rows, Rows::Inline(..) | Rows::Input(_))
             && table
                 .definition()
@@ -47,6 +50,13 @@ impl Execution<'_> {
         let read_files = |pattern: &str, format: Option<Format>| -> Result<Blocks> {
             let files = find_files(pattern)?;
             Ok(reader(format.map_or_else(|| Format::of_file(&files[0]), Ok)?).read_files(files))
+        };
+        // A query's rows can come in any order, and two runs of it can be alike by chance.
+        let is_repeatable = match &rows {
+            Rows::Select(query) => {
+                query.order_by.as_ref().is_some_and(|order| matches!(order.kind, OrderByKind::All(_)))
+            }
+            _ => true,
         };
         let blocks = match rows {
             // The file is read with the table's types, so that none has to be guessed.
@@ -63,8 +73,10 @@ impl Execution<'_> {
                 )
             })?),
         };
-        let (insert, patience) =
+        let (mut insert, patience) =
             (self.counted(blocks), Duration::from_millis(self.settings.sql.async_insert_busy_timeout_ms));
+        insert.settings.insert_deduplicate &=
+            is_repeatable || !insert.settings.insert_deduplication_token.is_empty();
         match (is_gathered, self.settings.sql.wait_for_async_insert) {
             (false, _) => table.insert(insert).await,
             (true, true) => self.database.gatherer(name).await?.insert_and_wait(insert, patience).await,

@@ -5,7 +5,9 @@ mod create;
 mod engine;
 mod insert;
 mod optimize;
+mod partitions;
 mod show;
+mod views;
 
 use std::io::Read;
 use std::sync::{Arc, OnceLock};
@@ -21,13 +23,15 @@ use super::session::{Session, Temporary};
 use super::settings::AllSettings;
 use crate::catalog::{Catalog, Change, Database, TableName};
 use crate::engine::AnyTable;
-use crate::error::{ErrorKind, Result, error};
+use crate::engine::merge_tree::merge::Optimize;
+use crate::error::{ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
 use crate::storage::Millis;
 
 /// What one statement runs with.
+#[derive(Clone)]
 pub(super) struct Execution<'a> {
     session: &'a Session,
     pub database: &'a Database,
@@ -39,6 +43,10 @@ pub(super) struct Execution<'a> {
     /// An insert of literals never needs one.
     state: OnceLock<Arc<SessionState>>,
     pub now: Millis,
+    /// In a materialized view's query: its source, and the rows that stand for that.
+    pub inserted: Option<(TableName, AnyTable)>,
+    /// How many views it is inside.
+    pub view_depth: usize,
 }
 
 /// `outcome`, unless it is the very failure that `IF [NOT] EXISTS` excuses.
@@ -57,6 +65,8 @@ impl<'a> Execution<'a> {
             current_database: session.current_database.lock().clone(),
             runtime: session.runtime(settings.sql.max_memory_usage)?,
             state: OnceLock::new(),
+            inserted: None,
+            view_depth: 0,
             temporary,
             now: environment.now(),
             settings,
@@ -69,11 +79,19 @@ impl<'a> Execution<'a> {
     }
 
     pub async fn table(&self, name: &TableName) -> Result<AnyTable> {
+        if let Some((_, rows)) = self.inserted.as_ref().filter(|(source, _)| source == name) {
+            return Ok(rows.clone());
+        }
         if !name.is_temporary() {
             return self.database.table(name).await;
         }
         let missing = || error!(NotFound, "there is no temporary table {name}").named("UNKNOWN_TABLE");
         self.temporary.get(&name.table).cloned().map(AnyTable::Memory).ok_or_else(missing)
+    }
+
+    /// As [`Self::table`], but for a materialized view the table after its `TO`.
+    pub async fn rows_of(&self, name: &TableName) -> Result<AnyTable> {
+        if name.is_temporary() { self.table(name).await } else { self.database.rows_of(name).await }
     }
 
     pub fn temporary_tables(&self) -> Vec<(TableName, AnyTable)> {
@@ -116,8 +134,8 @@ impl<'a> Execution<'a> {
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
             Statement::CreateTable(table) => self.create_table(*table).await?,
-            Statement::Alter { table, alterations } => self.alter(&table, &alterations).await?,
-            Statement::Mutate { table, mutations } => self.mutate(&table, mutations).await?,
+            Statement::Alter { table, alter } => self.alter(&table, alter).await?,
+            Statement::Parts { table, commands } => self.change_parts(&table, commands).await?,
             Statement::Catalog { change: CatalogChange::DropTable(name), is_lenient, .. }
                 if name.is_temporary() =>
             {
@@ -125,14 +143,25 @@ impl<'a> Execution<'a> {
                 self.session.temporary.lock().remove(&name.table);
             }
             Statement::Catalog { change, is_lenient, is_sync } => {
+                if let CatalogChange::DropView(name) = &change
+                    && self.table(name).await.is_ok_and(|table| table.definition().view.is_none())
+                {
+                    bail!(Invalid, "{name} is not a view: use DROP TABLE");
+                }
                 self.database.alter(is_sync, |catalog| changes(catalog, &change, is_lenient)).await?;
             }
             Statement::Truncate { table, is_lenient } => {
-                let truncate = async { self.table(&table).await?.delete_all().await };
+                let truncate = async { self.rows_of(&table).await?.delete_all().await };
                 excusing(truncate.await, is_lenient, ErrorKind::NotFound)?;
             }
-            Statement::Optimize { table, partition, is_final } => {
-                self.optimize(&table, partition, is_final).await?
+            Statement::Optimize { table, partition, is_final, cleans_up, deduplicate } => {
+                self.optimize(
+                    &table,
+                    partition,
+                    Optimize { rewrites_lone_parts: is_final, cleans_up, ..Optimize::default() },
+                    deduplicate,
+                )
+                .await?
             }
             Statement::Merges { table, are_wanted } => self.switch_merges(table, are_wanted).await?,
             Statement::Use(database) => {
@@ -153,7 +182,9 @@ fn changes(catalog: &Catalog, change: &CatalogChange, is_lenient: bool) -> Resul
         CatalogChange::CreateDatabase(name) => (catalog.create_database(name), ErrorKind::AlreadyExists),
         CatalogChange::Attach(name) => (catalog.attach(name), ErrorKind::AlreadyExists),
         CatalogChange::DropDatabase(name) => (catalog.drop_database(name), ErrorKind::NotFound),
-        CatalogChange::DropTable(name) => (catalog.drop_table(name), ErrorKind::NotFound),
+        CatalogChange::DropTable(name) | CatalogChange::DropView(name) => {
+            (catalog.drop_table(name), ErrorKind::NotFound)
+        }
         CatalogChange::Detach(name) => (catalog.detach(name), ErrorKind::NotFound),
         CatalogChange::Rename(renames) => (catalog.rename(renames), ErrorKind::NotFound),
     };

@@ -3,61 +3,55 @@
 use std::sync::Arc;
 
 use super::Execution;
+use super::partitions::partition_in;
 use crate::catalog::TableName;
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::merge::Optimize;
-use crate::engine::merge_tree::part::partition_id;
-use crate::error::{Result, bail, error};
-use crate::schema::{Columns, Key};
-use crate::sql::parse::PartitionName;
+use crate::error::{Result, bail};
+use crate::schema::Column;
+use crate::sql::parse::{Deduplicate, PartitionName};
 use crate::sql::session::Activity;
-use crate::syntax::Expression;
-use crate::types::{ColumnType, Overflow};
 
 impl Execution<'_> {
     pub(super) async fn optimize(
         &self,
         name: &TableName,
         partition: Option<PartitionName>,
-        is_final: bool,
+        mut request: Optimize,
+        deduplicate: Option<Deduplicate>,
     ) -> Result<()> {
-        let table = match self.table(name).await? {
+        let table = match self.rows_of(name).await? {
             AnyTable::MergeTree(table) => table,
-            AnyTable::Buffer(buffer) if partition.is_none() && !is_final => return buffer.flush().await,
+            AnyTable::Buffer(buffer)
+                if partition.is_none()
+                    && deduplicate.is_none()
+                    && !request.rewrites_lone_parts
+                    && !request.cleans_up =>
+            {
+                return buffer.flush().await;
+            }
             other => bail!(Invalid, "a {} table has no parts to merge", other.definition().engine.name()),
         };
-        let partition_id = match partition {
-            Some(PartitionName::Value(value)) => Some(self.id_of(value, &table.table.schema.partition_key)?),
-            Some(PartitionName::Id(id)) => Some(id),
+        let schema = &table.table.schema;
+        request.partition_id = partition_in(partition.as_ref(), schema, self.now)?;
+        request.skips_merged_parts = self.settings.sql.optimize_skip_merged_partitions;
+        request.distinct = match deduplicate {
+            Some(Deduplicate::By(names)) => Some(names),
+            Some(Deduplicate::AllExcept(names)) => {
+                names.iter().try_for_each(|name| schema.columns().find(name).map(drop))?;
+                let is_compared = |column: &&Column| {
+                    (column.is_ordinary() || schema.is_in_key(&column.name)) && !names.contains(&column.name)
+                };
+                Some(schema.columns().iter().filter(is_compared).map(|column| column.name.clone()).collect())
+            }
             None => None,
         };
-        let skips_merged_parts = self.settings.sql.optimize_skip_merged_partitions;
         *self.session.activity.lock() = Activity::Optimize(Arc::downgrade(&table));
-        let has_merged = table
-            .optimize_as(&Optimize { partition_id, rewrites_lone_parts: is_final, skips_merged_parts })
-            .await?;
+        let has_merged = table.optimize_as(&request).await?;
         if !has_merged && self.settings.sql.optimize_throw_if_noop {
             bail!(Invalid, "table {name} has nothing to merge, and optimize_throw_if_noop is set");
         }
         Ok(())
-    }
-
-    fn id_of(&self, partition: Expression, key: &Key) -> Result<String> {
-        let values = partition.clone().into_elements();
-        if values.len() != key.types.len() {
-            bail!(
-                Invalid,
-                "PARTITION {partition} has {} values, and the partition key has {}",
-                values.len(),
-                key.types.len()
-            );
-        }
-        let array = |(value, of): (&Expression, &ColumnType)| {
-            let value = Columns::default().bind(value, self.now)?.converted(of, Overflow::Refuse)?;
-            Ok(value.value().ok_or_else(|| error!(Invalid, "it is not a constant"))?.to_array()?)
-        };
-        let arrays = values.iter().zip(&key.types).map(array).collect::<Result<Vec<_>>>();
-        partition_id(&arrays.map_err(|error| error.at(format_args!("PARTITION {partition}")))?, &key.types)
     }
 
     pub(super) async fn switch_merges(&self, table: Option<TableName>, are_wanted: bool) -> Result<()> {
@@ -66,7 +60,7 @@ impl Execution<'_> {
             None => self.database.latest_state().await?.all_tables(),
         };
         for name in names {
-            let Some(table) = self.table(&name).await?.parts().cloned() else { continue };
+            let Some(table) = self.rows_of(&name).await?.parts().cloned() else { continue };
             if are_wanted { table.start_merges() } else { table.stop_merges().await }
         }
         Ok(())

@@ -29,7 +29,7 @@ fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
 fn describe(columns: &[Column]) -> Result<RecordBatch> {
     listing!(for column in columns;
         "name" "String" &column.name,
-        "type" "String" column.of().to_string(),
+        "type" "String" column.type_name(),
         "default_type" "String" column.default_kind.map_or("", DefaultKind::keyword),
         "default_expression" "String" Expression::list(column.default.as_slice()),
         "comment" "String" &column.comment,

@@ -1,72 +1,254 @@
-//! `ALTER TABLE` and `DELETE FROM`.
+//! `ALTER TABLE`, `DELETE FROM`, `UPDATE` and `OPTIMIZE`.
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::create::column;
-use super::{Alteration, Parser, Statement, refuse};
-use crate::engine::memory::Mutation;
-use crate::error::{Result, bail};
+use super::create::{columns_of, key};
+use super::statement::{Alter, Deduplicate, PartAction, PartitionName, RowAction, RowCommand, Statement};
+use super::{Parser, refuse};
+use crate::catalog::TableName;
+use crate::engine::merge_tree::alter::PartCommand;
+use crate::error::{Result, bail, error};
+use crate::schema::{Alteration, ColumnChange, Position, SettingsChange};
 use crate::syntax::Cursor;
 
-/// Items with commas between, where a comma may also start the next command.
-fn assignments<T>(cursor: &mut Cursor, item: impl Fn(&mut Cursor) -> Result<T>) -> Result<Vec<T>> {
+/// Items with commas between, where a comma may also start the next command. That has two words or more.
+fn items<T>(cursor: &mut Cursor, item: impl Fn(&mut Cursor) -> Result<T>) -> Result<Vec<T>> {
     let mut items = vec![item(cursor)?];
-    while cursor.peek(2) == &Token::Eq && cursor.eat_token(Token::Comma) {
+    let goes_on = |cursor: &Cursor| match cursor.peek(2) {
+        Token::Word(word) => word.value.eq_ignore_ascii_case("settings"),
+        _ => true,
+    };
+    while goes_on(cursor) && cursor.eat_token(Token::Comma) {
         items.push(item(cursor)?);
     }
     Ok(items)
 }
 
-fn mutation(cursor: &mut Cursor, is_update: bool) -> Result<Mutation> {
-    let assignment = |cursor: &mut Cursor| {
-        Ok((cursor.dotted_name()?, cursor.expect_token(Token::Eq).and_then(|()| cursor.expression())?))
+fn settings_change(cursor: &mut Cursor) -> Result<Option<SettingsChange>> {
+    Ok(match cursor.eat_any(&["MODIFY SETTING", "RESET SETTING"]) {
+        Some("MODIFY SETTING") => Some(SettingsChange::Modify(items(cursor, Cursor::setting)?)),
+        Some(_) => Some(SettingsChange::Reset(items(cursor, Cursor::name)?)),
+        None => None,
+    })
+}
+
+fn position(cursor: &mut Cursor) -> Result<Option<Position>> {
+    let word = cursor.eat_any(&["FIRST", "AFTER"]);
+    word.map(
+        |word| if word == "FIRST" { Ok(Position::First) } else { cursor.dotted_name().map(Position::After) },
+    )
+    .transpose()
+}
+
+fn partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
+    Ok(Some(match cursor.eat_any(&["PARTITION ID", "PARTITION ALL", "PARTITION", "PART"]) {
+        Some("PARTITION ID") => PartitionName::Id(cursor.string()?),
+        Some("PARTITION ALL") => PartitionName::All,
+        Some("PARTITION") => PartitionName::Value(cursor.expression()?),
+        Some(_) => PartitionName::Part(cursor.string()?),
+        None => return Ok(None),
+    }))
+}
+
+fn in_partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
+    if cursor.sees("IN PARTITION") && cursor.eat("IN") { partition(cursor) } else { Ok(None) }
+}
+
+fn alteration(cursor: &mut Cursor) -> Result<Option<Alteration>> {
+    let starts = [
+        "ADD COLUMN",
+        "DROP COLUMN",
+        "RENAME COLUMN",
+        "COMMENT COLUMN",
+        "MODIFY COLUMN",
+        "ALTER COLUMN",
+        "MODIFY ORDER BY",
+        "MODIFY COMMENT",
+    ];
+    let start = match cursor.eat_any(&starts) {
+        None => return Ok(settings_change(cursor)?.map(Alteration::Settings)),
+        Some("MODIFY ORDER BY") => return Ok(Some(Alteration::OrderBy(key(cursor)?))),
+        Some("MODIFY COMMENT") => return Ok(Some(Alteration::Comment(cursor.string()?))),
+        Some(start) => start,
     };
-    let assignments = is_update.then(|| cursor.list(assignment)).transpose()?;
-    cursor.expect("WHERE")?;
-    Ok(Mutation { assignments, condition: cursor.expression()? })
+    let (is_lenient, name) = (
+        cursor.eat(if start == "ADD COLUMN" { "IF NOT EXISTS" } else { "IF EXISTS" }),
+        cursor.dotted_name()?,
+    );
+    let declared = |cursor: &mut Cursor| match columns_of(&name, cursor, start != "ADD COLUMN")? {
+        (columns, false) => Ok((columns, position(cursor)?)),
+        _ => Err(error!(Invalid, "column {name} cannot join the primary key")),
+    };
+    let change = match start {
+        "ADD COLUMN" => {
+            return declared(cursor)
+                .map(|(columns, position)| Some(Alteration::AddColumns { columns, position, is_lenient }));
+        }
+        "DROP COLUMN" => ColumnChange::Drop,
+        "RENAME COLUMN" => ColumnChange::Rename(cursor.expect("TO").and_then(|()| cursor.dotted_name())?),
+        "COMMENT COLUMN" => ColumnChange::Comment(cursor.string()?),
+        _ if cursor.eat("REMOVE") => {
+            refuse(cursor, &["TTL"])?;
+            let what = cursor.eat_any(&["DEFAULT", "MATERIALIZED", "ALIAS", "CODEC", "COMMENT", "SETTINGS"]);
+            ColumnChange::Remove(
+                what.ok_or_else(|| {
+                    cursor.expected("DEFAULT, MATERIALIZED, ALIAS, CODEC, COMMENT or SETTINGS")
+                })?,
+            )
+        }
+        _ if let Some(change) = settings_change(cursor)? => ColumnChange::Settings(change),
+        _ => {
+            cursor.eat("TYPE");
+            refuse(cursor, &["Nested"])?;
+            let (mut columns, position) = declared(cursor)?;
+            ColumnChange::Modify(Box::new(columns.remove(0)), position)
+        }
+    };
+    Ok(Some(Alteration::Column { name, change, is_lenient }))
+}
+
+/// What follows `UPDATE` or `DELETE`.
+fn mutation(cursor: &mut Cursor, alter: &mut Alter, is_update: bool, is_lightweight: bool) -> Result<()> {
+    let read = |cursor: &mut Cursor| {
+        let assignment = |cursor: &mut Cursor| {
+            Ok((
+                cursor.dotted_name()?,
+                cursor
+                    .expect_token(Token::Eq)
+                    .and_then(|()| cursor.expression_with(&mut alter.subqueries))?,
+            ))
+        };
+        let assignments = is_update.then(|| cursor.list(assignment)).transpose()?;
+        let partition = in_partition(cursor)?;
+        cursor.expect("WHERE")?;
+        let condition = cursor.expression_with(&mut alter.subqueries)?;
+        Ok(match assignments {
+            Some(assignments) => (RowAction::Update { assignments, condition }, partition),
+            None => (RowAction::Delete { condition, is_lightweight }, partition),
+        })
+    };
+    let ((action, partition), text) = cursor.with_text(read)?;
+    alter.commands.push(RowCommand {
+        action,
+        partition,
+        text: format!("{} {text}", if is_update { "UPDATE" } else { "DELETE" }),
+    });
+    Ok(())
+}
+
+/// Says whether one came next.
+fn row_command(cursor: &mut Cursor, alter: &mut Alter) -> Result<bool> {
+    let Some(start) = cursor.eat_any(&["UPDATE", "DELETE", "CLEAR COLUMN", "MATERIALIZE COLUMN"]) else {
+        return Ok(false);
+    };
+    if matches!(start, "UPDATE" | "DELETE") {
+        return mutation(cursor, alter, start == "UPDATE", false).map(|()| true);
+    }
+    let ((is_lenient, column, partition), text) = cursor.with_text(|cursor| {
+        Ok((start == "CLEAR COLUMN" && cursor.eat("IF EXISTS"), cursor.dotted_name()?, in_partition(cursor)?))
+    })?;
+    let action = if start == "CLEAR COLUMN" {
+        RowAction::Clear { column, is_lenient }
+    } else {
+        RowAction::Materialize(column)
+    };
+    alter.commands.push(RowCommand { action, partition, text: format!("{start} {text}") });
+    Ok(true)
 }
 
 impl<'a> Parser<'a, '_> {
-    pub(super) fn delete(&self, cursor: &mut Cursor) -> Result<Statement<'a>> {
-        Ok(Statement::Mutate { table: self.table(cursor)?, mutations: vec![mutation(cursor, false)?] })
+    /// `DELETE FROM`, or else `UPDATE`.
+    pub(super) fn mutation(&self, cursor: &mut Cursor, is_update: bool) -> Result<Statement<'a>> {
+        let (table, mut alter) = (self.table(cursor)?, Alter::default());
+        if is_update {
+            cursor.expect("SET")?;
+        }
+        mutation(cursor, &mut alter, is_update, true).map(|()| Statement::Alter { table, alter })
     }
 
-    pub(super) fn alter(&self, cursor: &mut Cursor) -> Result<Statement<'a>> {
-        let (table, mut mutations, mut alterations) = (self.table(cursor)?, vec![], vec![]);
+    /// The commands that follow the name of `table`.
+    pub(super) fn alter(&self, cursor: &mut Cursor, table: TableName) -> Result<Statement<'a>> {
+        let (mut alter, mut commands) = (Alter::default(), vec![]);
         cursor.list(|cursor| {
-            match cursor.eat_any(&["UPDATE", "DELETE", "ADD COLUMN", "DROP COLUMN", "MODIFY SETTING"]) {
-                Some(command @ ("UPDATE" | "DELETE")) => {
-                    mutations.push(mutation(cursor, command == "UPDATE")?)
+            let is_bracketed = cursor.eat_token(Token::LParen);
+            if let Some(alteration) = alteration(cursor)? {
+                if !alter.commands.is_empty() {
+                    bail!(
+                        Unsupported,
+                        "in one ALTER, changes to the definition must come before changes to rows"
+                    );
                 }
-                Some("ADD COLUMN") => {
-                    let (is_lenient, name) = (cursor.eat("IF NOT EXISTS"), cursor.dotted_name()?);
-                    refuse(cursor, &["Nested"])?;
-                    let (column, false) = column(&name, cursor)? else {
-                        bail!(Invalid, "a new column cannot join the primary key")
-                    };
-                    refuse(cursor, &["FIRST", "AFTER"])?;
-                    alterations.push(Alteration::AddColumn { column, is_lenient });
-                }
-                Some("DROP COLUMN") => alterations.push(Alteration::DropColumn {
-                    is_lenient: cursor.eat("IF EXISTS"),
-                    name: cursor.dotted_name()?,
-                }),
-                Some(_) => {
-                    alterations.push(Alteration::ModifySettings(assignments(cursor, Cursor::setting)?))
-                }
-                None => bail!(
-                    Unsupported,
-                    "ALTER TABLE ... {} {} is not supported",
-                    cursor.peek(0),
-                    cursor.peek(1)
-                ),
+                alter.alterations.push(alteration);
+            } else if !row_command(cursor, &mut alter)? {
+                commands.push(self.part_command(cursor)?);
             }
-            Ok(())
+            if is_bracketed { cursor.expect_token(Token::RParen) } else { Ok(()) }
         })?;
-        match (mutations.is_empty(), alterations.is_empty()) {
-            (true, _) => Ok(Statement::Alter { table, alterations }),
-            (_, true) => Ok(Statement::Mutate { table, mutations }),
-            _ => bail!(Unsupported, "one ALTER cannot change both rows and the definition"),
+        match (commands.is_empty(), alter.alterations.is_empty() && alter.commands.is_empty()) {
+            (true, _) => Ok(Statement::Alter { table, alter }),
+            (_, true) => Ok(Statement::Parts { table, commands }),
+            _ => bail!(Unsupported, "commands on partitions need an ALTER of their own"),
         }
+    }
+
+    fn part_command(&self, cursor: &mut Cursor) -> Result<(PartAction, PartitionName)> {
+        let unsupported =
+            error!(Unsupported, "ALTER TABLE ... {} {} is not supported", cursor.peek(0), cursor.peek(1));
+        let start = cursor.eat_any(&[
+            "DROP DETACHED",
+            "DROP",
+            "DETACH",
+            "ATTACH",
+            "REPLACE",
+            "MOVE",
+            "FREEZE",
+            "UNFREEZE",
+        ]);
+        let (start, name) = match (start, partition(cursor)?) {
+            (Some(start @ ("FREEZE" | "UNFREEZE")), None) => (start, PartitionName::All),
+            (Some(start), Some(name)) => (start, name),
+            _ => return Err(unsupported),
+        };
+        let with_name = |cursor: &mut Cursor| cursor.eat("WITH NAME").then(|| cursor.string()).transpose();
+        let action = match start {
+            "DROP" => PartAction::Own(PartCommand::Drop),
+            "DROP DETACHED" => PartAction::Own(PartCommand::DropDetached),
+            "DETACH" => PartAction::Own(PartCommand::Detach),
+            "FREEZE" => PartAction::Own(PartCommand::Freeze(with_name(cursor)?)),
+            "UNFREEZE" => PartAction::Own(PartCommand::Unfreeze(
+                with_name(cursor)?.ok_or_else(|| cursor.expected("WITH NAME"))?,
+            )),
+            "ATTACH" if !cursor.sees("FROM") => PartAction::Own(PartCommand::Attach(with_name(cursor)?)),
+            "MOVE" => {
+                refuse(cursor, &["TO DISK", "TO VOLUME", "TO SHARD"])?;
+                PartAction::Move(cursor.expect("TO TABLE").and_then(|()| self.table(cursor))?)
+            }
+            _ => PartAction::Copy {
+                source: cursor.expect("FROM").and_then(|()| self.table(cursor))?,
+                replaces: start == "REPLACE",
+            },
+        };
+        Ok((action, name))
+    }
+
+    pub(super) fn optimize(&self, cursor: &mut Cursor) -> Result<Statement<'a>> {
+        let (table, partition) = (self.table(cursor)?, partition(cursor)?);
+        let (is_final, mut cleans_up, mut deduplicate) =
+            (cursor.eat_any(&["FINAL", "FORCE"]).is_some(), cursor.eat("CLEANUP"), None);
+        if cursor.eat("DEDUPLICATE") {
+            deduplicate = Some(match cursor.eat("BY") {
+                true if !cursor.eat_token(Token::Mul) => refuse(cursor, &["COLUMNS"])
+                    .and_then(|()| cursor.list(Cursor::dotted_name))
+                    .map(Deduplicate::By)?,
+                true if cursor.eat("EXCEPT") => Deduplicate::AllExcept(if cursor.peek(0) == &Token::LParen {
+                    cursor.bracketed(Cursor::dotted_name)?
+                } else {
+                    vec![cursor.dotted_name()?]
+                }),
+                _ => Deduplicate::AllExcept(vec![]),
+            });
+            cleans_up |= cursor.eat("CLEANUP");
+        }
+        Ok(Statement::Optimize { table, partition, is_final, cleans_up, deduplicate })
     }
 }

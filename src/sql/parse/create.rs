@@ -2,6 +2,7 @@
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use super::statement::View;
 use super::{CreateTable, Engine, Parser, refuse, sees_query};
 use crate::error::{Result, bail};
 use crate::schema::{Column, DefaultKind};
@@ -12,7 +13,7 @@ fn once<T>(slot: &mut Option<T>, clause: &str, value: T) -> Result<()> {
     slot.replace(value).map_or(Ok(()), |_| Err(syntax_error(format_args!("{clause} is given twice"))))
 }
 
-fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
+pub(super) fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
     let key = cursor.expression()?.into_elements();
     cursor.eat("ASC");
     refuse(cursor, &["DESC"]).map(|()| key)
@@ -21,9 +22,13 @@ fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
 impl Parser<'_, '_> {
     pub(super) fn create_table(&mut self, cursor: &mut Cursor) -> Result<CreateTable> {
         let replaces = cursor.eat("OR REPLACE");
-        refuse(cursor, &["VIEW", "MATERIALIZED VIEW", "DICTIONARY", "FUNCTION", "INDEX", "USER"])?;
+        refuse(cursor, &["DICTIONARY", "FUNCTION", "INDEX", "USER"])?;
         let is_temporary = cursor.eat("TEMPORARY");
-        cursor.expect("TABLE")?;
+        let is_materialized = !is_temporary && cursor.eat("MATERIALIZED VIEW");
+        let is_view = is_materialized || (!is_temporary && cursor.eat("VIEW"));
+        if !is_view {
+            cursor.expect("TABLE")?;
+        }
         let is_lenient = cursor.eat("IF NOT EXISTS");
         let name =
             if is_temporary { self.temporary_name(cursor) } else { self.name_in(cursor, self.database) }?;
@@ -37,12 +42,24 @@ impl Parser<'_, '_> {
             engine,
             comment,
             query: None,
+            view: None,
         };
+        refuse(cursor, &["REFRESH"])?;
+        let target =
+            (is_materialized && cursor.eat("TO")).then(|| self.name_in(cursor, self.database)).transpose()?;
         if cursor.peek(0) == &Token::LParen {
             table.columns = Some(columns(cursor, &mut table.engine)?);
         }
-        let clauses =
-            ["ENGINE", "PARTITION BY", "ORDER BY", "PRIMARY KEY", "SETTINGS", "COMMENT", "EMPTY AS", "AS"];
+        let clauses = [
+            "ENGINE",
+            "PARTITION BY",
+            "ORDER BY",
+            "PRIMARY KEY",
+            "SETTINGS",
+            "COMMENT",
+            if is_materialized { "POPULATE AS" } else { "EMPTY AS" },
+            "AS",
+        ];
         while let Some(clause) = cursor.eat_any(&clauses) {
             let engine = &mut table.engine;
             match clause {
@@ -55,6 +72,14 @@ impl Parser<'_, '_> {
                 "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
                 "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
                 "COMMENT" => once(&mut table.comment, clause, cursor.string()?),
+                _ if is_view => {
+                    let (query, sql) = cursor.with_text(Cursor::query)?;
+                    if query.settings.is_some() {
+                        bail!(Unsupported, "SETTINGS in a view's query are not supported");
+                    }
+                    table.view = Some(View { is_materialized, target: target.clone(), sql });
+                    once(&mut table.query, "AS SELECT", (query, clause == "POPULATE AS"))
+                }
                 _ if sees_query(cursor) => {
                     once(&mut table.query, "AS SELECT", (self.query(cursor)?, clause == "AS"))
                 }
@@ -62,7 +87,8 @@ impl Parser<'_, '_> {
                 _ => once(&mut table.like, clause, self.table(cursor)?),
             }?;
         }
-        refuse(cursor, &["SAMPLE BY", "TTL", "CLONE AS"]).map(|()| table)
+        refuse(cursor, &["SAMPLE BY", "TTL", "CLONE AS"])?;
+        if is_view && table.view.is_none() { Err(cursor.expected("AS SELECT")) } else { Ok(table) }
     }
 }
 
@@ -74,11 +100,9 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
         }
         refuse(cursor, &["INDEX", "PROJECTION", "CONSTRAINT"])?;
         let name = cursor.dotted_name()?;
-        let is_nested = cursor.sees("Nested");
-        let (column, is_key) =
-            column(&name, cursor).map_err(|error| error.at(format_args!("column {name}")))?;
+        let (own, is_key) = columns_of(&name, cursor, false)?;
         marked.extend(is_key.then_some(Expression::Column(name)));
-        columns.extend(if is_nested { flattened(&column)? } else { vec![column] });
+        columns.extend(own);
         Ok(())
     })?;
     if !marked.is_empty() {
@@ -87,14 +111,27 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
     Ok(columns)
 }
 
-/// A column after its name, and whether it is marked as part of the primary key.
-pub(super) fn column(name: &str, cursor: &mut Cursor) -> Result<(Column, bool)> {
-    let has_type = !DefaultKind::ALL.iter().any(|kind| cursor.sees(kind.keyword()));
-    let mut column = Column::new(name, has_type.then(|| ColumnType::parse(cursor)).transpose()?);
+/// What a name declares, and whether it is marked as part of the primary key. A `MODIFY` can leave out the type.
+pub(super) fn columns_of(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Vec<Column>, bool)> {
+    let is_nested = cursor.sees("Nested");
+    let (column, is_key) =
+        column(name, cursor, modifies).map_err(|error| error.at(format_args!("column {name}")))?;
+    Ok((if is_nested { flattened(&column)? } else { vec![column] }, is_key))
+}
+
+fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bool)> {
+    let others: &[&str] = if modifies { &["COMMENT", "CODEC", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
+    let has_type =
+        !DefaultKind::ALL.map(DefaultKind::keyword).iter().chain(others).any(|word| cursor.sees(word));
+    let (function, of) = has_type.then(|| ColumnType::parse_with_function(cursor)).transpose()?.unzip();
+    let mut column = Column::new(name, of);
+    column.function = function.flatten();
     let (mut is_key, mut seen) = (false, vec![]);
     let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "SETTINGS", "PRIMARY KEY"];
-    while let Some(clause) =
-        cursor.eat_any(&clauses).or_else(|| cursor.eat_any(&DefaultKind::ALL.map(DefaultKind::keyword)))
+    // Without brackets, SETTINGS are the statement's.
+    while !(cursor.sees("SETTINGS") && cursor.peek(1) != &Token::LParen)
+        && let Some(clause) =
+            cursor.eat_any(&clauses).or_else(|| cursor.eat_any(&DefaultKind::ALL.map(DefaultKind::keyword)))
     {
         if seen.contains(&clause) {
             return Err(syntax_error(format_args!("{clause} is given twice")));
@@ -116,8 +153,8 @@ pub(super) fn column(name: &str, cursor: &mut Cursor) -> Result<(Column, bool)> 
                         "a column takes one of DEFAULT, MATERIALIZED, ALIAS and EPHEMERAL",
                     ));
                 }
-                let is_bare =
-                    matches!(cursor.peek(0), Token::Comma | Token::RParen) || cursor.sees("COMMENT");
+                let is_bare = matches!(cursor.peek(0), Token::Comma | Token::RParen | Token::EOF)
+                    || cursor.sees("COMMENT");
                 column.default = (!(clause == "EPHEMERAL" && is_bare && has_type))
                     .then(|| cursor.expression())
                     .transpose()?;

@@ -7,8 +7,8 @@ mod statement;
 use datafusion::sql::sqlparser::ast::{FormatClause, Query};
 use datafusion::sql::sqlparser::tokenizer::Token;
 pub(super) use statement::{
-    Alteration, Assignments, CatalogChange, CreateTable, Engine, NameFilter, Parsed, PartitionName, Rows,
-    Show, Statement,
+    Alter, Assignments, CatalogChange, CreateTable, Deduplicate, Engine, NameFilter, Parsed, PartAction,
+    PartitionName, RowAction, RowCommand, Rows, Show, Statement,
 };
 
 use super::script::{inline_data, statements};
@@ -61,6 +61,13 @@ impl<'a> Parsed<'a> {
     }
 }
 
+/// The commands of an `ALTER TABLE`, without the words before them.
+pub(super) fn alter_commands(text: &str) -> Result<Statement<'static>> {
+    let parser =
+        Parser { database: "", is_temporary: &|_| false, data: None, settings: vec![], format: None };
+    Cursor::parse(text, |cursor| parser.alter(cursor, TableName::temporary("")))
+}
+
 /// An error for whichever of ClickHouse's `clauses` comes next.
 fn refuse(cursor: &mut Cursor, clauses: &[&str]) -> Result<()> {
     cursor.eat_any(clauses).map_or(Ok(()), |clause| bail!(Unsupported, "{clause} is not supported here"))
@@ -105,7 +112,7 @@ impl<'a> Parser<'a, '_> {
             match cursor.eat_any(&["SETTINGS", "FORMAT"]) {
                 Some("SETTINGS") => self.settings.extend(cursor.list(Cursor::setting)?),
                 Some(_) => self.format = Some(cursor.name()?.parse()?),
-                None => return refuse(cursor, &["FINAL", "DEDUPLICATE", "CLEANUP", "ON CLUSTER"]),
+                None => return refuse(cursor, &["FINAL", "ON CLUSTER"]),
             }
         }
     }
@@ -133,6 +140,9 @@ impl<'a> Parser<'a, '_> {
             "DROP DATABASE",
             "DROP TABLE",
             "DROP TEMPORARY TABLE",
+            "DROP VIEW",
+            "DETACH VIEW",
+            "UPDATE",
             "ALTER TABLE",
             "DELETE FROM",
             "DETACH TABLE",
@@ -154,10 +164,8 @@ impl<'a> Parser<'a, '_> {
             return self.query(cursor).map(Statement::Select);
         }
         let Some(start) = cursor.eat_any(STARTS) else {
-            let others = [
-                "ALTER", "DELETE", "UPDATE", "SYSTEM", "CHECK", "EXCHANGE", "KILL", "GRANT", "BACKUP",
-                "RESTORE",
-            ];
+            let others =
+                ["ALTER", "DELETE", "SYSTEM", "CHECK", "EXCHANGE", "KILL", "GRANT", "BACKUP", "RESTORE"];
             return match cursor
                 .eat_any(&others)
                 .or_else(|| cursor.eat_any(&["DROP", "RENAME", "DETACH", "ATTACH"]))
@@ -169,23 +177,18 @@ impl<'a> Parser<'a, '_> {
         Ok(match start {
             "INSERT INTO" => self.insert(cursor)?,
             "CREATE" => Statement::CreateTable(Box::new(self.create_table(cursor)?)),
-            "ALTER TABLE" => self.alter(cursor)?,
-            "DELETE FROM" => self.delete(cursor)?,
+            "ALTER TABLE" => {
+                let table = self.table(cursor)?;
+                self.alter(cursor, table)?
+            }
+            "DELETE FROM" | "UPDATE" => self.mutation(cursor, start == "UPDATE")?,
             "TRUNCATE" => {
                 cursor.eat_any(&["TABLE", "TEMPORARY TABLE"]);
                 let (is_lenient, table) = (cursor.eat("IF EXISTS"), self.table(cursor)?);
                 cursor.eat("SYNC");
                 Statement::Truncate { table, is_lenient }
             }
-            "OPTIMIZE TABLE" => {
-                let table = self.table(cursor)?;
-                let partition = match cursor.eat_any(&["PARTITION ID", "PARTITION"]) {
-                    Some("PARTITION") => Some(PartitionName::Value(cursor.expression()?)),
-                    Some(_) => Some(PartitionName::Id(cursor.string()?)),
-                    None => None,
-                };
-                Statement::Optimize { table, partition, is_final: cursor.eat("FINAL") }
-            }
+            "OPTIMIZE TABLE" => self.optimize(cursor)?,
             "SYSTEM STOP MERGES" | "SYSTEM START MERGES" => {
                 refuse(cursor, &["ON VOLUME", "ON CLUSTER"])?;
                 let table = (!cursor.at_end()).then(|| self.table(cursor)).transpose()?;
@@ -218,7 +221,8 @@ impl<'a> Parser<'a, '_> {
             "DROP DATABASE" => CatalogChange::DropDatabase(cursor.name()?),
             "DROP TABLE" => CatalogChange::DropTable(self.table(cursor)?),
             "DROP TEMPORARY TABLE" => CatalogChange::DropTable(self.temporary_name(cursor)?),
-            "DETACH TABLE" => CatalogChange::Detach(self.table(cursor)?),
+            "DROP VIEW" => CatalogChange::DropView(self.table(cursor)?),
+            "DETACH TABLE" | "DETACH VIEW" => CatalogChange::Detach(self.table(cursor)?),
             "ATTACH TABLE" => CatalogChange::Attach(self.table(cursor)?),
             _ => CatalogChange::Rename(cursor.list(|cursor| {
                 Ok((self.table(cursor)?, cursor.expect("TO").and_then(|()| self.table(cursor))?))
@@ -275,7 +279,7 @@ impl<'a> Parser<'a, '_> {
                 .transpose()
         }
         let kinds: &[&str] = match start {
-            "SHOW" => &["DATABASES", "TABLES", "CREATE TABLE", "CREATE"],
+            "SHOW" => &["DATABASES", "TABLES", "CREATE TABLE", "CREATE VIEW", "CREATE"],
             "EXISTS" => &["DATABASE", "TABLE", "TEMPORARY TABLE"],
             _ => &["TABLE"],
         };

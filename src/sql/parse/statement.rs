@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use datafusion::sql::sqlparser::ast::Query;
 
 use crate::catalog::TableName;
-use crate::engine::memory::Mutation;
+use crate::engine::merge_tree::alter::PartCommand;
 use crate::format::Format;
-use crate::schema::Column;
+use crate::schema::{Alteration, Column};
 use crate::syntax::{Expression, Literal};
 
 pub(in crate::sql) type Assignments = Vec<(String, Literal)>;
@@ -35,11 +35,11 @@ pub(in crate::sql) enum Statement<'a> {
     CreateTable(Box<CreateTable>),
     Alter {
         table: TableName,
-        alterations: Vec<Alteration>,
+        alter: Alter,
     },
-    Mutate {
+    Parts {
         table: TableName,
-        mutations: Vec<Mutation>,
+        commands: Vec<(PartAction, PartitionName)>,
     },
     /// `is_lenient` is `IF EXISTS` or `IF NOT EXISTS`, here and below.
     Catalog {
@@ -55,6 +55,8 @@ pub(in crate::sql) enum Statement<'a> {
         table: TableName,
         partition: Option<PartitionName>,
         is_final: bool,
+        cleans_up: bool,
+        deduplicate: Option<Deduplicate>,
     },
     /// Without a table, of all of them.
     Merges {
@@ -77,20 +79,54 @@ pub(in crate::sql) enum CatalogChange {
     CreateDatabase(String),
     DropDatabase(String),
     DropTable(TableName),
+    DropView(TableName),
     Detach(TableName),
     Attach(TableName),
     Rename(Vec<(TableName, TableName)>),
 }
 
-pub(in crate::sql) enum Alteration {
-    AddColumn { column: Column, is_lenient: bool },
-    DropColumn { name: String, is_lenient: bool },
-    ModifySettings(Assignments),
+/// Changes to the definition, and then to the rows.
+#[derive(Default)]
+pub(in crate::sql) struct Alter {
+    pub alterations: Vec<Alteration>,
+    pub commands: Vec<RowCommand>,
+    /// With whether each is a set. See [`Cursor::expression_with`](crate::syntax::Cursor::expression_with).
+    pub subqueries: Vec<(Box<Query>, bool)>,
+}
+
+pub(in crate::sql) struct RowCommand {
+    pub action: RowAction,
+    pub partition: Option<PartitionName>,
+    pub text: String,
+}
+
+pub(in crate::sql) enum RowAction {
+    Update { assignments: Vec<(String, Expression)>, condition: Expression },
+    Delete { condition: Expression, is_lightweight: bool },
+    Clear { column: String, is_lenient: bool },
+    Materialize(String),
+}
+
+pub(in crate::sql) enum PartAction {
+    /// One that names no other table.
+    Own(PartCommand),
+    Copy {
+        source: TableName,
+        replaces: bool,
+    },
+    Move(TableName),
+}
+
+pub(in crate::sql) enum Deduplicate {
+    By(Vec<String>),
+    AllExcept(Vec<String>),
 }
 
 pub(in crate::sql) enum PartitionName {
     Id(String),
     Value(Expression),
+    All,
+    Part(String),
 }
 
 pub(in crate::sql) enum Show {
@@ -107,7 +143,7 @@ pub(in crate::sql) enum Show {
 /// A function such as `like`, and its pattern.
 pub(in crate::sql) type NameFilter = (&'static str, String);
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(in crate::sql) struct Engine {
     /// With its arguments.
     pub name: Option<(String, Vec<Expression>)>,
@@ -128,4 +164,11 @@ pub(in crate::sql) struct CreateTable {
     pub comment: Option<String>,
     /// And whether its rows are wanted too, or only its columns.
     pub query: Option<(Box<Query>, bool)>,
+    pub view: Option<View>,
+}
+
+pub(in crate::sql) struct View {
+    pub is_materialized: bool,
+    pub target: Option<TableName>,
+    pub sql: String,
 }

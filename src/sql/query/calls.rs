@@ -39,13 +39,8 @@ impl Disguise<'_> {
 
     fn function(&mut self, function: &mut Function) -> Result<Expr> {
         let mut name = function.name.to_string();
-        let (FunctionArguments::List(list), FunctionArguments::None) =
-            (&mut function.args, &function.parameters)
-        else {
-            bail!(
-                Unsupported,
-                "{name} with parameters, or with a bare query as its argument, is not supported"
-            );
+        let FunctionArguments::List(list) = &mut function.args else {
+            bail!(Unsupported, "{name} with a bare query as its argument is not supported");
         };
         let mut args = vec![];
         for arg in std::mem::take(&mut list.args) {
@@ -63,6 +58,12 @@ impl Disguise<'_> {
         if let Some(condition) = function.filter.take() {
             name += "If";
             args.push(*condition);
+        }
+        if function.parameters != FunctionArguments::None {
+            if Aggregate::find(&name).is_none() {
+                bail!(Unsupported, "{name} with parameters is not supported");
+            }
+            name += &function.parameters.to_string();
         }
         let is_combined = name != function.name.to_string() && Aggregate::find(&name).is_none();
         if is_combined

@@ -7,11 +7,11 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::{flow, visit};
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, error};
 use crate::functions::is_volatile;
 use crate::syntax::{call, named_expression};
 
-pub(super) fn inline(query: &mut Query) -> Result<()> {
+pub(in crate::sql) fn inline(query: &mut Query) -> Result<()> {
     visit(query, &mut Inline)
 }
 
@@ -86,10 +86,13 @@ impl VisitorMut for Replace<'_> {
     }
 
     fn post_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
-        if let TableFactor::Table { name, alias, args: None, sample, .. } = factor
+        if let TableFactor::Table { name, alias, args: None, sample, with_hints, .. } = factor
             && named_expression(self.0).is_none()
             && matches!(&name.0[..], [only] if only.as_ident().is_some_and(|name| name.value == self.0.alias.name.value))
         {
+            if !with_hints.is_empty() {
+                return ControlFlow::Break(error!(Invalid, "{name} is a query, so it takes no FINAL"));
+            }
             let mut alias = alias.take().unwrap_or_else(|| self.0.alias.clone());
             if alias.columns.is_empty() {
                 alias.columns.clone_from(&self.0.alias.columns);

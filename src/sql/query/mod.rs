@@ -16,10 +16,12 @@ mod tables;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+pub(super) use ctes::inline as inline_ctes;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
 use datafusion::sql::sqlparser::ast::{Query, VisitMut, VisitorMut};
 use planner::Planner;
+pub(super) use tables::reference;
 
 use super::execute::Execution;
 use crate::error::{Error, Result};

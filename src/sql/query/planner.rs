@@ -11,9 +11,9 @@ use datafusion::execution::SessionState;
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{
-    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF,
+    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility, WindowUDF,
+    create_udf,
 };
-use datafusion::logical_expr::{Volatility, create_udf};
 use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query, Statement, Value};
 

@@ -112,7 +112,7 @@ impl Execution<'_> {
     }
 
     /// Its rows as an array, or its one row. Several columns make a tuple.
-    async fn evaluate(&self, plan: LogicalPlan, is_set: bool) -> Result<Operand> {
+    pub(in crate::sql) async fn evaluate(&self, plan: LogicalPlan, is_set: bool) -> Result<Operand> {
         let types: Vec<_> = structure_of(&plan).into_iter().map(|(_, of)| of).collect();
         let frame = self.frame(plan);
         let batches = if is_set { frame } else { frame.limit(0, Some(2))? }.collect().await?;

@@ -15,11 +15,12 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::{flow, numbers, visit};
 use crate::catalog::{SYSTEM_DATABASE, TableName, system};
+use crate::engine::{Modifiers, View};
 use crate::error::{Error, Result, bail, error};
 use crate::functions::Operand;
-use crate::schema::Columns;
+use crate::schema::{Columns, Merging};
 use crate::sql::execute::Execution;
-use crate::syntax::Expression;
+use crate::syntax::{Expression, FINAL_HINT};
 
 #[derive(Clone)]
 pub(super) struct Resolved {
@@ -31,7 +32,7 @@ pub(super) struct Resolved {
 /// By the name that the query uses.
 pub(super) type Tables = HashMap<TableReference, Resolved>;
 
-pub(super) fn reference(name: &ObjectName) -> Result<TableReference> {
+pub(in crate::sql) fn reference(name: &ObjectName) -> Result<TableReference> {
     let parts: Option<Vec<_>> = name.0.iter().map(|part| Some(part.as_ident()?.value.as_str())).collect();
     match parts.as_deref() {
         Some([table]) => Ok(TableReference::bare(*table)),
@@ -47,7 +48,8 @@ pub(super) fn alias(name: impl Into<String>) -> TableAlias {
 /// Gives each table function and subquery a name, and refuses what DataFusion would silently drop.
 #[derive(Default)]
 struct Survey {
-    tables: Vec<TableReference>,
+    /// What the query calls each, what it is, and whether it has FINAL.
+    tables: Vec<(TableReference, TableReference, bool)>,
     functions: Vec<(TableReference, String, TableFunctionArgs)>,
     subqueries: usize,
     /// Whatever might be a column's name.
@@ -71,14 +73,24 @@ impl Survey {
                 json_path: None,
                 index_hints,
                 ..
-            } if with_hints.is_empty() && partitions.is_empty() && index_hints.is_empty() => {
+            } if with_hints
+                .iter()
+                .all(|hint| matches!(hint, Expr::Identifier(word) if word.value == FINAL_HINT))
+                && partitions.is_empty()
+                && index_hints.is_empty() =>
+            {
                 if let Some(args) = args.take() {
                     let (function, unique) = (name.to_string(), format!("{name}#{}", self.functions.len()));
                     given.get_or_insert_with(|| alias(&function));
                     *name = vec![Ident::new(&unique)].into();
                     self.functions.push((TableReference::bare(unique), function, args));
                 } else {
-                    self.tables.push(reference(name)?);
+                    let (table, is_final) = (reference(name)?, !std::mem::take(with_hints).is_empty());
+                    if is_final {
+                        given.get_or_insert_with(|| alias(table.table()));
+                        *name = vec![Ident::new(format!("{table} FINAL"))].into();
+                    }
+                    self.tables.push((reference(name)?, table, is_final));
                 }
                 given
             }
@@ -135,17 +147,13 @@ impl VisitorMut for Survey {
 
 impl Execution<'_> {
     pub(super) async fn resolve_tables(&self, query: &mut Query) -> Result<Tables> {
-        let (mut survey, mut tables, mut by_name) =
-            (Survey::default(), Tables::new(), HashMap::<TableName, Resolved>::new());
+        let (mut survey, mut tables, mut by_name) = (Survey::default(), Tables::new(), HashMap::new());
         visit(query, &mut survey)?;
-        for reference in survey.tables {
+        for (called, reference, is_final) in survey.tables {
             let unqualified =
                 if self.temporary.contains_key(reference.table()) { "" } else { &self.current_database };
             let name = TableName::new(reference.schema().unwrap_or(unqualified), reference.table());
-            if !by_name.contains_key(&name) {
-                by_name.insert(name.clone(), self.resolve(&name, &survey.words).await?);
-            }
-            tables.insert(reference, by_name[&name].clone());
+            tables.insert(called, self.resolve(&name, is_final, &survey.words, &mut by_name).await?);
         }
         for (reference, function, args) in survey.functions {
             let table = match function.to_ascii_lowercase().as_str() {
@@ -160,8 +168,25 @@ impl Execution<'_> {
         Ok(tables)
     }
 
-    async fn resolve(&self, name: &TableName, words: &HashSet<String>) -> Result<Resolved> {
+    /// With FINAL if the query says so, or if the setting does and the table takes it.
+    pub(in crate::sql) fn modified(&self, table: View, is_final: bool) -> Result<View> {
+        let has_rule = table.storage.definition().merging != Merging::Ordinary;
+        table.modified(Modifiers { is_final: is_final || (self.settings.sql.r#final && has_rule) })
+    }
+
+    /// `pinned` has the tables that the query has named before.
+    async fn resolve(
+        &self,
+        name: &TableName,
+        is_final: bool,
+        words: &HashSet<String>,
+        pinned: &mut HashMap<TableName, (View, usize)>,
+    ) -> Result<Resolved> {
+        let in_table = |error: Error| error.at(format_args!("table {name}"));
         if name.database == SYSTEM_DATABASE {
+            if is_final {
+                bail!(Invalid, "a system table takes no FINAL");
+            }
             let table = if name.table == "numbers" {
                 numbers::table(&[])?
             } else {
@@ -169,21 +194,22 @@ impl Execution<'_> {
             };
             return Ok(Resolved { source: provider_as_source(table), hidden: vec![] });
         }
-        let table = self.table(name).await?;
-        let view = table
-            .view()
-            .showing(|column| words.contains(column))
-            .pinned()
-            .await
-            .map_err(|error| error.at(format_args!("table {name}")))?;
-        let hidden = view
-            .schema()
-            .fields()
-            .iter()
-            .skip(table.view().schema().fields().len())
-            .map(|field| field.name().clone())
-            .collect();
-        Ok(Resolved { source: provider_as_source(Arc::new(view)), hidden })
+        if !pinned.contains_key(name) {
+            let table = self.table(name).await?;
+            if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
+                let rows = self.read_view(table.definition(), view, is_final).await.map_err(in_table)?;
+                return Ok(Resolved { source: provider_as_source(rows), hidden: vec![] });
+            }
+            let view =
+                table.view().showing(|column| words.contains(column)).pinned().await.map_err(in_table)?;
+            pinned.insert(name.clone(), (view, table.view().schema().fields().len()));
+        }
+        let (view, ordinary) = pinned[name].clone();
+        let hidden = view.schema().fields().iter().skip(ordinary).map(|field| field.name().clone()).collect();
+        Ok(Resolved {
+            source: provider_as_source(Arc::new(self.modified(view, is_final).map_err(in_table)?)),
+            hidden,
+        })
     }
 
     /// A bare word, such as a format's name, is a string.

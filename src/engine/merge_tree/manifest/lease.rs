@@ -18,6 +18,12 @@ pub(crate) const CLAIM_AGE: Duration = Duration::from_secs(60);
 pub(crate) struct Lease {
     pub(super) renewed: Millis,
     pub(super) parts: Vec<PartName>,
+    /// Whether it also turns away inserts, so that an `ALTER` can catch up with them.
+    #[serde(default)]
+    pub(super) is_exclusive: bool,
+    /// The table that is taking the parts. Such a lease lasts until that table has said whether it did.
+    #[serde(default)]
+    pub(super) moving_to: Option<UniqueId>,
 }
 
 impl Manifest {
@@ -30,12 +36,37 @@ impl Manifest {
         self.leases.contains_key(&write)
     }
 
+    pub fn is_held_by_other(&self, own: UniqueId, now: Millis) -> bool {
+        self.leases
+            .iter()
+            .any(|(write, lease)| *write != own && lease.is_exclusive && now.since(lease.renewed) < CLAIM_AGE)
+    }
+
+    /// The moves to other tables whose writers have gone silent, each with its destination.
+    pub fn stalled_moves(&self, now: Millis) -> Vec<(UniqueId, UniqueId)> {
+        self.leases
+            .iter()
+            .filter(|(_, lease)| now.since(lease.renewed) >= CLAIM_AGE)
+            .filter_map(|(write, lease)| Some((*write, lease.moving_to?)))
+            .collect()
+    }
+
+    /// Those that are still in the table.
+    pub fn leased_parts(&self, write: UniqueId) -> Vec<PartName> {
+        self.leases
+            .get(&write)
+            .iter()
+            .flat_map(|lease| &lease.parts)
+            .filter(|name| self.parts.contains(*name))
+            .cloned()
+            .collect()
+    }
+
     /// The parts that writes other than `own` are working on.
     pub fn claimed(&self, own: Option<UniqueId>, now: Millis) -> HashSet<&PartName> {
-        let others = self
-            .leases
-            .iter()
-            .filter(|(write, lease)| Some(**write) != own && now.since(lease.renewed) < CLAIM_AGE);
+        let others = self.leases.iter().filter(|(write, lease)| {
+            Some(**write) != own && (now.since(lease.renewed) < CLAIM_AGE || lease.moving_to.is_some())
+        });
         others.flat_map(|(_, lease)| &lease.parts).collect()
     }
 }

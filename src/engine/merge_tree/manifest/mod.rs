@@ -1,15 +1,20 @@
 //! A table's state, and the edits that change it.
 
+mod history;
 mod lease;
 mod part_log;
+mod shelf;
 
 use std::sync::Arc;
 
+use history::{DoneMutation, SeenInsert};
 pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
 pub(crate) use part_log::PartEvent;
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
+use shelf::Shelf;
 
+use self::part_log::EventType;
 use super::part::{Part, PartData, PartName};
 use crate::environment::Environment;
 use crate::error::{Result, error};
@@ -30,6 +35,12 @@ pub(crate) struct Manifest {
     /// A write that began before this, and holds no lease, can never commit.
     pub horizon: Millis,
     pub part_log: QueueSync<PartEvent>,
+    #[serde(default)]
+    pub shelves: Vec<Arc<Shelf>>,
+    #[serde(default)]
+    inserts: QueueSync<SeenInsert>,
+    #[serde(default)]
+    pub mutations: QueueSync<DoneMutation>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,13 +63,42 @@ pub(crate) enum Change {
     },
     Merge {
         sources: Vec<PartName>,
-        result: Arc<PartData>,
+
+        /// `None` if no row is left.
+        result: Option<Arc<PartData>>,
+    },
+    /// It takes the next block number, which joins the names of its parts.
+    Mutate {
+        commands: Vec<String>,
+        /// Each with what replaces it, if any row is left.
+        changed: Vec<(PartName, Option<Arc<PartData>>)>,
+        untouched: Vec<PartName>,
+    },
+    /// The insert whose parts come next, and how many inserts to remember.
+    Remember {
+        identity: String,
+        partitions: Vec<Arc<str>>,
+        window: u64,
+    },
+    Remove(Vec<PartName>),
+    /// Freezes the parts under a name, or without one detaches them.
+    Shelve {
+        name: Option<String>,
+        parts: Vec<PartName>,
+    },
+    Unshelve {
+        name: Option<String>,
+        parts: Vec<PartName>,
     },
     Truncate,
     /// Takes or renews the write's lease.
     Lease {
         write: UniqueId,
         parts: Vec<PartName>,
+        #[serde(default)]
+        is_exclusive: bool,
+        #[serde(default)]
+        moving_to: Option<UniqueId>,
     },
     Release(UniqueId),
     /// Raises the horizon, and ends the leases that were last renewed before it.
@@ -76,7 +116,11 @@ impl State for Manifest {
     }
 
     fn size(&self) -> usize {
-        self.parts.size() + self.outdated.size() + self.writers.size() + self.part_log.len() / 8
+        self.parts.size()
+            + self.outdated.size()
+            + self.writers.size()
+            + (self.part_log.len() + self.inserts.len()) / 8
+            + self.shelves.iter().map(|shelf| shelf.parts.len()).sum::<usize>()
     }
 }
 
@@ -107,19 +151,37 @@ impl Manifest {
         })
     }
 
-    fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
+    /// A state that only lists `parts`, for reading them.
+    pub fn listing(parts: impl IntoIterator<Item = Part>) -> Self {
+        Self { parts: parts.into_iter().collect(), ..Self::default() }
+    }
+
+    pub fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
         match change {
             Change::Create(definition) => {
                 (self.definition, self.horizon) = (Some(Arc::clone(definition)), now - ORPHAN_AGE)
             }
-            Change::Alter(definition) => self.definition = Some(Arc::clone(definition)),
+            Change::Alter(definition) => {
+                if self
+                    .definition
+                    .replace(Arc::clone(definition))
+                    .is_some_and(|old| !old.folds_like(definition))
+                {
+                    self.parts = self
+                        .parts
+                        .iter()
+                        .map(|part| Part { data: part.data.folded(false), ..part.clone() })
+                        .collect();
+                }
+            }
             Change::Drop => self.definition = None,
             Change::Insert(data) => {
                 self.last_block += 1;
                 let (partition_id, block) = (Arc::clone(&data.partition.id), self.last_block);
                 self.add(
-                    PartName { partition_id, min_block: block, max_block: block, level: 0 },
+                    PartName { partition_id, min_block: block, max_block: block, level: 0, mutation: 0 },
                     data,
+                    EventType::NewPart,
                     &[],
                     now,
                 );
@@ -129,18 +191,61 @@ impl Manifest {
                 sources.iter().try_for_each(|source| self.remove(source, now))?;
                 let name =
                     PartName::merged(sources).ok_or_else(|| error!(Corrupt, "a merge has no sources"))?;
-                self.add(name, result, sources, now);
+                result
+                    .iter()
+                    .for_each(|result| self.add(name.clone(), result, EventType::MergeParts, sources, now));
             }
+            Change::Mutate { commands, changed, untouched } => {
+                self.last_block += 1;
+                self.remember_mutation(commands, now);
+                let mutation = self.last_block;
+                for (name, result) in changed {
+                    self.remove(name, now)?;
+                    result.iter().for_each(|result| {
+                        self.add(
+                            PartName { mutation, ..name.clone() },
+                            result,
+                            EventType::MutatePart,
+                            std::slice::from_ref(name),
+                            now,
+                        )
+                    });
+                }
+                for name in untouched {
+                    self.parts
+                        .insert_mut(Part { name: PartName { mutation, ..name.clone() }, ..self.part(name)? });
+                    self.parts.remove_mut(name);
+                }
+            }
+            Change::Remember { identity, partitions, window } => {
+                self.remember_insert(identity, partitions, *window)
+            }
+            Change::Remove(names) => {
+                self.forget_inserts(names);
+                names.iter().try_for_each(|name| self.remove(name, now))?
+            }
+            Change::Shelve { name, parts } => self.shelve(name, parts)?,
+            Change::Unshelve { name, parts } => self.unshelve(name, parts, now),
             Change::Truncate => {
+                self.inserts = QueueSync::default();
                 self.parts.clone().iter().try_for_each(|part| self.remove(&part.name, now))?
             }
-            Change::Lease { write, parts } => {
-                self.leases.insert_mut(*write, Lease { renewed: now, parts: parts.clone() })
-            }
+            Change::Lease { write, parts, is_exclusive, moving_to } => self.leases.insert_mut(
+                *write,
+                Lease {
+                    renewed: now,
+                    parts: parts.clone(),
+                    is_exclusive: *is_exclusive,
+                    moving_to: *moving_to,
+                },
+            ),
             Change::Release(write) => _ = self.leases.remove_mut(write),
             Change::Horizon(horizon) => {
                 self.horizon = self.horizon.max(*horizon);
-                let live = self.leases.iter().filter(|(_, lease)| lease.renewed >= *horizon);
+                let live = self
+                    .leases
+                    .iter()
+                    .filter(|(_, lease)| lease.renewed >= *horizon || lease.moving_to.is_some());
                 self.leases = live.map(|(write, lease)| (*write, lease.clone())).collect();
             }
             Change::Forget(objects) => {
@@ -155,26 +260,38 @@ impl Manifest {
         Ok(())
     }
 
-    fn add(&mut self, name: PartName, data: &Arc<PartData>, sources: &[PartName], now: Millis) {
+    fn add(
+        &mut self,
+        name: PartName,
+        data: &Arc<PartData>,
+        event: EventType,
+        sources: &[PartName],
+        now: Millis,
+    ) {
         let part = Part { name, committed: now, data: Arc::clone(data) };
-        self.record(PartEvent::added(&part, sources));
+        self.record(PartEvent::added(&part, event, sources));
         self.parts.insert_mut(part);
     }
 
+    fn part(&self, name: &PartName) -> Result<Part> {
+        self.parts.get(name).cloned().ok_or_else(|| error!(Corrupt, "there is no part {name}"))
+    }
+
     fn remove(&mut self, name: &PartName, now: Millis) -> Result<()> {
-        let part = self
-            .parts
-            .get(name)
-            .cloned()
-            .ok_or_else(|| error!(Corrupt, "there is no part {name} to remove"))?;
+        let part = self.part(name)?;
         self.parts.remove_mut(name);
-        self.outdated.insert_mut(part.data.object, Outdated { part, removed: now });
+        self.outdated.insert_mut(part.data.revision(), Outdated { part, removed: now });
         Ok(())
     }
 
     /// Whether this very part, with these objects, is in the table.
     pub fn holds(&self, part: &Part) -> bool {
-        self.parts.get(&part.name).is_some_and(|found| found.data.object == part.data.object)
+        self.parts.get(&part.name).is_some_and(|found| found.data.revision() == part.data.revision())
+    }
+
+    /// The parts in the table, and the detached and frozen ones.
+    pub fn kept_parts(&self) -> impl Iterator<Item = &Part> {
+        self.parts.iter().chain(self.shelves.iter().flat_map(|shelf| &shelf.parts))
     }
 
     /// The parts of each partition, from oldest to newest.

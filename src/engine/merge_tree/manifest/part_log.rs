@@ -13,6 +13,7 @@ pub(crate) enum EventType {
     NewPart,
     MergeParts,
     RemovePart,
+    MutatePart,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,11 +29,11 @@ pub(crate) struct PartEvent {
 }
 
 impl PartEvent {
-    pub(super) fn added(part: &Part, sources: &[PartName]) -> Self {
+    pub(super) fn added(part: &Part, event_type: EventType, sources: &[PartName]) -> Self {
         Self {
-            event_type: if sources.is_empty() { EventType::NewPart } else { EventType::MergeParts },
+            event_type,
             time: part.committed,
-            duration_ms: part.committed.since(part.data.object.write.created).as_millis() as u64,
+            duration_ms: part.committed.since(part.data.revision().write.created).as_millis() as u64,
             part: part.name.clone(),
             is_wide: part.data.is_wide(),
             rows: part.data.rows,
@@ -42,7 +43,7 @@ impl PartEvent {
     }
 
     pub(super) fn removed(part: &Part, time: Millis) -> Self {
-        Self { event_type: EventType::RemovePart, time, duration_ms: 0, ..Self::added(part, &[]) }
+        Self { time, duration_ms: 0, ..Self::added(part, EventType::RemovePart, &[]) }
     }
 }
 

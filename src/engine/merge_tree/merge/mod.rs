@@ -9,16 +9,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-pub(crate) use registry::Merges;
 use registry::Running;
+pub(crate) use registry::{Merges, Registered, Work};
 use run::Merge;
+pub(crate) use run::rewrite;
 use select::{Candidate, Limits, select};
 use tokio_util::sync::CancellationToken;
 
 use super::part::Part;
 use super::table::Table;
 use crate::environment::cores;
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, bail};
+use crate::schema::{Merging, TableSchema};
 
 /// The background merge that is most worth running, of at most `max_bytes`.
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
@@ -53,21 +55,64 @@ pub(crate) struct Optimize {
     /// Whether a partition of one part is written again, and then whether it is if a merge made it.
     pub rewrites_lone_parts: bool,
     pub skips_merged_parts: bool,
+    /// The columns of `DEDUPLICATE`.
+    pub distinct: Option<Vec<String>>,
+    /// Whether the rows that mark a key as deleted go too.
+    pub cleans_up: bool,
+}
+
+impl Optimize {
+    fn check(&self, schema: &TableSchema) -> Result<()> {
+        if self.cleans_up
+            && !(matches!(schema.definition.merging, Merging::Replacing { is_deleted: Some(_), .. })
+                && schema.settings.allow_experimental_replacing_merge_with_cleanup)
+        {
+            bail!(
+                Invalid,
+                "CLEANUP needs a ReplacingMergeTree(version, is_deleted) with allow_experimental_replacing_merge_with_cleanup = 1"
+            );
+        }
+        let Some(distinct) = &self.distinct else { return Ok(()) };
+        if let Some(name) = distinct.iter().find(|name| schema.plain.index_of(name).is_err()) {
+            bail!(Invalid, "there is no stored column {name} to deduplicate by");
+        }
+        match schema
+            .columns()
+            .iter()
+            .find(|column| schema.is_in_key(&column.name) && !distinct.contains(&column.name))
+        {
+            Some(column) => bail!(
+                Invalid,
+                "DEDUPLICATE BY must include the sorting and partition keys, and lacks {}",
+                column.name
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether it can change a part that has been merged.
+    fn drops_more(&self) -> bool {
+        self.cleans_up || self.distinct.is_some()
+    }
 }
 
 /// Leaves one part of each partition, not counting those inserted meanwhile. Says whether it merged any.
 pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<bool> {
+    let table = &table.latest().await?;
+    request.check(&table.schema)?;
     let state = table.snapshot_within(Duration::ZERO).await?;
     let is_wanted = |parts: &&Vec<&Part>| {
-        let rewrites =
-            request.rewrites_lone_parts && !(request.skips_merged_parts && parts[0].name.level > 0);
+        let is_untidy = parts[0].data.mask.is_some() || !(parts[0].data.is_folded || table.rule.keeps_all());
+        let rewrites = request.drops_more()
+            || is_untidy
+            || request.rewrites_lone_parts && !(request.skips_merged_parts && parts[0].name.level > 0);
         (parts.len() > 1 || rewrites)
             && request.partition_id.as_ref().is_none_or(|id| **id == *parts[0].name.partition_id)
     };
     let newest: Vec<Part> =
         state.partitions().iter().filter(is_wanted).map(|parts| parts[parts.len() - 1].clone()).collect();
     let (is_noop, merges) =
-        (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest)));
+        (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest, request)));
     drop(state);
     // Each runs to its end even if another fails, so that it cleans up after itself.
     let outcomes: Vec<Result<()>> = merges.buffer_unordered(cores()).collect().await;
@@ -75,23 +120,27 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
 }
 
 /// Merges `newest` with the older parts of its partition, however often others get there first.
-async fn merge_up_to(table: &Arc<Table>, newest: Part) -> Result<()> {
+async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Result<()> {
     let mut has_lost = false;
     loop {
         table.merges.check_started()?;
+        let table = &table.latest().await?;
+        request.check(&table.schema)?;
         let state = table.snapshot_within(Duration::ZERO).await?;
         let is_source = |part: &&Part| {
             part.name.partition_id == newest.name.partition_id && part.name.min_block <= newest.name.max_block
         };
         let sources: Vec<&Part> = state.parts.iter().filter(is_source).collect();
-        if sources.is_empty() || (sources.len() == 1 && !state.holds(&newest)) {
+        if sources.is_empty()
+            || (sources.len() == 1 && sources[0].name.level > newest.name.level && !request.drops_more())
+        {
             return Ok(());
         }
         let claimed = state.claimed(None, table.environment.now());
         // Starting first cancels this process's own background merges, and so ends their claims.
         match Merge::start(table, &sources, None) {
             Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
-                match merge.claiming(has_lost).run().await {
+                match merge.asked(request).claiming(has_lost).run().await {
                     Err(error) if error.kind() == ErrorKind::Aborted => has_lost = true,
                     done => return done,
                 }

@@ -1,5 +1,6 @@
 //! The merges that this process is running on one table.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -18,7 +19,37 @@ pub(crate) struct Running {
     pub rows_written: AtomicU64,
     /// A background merge gives way to `OPTIMIZE`.
     pub(super) is_background: bool,
+    pub is_mutation: bool,
     pub(super) cancel: CancellationToken,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Work<'a> {
+    Background(&'a CancellationToken),
+    Optimize,
+    /// It runs even while merges are stopped.
+    Mutation,
+}
+
+/// Holds its place in the registry until it is dropped.
+pub(crate) struct Registered {
+    merges: Arc<Merges>,
+    running: Arc<Running>,
+}
+
+impl Deref for Registered {
+    type Target = Running;
+
+    fn deref(&self) -> &Running {
+        &self.running
+    }
+}
+
+impl Drop for Registered {
+    fn drop(&mut self) {
+        self.merges.state.lock().running.retain(|other| !Arc::ptr_eq(other, &self.running));
+        self.merges.ended.notify_waiters();
+    }
 }
 
 impl Running {
@@ -65,11 +96,6 @@ impl Merges {
         Ok(())
     }
 
-    /// Takes over whether `other` is stopped.
-    pub fn follow(&self, other: &Self) {
-        self.state.lock().is_stopped = other.state.lock().is_stopped;
-    }
-
     pub fn start(&self) {
         self.state.lock().is_stopped = false;
         self.wake();
@@ -79,7 +105,8 @@ impl Merges {
     pub async fn stop(&self) {
         self.state.lock().is_stopped = true;
         loop {
-            let (ended, running) = (self.ended.notified(), self.running());
+            let (ended, mut running) = (self.ended.notified(), self.running());
+            running.retain(|merge| !merge.is_mutation);
             if running.is_empty() {
                 return;
             }
@@ -88,23 +115,29 @@ impl Merges {
         }
     }
 
-    /// Whether `merge` may run. If so it must be [removed](Self::remove) later.
-    pub(super) fn add(&self, merge: &Arc<Running>) -> bool {
+    /// `None` if it may not run now. `sources` are in order.
+    pub fn add(self: &Arc<Self>, sources: &[&Part], started: Millis, work: Work) -> Option<Registered> {
+        let stop = if let Work::Background(stop) = work { Some(stop) } else { None };
+        let merge = Arc::new(Running {
+            sources: sources.iter().map(|&part| part.clone()).collect(),
+            started,
+            rows_written: AtomicU64::new(0),
+            is_background: stop.is_some(),
+            is_mutation: matches!(work, Work::Mutation),
+            cancel: stop.map(CancellationToken::child_token).unwrap_or_default(),
+        });
         let mut state = self.state.lock();
         let overlaps = |other: &&Arc<Running>| {
             other.sources.iter().any(|part| merge.sources.binary_search(part).is_ok())
         };
         let rivals: Vec<_> = state.running.iter().filter(overlaps).collect();
-        if state.is_stopped || rivals.iter().any(|rival| merge.is_background || !rival.is_background) {
-            return false;
+        if (state.is_stopped && !merge.is_mutation)
+            || rivals.iter().any(|rival| merge.is_background || !rival.is_background)
+        {
+            return None;
         }
         rivals.iter().for_each(|rival| rival.cancel.cancel());
-        state.running.push(Arc::clone(merge));
-        true
-    }
-
-    pub(super) fn remove(&self, merge: &Arc<Running>) {
-        self.state.lock().running.retain(|other| !Arc::ptr_eq(other, merge));
-        self.ended.notify_waiters();
+        state.running.push(Arc::clone(&merge));
+        Some(Registered { merges: Arc::clone(self), running: merge })
     }
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures::StreamExt;
 use tokio_util::sync::CancellationToken;
 
-use super::Running;
+use super::registry::{Registered, Work};
+use super::{Optimize, Running};
+use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
 use crate::engine::merge_tree::part::{Part, PartData, PartWriter, Partition};
 use crate::engine::merge_tree::scan::{block_columns, read_merged};
@@ -16,17 +17,12 @@ use crate::engine::merge_tree::write::Write;
 use crate::environment::Workers;
 use crate::error::{Result, bail, error};
 
-/// A merge that holds its place in the table's registry until it is dropped.
 pub(crate) struct Merge {
     table: Arc<Table>,
-    running: Arc<Running>,
+    running: Registered,
     claims_first: bool,
-}
-
-impl Drop for Merge {
-    fn drop(&mut self) {
-        self.table.merges.remove(&self.running);
-    }
+    rule: Arc<Rule>,
+    pass: Pass,
 }
 
 impl Merge {
@@ -36,14 +32,26 @@ impl Merge {
         sources: &[&Part],
         stop: Option<&CancellationToken>,
     ) -> Option<Self> {
-        let running = Arc::new(Running {
-            sources: sources.iter().map(|&part| part.clone()).collect(),
-            started: table.environment.now(),
-            rows_written: AtomicU64::new(0),
-            is_background: stop.is_some(),
-            cancel: stop.map(CancellationToken::child_token).unwrap_or_default(),
-        });
-        table.merges.add(&running).then(|| Self { table: Arc::clone(table), running, claims_first: false })
+        let running = table.merges.add(
+            sources,
+            table.environment.now(),
+            stop.map_or(Work::Optimize, Work::Background),
+        )?;
+        Some(Self {
+            table: Arc::clone(table),
+            running,
+            claims_first: false,
+            rule: Arc::clone(&table.rule),
+            pass: Pass::Merge,
+        })
+    }
+
+    pub(super) fn asked(self, request: &Optimize) -> Self {
+        Self {
+            rule: Arc::new(self.rule.deduplicating(request.distinct.clone())),
+            pass: if request.cleans_up { Pass::Final } else { Pass::Merge },
+            ..self
+        }
     }
 
     /// With a lease from the start, no other merge can take its sources.
@@ -56,6 +64,7 @@ impl Merge {
         let Running { sources, cancel, is_background, .. } = &*self.running;
         let cancelled = || error!(Aborted, "the merge was cancelled");
         let snapshot = self.table.snapshot_within(Duration::ZERO).await?;
+        self.table.check_unchanged(&snapshot)?;
         let claimed = snapshot.claimed(None, self.table.environment.now());
         if !sources.iter().all(|part| snapshot.holds(part) && !claimed.contains(&part.name)) {
             bail!(Aborted, "another writer has taken a part of this merge");
@@ -65,36 +74,58 @@ impl Merge {
         if self.claims_first {
             write.lease().await?;
         }
-        let written = cancel.run_until_cancelled(write.leased(self.write(&write))).await;
-        let edit = |result: &Arc<PartData>, _: &Manifest| match cancel.is_cancelled() {
+        let written = cancel
+            .run_until_cancelled(write.leased(rewrite(
+                &write,
+                &self.table,
+                sources,
+                Arc::clone(&self.rule),
+                self.pass,
+                &self.running.rows_written,
+            )))
+            .await;
+        let edit = |result: &Option<Arc<PartData>>, _: &Manifest| match cancel.is_cancelled() {
             true => Err(cancelled()),
-            false => Ok(Some(vec![Change::Merge {
-                sources: self.running.source_names(),
-                result: Arc::clone(result),
-            }])),
+            false => {
+                Ok(Some(vec![Change::Merge { sources: self.running.source_names(), result: result.clone() }]))
+            }
         };
         write.finish(written.unwrap_or_else(|| Err(cancelled())), edit).await?;
         self.table.environment.cache.forget(|object| sources.iter().any(|part| part.data.object == object));
         Ok(())
     }
+}
 
-    async fn write(&self, write: &Write) -> Result<Arc<PartData>> {
-        let (schema, sources) = (&self.table.schema, &self.running.sources);
-        let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
-        let (rows, bytes) = (total(|part| part.rows), total(|part| part.uncompressed_bytes));
-        let columns = [schema.columns().stored(), block_columns(schema)].concat();
-        let mut writer = PartWriter::new(write, &columns, rows, bytes)?;
-        let mut merged = read_merged(&self.table, sources, &write.workers).await?;
-        while let Some(batch) = merged.next().await.transpose()? {
-            writer.write(&batch).await?;
-            self.running.rows_written.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        }
-        let partition =
-            Partition::spanning(&sources[0].data.partition, sources.iter().map(|part| &part.data.partition))?;
-        let result = writer.finish(partition).await?;
-        if result.rows != rows {
-            bail!(Corrupt, "a merge of {rows} rows gave {}, and was not committed", result.rows);
-        }
-        Ok(result)
+/// Writes what `rule` leaves of `sources`, which are parts of `table`. `None` if that is nothing.
+pub(crate) async fn rewrite(
+    write: &Write,
+    table: &Table,
+    sources: &[Part],
+    rule: Arc<Rule>,
+    pass: Pass,
+    progress: &AtomicU64,
+) -> Result<Option<Arc<PartData>>> {
+    let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
+    let (rows, bytes, keeps_all) =
+        (total(PartData::live_rows), total(|part| part.uncompressed_bytes), rule.keeps_all());
+    let columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
+    let (mut merged, mut writer, mut written) = (
+        read_merged(table, sources, rule, pass, &write.workers).await?,
+        PartWriter::new(write, &columns, rows, bytes)?,
+        0,
+    );
+    while let Some(batch) = merged.next().await? {
+        writer.write(&batch).await?;
+        written += batch.num_rows() as u64;
+        progress.store(written, Ordering::Relaxed);
     }
+    if keeps_all && written != rows {
+        bail!(Corrupt, "a merge of {rows} rows gave {written}, and was not committed");
+    }
+    if written == 0 {
+        return Ok(None);
+    }
+    let partition =
+        Partition::spanning(&sources[0].data.partition, sources.iter().map(|part| &part.data.partition))?;
+    writer.finish(partition, !keeps_all).await.map(Some)
 }

@@ -112,6 +112,11 @@ impl Marks {
         self.first_row(granules.start)..self.first_row(granules.end)
     }
 
+    pub fn granules_of(&self, group: usize) -> Range<usize> {
+        let Group { shape, first_granule, .. } = self.groups[group];
+        first_granule..first_granule + shape.granules()
+    }
+
     /// Cuts `granules` where blocks begin.
     pub fn pieces(&self, mut granules: Range<usize>) -> impl Iterator<Item = Piece> {
         std::iter::from_fn(move || {

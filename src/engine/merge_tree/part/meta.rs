@@ -28,7 +28,7 @@ pub(crate) struct PartMeta {
     pub(super) fields: OnceLock<Vec<TypePtr>>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct PartColumn {
     pub id: ColumnId,
     pub uncompressed_bytes: u64,
@@ -48,7 +48,7 @@ pub(super) enum Compressor {
 /// The size of a page, with its header, and its CRC-32.
 pub(super) type Page = (u32, u32);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Chunk {
     pub offset: u64,
     pub compressor: Compressor,

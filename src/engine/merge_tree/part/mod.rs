@@ -2,26 +2,34 @@
 
 mod decode;
 mod encode;
+mod files;
 mod marks;
 mod meta;
 mod name;
 mod partition;
 mod reader;
+mod reviser;
+mod row_set;
 mod writer;
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use marks::{Marks, Piece};
-pub(crate) use meta::{PartColumn, PartMeta};
+pub(crate) use meta::PartMeta;
 pub(crate) use name::PartName;
 pub(crate) use partition::{Partition, partition_id};
 pub(crate) use reader::{PartReader, ReadColumn, ReadMetrics};
+pub(crate) use reviser::{Origin, Reviser};
+pub(crate) use row_set::RowSet;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 pub(crate) use writer::PartWriter;
 
+use super::write::Write;
 use crate::error::{Error, Result, error};
 use crate::schema::ColumnId;
 use crate::storage::{Location, Millis, ObjectId, envelope};
@@ -35,12 +43,21 @@ pub(crate) struct Part {
 }
 
 /// What writing a part gives, before a commit names it.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct PartData {
     pub object: ObjectId,
     pub partition: Partition,
     /// The columns that have a file each. Empty for a Compact part.
     pub wide: Vec<ColumnId>,
+    /// Those among them whose files an earlier part wrote.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub shared: BTreeMap<ColumnId, ObjectId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mask: Option<Mask>,
+    /// Whether the engine's rule has been applied to its rows.
+    #[serde(default)]
+    pub is_folded: bool,
+    /// With the masked ones.
     pub rows: u64,
     pub granules: u64,
     pub bytes_on_disk: u64,
@@ -52,28 +69,79 @@ pub(crate) struct PartData {
     meta: OnceCell<Arc<PartMeta>>,
 }
 
+/// The rows that `DELETE FROM` has removed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Mask {
+    pub object: ObjectId,
+    pub rows: u64,
+    #[serde(skip)]
+    deleted: OnceCell<Arc<RowSet>>,
+}
+
+impl Mask {
+    const KIND: &str = "mask";
+
+    pub async fn write(write: &Write, deleted: Arc<RowSet>) -> Result<Self> {
+        let mask = Self {
+            object: write.new_object(),
+            rows: deleted.len(),
+            deleted: OnceCell::new_with(Some(Arc::clone(&deleted))),
+        };
+        write.put(mask.file(), envelope::seal(Self::KIND, &deleted)?).await.map(|()| mask)
+    }
+
+    fn file(&self) -> String {
+        format!("{}.mask", self.object)
+    }
+}
+
 impl PartData {
+    /// What tells it from every part that it shares files with. A mask is written anew with its part.
+    pub fn revision(&self) -> ObjectId {
+        self.mask.as_ref().map_or(self.object, |mask| mask.object)
+    }
+
+    pub fn live_rows(&self) -> u64 {
+        self.rows - self.mask.as_ref().map_or(0, |mask| mask.rows)
+    }
+
+    pub fn folded(&self, is_folded: bool) -> Arc<Self> {
+        Arc::new(Self { is_folded, ..self.clone() })
+    }
+
+    pub fn masked(&self, mask: Mask) -> Arc<Self> {
+        Arc::new(Self { mask: Some(mask), ..self.clone() })
+    }
+
     pub fn is_wide(&self) -> bool {
         !self.wide.is_empty()
     }
 
     /// The Parquet file that holds `column`.
     pub fn file_of(&self, column: ColumnId) -> String {
-        parquet_file(self.object, self.is_wide().then_some(column))
+        parquet_file(*self.shared.get(&column).unwrap_or(&self.object), self.is_wide().then_some(column))
     }
 
     /// A glob for its Parquet files. For a Compact part that is the name of the one.
     pub fn parquet_files(&self) -> String {
-        if self.wide.is_empty() {
-            parquet_file(self.object, None)
-        } else {
-            format!("{}.c*.parquet", self.object)
+        match (self.is_wide(), self.shared.is_empty()) {
+            (false, _) => parquet_file(self.object, None),
+            (true, true) => format!("{}.c*.parquet", self.object),
+            (true, false) => format!(
+                "{{{}}}",
+                self.wide.iter().map(|column| self.file_of(*column)).collect::<Vec<_>>().join(",")
+            ),
         }
     }
 
     pub fn files(&self) -> Vec<String> {
         let columns = if self.wide.is_empty() { &[0][..] } else { &self.wide };
-        columns.iter().map(|column| self.file_of(*column)).chain([meta_file(self.object)]).collect()
+        columns
+            .iter()
+            .map(|column| self.file_of(*column))
+            .chain([meta_file(self.object)])
+            .chain(self.mask.iter().map(Mask::file))
+            .collect()
     }
 }
 
@@ -92,12 +160,21 @@ fn meta_file(object: ObjectId) -> String {
 impl Part {
     /// Read once, and then kept with the part.
     pub async fn meta(&self, data: &Location) -> Result<Arc<PartMeta>> {
-        let read = || async {
-            let file = meta_file(self.data.object);
-            let bytes = data.get(&file).await?.ok_or_else(|| self.missing(data, &file))?;
-            envelope::open(PartMeta::KIND, &bytes).map_err(|error| self.failed(data, &file, error))
-        };
-        self.data.meta.get_or_try_init(read).await.cloned()
+        self.data
+            .meta
+            .get_or_try_init(|| self.open(data, meta_file(self.data.object), PartMeta::KIND))
+            .await
+            .cloned()
+    }
+
+    pub async fn deleted(&self, data: &Location) -> Result<Option<Arc<RowSet>>> {
+        let Some(mask) = &self.data.mask else { return Ok(None) };
+        mask.deleted.get_or_try_init(|| self.open(data, mask.file(), Mask::KIND)).await.cloned().map(Some)
+    }
+
+    async fn open<T: DeserializeOwned>(&self, data: &Location, file: String, kind: &str) -> Result<T> {
+        let bytes = data.get(&file).await?.ok_or_else(|| self.missing(data, &file))?;
+        envelope::open(kind, &bytes).map_err(|error| self.failed(data, &file, error))
     }
 
     fn failed(&self, data: &Location, file: &str, cause: Error) -> Error {

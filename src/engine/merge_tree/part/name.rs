@@ -18,21 +18,29 @@ pub(crate) struct PartName {
     pub max_block: u64,
     /// The most merges that any of its rows has been through.
     pub level: u32,
+    /// The block number of the latest mutation that it has been through, or 0.
+    pub mutation: u64,
 }
 
 stored_as_text!(PartName);
 
 impl PartName {
+    pub fn data_version(&self) -> u64 {
+        if self.mutation > 0 { self.mutation } else { self.min_block }
+    }
+
     /// The name of the merge of `sources`, which are in order.
     pub fn merged(sources: &[Self]) -> Option<Self> {
         let level = sources.iter().map(|source| source.level).max()? + 1;
-        Some(Self { max_block: sources.last()?.max_block, level, ..sources.first()?.clone() })
+        let mutation = sources.iter().map(|source| source.mutation).max()?;
+        Some(Self { max_block: sources.last()?.max_block, level, mutation, ..sources.first()?.clone() })
     }
 }
 
 impl Display for PartName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}_{}_{}_{}", self.partition_id, self.min_block, self.max_block, self.level)
+        write!(f, "{}_{}_{}_{}", self.partition_id, self.min_block, self.max_block, self.level)?;
+        if self.mutation > 0 { write!(f, "_{}", self.mutation) } else { Ok(()) }
     }
 }
 
@@ -41,9 +49,13 @@ impl FromStr for PartName {
 
     fn from_str(text: &str) -> Result<Self> {
         let parse = || {
-            let [id, min, max, level] = text.split('_').collect::<Vec<_>>()[..] else { return None };
+            let (id, min, max, level, mutation) = match text.split('_').collect::<Vec<_>>()[..] {
+                [id, min, max, level] => (id, min, max, level, 0),
+                [id, min, max, level, mutation] => (id, min, max, level, mutation.parse().ok()?),
+                _ => return None,
+            };
             let (min_block, max_block, level) = (min.parse().ok()?, max.parse().ok()?, level.parse().ok()?);
-            Some(Self { partition_id: id.into(), min_block, max_block, level })
+            Some(Self { partition_id: id.into(), min_block, max_block, level, mutation })
         };
         parse().ok_or_else(|| error!(Corrupt, "'{text}' is not a part's name"))
     }

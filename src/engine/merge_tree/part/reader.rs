@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::physical_plan::metrics::Count;
 use futures::future::try_join_all;
 
 use super::decode::{Leaf, decode};
+use super::row_set::RowSet;
 use super::{Part, PartMeta};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{Column, ColumnId};
@@ -43,6 +45,7 @@ pub(crate) struct ReadMetrics {
 pub(crate) struct PartReader {
     pub part: Part,
     pub meta: Arc<PartMeta>,
+    pub deleted: Option<Arc<RowSet>>,
     pub data: Location,
     pub cache: Option<Arc<BlockCache>>,
     pub metrics: ReadMetrics,
@@ -67,6 +70,11 @@ pub(crate) struct Fetched {
 }
 
 impl PartReader {
+    /// Which of the `rows` of a group are not masked. `None` is all.
+    pub fn live(&self, group: usize, rows: Range<usize>) -> Option<BooleanBuffer> {
+        Some(!&self.deleted.as_ref()?.among(group, rows)?)
+    }
+
     fn key(&self, column: ColumnId, group: usize, block: usize) -> BlockKey {
         BlockKey {
             part: self.part.data.object,
@@ -104,7 +112,7 @@ impl PartReader {
         })?)
     }
 
-    async fn fetch_file(
+    pub(super) async fn fetch_file(
         &self,
         file: String,
         mut pages: Vec<Range<u64>>,
@@ -173,7 +181,7 @@ impl PartReader {
 }
 
 /// A copy of the pages, so that what is decoded from them keeps no larger buffer alive.
-fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
+pub(super) fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
     let mut joined =
         BytesMut::with_capacity(pages.iter().map(|(page, _)| (page.end - page.start) as usize).sum());
     for (page, checksum) in pages {

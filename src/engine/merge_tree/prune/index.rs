@@ -13,7 +13,7 @@ use crate::storage::envelope;
 use crate::types::compacted;
 
 /// A part's primary index, or the bounds of its partition. It has a column for each element of the key.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct Index {
     #[serde(with = "envelope::ipc")]

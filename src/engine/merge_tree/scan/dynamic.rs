@@ -15,8 +15,8 @@ use datafusion::physical_expr::expressions::{
 };
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::filter::Step;
 use super::task::Reading;
+use crate::engine::filter::Step;
 use crate::engine::merge_tree::prune::Condition;
 use crate::error::Result;
 
@@ -61,12 +61,7 @@ impl Tightened {
                 None => Ok(Transformed::no(expr)),
             };
             let schema = Arc::new(Schema::new([Arc::clone(&reading.sources[column.index()].field)]));
-            steps.push(Step {
-                expr: weaker.transform(renumber)?.data,
-                columns: vec![column.index()],
-                schema,
-                is_cheap: false,
-            });
+            steps.push(Step::new(weaker.transform(renumber)?.data, vec![column.index()], schema));
         }
         let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
         let condition = Condition::new(&logical_filters, &reading.schema.primary_key.exprs, &schema);

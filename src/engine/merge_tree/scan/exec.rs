@@ -87,8 +87,7 @@ impl MergeTreeExec {
             } else {
                 full_rows
             };
-            let mut pieces: Vec<_> =
-                part.granules.iter().flat_map(|range| part.reader.meta.marks.pieces(range.clone())).collect();
+            let mut pieces: Vec<_> = part.pieces().collect();
             if self.is_reversed() {
                 pieces.reverse();
             }
@@ -258,16 +257,24 @@ impl ExecutionPlan for MergeTreeExec {
     ) -> DataFusionResult<Arc<Statistics>> {
         let (scan, mut statistics) = (&self.scan, Statistics::new_unknown(&self.schema()));
         let share = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
-        statistics.num_rows = Precision::Exact(scan.rows / share);
+
         let is_whole = scan.rows as u64 == scan.snapshot.parts.iter().map(|part| part.data.rows).sum::<u64>();
-        let is_exact =
-            share == 1 && scan.filters.is_empty() && self.dynamic.exprs.is_empty() && self.fetch.is_none();
+        let masked: u64 =
+            scan.parts.iter().flat_map(|part| &part.reader.part.data.mask).map(|mask| mask.rows).sum();
+        statistics.num_rows =
+            Precision::Exact((scan.rows - if is_whole { masked as usize } else { 0 }) / share);
+        let is_exact = share == 1
+            && (is_whole || masked == 0)
+            && scan.filters.is_empty()
+            && self.dynamic.exprs.is_empty()
+            && self.fetch.is_none();
         for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
             if !source.field.is_nullable() {
                 column.null_count = Precision::Exact(0);
             }
             if is_whole
                 && is_exact
+                && masked == 0
                 && let Some([least, greatest]) = self.bounds(source)
             {
                 (column.min_value, column.max_value) = (Precision::Exact(least), Precision::Exact(greatest));

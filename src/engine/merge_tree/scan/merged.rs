@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
-use datafusion::error::DataFusionError;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, UnboundedMemoryPool};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool};
 use datafusion::physical_expr::LexOrdering;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 
-use super::dynamic::Tightened;
 use super::plan::open_parts;
-use super::source::{Place, Source, block_columns};
-use super::task::{PartRanges, Reading, Task};
-use crate::engine::merge_tree::part::{Part, ReadMetrics};
+use super::source::{Place, block_columns};
+use super::task::{PartRanges, Reading};
+use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
+use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
 use crate::engine::merge_tree::table::Table;
 use crate::environment::Workers;
 use crate::error::Result;
@@ -61,38 +60,30 @@ pub(super) fn merge_streams(
 pub(crate) async fn read_merged(
     table: &Table,
     parts: &[Part],
+    rule: Arc<Rule>,
+    pass: Pass,
     workers: &Workers,
-) -> Result<SendableRecordBatchStream> {
-    let schema = Arc::clone(&table.schema);
-    let columns = [schema.columns().stored(), block_columns(&schema)].concat();
-    let sources = columns.iter().map(|column| Source::plain(column, &schema)).collect::<Result<Vec<_>>>()?;
-    let output =
-        Arc::new(Schema::new(sources.iter().map(|source| Arc::clone(&source.field)).collect::<Vec<_>>()));
+) -> Result<Merger> {
+    let columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
+    let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
     let reading = Arc::new(Reading {
-        schema,
-        sources,
-        output: Arc::clone(&output),
-        steps: vec![],
         workers: Some(workers.clone()),
+        ..Reading::plain(&table.schema, &names, &[], false)?
     });
-
-    let (mut streams, mut widest_row) = (vec![], 1);
-    for reader in open_parts(table, parts.to_vec(), false, &ReadMetrics::default()).await? {
-        widest_row = widest_row.max(row_bytes(&reader.part));
-        let (granules, place) = (0..reader.meta.marks.granules, Place { index: 0, starting_offset: 0 });
-        let part = Arc::new(PartRanges { reader, place, granules: vec![granules.clone()] });
-        let task_rows = merge_task_rows(&part.reader.part, parts.len());
-        let tasks = Task::cut(&part, part.reader.meta.marks.pieces(granules), || task_rows);
-        let reading = Arc::clone(&reading);
-        let run = move |task: Task| {
-            let reading = Arc::clone(&reading);
-            async move { task.run(&reading, &Tightened::default()).await.map(|rows| stream::iter(rows).map(Ok)) }
-        };
-        let batches = stream::iter(tasks).then(run).map_err(DataFusionError::from).try_flatten();
-        streams.push(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&output), batches))
-            as SendableRecordBatchStream);
-    }
-    let batch_rows = (MERGE_BATCH_BYTES / widest_row).clamp(1, 8192) as usize;
-    let pool: Arc<dyn MemoryPool> = Arc::new(UnboundedMemoryPool::default());
-    merge_streams(streams, &output, table.schema.sorting_key.ordering().as_ref(), batch_rows, &pool)
+    let input = |reader: PartReader| {
+        let task_rows = merge_task_rows(&reader.part, parts.len());
+        Arc::new(PartRanges::whole(reader, Place::default())).stream(&reading, task_rows)
+    };
+    let inputs = open_parts(table, parts.to_vec(), false, &ReadMetrics::default())
+        .await?
+        .into_iter()
+        .map(input)
+        .collect();
+    let mut merger =
+        Merger::new(inputs, &reading.output, &table.schema.sorting_key, rule, pass, names.len())?;
+    merger.window_rows = merger
+        .window_rows
+        .min((MERGE_BATCH_BYTES / parts.iter().map(row_bytes).max().unwrap_or(1)).max(1) as usize);
+    merger.workers = Some(workers.clone());
+    Ok(merger)
 }

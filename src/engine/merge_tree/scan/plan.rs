@@ -3,15 +3,16 @@
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::Expr;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::filter::Step;
 use super::source::{Place, Source};
 use super::task::{PartRanges, Reading};
+use crate::engine::Request;
 use crate::engine::batches::needed;
+use crate::engine::filter::Step;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
 use crate::engine::merge_tree::prune::Condition;
@@ -34,6 +35,14 @@ struct Left {
 pub(super) struct Pruning(Vec<Left>);
 
 impl Pruning {
+    pub fn record_ranges(&mut self, step: &'static str, parts: &[PartRanges]) {
+        self.0.push(Left {
+            step,
+            parts: parts.len(),
+            granules: parts.iter().flat_map(|part| &part.granules).map(|g| g.len() as u64).sum(),
+        });
+    }
+
     fn record(&mut self, step: &'static str, parts: &[(Place, &Part)]) {
         self.0.push(Left {
             step,
@@ -75,43 +84,112 @@ pub(super) async fn open_parts(
     let open = |part: Part| async move {
         let (meta, cache) =
             (part.meta(&table.data).await?, is_cached.then(|| Arc::clone(&table.environment.cache)));
-        Ok(PartReader { part, meta, data: table.data.clone(), cache, metrics: metrics.clone() })
+        Ok(PartReader {
+            deleted: part.deleted(&table.data).await?,
+            part,
+            meta,
+            data: table.data.clone(),
+            cache,
+            metrics: metrics.clone(),
+        })
     };
     stream::iter(parts).map(open).buffered(REQUESTS_AT_ONCE).try_collect().await
 }
 
-impl Scan {
+/// The filters that may rule out each kind of thing.
+#[derive(Clone, Copy)]
+pub(super) struct Pruners<'a> {
+    pub partitions: &'a [Expr],
+    pub keys: &'a [Expr],
+    /// Any other set of rows.
+    pub rows: &'a [Expr],
+}
+
+/// What is left of a snapshot.
+pub(super) struct Pruned {
+    pub parts: Vec<PartRanges>,
+    pub pruning: Pruning,
+}
+
+fn fields_of(names: &[&str], schema: &TableSchema) -> Result<(Vec<Source>, Vec<FieldRef>)> {
+    names
+        .iter()
+        .map(|name| Source::named(name, schema).map(|source| (source.clone(), source.field)))
+        .collect()
+}
+
+impl Reading {
     /// `columns` and `filters` name stored and virtual columns. `filters` must all hold.
-    pub async fn plan(
-        table: &Table,
-        snapshot: Arc<Manifest>,
-        columns: &[&str],
-        filters: Vec<Expr>,
-        limit: Option<usize>,
-        settings: &Settings,
-        metrics: &ReadMetrics,
-    ) -> Result<Self> {
-        let (schema, names) = (&table.schema, needed(columns, &filters));
-        let sources = names.iter().map(|name| Source::named(name, schema)).collect::<Result<Vec<_>>>()?;
-        let fields: Vec<_> = sources.iter().map(|source| Arc::clone(&source.field)).collect();
+    pub fn new(schema: &Arc<TableSchema>, columns: &[&str], filters: &[Expr]) -> Result<Self> {
+        let (sources, fields) = fields_of(&needed(columns, filters), schema)?;
         let output = Schema::new_with_metadata(
             &fields[..columns.len()],
             schema.definition.metadata.clone().into_iter().collect(),
         );
-        let steps = Step::plan(&filters, &sources)?;
-        let reading =
-            Reading { schema: Arc::clone(schema), sources, output: Arc::new(output), steps, workers: None };
+        Ok(Self {
+            schema: Arc::clone(schema),
+            sources,
+            output: Arc::new(output),
+            steps: Step::plan(filters, &fields)?,
+            workers: None,
+        })
+    }
+}
 
-        let types = DFSchema::try_from(Schema::new(fields))?;
+impl Scan {
+    pub fn new(
+        schema: &Arc<TableSchema>,
+        snapshot: Arc<Manifest>,
+        Pruned { mut parts, mut pruning }: Pruned,
+        request: Request,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let Request { columns, filters, limit, .. } = request;
+        let is_plain = |part: &PartRanges| {
+            part.reader.deleted.is_none() && part.rows() as u64 == part.reader.part.data.rows
+        };
+        if let Some(limit) = limit.filter(|_| filters.is_empty() && parts.iter().all(is_plain)) {
+            keep_first_rows(&mut parts, limit);
+            pruning.record_ranges("limit", &parts);
+        }
+        let (reading, rows) =
+            (Reading::new(schema, columns, &filters)?, parts.iter().map(PartRanges::rows).sum());
+        Ok(Self {
+            reading,
+            parts: parts.into_iter().map(Arc::new).collect(),
+            rows,
+            filters,
+            pruning,
+            settings: settings.clone(),
+            snapshot,
+        })
+    }
+}
+
+impl<'a> Pruners<'a> {
+    pub fn all(filters: &'a [Expr]) -> Self {
+        Self { partitions: filters, keys: filters, rows: filters }
+    }
+
+    pub async fn prune(
+        self,
+        table: &Table,
+        snapshot: &Manifest,
+        settings: &Settings,
+        metrics: &ReadMetrics,
+    ) -> Result<Pruned> {
+        let schema = &table.schema;
+        let types = DFSchema::try_from(Schema::new(fields_of(&needed(&[], self.keys), schema)?.1))?;
         let bounded = [&schema.partition_key.exprs[..], &schema.min_max_key.exprs].concat();
-        let [partition, min_max, primary] =
-            [&schema.partition_key.exprs, &bounded, &schema.primary_key.exprs]
-                .map(|key| Condition::new(&filters, key, &types));
-        check_indexes_used(schema, &min_max, &primary, settings)?;
-
+        let [partition, min_max, primary] = [
+            (self.partitions, &schema.partition_key.exprs),
+            (self.rows, &bounded),
+            (self.keys, &schema.primary_key.exprs),
+        ]
+        .map(|(filters, key)| Condition::new(filters, key, &types));
+        check_indexes_used(schema, [&partition, &min_max], &primary, settings)?;
         let mut pruning = Pruning(vec![]);
-        let (places, parts): (Vec<Place>, Vec<Part>) =
-            prune_parts(&snapshot, &reading, [&partition, &min_max], &mut pruning);
+        let (places, parts) = prune_parts(snapshot, schema, self.rows, [&partition, &min_max], &mut pruning)?;
         let readers = open_parts(table, parts, settings.use_uncompressed_cache, metrics).await?;
         // A column's bounds leave out its NULLs.
         let bounded_column = |element: &Expr| {
@@ -130,26 +208,17 @@ impl Scan {
             };
             (!granules.is_empty()).then_some(PartRanges { reader, place, granules })
         };
-        let mut parts: Vec<_> = places.into_iter().zip(readers).filter_map(ranges).collect();
-        let left = |step, parts: &[PartRanges]| Left {
-            step,
-            parts: parts.len(),
-            granules: parts.iter().flat_map(|part| &part.granules).map(|g| g.len() as u64).sum(),
-        };
-        pruning.0.extend((!primary.is_vacuous()).then(|| left("primary_key", &parts)));
-        if let Some(limit) = limit.filter(|_| filters.is_empty()) {
-            keep_first_rows(&mut parts, limit);
-            pruning.0.push(left("limit", &parts));
+        let parts: Vec<_> = places.into_iter().zip(readers).filter_map(ranges).collect();
+        if !primary.is_vacuous() {
+            pruning.record_ranges("primary_key", &parts);
         }
-        let rows = parts.iter().map(PartRanges::rows).sum();
-        let parts = parts.into_iter().map(Arc::new).collect();
-        Ok(Self { reading, parts, rows, filters, pruning, settings: settings.clone(), snapshot })
+        Ok(Pruned { parts, pruning })
     }
 }
 
 fn check_indexes_used(
     schema: &TableSchema,
-    min_max: &Condition,
+    partition: [&Condition; 2],
     primary: &Condition,
     settings: &Settings,
 ) -> Result<()> {
@@ -158,7 +227,10 @@ fn check_indexes_used(
         Err(error!(Invalid, "{setting} is set, but the filter cannot use the {what} ({key})")
             .named("INDEX_NOT_USED"))
     };
-    if settings.force_index_by_date && !schema.partition_key.is_empty() && !min_max.is_selective() {
+    if settings.force_index_by_date
+        && !schema.partition_key.is_empty()
+        && !partition.iter().any(|condition| condition.is_selective())
+    {
         return unused("force_index_by_date", "partition key", &schema.definition.partition_by);
     }
     if settings.force_primary_key && !primary.is_selective() {
@@ -170,10 +242,16 @@ fn check_indexes_used(
 /// All that can be done from the manifest alone.
 fn prune_parts(
     snapshot: &Manifest,
-    reading: &Reading,
+    schema: &Arc<TableSchema>,
+    filters: &[Expr],
     conditions: [&Condition; 2],
     pruning: &mut Pruning,
-) -> (Vec<Place>, Vec<Part>) {
+) -> Result<(Vec<Place>, Vec<Part>)> {
+    let is_virtual = |filter: &&Expr| {
+        !filter.is_volatile()
+            && filter.column_refs().iter().all(|used| schema.columns().find(&used.name).is_err())
+    };
+    let reading = Reading::new(schema, &[], &filters.iter().filter(is_virtual).cloned().collect::<Vec<_>>())?;
     let mut rows = 0;
     let place = |(part, index): (&Part, u64)| {
         rows += part.data.rows;
@@ -214,7 +292,7 @@ fn prune_parts(
         });
         pruning.record(step, &parts);
     }
-    parts.into_iter().map(|(place, part)| (place, part.clone())).unzip()
+    Ok(parts.into_iter().map(|(place, part)| (place, part.clone())).unzip())
 }
 
 /// `parts` are whole.

@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
-use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
+use futures::future::BoxFuture;
 
 use super::exec::MergeTreeExec;
-use super::plan::Scan;
-use crate::engine::Snapshot;
+use super::plan::{Pruners, Scan};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::ReadMetrics;
 use crate::engine::merge_tree::table::Table;
+use crate::engine::{Request, Snapshot};
 use crate::error::Result;
 use crate::schema::Settings;
 
@@ -23,32 +22,30 @@ pub(crate) struct PartsSnapshot {
     pub manifest: Arc<Manifest>,
 }
 
-#[async_trait]
 impl Snapshot for PartsSnapshot {
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: &[&str],
-        filters: Vec<Expr>,
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let metrics = ExecutionPlanMetricsSet::new();
-        let [bytes, requests, cached_blocks, decoded_blocks] =
-            ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
-                .map(|name| MetricBuilder::new(&metrics).global_counter(name));
-        let (counters, settings) =
-            (ReadMetrics { bytes, requests, cached_blocks, decoded_blocks }, Settings::of(state.config()));
-        let scan = Scan::plan(
-            &self.table,
-            Arc::clone(&self.manifest),
-            columns,
-            filters,
-            limit,
-            &settings,
-            &counters,
-        )
-        .await?;
-        Ok(Arc::new(MergeTreeExec::new(scan, state.config().target_partitions(), metrics)))
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let metrics = ExecutionPlanMetricsSet::new();
+            let [bytes, requests, cached_blocks, decoded_blocks] =
+                ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
+                    .map(|name| MetricBuilder::new(&metrics).global_counter(name));
+            let (counters, settings) = (
+                ReadMetrics { bytes, requests, cached_blocks, decoded_blocks },
+                Settings::of(state.config()),
+            );
+            if request.modifiers.is_final {
+                return self.scan_final(state, request, &counters, metrics).await;
+            }
+            let pruned = Pruners::all(&request.filters)
+                .prune(&self.table, &self.manifest, &settings, &counters)
+                .await?;
+            let scan = Scan::new(&self.table.schema, Arc::clone(&self.manifest), pruned, request, &settings)?;
+            Ok(Arc::new(MergeTreeExec::new(scan, state.config().target_partitions(), metrics)))
+        })
     }
 
     fn mark(&self, writer: &str) -> Option<u64> {

@@ -45,8 +45,11 @@ const VIRTUAL: [(&str, Virtual); 13] = [
     ("_disk_name", Virtual::DiskName),
 ];
 
+/// `_part_offset`, by a name that no column can hide.
+pub(super) const POSITION: &str = "";
+
 /// A part, and where it stands among those of its snapshot.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Place {
     pub index: u64,
     pub starting_offset: u64,
@@ -96,7 +99,8 @@ impl Virtual {
             Self::DiskName => text("default".into()),
             Self::PartIndex => place.index.into(),
             Self::PartStartingOffset => place.starting_offset.into(),
-            Self::PartDataVersion | Self::BlockNumber => part.name.min_block.into(),
+            Self::PartDataVersion => part.name.data_version().into(),
+            Self::BlockNumber => part.name.min_block.into(),
             Self::PartOffset | Self::PartGranuleOffset | Self::BlockOffset => 0_u64.into(),
             Self::PartUuid => ScalarValue::FixedSizeBinary(16, Some(part.data.uuid.into())),
             Self::PartitionValue => {
@@ -166,21 +170,21 @@ impl Source {
                 computed: None,
             });
         }
-        let found = Virtual::of(schema).find(|(known, _)| *known == name);
+        let found =
+            Virtual::of(schema).chain([(POSITION, Virtual::PartOffset)]).find(|(known, _)| *known == name);
         let (_, column) = found.ok_or_else(|| error!(Invalid, "there is no column {name}"))?;
         let stored = column.stored().map(|stored| ReadColumn::new(&stored, DataType::UInt64));
-        Ok(Self { field: column.field(schema).into(), stored, computed: Some(column) })
+        Ok(Self { field: column.field(schema).with_name(name).into(), stored, computed: Some(column) })
     }
 
-    /// In the type in which it is merged. Such reads must not use the cache.
-    pub fn plain(column: &Column, schema: &TableSchema) -> Result<Self> {
-        let data_type = plain_type(column.field().data_type());
-        let stored = Some(ReadColumn::new(column, data_type.clone()));
-        Ok(Self {
-            field: column.field().with_data_type(data_type).into(),
-            stored,
-            ..Self::named(&column.name, schema)?
-        })
+    /// In the type in which it is merged. Unless the read `is_cached`, it is also decoded to that.
+    pub fn plain(name: &str, schema: &TableSchema, is_cached: bool) -> Result<Self> {
+        let mut source = Self::named(name, schema)?;
+        let data_type = plain_type(source.field.data_type());
+        if let (Ok(column), false) = (schema.columns().find(name), is_cached) {
+            source.stored = Some(ReadColumn::new(column, data_type.clone()));
+        }
+        Ok(Self { field: source.field.as_ref().clone().with_data_type(data_type).into(), ..source })
     }
 }
 

@@ -3,20 +3,24 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::compute::FilterBuilder;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::logical_expr::Expr;
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::dynamic::Tightened;
-use super::filter::Step;
 use super::source::{Place, Source, dictionary_capacity};
+use crate::engine::batches::needed;
+use crate::engine::filter::{Step, selected};
+use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::{PartReader, Piece};
 use crate::environment::Workers;
 use crate::error::{Result, error};
+use crate::functions::evaluate;
 use crate::schema::TableSchema;
-use crate::types::batch_of;
-use crate::types::cast;
+use crate::storage::Millis;
+use crate::types::{batch_of, cast};
 
 /// What to read of each row, and which rows.
 #[derive(Debug)]
@@ -30,8 +34,41 @@ pub(super) struct Reading {
     pub workers: Option<Workers>,
 }
 
+impl Reading {
+    /// The rows that pass `filters`, with the columns `names` in the types in which they are merged.
+    pub fn plain(
+        schema: &Arc<TableSchema>,
+        names: &[&str],
+        filters: &[Expr],
+        is_cached: bool,
+    ) -> Result<Self> {
+        let (mut sources, mut fields) = (vec![], vec![]);
+        for name in names {
+            sources.push(Source::plain(name, schema, is_cached)?);
+        }
+        let output =
+            Arc::new(Schema::new(sources.iter().map(|source| Arc::clone(&source.field)).collect::<Vec<_>>()));
+        // Filters are over the declared types.
+        fields.extend(output.fields().iter().cloned());
+        for name in needed(&[], filters) {
+            let source = Source::named(name, schema)?;
+            if !fields.contains(&source.field) {
+                fields.push(Arc::clone(&source.field));
+                sources.push(source);
+            }
+        }
+        Ok(Self {
+            schema: Arc::clone(schema),
+            steps: Step::plan(filters, &fields)?,
+            sources,
+            output,
+            workers: None,
+        })
+    }
+}
+
 /// The granules of a part that pruning has left.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct PartRanges {
     pub reader: PartReader,
     pub place: Place,
@@ -39,6 +76,24 @@ pub(super) struct PartRanges {
 }
 
 impl PartRanges {
+    pub fn whole(reader: PartReader, place: Place) -> Self {
+        Self { granules: std::iter::once(0..reader.meta.marks.granules).collect(), reader, place }
+    }
+
+    pub fn pieces(&self) -> impl Iterator<Item = Piece> {
+        self.granules.iter().flat_map(|range| self.reader.meta.marks.pieces(range.clone()))
+    }
+
+    /// Its rows in order, read about `task_rows` at a time.
+    pub fn stream(self: &Arc<Self>, reading: &Arc<Reading>, task_rows: usize) -> Input {
+        let reading = Arc::clone(reading);
+        let run = move |task: Task| {
+            let reading = Arc::clone(&reading);
+            async move { task.run(&reading, &Tightened::default()).await.map(|rows| stream::iter(rows).map(Ok)) }
+        };
+        stream::iter(Task::cut(self, self.pieces(), || task_rows)).then(run).try_flatten().boxed()
+    }
+
     pub fn rows(&self) -> usize {
         self.granules.iter().map(|granules| self.reader.meta.marks.rows(granules).len()).sum()
     }
@@ -61,6 +116,19 @@ struct Slot {
 }
 
 impl Slot {
+    fn new(piece: Piece, reading: &Reading, reader: &PartReader) -> Self {
+        let first_row = reader.meta.marks.groups[piece.group].first_row;
+        Self {
+            columns: vec![None; reading.sources.len()],
+            kept: reader.live(piece.group, piece.rows.start - first_row..piece.rows.end - first_row),
+            piece,
+        }
+    }
+
+    fn has_rows(&self) -> bool {
+        self.kept.as_ref().is_none_or(|kept| kept.set_indices().next().is_some())
+    }
+
     fn column(&self, source: usize) -> Result<ArrayRef> {
         self.columns[source]
             .clone()
@@ -106,11 +174,20 @@ impl Task {
         let mut slots = vec![];
         for piece in self.pieces.iter().filter(may_match) {
             let step = capacity.unwrap_or(piece.rows.len());
-            slots.extend(piece.rows.clone().step_by(step).map(|start| Slot {
-                piece: Piece { rows: start..piece.rows.end.min(start + step), ..piece.clone() },
-                columns: vec![None; reading.sources.len()],
-                kept: None,
-            }));
+            slots.extend(
+                piece
+                    .rows
+                    .clone()
+                    .step_by(step)
+                    .map(|start| {
+                        Slot::new(
+                            Piece { rows: start..piece.rows.end.min(start + step), ..piece.clone() },
+                            reading,
+                            &self.part.reader,
+                        )
+                    })
+                    .filter(Slot::has_rows),
+            );
         }
 
         let steps = || reading.steps.iter().chain(&dynamic.steps);
@@ -127,10 +204,28 @@ impl Task {
                         slot.kept.as_ref(),
                     )?);
             }
-            slots.retain(|slot| slot.kept.as_ref().is_none_or(|kept| kept.set_indices().next().is_some()));
+            slots.retain(Slot::has_rows);
         }
         self.load(reading, &rest, &mut slots).await?;
         slots.into_iter().map(|slot| output(&slot, &reading.output)).collect()
+    }
+
+    /// For each slot, the values of a column that was added after the part was written.
+    async fn absent(&self, reading: &Reading, name: &str, slots: &[Slot]) -> Result<Vec<ArrayRef>> {
+        let columns = reading.schema.columns();
+        let value = columns.absent_value(columns.find(name)?, Millis::default())?.expr;
+        let inputs = Reading::plain(
+            &reading.schema,
+            &needed(&[], std::slice::from_ref(&value)),
+            &[],
+            self.part.reader.cache.is_some(),
+        )?;
+        let mut slots: Vec<_> = slots
+            .iter()
+            .map(|slot| Slot { kept: None, ..Slot::new(slot.piece.clone(), &inputs, &self.part.reader) })
+            .collect();
+        Box::pin(self.load(&inputs, &Vec::from_iter(0..inputs.sources.len()), &mut slots)).await?;
+        slots.iter().map(|slot| evaluate(&value, &output(slot, &inputs.output)?)).collect()
     }
 
     async fn load(&self, reading: &Reading, sources: &[usize], slots: &mut [Slot]) -> Result<()> {
@@ -151,15 +246,9 @@ impl Task {
                     }
                 }
                 Source { stored: Some(stored), field, .. } if reader.meta.column(stored.id).is_none() => {
-                    // The column was added after the part was written.
-                    let table = reading.schema.columns();
-                    let value = table.constant_default(table.find(field.name())?)?;
-                    let value = value.ok_or_else(|| {
-                        error!(Corrupt, "part {} lacks column {}", reader.part.name, field.name())
-                    })?;
-                    for slot in &mut *slots {
-                        slot.columns[at] =
-                            Some(cast(&value.to_array_of_size(slot.piece.rows.len())?, field.data_type())?);
+                    let values = self.absent(reading, field.name(), slots).await?;
+                    for (slot, values) in slots.iter_mut().zip(values) {
+                        slot.columns[at] = Some(cast(&values, field.data_type())?);
                     }
                 }
                 source => {
@@ -201,10 +290,5 @@ impl Task {
 fn output(slot: &Slot, schema: &SchemaRef) -> Result<RecordBatch> {
     let columns = (0..schema.fields().len()).map(|source| slot.column(source));
     let rows = batch_of(schema, columns.collect::<Result<_>>()?, slot.piece.rows.len())?;
-    let Some(kept) = slot.kept.as_ref().filter(|kept| kept.count_set_bits() < kept.len()) else {
-        return Ok(rows);
-    };
-    let filter = FilterBuilder::new(&BooleanArray::from(kept.clone()));
-    let filter = if rows.num_columns() > 1 { filter.optimize() } else { filter };
-    Ok(filter.build().filter_record_batch(&rows)?)
+    selected(rows, slot.kept.as_ref())
 }

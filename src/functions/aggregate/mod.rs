@@ -1,5 +1,8 @@
 //! Aggregate functions: DataFusion's accumulators, with ClickHouse's types and its answers for no rows.
 
+mod integer;
+mod reduce;
+
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, BooleanArray};
@@ -9,15 +12,17 @@ use datafusion::functions_aggregate as builtin;
 use datafusion::logical_expr::expr::{AggregateFunction, WindowFunctionParams};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, SortExpr, lit};
+pub(crate) use reduce::{Output, Reduce};
 
-use super::window::over;
-use super::{Kernel, Operand, apply, call, misuse};
+use self::integer::OfIntegers;
 use crate::error::{Result, bail};
+use crate::functions::window::over;
+use crate::functions::{Kernel, Operand, apply, call, misuse};
 use crate::storage::Millis;
-use crate::types::{ColumnType, Kind, Overflow};
+use crate::types::{Aggregation, ColumnType, Kind, Overflow, Reducer};
 
-const NAMES: &str = "count sum avg min max any anyLast argMin argMax groupArray groupUniqArray uniq uniqExact \
-    stddevPop stddevSamp varPop varSamp";
+/// Those that have no [`Reducer`], and so no state.
+const MOMENTS: [&str; 4] = ["stddevPop", "stddevSamp", "varPop", "varSamp"];
 
 /// An aggregate function with its combinators.
 #[derive(Clone, Debug)]
@@ -26,31 +31,53 @@ pub(crate) struct Aggregate {
     /// Whether its last argument is a condition.
     has_condition: bool,
     is_distinct: bool,
+    /// `-Merge`.
+    takes_states: bool,
+    /// `-State`, and then whether an `-If` before it is part of the state's type.
+    gives_state: Option<bool>,
+    parameters: Vec<String>,
     filters: Vec<Expr>,
     window: Option<WindowFunctionParams>,
 }
 
 impl Aggregate {
-    /// `name` may end in `Distinct`, and then in `If`.
+    /// `name` may end in `Distinct`, `If`, `Merge`, `State` or `SimpleState`, `If`, and parameters in brackets.
     pub fn find(name: &str) -> Option<Self> {
-        let (name, has_condition) = name.strip_suffix("If").map_or((name, false), |name| (name, true));
-        let (name, is_distinct) = name.strip_suffix("Distinct").map_or((name, false), |name| (name, true));
-        let name = NAMES.split_whitespace().find(|known| known.eq_ignore_ascii_case(name))?;
-        Some(Self { name, has_condition, is_distinct, filters: vec![], window: None })
+        let (mut name, parameters) =
+            name.strip_suffix(')').and_then(|name| name.split_once('(')).unwrap_or((name, ""));
+        let mut eat = |suffix| name.strip_suffix(suffix).map(|rest| name = rest).is_some();
+        let (outer_if, gives_state, takes_states) =
+            (eat("If"), !eat("SimpleState") && eat("State"), eat("Merge"));
+        let (inner_if, is_distinct) = ((!outer_if || takes_states) && eat("If"), eat("Distinct"));
+        Some(Self {
+            name: Reducer::find(name)
+                .map(Reducer::name)
+                .or(MOMENTS.into_iter().find(|known| known.eq_ignore_ascii_case(name)))?,
+            has_condition: outer_if || (inner_if && !takes_states),
+            gives_state: gives_state.then_some(inner_if),
+            parameters: parameters.split_terminator(',').map(|parameter| parameter.trim().into()).collect(),
+            filters: vec![],
+            window: None,
+            is_distinct,
+            takes_states,
+        })
     }
 
-    pub(super) fn over(self, window: WindowFunctionParams) -> Self {
+    pub(in crate::functions) fn over(self, window: WindowFunctionParams) -> Self {
         Self { window: Some(window), ..self }
     }
 
     /// Whether its result depends on the order of its rows.
     pub fn follows_order(&self) -> bool {
-        matches!(self.name, "any" | "anyLast" | "groupArray")
+        matches!(self.name, "any" | "anyLast" | "groupArray" | "groupArrayArray")
     }
 
     pub fn call(mut self, mut args: Vec<Operand>) -> Result<Operand> {
-        if self.has_condition {
-            self.filters.push(args.pop().ok_or_else(|| misuse(self.name, &[]))?.condition()?);
+        let condition =
+            self.has_condition.then(|| args.pop().ok_or_else(|| misuse(self.name, &[]))).transpose()?;
+        self.filters.extend(condition.as_ref().map(Operand::condition).transpose()?);
+        if self.takes_states || self.gives_state.is_some() || !self.parameters.is_empty() {
+            return self.reduce(&args, condition);
         }
         let is_count = matches!(self.name, "count" | "uniq" | "uniqExact");
         if is_count && args.len() > 1 && (self.is_distinct || self.name != "count") {
@@ -86,25 +113,76 @@ impl Aggregate {
             ("avg" | "stddevPop" | "stddevSamp" | "varPop" | "varSamp", [x]) if x.of.kind.is_number() => {
                 self.moment(x)
             }
-            _ => Err(misuse(self.name, &args)),
+            _ if MOMENTS.contains(&self.name) => Err(misuse(self.name, &args)),
+            _ => self.reduce(&args, condition),
         }
+    }
+
+    /// By our own states, and not by an accumulator of DataFusion's.
+    fn reduce(&self, args: &[Operand], condition: Option<Operand>) -> Result<Operand> {
+        let Some(reducer) = Reducer::find(self.name).filter(|_| !self.is_distinct) else {
+            bail!(Unsupported, "{} with these combinators or parameters is not supported", self.name);
+        };
+        let types: Vec<_> = args.iter().map(|arg| arg.of.clone()).collect();
+        let aggregation = match &types[..] {
+            _ if !self.takes_states => Aggregation {
+                condition: condition.filter(|_| self.gives_state == Some(true)).map(|condition| condition.of),
+                ..Aggregation::new(reducer, self.parameters.clone(), &types)?
+            },
+            [ColumnType { kind: Kind::State(stored), .. }]
+                if let Ok(wanted) = Aggregation::new(reducer, self.parameters.clone(), &stored.args)
+                    && wanted.shares_states(stored) =>
+            {
+                wanted
+            }
+            _ => return Err(misuse(&format!("{}Merge", self.name), args)),
+        };
+        let aggregation = Arc::new(aggregation);
+        let function = Reduce::new(
+            Arc::clone(&aggregation),
+            self.takes_states,
+            self.gives_state.map_or(Output::Result, |_| Output::State),
+        );
+        let args = if args.is_empty() {
+            vec![lit(1_i64)]
+        } else {
+            args.iter().map(|arg| arg.expr.clone()).collect()
+        };
+        Ok(Operand {
+            of: function.result(&aggregation),
+            expr: self.applied(Arc::new(function.into()), args, vec![]),
+        })
     }
 
     fn skip_nulls(&mut self, x: &Operand) {
         self.filters.extend(x.of.nullable.then(|| x.expr.clone().is_not_null()));
     }
 
-    /// NULL for no rows.
-    fn raw(&self, function: Arc<AggregateUDF>, arg: Expr, order: Vec<SortExpr>, kind: Kind) -> Operand {
-        let filter = conjunction(self.filters.clone()).map(Box::new);
-        let (args, distinct) = (vec![arg], self.is_distinct);
-        let expr = match self.window.clone() {
+    fn applied(&self, function: Arc<AggregateUDF>, args: Vec<Expr>, order: Vec<SortExpr>) -> Expr {
+        let (filter, distinct) = (conjunction(self.filters.clone()).map(Box::new), self.is_distinct);
+        match self.window.clone() {
             Some(window) => over(function, WindowFunctionParams { args, filter, distinct, ..window }),
             None => Expr::AggregateFunction(AggregateFunction::new_udf(
                 function, args, distinct, filter, order, None,
             )),
-        };
-        Operand { expr, of: kind.nullable_if(true) }
+        }
+    }
+
+    /// NULL for no rows.
+    fn raw(&self, function: Arc<AggregateUDF>, arg: Expr, order: Vec<SortExpr>, kind: Kind) -> Operand {
+        Operand { expr: self.applied(function, vec![arg], order), of: kind.nullable_if(true) }
+    }
+
+    /// `builtin` of `x`, in a faster form. `None` if there is none.
+    fn of_integers(&self, builtin: Arc<AggregateUDF>, x: &Operand, result: &Kind) -> Option<Operand> {
+        let reducer = Reducer::find(self.name)
+            .filter(|_| matches!(x.of.kind, Kind::Int(_)) && !self.is_distinct && self.window.is_none())?;
+        Some(self.raw(
+            OfIntegers::udaf(reducer, builtin, result.data_type()),
+            x.expr.clone(),
+            vec![],
+            result.clone(),
+        ))
     }
 
     /// The result for an argument of type `of`: NULL for no rows if that is nullable, or else the default.
@@ -130,14 +208,18 @@ impl Aggregate {
             Kind::Int(int) if int.signed => (Kind::INT64, Kind::INT64, Kind::INT64),
             _ => (Kind::UINT64, Kind::UINT64, Kind::UINT64),
         };
-        Self::finish(&self.raw(builtin::sum::sum_udaf(), x.to(&input)?.expr, vec![], raw), result, &x.of)
+        let raw = match self.of_integers(builtin::sum::sum_udaf(), x, &raw) {
+            Some(raw) => raw,
+            None => self.raw(builtin::sum::sum_udaf(), x.to(&input)?.expr, vec![], raw),
+        };
+        Self::finish(&raw, result, &x.of)
     }
 
     fn extreme(&self, x: &Operand) -> Result<Operand> {
         let function =
             if self.name == "min" { builtin::min_max::min_udaf } else { builtin::min_max::max_udaf };
         let of = |arg| self.raw(function(), arg, vec![], x.of.kind.clone());
-        let mut raw = of(x.expr.clone());
+        let mut raw = self.of_integers(function(), x, &x.of.kind).unwrap_or_else(|| of(x.expr.clone()));
         if x.of.kind.is_float() {
             // NaN is the answer only if there is nothing else.
             raw = apply("ifNull", [&of(nan_last(x)?), &of(x.expr.clone())])?;

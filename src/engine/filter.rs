@@ -1,17 +1,20 @@
 //! The steps of a scan's filter, and their order.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, AsArray, BooleanArray, RecordBatch};
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::compute::FilterBuilder;
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion::logical_expr::{ColumnarValue, Expr, Operator};
 use datafusion::physical_expr::PhysicalExpr;
 
-use super::source::Source;
+use super::comparison::Comparison;
 use crate::error::Result;
 use crate::functions::evaluator;
+use crate::types::batch_of;
 
 /// One condition that a row must meet.
 #[derive(Clone, Debug)]
@@ -22,10 +25,11 @@ pub(super) struct Step {
     pub schema: SchemaRef,
     /// Whether it costs less to test every row than to pick out those that are left.
     pub is_cheap: bool,
+    comparison: Option<Comparison>,
 }
 
 /// Whether `expr` only compares columns and constants, and so cannot fail.
-fn is_plain(expr: &Expr) -> bool {
+pub(super) fn is_plain(expr: &Expr) -> bool {
     use Operator::{And, Eq, Gt, GtEq, Lt, LtEq, NotEq, Or};
     match expr {
         Expr::Column(_) | Expr::Literal(..) => true,
@@ -41,22 +45,29 @@ fn is_plain(expr: &Expr) -> bool {
 }
 
 impl Step {
+    pub fn new(expr: Arc<dyn PhysicalExpr>, columns: Vec<usize>, schema: SchemaRef) -> Self {
+        Self { expr, columns, schema, is_cheap: false, comparison: None }
+    }
+
     /// Cheap conditions go first, equalities ahead. The rest keep their order, since one may guard the next.
-    pub fn plan(filters: &[Expr], sources: &[Source]) -> Result<Vec<Self>> {
+    pub fn plan(filters: &[Expr], fields: &[FieldRef]) -> Result<Vec<Self>> {
         let mut steps = vec![];
         for filter in filters {
-            let is_used =
-                |at: &usize| filter.column_refs().iter().any(|used| used.name == *sources[*at].field.name());
-            let columns: Vec<usize> = (0..sources.len()).filter(is_used).collect();
-            let schema = Arc::new(Schema::new(
-                columns.iter().map(|at| Arc::clone(&sources[*at].field)).collect::<Vec<_>>(),
-            ));
+            // Of two fields with one name, the later is for filters.
+            let columns: BTreeSet<_> = filter
+                .column_refs()
+                .iter()
+                .filter_map(|used| fields.iter().rposition(|field| *field.name() == used.name))
+                .collect();
+            let columns = Vec::from_iter(columns);
+            let schema =
+                Arc::new(Schema::new(columns.iter().map(|at| Arc::clone(&fields[*at])).collect::<Vec<_>>()));
             let is_cheap =
                 is_plain(filter) && schema.fields().iter().all(|field| field.data_type().is_primitive());
             let is_equality = matches!(filter, Expr::BinaryExpr(binary) if binary.op == Operator::Eq);
             let rank = (!is_plain(filter), !is_cheap, !(is_plain(filter) && is_equality));
             let expr = evaluator(filter, &DFSchema::try_from(Arc::clone(&schema))?)?;
-            steps.push((rank, Self { expr, columns, schema, is_cheap }));
+            steps.push((rank, Self { expr, columns, schema, is_cheap, comparison: Comparison::of(filter) }));
         }
         steps.sort_by_key(|(rank, _)| *rank);
         Ok(steps.into_iter().map(|(_, step)| step).collect())
@@ -65,6 +76,11 @@ impl Step {
     /// Those of `kept` that pass. `None` is every row.
     pub fn narrow(&self, rows: &RecordBatch, kept: Option<&BooleanBuffer>) -> Result<BooleanBuffer> {
         let result = match kept {
+            _ if let Some(passed) =
+                self.comparison.and_then(|comparison| comparison.test(rows.column(0))) =>
+            {
+                ColumnarValue::Array(Arc::new(passed))
+            }
             Some(kept) if !self.is_cheap => {
                 self.expr.evaluate_selection(rows, &BooleanArray::from(kept.clone()))?
             }
@@ -77,4 +93,25 @@ impl Step {
         let others = passed.nulls().map(|nulls| nulls.inner()).into_iter().chain(kept);
         Ok(others.fold(passed.values().clone(), |passed, other| &passed & other))
     }
+}
+
+/// The rows that are `kept`. `None` is every row.
+pub(super) fn selected(rows: RecordBatch, kept: Option<&BooleanBuffer>) -> Result<RecordBatch> {
+    let Some(kept) = kept.filter(|kept| kept.count_set_bits() < kept.len()) else { return Ok(rows) };
+    let filter = FilterBuilder::new(&BooleanArray::from(kept.clone()));
+    let filter = if rows.num_columns() > 1 { filter.optimize() } else { filter };
+    Ok(filter.build().filter_record_batch(&rows)?)
+}
+
+/// The first `columns` of the rows that pass every step.
+pub(super) fn passing(rows: &RecordBatch, steps: &[Step], columns: &SchemaRef) -> Result<RecordBatch> {
+    let mut kept = None;
+    for step in steps {
+        let inputs = step.columns.iter().map(|at| Arc::clone(rows.column(*at))).collect();
+        kept = Some(step.narrow(&batch_of(&step.schema, inputs, rows.num_rows())?, kept.as_ref())?);
+    }
+    selected(
+        batch_of(columns, rows.columns()[..columns.fields().len()].to_vec(), rows.num_rows())?,
+        kept.as_ref(),
+    )
 }

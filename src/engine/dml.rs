@@ -1,0 +1,235 @@
+//! DataFusion's own `DELETE` and `UPDATE`.
+//!
+//! A provider is given only what the optimiser leaves of the predicate, which for `WHERE 1 = 0` is nothing.
+//! So this rule takes the statement before the optimiser does.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, UInt64Array};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::dataframe::DataFrame;
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::{DataFusionError, Result as DataFusionResult};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::expr::{Exists, InSubquery};
+use datafusion::logical_expr::{
+    DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, TableType, WriteOp, lit,
+};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::{TryStreamExt, stream};
+
+use super::any::AnyTable;
+use super::provider::Planned;
+use crate::error::{Result, bail, error};
+use crate::functions::Operand;
+
+pub(crate) fn without_rule(statement: &str) -> DataFusionError {
+    error!(
+        Unsupported,
+        "{statement} needs the table itself, and a session that datafusion_mergetree::install(&context) has been called on"
+    )
+    .into()
+}
+
+#[derive(Debug)]
+pub(crate) struct CaptureDml;
+
+impl AnalyzerRule for CaptureDml {
+    fn name(&self) -> &str {
+        "mergetree_dml"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> DataFusionResult<LogicalPlan> {
+        let capture = |plan: LogicalPlan| match &plan {
+            LogicalPlan::Dml(dml @ DmlStatement { op: WriteOp::Delete | WriteOp::Update, .. })
+                if let Some(table) = source_as_provider(&dml.target).ok().as_ref().and_then(AnyTable::of) =>
+            {
+                let source = provider_as_source(Arc::new(Statement::new(table, dml)?));
+                Ok(Transformed::yes(LogicalPlanBuilder::scan(dml.table_name.clone(), source, None)?.build()?))
+            }
+            _ => Ok(Transformed::no(plan)),
+        };
+        Ok(plan.transform_down(capture)?.data)
+    }
+}
+
+/// A table whose one row is the number of rows that reading it has changed.
+#[derive(Clone, Debug)]
+struct Statement {
+    table: AnyTable,
+    condition: Expr,
+    assignments: Option<Vec<(String, Expr)>>,
+    schema: SchemaRef,
+}
+
+impl Statement {
+    fn new(table: AnyTable, dml: &DmlStatement) -> Result<Self> {
+        let (mut plan, mut condition, mut assignments) = (&*dml.input, lit(true), None);
+        loop {
+            plan = match plan {
+                LogicalPlan::Projection(projection) if dml.op == WriteOp::Update && assignments.is_none() => {
+                    let values = projection
+                        .schema
+                        .fields()
+                        .iter()
+                        .zip(&projection.expr)
+                        .map(|(field, value)| (field.name().clone(), value.clone().unalias()));
+                    assignments = Some(
+                        values
+                            .filter(|(name, value)| {
+                                value.try_as_col().is_none_or(|column| column.name != *name)
+                            })
+                            .collect(),
+                    );
+                    &projection.input
+                }
+                LogicalPlan::Filter(filter) => {
+                    condition = condition.and(filter.predicate.clone());
+                    &filter.input
+                }
+                LogicalPlan::SubqueryAlias(alias) => &alias.input,
+                LogicalPlan::TableScan(scan) if scan.filters.is_empty() && scan.fetch.is_none() => break,
+                other => bail!(Unsupported, "{} takes a WHERE alone, and not {}", dml.op, other.display()),
+            };
+        }
+        Ok(Self { table, condition, assignments, schema: Arc::clone(dml.output_schema.inner()) })
+    }
+
+    async fn run(self, state: SessionState) -> Result<RecordBatch> {
+        let view = self.table.view();
+        let values = self
+            .assignments
+            .iter()
+            .flatten()
+            .map(|(name, value)| format!("{name} = {}", value.human_display()))
+            .collect::<Vec<_>>()
+            .join(", ");
+        let text = format!(
+            "{} WHERE {}",
+            if self.assignments.is_some() { format!("UPDATE {values}") } else { "DELETE".into() },
+            self.condition.human_display()
+        );
+        let columns = DFSchema::try_from(view.schema())?;
+        let condition = view.simplified(settled(self.condition, &state).await?, &state)?;
+        let mut assignments = self.assignments.as_ref().map(|_| vec![]);
+        for (name, value) in self.assignments.into_iter().flatten() {
+            let value = view.simplified(settled(value, &state).await?, &state)?;
+            // DataFusion has cast it to the Arrow type, which says less than the column's own.
+            let field = columns.field_with_unqualified_name(&name)?.as_ref().clone().with_nullable(true);
+            assignments.get_or_insert_default().push((name, Operand::from_field(value, &field)));
+        }
+        let rows = self.table.mutate(condition, assignments, text).await?;
+        Ok(RecordBatch::try_new(self.schema, vec![Arc::new(UInt64Array::from(vec![rows]))])?)
+    }
+}
+
+/// `expr` with the result of each subquery in its place.
+async fn settled(expr: Expr, state: &SessionState) -> Result<Expr> {
+    let subquery_of = |expr: &Expr| match expr {
+        Expr::InSubquery(InSubquery { subquery, .. })
+        | Expr::Exists(Exists { subquery, .. })
+        | Expr::ScalarSubquery(subquery) => Some(subquery.clone()),
+        _ => None,
+    };
+    let (mut subqueries, mut results) = (vec![], vec![]);
+    expr.apply(|expr| {
+        subqueries.extend(subquery_of(expr));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    for subquery in subqueries {
+        if !subquery.outer_ref_columns.is_empty() {
+            bail!(
+                Unsupported,
+                "a subquery of DELETE or UPDATE cannot use the table's row: write key IN (SELECT ...)"
+            );
+        }
+        let mut values = vec![];
+        for batch in DataFrame::new(state.clone(), subquery.subquery.as_ref().clone()).collect().await? {
+            values.extend(
+                (0..batch.num_rows()).map(|row| ScalarValue::try_from_array(batch.column(0), row).map(lit)),
+            );
+        }
+        results.push((subquery, values.into_iter().collect::<DataFusionResult<Vec<_>>>()?));
+    }
+    let replace = |expr: Expr| {
+        let Some((subquery, values)) =
+            subquery_of(&expr).and_then(|own| results.iter().find(|(known, _)| *known == own))
+        else {
+            return Ok(Transformed::no(expr));
+        };
+        Ok(Transformed::yes(match (expr, &values[..]) {
+            (Expr::InSubquery(test), []) => lit(test.negated),
+            (Expr::InSubquery(test), _) => test.expr.in_list(values.clone(), test.negated),
+            (Expr::Exists(test), _) => lit(values.is_empty() == test.negated),
+            (_, []) => lit(ScalarValue::try_new_null(subquery.subquery.schema().field(0).data_type())?),
+            (_, [only]) => only.clone(),
+            _ => return Err(error!(Invalid, "a subquery that stands for one value gave several rows").into()),
+        }))
+    };
+    Ok(expr.transform_up(replace)?.data)
+}
+
+impl TableProvider for Statement {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    fn scan<'a, 'b, 'c, 'd, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        columns: Option<&'c Vec<usize>>,
+        _: &'d [Expr],
+        _: Option<usize>,
+    ) -> Planned<'f>
+    where
+        'a: 'f,
+        'b: 'f,
+        'c: 'f,
+        'd: 'f,
+        Self: 'f,
+    {
+        self.plan(state, columns)
+    }
+}
+
+pub(super) fn session_state(session: &dyn Session) -> Result<&SessionState> {
+    session
+        .as_any()
+        .downcast_ref()
+        .ok_or_else(|| error!(Unsupported, "this needs DataFusion's own SessionState"))
+}
+
+/// Nothing changes until the plan runs, so `EXPLAIN` is safe.
+#[derive(Debug)]
+struct Run(Statement, SessionState);
+
+impl PartitionStream for Run {
+    fn schema(&self) -> &SchemaRef {
+        &self.0.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let count = stream::once(self.0.clone().run(self.1.clone())).err_into();
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(self.schema()), count))
+    }
+}
+
+impl Statement {
+    fn plan<'a>(&'a self, state: &'a dyn Session, columns: Option<&'a Vec<usize>>) -> Planned<'a> {
+        Box::pin(async move {
+            let run = Arc::new(Run(self.clone(), session_state(state)?.clone()));
+            Ok(Arc::new(StreamingTableExec::try_new(self.schema(), vec![run], columns, [], false, None)?)
+                as _)
+        })
+    }
+}

@@ -1,0 +1,151 @@
+//! Changes to stored rows. Each statement writes its parts aside, and then commits once.
+
+mod partitions;
+mod revise;
+mod stage;
+mod transfer;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use datafusion::logical_expr::Expr;
+pub(crate) use partitions::{PartCommand, Selection, change_parts};
+use stage::Stage;
+pub(crate) use transfer::{move_parts, settle_move};
+
+use super::manifest::{Change, Manifest};
+use super::merge::{Registered, Work};
+use super::part::{Part, PartData};
+use super::table::Table;
+use super::write::{Claim, Write};
+use crate::engine::mutation::Mutation;
+use crate::error::{ErrorKind, Result, bail, error};
+use crate::schema::Definition;
+use crate::storage::Durability;
+
+/// After so many rounds of catching up with inserts, an `ALTER` turns them away.
+const OPEN_ROUNDS: usize = 3;
+
+/// One command that changes rows.
+#[derive(Clone, Debug)]
+pub(crate) struct Edit {
+    pub kind: EditKind,
+    pub partition_id: Option<String>,
+    /// For `system.mutations`.
+    pub text: String,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum EditKind {
+    Mutate(Mutation),
+    /// Deletes the rows that meet a condition without writing the others again.
+    Mask(Expr),
+    Clear(String),
+    Materialize(String),
+}
+
+/// Parts as they were claimed, and what has become of each.
+type Revised = BTreeMap<Part, Option<Arc<PartData>>>;
+
+/// Runs `attempt` until it does not lose a race, or the definition of `table` changes.
+async fn retrying<T, F: Future<Output = Result<T>>>(table: &Table, attempt: impl Fn() -> F) -> Result<T> {
+    let mut pause = Duration::from_millis(2);
+    loop {
+        table.check_unchanged(&*table.log.state_within(Duration::ZERO).await?)?;
+        match attempt().await {
+            Err(error) if error.kind() == ErrorKind::Aborted => tokio::time::sleep(pause).await,
+            outcome => return outcome,
+        }
+        pause = (pause * 2).min(Duration::from_millis(500));
+    }
+}
+
+/// Keeps this process's merges from `parts`, and cancels those in the background.
+fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
+    let add = || {
+        table
+            .merges
+            .add(&Vec::from_iter(parts), table.environment.now(), Work::Mutation)
+            .ok_or_else(|| error!(Aborted, "another statement has the parts"))
+    };
+    (!parts.is_empty()).then(add).transpose()
+}
+
+/// Gives `table` the definition `new`, and then makes `edits`. Gives the number of rows that they matched.
+pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
+    new.check()?;
+    let (altered, now) = (table.under(new)?, table.environment.now());
+    let mut stages = Stage::between(table, &altered, now)?;
+    let converts = !stages.is_empty();
+    for edit in edits {
+        stages.push(Stage::of(edit, &altered, now)?);
+    }
+    let alter = (*new != table.schema.definition).then(|| Change::Alter(Arc::clone(new)));
+    if stages.is_empty() {
+        return table
+            .commit(Durability::Synced, |state| {
+                table.check_unchanged(state).map(|()| alter.clone().map(|alter| vec![alter]))
+            })
+            .await
+            .map(|_| 0);
+    }
+    let is_in_scope = |part: &&Part| stages.iter().any(|stage| stage.covers(part));
+    let attempts = AtomicUsize::new(0);
+    let attempt = || async {
+        let earlier = attempts.fetch_add(1, Ordering::Relaxed);
+        let (write, mut revised, mut matched) = (Write::synced(table), Revised::new(), 0);
+        let (mut registered, mut snapshots) = (vec![], vec![]);
+        let is_new = |revised: &Revised, part: &Part| !revised.contains_key(part);
+        let work = async {
+            for round in 0.. {
+                let snapshot = table.snapshot_within(Duration::ZERO).await?;
+                let parts: Vec<Part> = snapshot
+                    .parts
+                    .iter()
+                    .filter(is_in_scope)
+                    .filter(|part| is_new(&revised, part))
+                    .cloned()
+                    .collect();
+                snapshots.push(snapshot);
+                // A mutation comes before the inserts that overlap with it. New column types are for all.
+                if round > 0 && (parts.is_empty() || !converts) {
+                    break;
+                }
+                registered.push(register(table, &parts)?);
+                write
+                    .claim(Claim {
+                        inputs: revised.keys().chain(&parts).cloned().collect(),
+                        is_exclusive: converts && earlier + round >= OPEN_ROUNDS,
+                        moving_to: None,
+                    })
+                    .await?;
+                let (done, rows) = revise::run(&write, &stages, parts).await?;
+                revised.extend(done);
+                matched += rows;
+            }
+            write.discard_all_but(revised.values().flatten()).await
+        };
+        let outcome = write.leased(work).await;
+        let decide = |(): &(), state: &Manifest| {
+            table.check_unchanged(state)?;
+            if converts && state.parts.iter().any(|part| is_new(&revised, part)) {
+                bail!(Aborted, "rows were inserted under the old columns");
+            }
+            let (untouched, changed): (Vec<_>, Vec<_>) = revised.iter().partition(|(part, new)| {
+                new.as_ref().is_some_and(|new| new.revision() == part.data.revision())
+            });
+            let mutate = Change::Mutate {
+                commands: stages.iter().map(|stage| stage.text.clone()).collect(),
+                changed: changed.into_iter().map(|(part, new)| (part.name.clone(), new.clone())).collect(),
+                untouched: untouched.into_iter().map(|(part, _)| part.name.clone()).collect(),
+            };
+            Ok(Some([mutate].into_iter().chain(alter.clone()).collect()))
+        };
+        write.finish(outcome, decide).await.map(|_| matched)
+    };
+    let matched = retrying(table, attempt).await?;
+    table.merges.wake();
+    Ok(matched)
+}

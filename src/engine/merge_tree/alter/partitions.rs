@@ -1,0 +1,196 @@
+//! The commands that take whole parts out of a table, or put them in.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::stage::Stage;
+use super::{retrying, revise, transfer};
+use crate::engine::merge_tree::manifest::{Change, Manifest};
+use crate::engine::merge_tree::part::{Part, PartData};
+use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::write::Write;
+use crate::error::{Result, bail, error};
+use crate::schema::Definition;
+use crate::storage::ObjectId;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Selection {
+    All,
+    Partition(String),
+    Part(String),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum PartCommand {
+    Drop,
+    Detach,
+    DropDetached,
+    /// The parts that are frozen under a name, or else the detached ones.
+    Attach(Option<String>),
+    /// Without a name, it takes the first number that is free.
+    Freeze(Option<String>),
+    Unfreeze(String),
+    Copy {
+        source: Arc<Table>,
+        replaces: bool,
+    },
+}
+
+impl Selection {
+    fn has(&self, part: &Part) -> bool {
+        match self {
+            Self::All => true,
+            Self::Partition(id) => **id == *part.name.partition_id,
+            Self::Part(name) => *name == part.name.to_string(),
+        }
+    }
+
+    /// A partition may be empty, but a part must exist.
+    pub(super) fn of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> Result<Vec<Part>> {
+        match (self, parts.into_iter().filter(|part| self.has(part)).cloned().collect::<Vec<_>>()) {
+            (Self::Part(name), parts) if parts.is_empty() => {
+                Err(error!(NotFound, "there is no part {name} there").named("NO_SUCH_DATA_PART"))
+            }
+            (_, parts) => Ok(parts),
+        }
+    }
+}
+
+/// What has been written for a statement before its commit.
+#[derive(Default)]
+struct Prepared {
+    /// Shelved parts under today's columns, by their revisions.
+    converted: HashMap<ObjectId, Arc<PartData>>,
+    /// By the position of their command.
+    copies: HashMap<usize, Vec<Arc<PartData>>>,
+}
+
+pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, Selection)]) -> Result<()> {
+    let attempt = || async {
+        let (write, snapshot) = (Write::synced(table), table.snapshot_within(Duration::ZERO).await?);
+        let decide = |prepared: &Prepared, state: &Manifest| {
+            table.check_unchanged(state)?;
+            // Each command sees what those before it have done.
+            let (mut state, mut changes) = (state.clone(), vec![]);
+            for (position, (command, selection)) in commands.iter().enumerate() {
+                let more = changes_of(command, selection, &state, prepared, position)?;
+                more.iter().try_for_each(|change| state.change(change, write.started()))?;
+                changes.extend(more);
+            }
+            Ok(Some(changes).filter(|changes| !changes.is_empty()))
+        };
+        write.finish(write.leased(prepare(&write, &snapshot, commands)).await, decide).await
+    };
+    retrying(table, attempt).await.map(|_| table.merges.wake())
+}
+
+async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Selection)]) -> Result<Prepared> {
+    let (table, mut prepared) = (&write.table, Prepared::default());
+    for (position, (command, selection)) in commands.iter().enumerate() {
+        match command {
+            PartCommand::Attach(name) => {
+                for (part, definition) in
+                    state.shelved(name.as_deref()).into_iter().filter(|(part, definition)| {
+                        selection.has(part) && **definition != table.schema.definition
+                    })
+                {
+                    let stages = Stage::between(&table.under(definition)?, table, write.started())?;
+                    let (revised, _) = revise::run(write, &stages, vec![part.clone()]).await?;
+                    prepared.converted.extend(
+                        revised
+                            .into_values()
+                            .flatten()
+                            .map(|data| (part.data.revision(), data.folded(false))),
+                    );
+                }
+            }
+            PartCommand::Copy { source, .. } => {
+                let source = source.latest().await?;
+                let snapshot = source.snapshot().await?;
+                source.check_unchanged(&snapshot)?;
+                prepared
+                    .copies
+                    .insert(position, transfer::copy(write, &source, selection.of(&snapshot.parts)?).await?);
+            }
+            _ => {}
+        }
+    }
+    write
+        .discard_all_but(prepared.converted.values().chain(prepared.copies.values().flatten()))
+        .await
+        .map(|()| prepared)
+}
+
+fn changes_of(
+    command: &PartCommand,
+    selection: &Selection,
+    state: &Manifest,
+    prepared: &Prepared,
+    position: usize,
+) -> Result<Vec<Change>> {
+    let names = |parts: Vec<Part>| {
+        Some(parts.into_iter().map(|part| part.name).collect::<Vec<_>>()).filter(|names| !names.is_empty())
+    };
+    let active = || selection.of(&state.parts).map(names);
+    let shelved =
+        |name: Option<&str>| selection.of(state.shelved(name).into_iter().map(|(part, _)| part)).map(names);
+    let current = state.current_definition()?;
+    Ok(match command {
+        PartCommand::Drop => Vec::from_iter(active()?.map(Change::Remove)),
+        PartCommand::Detach => Vec::from_iter(active()?.map(|parts| Change::Shelve { name: None, parts })),
+        PartCommand::DropDetached => {
+            Vec::from_iter(shelved(None)?.map(|parts| Change::Unshelve { name: None, parts }))
+        }
+        PartCommand::Unfreeze(name) => Vec::from_iter(
+            shelved(Some(name))?.map(|parts| Change::Unshelve { name: Some(name.clone()), parts }),
+        ),
+        PartCommand::Freeze(name) => {
+            let name = name.clone().or_else(|| {
+                (1_u64..).map(|number| number.to_string()).find(|name| state.shelved(Some(name)).is_empty())
+            });
+            if state
+                .shelved(name.as_deref())
+                .iter()
+                .any(|(part, definition)| selection.has(part) || **definition != current)
+            {
+                bail!(
+                    AlreadyExists,
+                    "the name '{}' is taken by these partitions, or by other columns: UNFREEZE it first",
+                    name.unwrap_or_default()
+                );
+            }
+            Vec::from_iter(active()?.map(|parts| Change::Shelve { name, parts }))
+        }
+        PartCommand::Attach(name) => {
+            let (all, taken) = (state.shelved(name.as_deref()), shelved(name.as_deref())?);
+            if let (Some(name), true) = (name, all.is_empty()) {
+                bail!(NotFound, "nothing is frozen as '{name}'");
+            }
+            let insert = |(part, definition): (&Part, &Arc<Definition>)| {
+                let data = if *definition == current {
+                    Some(&part.data)
+                } else {
+                    prepared.converted.get(&part.data.revision())
+                };
+                data.cloned()
+                    .map(Change::Insert)
+                    .ok_or_else(|| error!(Aborted, "part {} has only just been detached", part.name))
+            };
+            let inserts = all.into_iter().filter(|(part, _)| selection.has(part)).map(insert);
+            inserts
+                .chain(
+                    taken.filter(|_| name.is_none()).map(|parts| Ok(Change::Unshelve { name: None, parts })),
+                )
+                .collect::<Result<_>>()?
+        }
+        PartCommand::Copy { replaces, .. } => {
+            let copies = &prepared.copies[&position];
+            if *replaces && copies.is_empty() {
+                bail!(Invalid, "the source has no such partition: to empty it, use DROP PARTITION");
+            }
+            let removed = if *replaces { active()?.map(Change::Remove) } else { None };
+            removed.into_iter().chain(copies.iter().cloned().map(Change::Insert)).collect()
+        }
+    })
+}

@@ -1,0 +1,175 @@
+//! Takes parts through a statement's stages.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::interleave;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::stage::{Action, Computed, Stage};
+use crate::engine::batches::needed;
+use crate::engine::filter::selected;
+use crate::engine::merge_tree::alter::Revised;
+use crate::engine::merge_tree::fold::{Pass, Rule};
+use crate::engine::merge_tree::manifest::Manifest;
+use crate::engine::merge_tree::merge::rewrite;
+use crate::engine::merge_tree::part::{Mask, Origin, Part, PartData, PartReader, Reviser, RowSet};
+use crate::engine::merge_tree::scan::{OpenPart, block_columns, matching};
+use crate::engine::merge_tree::write::Write;
+use crate::engine::mutation::Mutation;
+use crate::error::Result;
+use crate::functions::evaluate;
+use crate::schema::{Column, Merging, TableSchema};
+use crate::types::{cast, check_range, plain_type};
+
+/// What becomes of each of `parts`, and how many rows the stages' conditions matched.
+pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Result<(Revised, u64)> {
+    let (mut revised, mut matched): (Revised, _) =
+        (parts.into_iter().map(|part| (part.clone(), Some(part.data))).collect(), 0);
+    for stage in stages {
+        let current = revised.iter().filter(|(part, _)| stage.covers(part));
+        let current: Vec<_> =
+            current.filter_map(|(part, data)| Some(Part { data: data.clone()?, ..part.clone() })).collect();
+        let found = match &stage.action {
+            Action::Mutate(Mutation { condition, .. }) | Action::Mask(condition) => {
+                matching(&stage.from, &Manifest::listing(current), condition).await?
+            }
+            Action::Compute(_) => OpenPart::all(&stage.from, current)
+                .await?
+                .into_iter()
+                .map(|part| (part, RowSet::default()))
+                .collect(),
+        };
+        matched += found.iter().map(|(_, rows)| rows.len()).sum::<u64>();
+        let work: Vec<_> = found.iter().map(|(part, rows)| revise(write, stage, part, rows)).collect();
+        let results: Vec<_> = stream::iter(work).buffered(write.workers.count).try_collect().await?;
+        revised.extend(found.iter().map(|(part, _)| part.reader().part.clone()).zip(results));
+    }
+    Ok((revised, matched))
+}
+
+async fn revise(
+    write: &Write,
+    stage: &Stage,
+    part: &OpenPart,
+    rows: &RowSet,
+) -> Result<Option<Arc<PartData>>> {
+    let reader = part.reader();
+    let mutation = match &stage.action {
+        Action::Compute(computed) => {
+            let wanted: Vec<_> = computed
+                .iter()
+                .filter(|new| !new.only_if_absent || reader.meta.column(new.column.id).is_none())
+                .cloned()
+                .collect();
+            if wanted.is_empty() {
+                return Ok(Some(Arc::clone(&reader.part.data)));
+            }
+            let columns = origins(
+                &stage.to.schema,
+                reader,
+                &wanted.iter().map(|new| new.column.clone()).collect::<Vec<_>>(),
+            );
+            return compute(write, part, &stage.from.schema, &columns, wanted, true).await.map(Some);
+        }
+        Action::Mutate(mutation) if !mutation.is_delete() => mutation,
+        _ if rows.len() == reader.part.data.live_rows() => return Ok(None),
+        action => {
+            let mut deleted = rows.clone();
+            reader.deleted.iter().for_each(|earlier| deleted.add_all(earlier));
+            let data = reader.part.data.masked(Mask::write(write, Arc::new(deleted)).await?);
+            if matches!(action, Action::Mask(_)) {
+                return Ok(Some(data));
+            }
+            let (is_folded, source) = (data.is_folded, [Part { data, ..reader.part.clone() }]);
+            let rewritten = rewrite(
+                write,
+                &stage.to,
+                &source,
+                Arc::new(Rule::default()),
+                Pass::Merge,
+                &AtomicU64::new(0),
+            )
+            .await?;
+            return Ok(rewritten.map(|data| data.folded(is_folded)));
+        }
+    };
+    let (schema, columns) = (&stage.to.schema, origins(&stage.to.schema, reader, &mutation.changed()));
+    let (mut reviser, names) =
+        (Reviser::new(write, reader, &columns, true)?, Vec::from_iter(mutation.inputs(schema.columns())));
+    for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+        let mut values = part.read(schema, &names, number, &write.workers).await?;
+        if let Some(matches) = rows.among(number, 0..group.shape.rows) {
+            let mutation = mutation.clone();
+            values = write.workers.run(move || mutation.updated(&values, &matches.into())).await?;
+        }
+        let new = columns
+            .iter()
+            .filter(|(_, origin)| *origin == Origin::New)
+            .filter_map(|(column, _)| values.column_by_name(&column.name).cloned());
+        reviser.append(number, new.collect()).await?;
+    }
+    reviser.finish(stays_folded(schema, reader)).await.map(Some)
+}
+
+/// New values can make a row's sums zero.
+fn stays_folded(schema: &TableSchema, reader: &PartReader) -> bool {
+    reader.part.data.is_folded && !matches!(schema.definition.merging, Merging::Summing { .. })
+}
+
+/// The columns of the new part. One that the old part lacks stays out, unless it is `changed`.
+fn origins(schema: &TableSchema, reader: &PartReader, changed: &[Column]) -> Vec<(Column, Origin)> {
+    let origin = |column: Column| match changed.iter().any(|new| new.id == column.id) {
+        true => Some((column, Origin::New)),
+        false => reader.meta.column(column.id).map(|stored| (column, Origin::Kept(stored.id))),
+    };
+    schema.columns().stored().into_iter().chain(block_columns(schema)).filter_map(origin).collect()
+}
+
+/// Writes `part`, which is read as `from`, with `columns`. The new ones are `computed`, in the same order.
+pub(super) async fn compute(
+    write: &Write,
+    part: &OpenPart,
+    from: &Arc<TableSchema>,
+    columns: &[(Column, Origin)],
+    computed: Vec<Computed>,
+    may_share: bool,
+) -> Result<Arc<PartData>> {
+    let (reader, values): (_, Vec<_>) =
+        (part.reader(), computed.iter().map(|new| new.value.clone()).collect());
+    let (mut reviser, names, computed) =
+        (Reviser::new(write, reader, columns, may_share)?, needed(&[], &values), Arc::new(computed));
+    for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+        let (rows, live, computed) = (
+            part.read(from, &names, number, &write.workers).await?,
+            reader.live(number, 0..group.shape.rows),
+            Arc::clone(&computed),
+        );
+        let new = write.workers.run(move || {
+            let rows = selected(rows, live.as_ref())?;
+            computed
+                .iter()
+                .map(|new| {
+                    values_of(new, &rows, live.as_ref())
+                        .map_err(|error| error.at(format_args!("column {}", new.column.name)))
+                })
+                .collect()
+        });
+        reviser.append(number, new.await?).await?;
+    }
+    reviser.finish(stays_folded(from, reader)).await
+}
+
+/// A row that is not `live` may not be fit to compute with, so it gets the type's default.
+fn values_of(new: &Computed, rows: &RecordBatch, live: Option<&BooleanBuffer>) -> Result<ArrayRef> {
+    let (of, plain) = (new.column.of(), plain_type(new.column.field().data_type()));
+    let values = cast(&evaluate(&new.value, rows)?, &plain)?;
+    check_range(&values, &of)?;
+    let Some(live) = live else { return Ok(values) };
+    let (filler, mut next) = (cast(&of.default_value()?.to_array()?, &plain)?, 0..);
+    let order: Vec<_> =
+        live.iter().map(|is_live| if is_live { (0, next.next().unwrap_or(0)) } else { (1, 0) }).collect();
+    Ok(interleave(&[&values, &filler], &order)?)
+}

@@ -1,0 +1,61 @@
+//! The latest inserts, so that a retry is known, and the latest mutations.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Manifest;
+use crate::engine::merge_tree::part::PartName;
+use crate::storage::Millis;
+
+const KEPT_MUTATIONS: usize = 100;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct SeenInsert {
+    identity: String,
+    /// The partition and block number of each of its parts.
+    blocks: Vec<(Arc<str>, u64)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DoneMutation {
+    pub block: u64,
+    pub time: Millis,
+    pub commands: Vec<String>,
+}
+
+impl Manifest {
+    pub fn has_seen(&self, identity: &str) -> bool {
+        self.inserts.iter().any(|insert| insert.identity == identity)
+    }
+
+    pub(super) fn remember_insert(&mut self, identity: &str, partitions: &[Arc<str>], window: u64) {
+        let blocks = partitions.iter().cloned().zip(self.last_block + 1..).collect();
+        self.inserts.enqueue_mut(SeenInsert { identity: identity.into(), blocks });
+        while self.inserts.len() as u64 > window {
+            self.inserts.dequeue_mut();
+        }
+    }
+
+    /// Rows that have been dropped can be inserted again.
+    pub(super) fn forget_inserts(&mut self, dropped: &[PartName]) {
+        let is_dropped = |(partition, block): &(Arc<str>, u64)| {
+            dropped.iter().any(|part| {
+                part.partition_id == *partition && (part.min_block..=part.max_block).contains(block)
+            })
+        };
+        self.inserts =
+            self.inserts.iter().filter(|insert| !insert.blocks.iter().any(is_dropped)).cloned().collect();
+    }
+
+    pub(super) fn remember_mutation(&mut self, commands: &[String], time: Millis) {
+        self.mutations.enqueue_mut(DoneMutation {
+            block: self.last_block,
+            time,
+            commands: commands.to_vec(),
+        });
+        if self.mutations.len() > KEPT_MUTATIONS {
+            self.mutations.dequeue_mut();
+        }
+    }
+}

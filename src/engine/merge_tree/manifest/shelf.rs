@@ -1,0 +1,59 @@
+//! Parts that are kept outside the table: the detached and the frozen.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Manifest, Outdated};
+use crate::engine::merge_tree::part::{Part, PartName};
+use crate::error::Result;
+use crate::schema::Definition;
+use crate::storage::Millis;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Shelf {
+    /// Of a `FREEZE`. Detached parts have none.
+    pub name: Option<String>,
+    /// What the parts were read with when they were put here.
+    pub definition: Arc<Definition>,
+    pub parts: Vec<Part>,
+}
+
+impl Manifest {
+    /// The parts that are frozen as `name`, or else the detached ones, from the oldest.
+    pub fn shelved(&self, name: Option<&str>) -> Vec<(&Part, &Arc<Definition>)> {
+        let shelves = self.shelves.iter().filter(|shelf| shelf.name.as_deref() == name);
+        let mut parts: Vec<_> =
+            shelves.flat_map(|shelf| shelf.parts.iter().map(|part| (part, &shelf.definition))).collect();
+        parts.sort_by_key(|(part, _)| *part);
+        parts
+    }
+
+    pub(super) fn shelve(&mut self, name: &Option<String>, names: &[PartName]) -> Result<()> {
+        let parts = names.iter().map(|name| self.part(name)).collect::<Result<_>>()?;
+        self.shelves.push(Arc::new(Shelf {
+            name: name.clone(),
+            definition: self.current_definition()?,
+            parts,
+        }));
+        if name.is_none() {
+            names.iter().for_each(|name| _ = self.parts.remove_mut(name));
+            self.forget_inserts(names);
+        }
+        Ok(())
+    }
+
+    pub(super) fn unshelve(&mut self, name: &Option<String>, names: &[PartName], now: Millis) {
+        let active: HashSet<_> = self.parts.iter().map(|part| part.data.revision()).collect();
+        let names: HashSet<_> = names.iter().collect();
+        for shelf in self.shelves.iter_mut().filter(|shelf| shelf.name == *name) {
+            for part in Arc::make_mut(shelf).parts.extract_if(.., |part| names.contains(&part.name)) {
+                if !active.contains(&part.data.revision()) {
+                    self.outdated.insert_mut(part.data.revision(), Outdated { part, removed: now });
+                }
+            }
+        }
+        self.shelves.retain(|shelf| !shelf.parts.is_empty());
+    }
+}

@@ -1,0 +1,60 @@
+//! Some of a part's rows.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use datafusion::arrow::array::BooleanBufferBuilder;
+use datafusion::arrow::buffer::BooleanBuffer;
+use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
+
+use crate::storage::envelope;
+
+/// For each row group that has any, their positions in it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct RowSet(BTreeMap<usize, Positions>);
+
+/// Stored in Roaring's portable format.
+#[derive(Clone, Debug, Default)]
+struct Positions(RoaringBitmap);
+
+impl Serialize for Positions {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let (mut compact, mut bytes) = (self.0.clone(), vec![]);
+        compact.optimize();
+        compact.serialize_into(&mut bytes).map_err(serde::ser::Error::custom)?;
+        envelope::base64::serialize(&bytes.into(), to)
+    }
+}
+
+impl<'a> Deserialize<'a> for Positions {
+    fn deserialize<D: serde::Deserializer<'a>>(from: D) -> Result<Self, D::Error> {
+        RoaringBitmap::deserialize_from(&envelope::base64::deserialize(from)?[..])
+            .map(Self)
+            .map_err(serde::de::Error::custom)
+    }
+}
+
+impl RowSet {
+    pub fn len(&self) -> u64 {
+        self.0.values().map(|positions| positions.0.len()).sum()
+    }
+
+    pub fn add(&mut self, group: usize, positions: impl Iterator<Item = u32>) {
+        self.0.entry(group).or_default().0.extend(positions);
+    }
+
+    pub fn add_all(&mut self, other: &Self) {
+        other.0.iter().for_each(|(group, more)| self.0.entry(*group).or_default().0 |= &more.0);
+    }
+
+    /// Which of the `rows` of a group it has. `None` if it has none of them.
+    pub fn among(&self, group: usize, rows: Range<usize>) -> Option<BooleanBuffer> {
+        let mut found = self.0.get(&group)?.0.range(rows.start as u32..rows.end as u32).peekable();
+        found.peek()?;
+        let mut flags = BooleanBufferBuilder::new(rows.len());
+        flags.append_n(rows.len(), false);
+        found.for_each(|row| flags.set_bit(row as usize - rows.start, true));
+        Some(flags.finish())
+    }
+}

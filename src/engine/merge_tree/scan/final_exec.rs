@@ -1,0 +1,322 @@
+//! FINAL: the rows as they would be after merging everything.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::catalog::Session;
+use datafusion::common::Statistics;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, ident};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::exec::MergeTreeExec;
+use super::layers::{self, Layer};
+use super::merged::merge_task_rows;
+use super::plan::{Pruned, Pruners, Pruning, Scan};
+use super::snapshot::PartsSnapshot;
+use super::source::dictionary_capacity;
+use super::task::{PartRanges, Reading};
+use crate::engine::Request;
+use crate::engine::batches::needed;
+use crate::engine::filter::{is_plain, passing};
+use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
+use crate::engine::merge_tree::manifest::Manifest;
+use crate::engine::merge_tree::part::{Partition, ReadMetrics};
+use crate::engine::merge_tree::sort::split_and_sort;
+use crate::error::{Error, Result};
+use crate::schema::{Key, Settings};
+use crate::types::{batch_of, cast};
+
+/// Fewer rows than this are not worth another thread.
+const MIN_LAYER_ROWS: usize = 64 << 10;
+
+/// A layer, and the rows of a Buffer that go with it, by partition.
+type Job = (Layer, Vec<(Arc<str>, RecordBatch)>);
+
+#[derive(Debug)]
+struct Folded {
+    jobs: Vec<Job>,
+    /// The columns that come out of the merge first, and then those that only it needs.
+    reading: Arc<Reading>,
+    rule: Arc<Rule>,
+    /// What is done to the merged rows.
+    after: Reading,
+    filters: Vec<Expr>,
+    pruning: Pruning,
+    rows: usize,
+    settings: Settings,
+    /// Keeps the parts from being collected.
+    _snapshot: Arc<Manifest>,
+}
+
+#[derive(Debug)]
+struct FinalExec {
+    folded: Arc<Folded>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+/// The filters that take or leave all the rows of a key together, and can go first, and then the others.
+fn split(filters: &[Expr], key: &Key) -> (Vec<Expr>, Vec<Expr>) {
+    let (mut early, mut late) = (vec![], vec![]);
+    for filter in filters {
+        let is_on_key = !filter.is_volatile()
+            && filter.column_refs().iter().all(|used| key.exprs.contains(&ident(&used.name)));
+        // An earlier filter may guard this one.
+        if is_on_key && (late.is_empty() || is_plain(filter)) { &mut early } else { &mut late }
+            .push(filter.clone());
+    }
+    (early, late)
+}
+
+impl PartsSnapshot {
+    pub(super) async fn scan_final(
+        &self,
+        state: &dyn Session,
+        request: Request<'_>,
+        counters: &ReadMetrics,
+        metrics: ExecutionPlanMetricsSet,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (schema, rule, settings, threads) = (
+            &self.table.schema,
+            &self.table.rule,
+            Settings::of(state.config()),
+            state.config().target_partitions().max(1),
+        );
+        let (key, filters) = (&schema.sorting_key, &request.filters);
+        let (early, late) = split(filters, key);
+        let are_partitions_apart = settings.do_not_merge_across_partitions_select_final
+            || schema.partition_key.columns().iter().all(|name| key.exprs.contains(&ident(*name)));
+        let pruners = Pruners {
+            partitions: if are_partitions_apart { filters } else { &early },
+            keys: filters,
+            rows: &early,
+        };
+        let Pruned { parts, pruning } =
+            pruners.prune(&self.table, &self.manifest, &settings, counters).await?;
+        let rows: usize = parts.iter().map(PartRanges::rows).sum();
+
+        // A Buffer's rows have passed no filter.
+        let (early, late) =
+            if request.pending.is_empty() { (early, late) } else { (vec![], filters.clone()) };
+        let mut names = needed(request.columns, &late);
+        for name in key.columns().into_iter().chain(rule.inputs()) {
+            names.extend((!names.contains(&name)).then_some(name));
+        }
+        let reading = Arc::new(Reading::plain(schema, &names, &early, settings.use_uncompressed_cache)?);
+
+        let mut scopes = BTreeMap::<Option<Arc<str>>, (Vec<_>, Vec<_>)>::new();
+        let scope = |id: &Arc<str>| are_partitions_apart.then(|| Arc::clone(id));
+        for part in parts {
+            scopes.entry(scope(&part.reader.part.name.partition_id)).or_default().0.push(part);
+        }
+        let pending = concat_batches(&schema.plain, &request.pending)?;
+        rule.check(&pending)?;
+        for rows in split_and_sort(&pending, schema, None, 0)? {
+            let id = Partition::of_rows(&rows, schema)?.id;
+            let rows = schema.columns().adapt(&rows, &reading.output, self.table.environment.now())?;
+            scopes.entry(scope(&id)).or_default().1.push((id, rows));
+        }
+        let (mut lone, mut jobs) = (vec![], vec![]);
+        for (parts, pending) in scopes.into_values() {
+            let (own, layers) =
+                layers::cut(parts, !pending.is_empty(), rows.div_ceil(threads * 2).max(MIN_LAYER_ROWS))?;
+            lone.extend(own);
+            jobs.extend(layers.into_iter().map(|layer| (layer, pending.clone())));
+        }
+
+        let mut inputs = Vec::<Arc<dyn ExecutionPlan>>::new();
+        if jobs.is_empty() || !lone.is_empty() {
+            let mut pruning = pruning.clone();
+            pruning.record_ranges("needs_no_merge", &lone);
+            let filters = rule.standing(schema.columns())?.into_iter().chain(filters.clone()).collect();
+            let scan = Scan::new(
+                schema,
+                Arc::clone(&self.manifest),
+                Pruned { parts: lone, pruning },
+                Request { filters, ..request.clone() },
+                &settings,
+            )?;
+            inputs.push(Arc::new(MergeTreeExec::new(
+                scan,
+                threads,
+                if jobs.is_empty() { metrics.clone() } else { Default::default() },
+            )));
+        }
+        if !jobs.is_empty() {
+            let after = Reading::new(schema, request.columns, &late)?;
+            let partitions = Partitioning::UnknownPartitioning(
+                jobs.len().min(threads).min(rows.div_ceil(MIN_LAYER_ROWS)).max(1),
+            );
+            let properties = PlanProperties::new(
+                EquivalenceProperties::new(Arc::clone(&after.output)),
+                partitions,
+                EmissionType::Incremental,
+                Boundedness::Bounded,
+            );
+            let folded = Folded {
+                jobs,
+                reading,
+                rule: Arc::clone(rule),
+                after,
+                filters: filters.clone(),
+                pruning,
+                rows,
+                settings,
+                _snapshot: Arc::clone(&self.manifest),
+            };
+            inputs.push(Arc::new(FinalExec {
+                folded: Arc::new(folded),
+                properties: Arc::new(properties),
+                metrics,
+            }));
+        }
+        Ok(UnionExec::try_new(inputs)?)
+    }
+}
+
+impl Folded {
+    fn merger(&self, (layer, pending): &Job, streams: usize) -> Result<Merger> {
+        let stored = layer.parts.iter().map(|part| {
+            let stored = &part.reader.part;
+            (
+                &stored.name.partition_id,
+                part.stream(&self.reading, merge_task_rows(stored, layer.parts.len() * streams)),
+            )
+        });
+        let mut inputs: Vec<_> = stored
+            .chain(pending.iter().map(|(id, rows)| (id, stream::iter([Ok(rows.clone())]).boxed())))
+            .collect();
+        inputs.sort_by_key(|(id, _)| *id);
+        let inputs = inputs.into_iter().map(|(_, input)| input).collect();
+        let mut merger = Merger::new(
+            inputs,
+            &self.reading.output,
+            &self.reading.schema.sorting_key,
+            Arc::clone(&self.rule),
+            Pass::Final,
+            self.after.sources.len(),
+        )?;
+        merger.bounds.clone_from(&layer.bounds);
+        Ok(merger)
+    }
+
+    /// Merged rows in their declared types, filtered.
+    fn finish(&self, rows: &RecordBatch, batch_rows: usize) -> Vec<Result<RecordBatch>> {
+        let Reading { sources, steps, output, .. } = &self.after;
+        let declared =
+            Arc::new(Schema::new(sources.iter().map(|source| Arc::clone(&source.field)).collect::<Vec<_>>()));
+        let size = declared
+            .fields()
+            .iter()
+            .filter_map(|field| dictionary_capacity(field.data_type()))
+            .fold(batch_rows, usize::min);
+        let finish = |start: usize| {
+            let rows = rows.slice(start, size.min(rows.num_rows() - start));
+            let columns = rows
+                .columns()
+                .iter()
+                .zip(declared.fields())
+                .map(|(values, field)| cast(values, field.data_type()));
+            passing(&batch_of(&declared, columns.collect::<Result<_>>()?, rows.num_rows())?, steps, output)
+        };
+        (0..rows.num_rows()).step_by(size).map(finish).collect()
+    }
+}
+
+impl DisplayAs for FinalExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        let Folded { jobs, pruning, filters, reading, .. } = &*self.folded;
+        let columns: Vec<_> = reading.output.fields().iter().map(|field| field.name().as_str()).collect();
+        write!(f, "FinalExec: {pruning}, layers={}, columns=[{}]", jobs.len(), columns.join(", "))?;
+        conjunction(filters.clone())
+            .map_or(Ok(()), |filter| write!(f, ", filter=[{}]", filter.human_display()))
+    }
+}
+
+impl ExecutionPlan for FinalExec {
+    fn name(&self) -> &str {
+        "FinalExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        self.folded.settings.check_rows_to_read(self.folded.rows)?;
+        let (folded, count, batch_rows) = (
+            Arc::clone(&self.folded),
+            self.properties.partitioning.partition_count(),
+            context.session_config().batch_size(),
+        );
+        let mergers = folded
+            .jobs
+            .iter()
+            .skip(partition)
+            .step_by(count)
+            .map(|job| folded.merger(job, count))
+            .collect::<Result<Vec<_>>>()?;
+        let next = async |mut merger: Merger| {
+            tokio::task::consume_budget().await;
+            Ok::<_, Error>(merger.next().await?.map(|rows| (rows, merger)))
+        };
+        let metrics = BaselineMetrics::new(&self.metrics, partition);
+        let merged = stream::iter(mergers).flat_map(move |merger| stream::try_unfold(merger, next));
+        let batches = merged.map_ok(move |rows| stream::iter(folded.finish(&rows, batch_rows))).try_flatten();
+        let counted = batches.inspect_ok(move |rows| metrics.record_output(rows.num_rows()));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted.err_into())))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> DataFusionResult<Arc<Statistics>> {
+        Ok(Arc::new(
+            Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(self.folded.rows)),
+        ))
+    }
+}

@@ -1,0 +1,89 @@
+//! The reads that a mutation makes.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::dynamic::Tightened;
+use super::plan::{Pruners, open_parts};
+use super::source::{POSITION, Place};
+use super::task::{PartRanges, Reading, Task};
+use crate::engine::merge_tree::manifest::Manifest;
+use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics, RowSet};
+use crate::engine::merge_tree::table::Table;
+use crate::environment::{Workers, cores, spawn};
+use crate::error::Result;
+use crate::schema::{Settings, TableSchema};
+
+/// A part whose rows are about to change.
+pub(crate) struct OpenPart(Arc<PartRanges>);
+
+/// Each of `parts` that has rows that meet `condition`, with those rows.
+pub(crate) async fn matching(
+    table: &Table,
+    parts: &Manifest,
+    condition: &Expr,
+) -> Result<Vec<(OpenPart, RowSet)>> {
+    let (filters, settings) = (split_conjunction_owned(condition.clone()), Settings::default());
+    let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
+    let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
+    let find = |part: PartRanges| {
+        let (part, reading) = (Arc::new(part), Arc::clone(&reading));
+        spawn(async move {
+            let mut found = RowSet::default();
+            for task in Task::cut(&part, part.pieces(), || usize::MAX) {
+                let group = task.pieces[0].group;
+                let first_row = part.reader.meta.marks.groups[group].first_row as u64;
+                for rows in task.run(&reading, &Tightened::default()).await? {
+                    found.add(
+                        group,
+                        rows.column(0)
+                            .as_primitive::<UInt64Type>()
+                            .values()
+                            .iter()
+                            .map(|row| (row - first_row) as u32),
+                    );
+                }
+            }
+            Ok((found.len() > 0).then(|| (OpenPart::new(part.reader.clone(), part.place), found)))
+        })
+    };
+    let found: Vec<_> = stream::iter(pruned.parts).map(find).buffered(cores()).try_collect().await?;
+    Ok(found.into_iter().flatten().collect())
+}
+
+impl OpenPart {
+    fn new(reader: PartReader, place: Place) -> Self {
+        Self(Arc::new(PartRanges::whole(PartReader { cache: None, ..reader }, place)))
+    }
+
+    pub async fn all(table: &Table, parts: Vec<Part>) -> Result<Vec<Self>> {
+        let readers = open_parts(table, parts, false, &ReadMetrics::default()).await?;
+        Ok(readers.into_iter().map(|reader| Self::new(reader, Place::default())).collect())
+    }
+
+    pub fn reader(&self) -> &PartReader {
+        &self.0.reader
+    }
+
+    /// Every row of a row group, masked or not.
+    pub async fn read(
+        &self,
+        schema: &Arc<TableSchema>,
+        names: &[&str],
+        group: usize,
+        workers: &Workers,
+    ) -> Result<RecordBatch> {
+        let reading =
+            Reading { workers: Some(workers.clone()), ..Reading::plain(schema, names, &[], false)? };
+        let part = PartRanges::whole(PartReader { deleted: None, ..self.reader().clone() }, self.0.place);
+        let pieces = part.reader.meta.marks.pieces(part.reader.meta.marks.granules_of(group)).collect();
+        let batches = Task { part: Arc::new(part), pieces }.run(&reading, &Tightened::default()).await?;
+        Ok(concat_batches(&reading.output, &batches)?)
+    }
+}

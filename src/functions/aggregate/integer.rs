@@ -1,0 +1,169 @@
+//! `sum`, `min` and `max` of integers in their own width, with the processor's widest instructions.
+//!
+//! DataFusion's versions are compiled for the oldest processors, and its `sum` first copies to 64 bits.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, downcast_integer};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::function::AccumulatorArgs;
+use datafusion::logical_expr::utils::AggregateOrderSensitivity;
+use datafusion::logical_expr::{
+    Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, StatisticsArgs,
+    Volatility,
+};
+use fearless_simd::{Level, dispatch};
+
+use crate::types::{Reducer, cast, integers};
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(super) struct OfIntegers {
+    pub reducer: Reducer,
+    /// Does everything but the loop over ungrouped rows.
+    builtin: Arc<AggregateUDF>,
+    result: DataType,
+    signature: Signature,
+}
+
+impl OfIntegers {
+    pub fn udaf(reducer: Reducer, builtin: Arc<AggregateUDF>, result: DataType) -> Arc<AggregateUDF> {
+        Arc::new(
+            Self { reducer, builtin, result, signature: Signature::any(1, Volatility::Immutable) }.into(),
+        )
+    }
+}
+
+#[inline(always)]
+fn fold<T: Copy + Ord + Into<i128>>(values: &[T], reducer: Reducer) -> Option<i128> {
+    let first = *values.first()?;
+    Some(match reducer {
+        Reducer::Min => values.iter().fold(first, |least, value| least.min(*value)).into(),
+        Reducer::Max => values.iter().fold(first, |greatest, value| greatest.max(*value)).into(),
+        _ => values.iter().fold(0_u64, |sum, value| sum.wrapping_add((*value).into() as u64)).into(),
+    })
+}
+
+/// Hands the built-in accumulator one value for each batch.
+#[derive(Debug)]
+struct Folding {
+    reducer: Reducer,
+    result: DataType,
+    builtin: Box<dyn Accumulator>,
+}
+
+impl Accumulator for Folding {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> DataFusionResult<()> {
+        macro_rules! folded {
+            ($arrow:ty) => {
+                dispatch!(Level::new(), _ => fold(values[0].as_primitive::<$arrow>().values(), self.reducer))
+            };
+        }
+        if values[0].null_count() > 0 {
+            return self.builtin.update_batch(&[cast(&values[0], &self.result)?]);
+        }
+        let folded = downcast_integer!(values[0].data_type() => (folded), _ => None);
+        self.builtin.update_batch(&[integers::make(&self.result, folded.as_slice(), None)?])
+    }
+
+    fn evaluate(&mut self) -> DataFusionResult<ScalarValue> {
+        self.builtin.evaluate()
+    }
+
+    fn size(&self) -> usize {
+        self.builtin.size()
+    }
+
+    fn state(&mut self) -> DataFusionResult<Vec<ScalarValue>> {
+        self.builtin.state()
+    }
+
+    fn merge_batch(&mut self, states: &[ArrayRef]) -> DataFusionResult<()> {
+        self.builtin.merge_batch(states)
+    }
+}
+
+/// Widens the values for the built-in accumulator.
+struct Widening(DataType, Box<dyn GroupsAccumulator>);
+
+impl GroupsAccumulator for Widening {
+    fn update_batch(
+        &mut self,
+        values: &[ArrayRef],
+        groups: &[usize],
+        filter: Option<&BooleanArray>,
+        total: usize,
+    ) -> DataFusionResult<()> {
+        self.1.update_batch(&[cast(&values[0], &self.0)?], groups, filter, total)
+    }
+
+    fn merge_batch(&mut self, values: &[ArrayRef], groups: &[usize], total: usize) -> DataFusionResult<()> {
+        self.1.merge_batch(values, groups, total)
+    }
+
+    fn evaluate(&mut self, emit_to: EmitTo) -> DataFusionResult<ArrayRef> {
+        self.1.evaluate(emit_to)
+    }
+
+    fn state(&mut self, emit_to: EmitTo) -> DataFusionResult<Vec<ArrayRef>> {
+        self.1.state(emit_to)
+    }
+
+    fn convert_to_state(
+        &self,
+        values: &[ArrayRef],
+        filter: Option<&BooleanArray>,
+    ) -> DataFusionResult<Vec<ArrayRef>> {
+        self.1.convert_to_state(&[cast(&values[0], &self.0)?], filter)
+    }
+
+    fn size(&self) -> usize {
+        self.1.size()
+    }
+}
+
+impl AggregateUDFImpl for OfIntegers {
+    /// DataFusion rewrites the calls that it knows by name.
+    fn name(&self) -> &str {
+        if self.reducer == Reducer::Sum { "integerSum" } else { self.builtin.name() }
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> DataFusionResult<DataType> {
+        Ok(self.result.clone())
+    }
+
+    fn accumulator(&self, args: AccumulatorArgs) -> DataFusionResult<Box<dyn Accumulator>> {
+        Ok(Box::new(Folding {
+            reducer: self.reducer,
+            result: self.result.clone(),
+            builtin: self.builtin.accumulator(args)?,
+        }))
+    }
+
+    fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
+        true
+    }
+
+    fn create_groups_accumulator(
+        &self,
+        args: AccumulatorArgs,
+    ) -> DataFusionResult<Box<dyn GroupsAccumulator>> {
+        Ok(Box::new(Widening(self.result.clone(), self.builtin.create_groups_accumulator(args)?)))
+    }
+
+    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
+        AggregateOrderSensitivity::Insensitive
+    }
+
+    fn is_descending(&self) -> Option<bool> {
+        self.builtin.is_descending()
+    }
+
+    fn value_from_stats(&self, statistics: &StatisticsArgs) -> Option<ScalarValue> {
+        self.builtin.value_from_stats(statistics).filter(|_| self.reducer != Reducer::Sum)
+    }
+}

@@ -1,0 +1,173 @@
+//! Which member of the MergeTree family a table is.
+
+use std::fmt;
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
+
+use super::definition::TableSchema;
+use crate::error::{Result, bail, error};
+use crate::schema::Column;
+use crate::syntax::Expression;
+use crate::types::Kind;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Merging {
+    #[default]
+    Ordinary,
+    Replacing {
+        version: Option<String>,
+        is_deleted: Option<String>,
+    },
+    /// With no columns, it sums all that it can.
+    Summing {
+        columns: Vec<String>,
+    },
+    Aggregating,
+    Collapsing {
+        sign: String,
+    },
+    VersionedCollapsing {
+        sign: String,
+        version: String,
+    },
+}
+
+impl Merging {
+    /// `None` if `engine` is not of the family.
+    pub fn new(engine: &str, args: &[Expression]) -> Option<Result<Self>> {
+        let listed = match (engine, args) {
+            ("SummingMergeTree", [columns]) => columns.clone().into_elements(),
+            _ => args.to_vec(),
+        };
+        let name = |arg: Expression| if let Expression::Column(name) = arg { Some(name) } else { None };
+        let names: Option<Vec<String>> = listed.into_iter().map(name).collect();
+        let (form, merging) = match (engine.strip_suffix("MergeTree")?, names.as_deref()) {
+            ("", names) => ("", matches!(names, Some([])).then_some(Self::Ordinary)),
+            ("Aggregating", names) => ("", matches!(names, Some([])).then_some(Self::Aggregating)),
+            ("Summing", _) => (
+                "([(column, ...)])",
+                names.filter(|_| args.len() <= 1).map(|columns| Self::Summing { columns }),
+            ),
+            ("Replacing", Some(names @ ([] | [_] | [_, _]))) => (
+                "",
+                Some(Self::Replacing { version: names.first().cloned(), is_deleted: names.get(1).cloned() }),
+            ),
+            ("Replacing", _) => ("([version[, is_deleted]])", None),
+            ("Collapsing", Some([sign])) => ("", Some(Self::Collapsing { sign: sign.clone() })),
+            ("Collapsing", _) => ("(sign)", None),
+            ("VersionedCollapsing", Some([sign, version])) => {
+                ("", Some(Self::VersionedCollapsing { sign: sign.clone(), version: version.clone() }))
+            }
+            ("VersionedCollapsing", _) => ("(sign, version)", None),
+            _ => return None,
+        };
+        Some(merging.ok_or_else(|| error!(Invalid, "write ENGINE = {engine}{form}")))
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Ordinary => "MergeTree",
+            Self::Replacing { .. } => "ReplacingMergeTree",
+            Self::Summing { .. } => "SummingMergeTree",
+            Self::Aggregating => "AggregatingMergeTree",
+            Self::Collapsing { .. } => "CollapsingMergeTree",
+            Self::VersionedCollapsing { .. } => "VersionedCollapsingMergeTree",
+        }
+    }
+
+    /// Its arguments.
+    pub fn columns(&self) -> Vec<&String> {
+        match self {
+            Self::Ordinary | Self::Aggregating => vec![],
+            Self::Replacing { version, is_deleted } => version.iter().chain(is_deleted).collect(),
+            Self::Summing { columns } => columns.iter().collect(),
+            Self::Collapsing { sign } => vec![sign],
+            Self::VersionedCollapsing { sign, version } => vec![sign, version],
+        }
+    }
+
+    pub fn version(&self) -> Option<&String> {
+        match self {
+            Self::Replacing { version, .. } => version.as_ref(),
+            Self::VersionedCollapsing { version, .. } => Some(version),
+            _ => None,
+        }
+    }
+
+    /// The column that says whether a row stands, with its value if so and its value if not.
+    pub fn marker(&self) -> Option<(&String, [i128; 2])> {
+        match self {
+            Self::Replacing { is_deleted, .. } => Some((is_deleted.as_ref()?, [0, 1])),
+            Self::Collapsing { sign } | Self::VersionedCollapsing { sign, .. } => Some((sign, [1, -1])),
+            _ => None,
+        }
+    }
+
+    pub(super) fn check(&self, schema: &TableSchema) -> Result<()> {
+        let (columns, in_key) = (schema.columns(), |name: &str| schema.is_in_key(name));
+        let require = |name: &str, what: &str, fits: &dyn Fn(&Kind) -> bool| match columns.find(name)? {
+            // A field from Arrow may be nullable, and inserts refuse its NULLs.
+            column
+                if column.is_stored()
+                    && fits(&column.of().kind)
+                    && (!column.of().nullable || column.is_from_arrow()) =>
+            {
+                Ok(())
+            }
+            column => Err(error!(Invalid, "column {name} must be a stored {what}, and is {}", column.of())),
+        };
+        if let Some(version) = self.version() {
+            require(version, "integer, date or time", &|kind| {
+                matches!(kind, Kind::Int(_)) || kind.is_time()
+            })?;
+        }
+        if let Some((marker, [_, cancels])) = self.marker() {
+            let wanted = if cancels < 0 { Kind::int(8) } else { Kind::UINT8 };
+            require(marker, &wanted.to_string(), &|kind| {
+                *kind == wanted || (cancels > 0 && *kind == Kind::Bool)
+            })?;
+            if self.version() == Some(marker) {
+                bail!(Invalid, "column {marker} cannot be the version too");
+            }
+        }
+        match self {
+            Self::Summing { columns: listed } => listed.iter().try_for_each(|name| {
+                match columns.iter().find(|column| column.is_or_is_in(name)) {
+                    _ if in_key(name) => bail!(Invalid, "column {name} is in a key, so it cannot be summed"),
+                    Some(column) if column.is_stored() => Ok(()),
+                    _ => bail!(Invalid, "there is no stored column {name} to sum"),
+                }
+            }),
+            Self::Aggregating
+                if !schema.settings.allow_dimensions_outside_sorting_key
+                    && columns.iter().any(Column::is_aggregate) =>
+            {
+                match columns
+                    .iter()
+                    .find(|column| column.is_stored() && !column.is_aggregate() && !in_key(&column.name))
+                {
+                    Some(column) => bail!(
+                        Invalid,
+                        "column {} is neither an aggregate nor in a key, so merges would keep just one of its values: \
+                         to accept that, set allow_dimensions_outside_sorting_key = 1",
+                        column.name
+                    ),
+                    None => Ok(()),
+                }
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Display for Merging {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let args: Vec<_> = self.columns().into_iter().cloned().map(Expression::Column).collect();
+        match self {
+            _ if args.is_empty() => f.write_str(self.name()),
+            Self::Summing { .. } => write!(f, "{}({})", self.name(), Expression::of_elements(&args)),
+            _ => write!(f, "{}({})", self.name(), Expression::list(&args)),
+        }
+    }
+}

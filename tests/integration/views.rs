@@ -1,0 +1,62 @@
+//! Plain and materialized views.
+
+use datafusion::prelude::SessionContext;
+use datafusion_mergetree::{Database, ErrorKind};
+
+use crate::support::{pairs, query, refusal, run, session, try_run};
+
+#[tokio::test]
+async fn views_follow_every_way_in_and_outlive_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "CREATE TABLE t (k Int64, v Int64) ORDER BY k SETTINGS non_replicated_deduplication_window = 9; INSERT INTO t VALUES (1, 1);
+        CREATE MATERIALIZED VIEW totals ENGINE = SummingMergeTree ORDER BY odd POPULATE AS SELECT k % 2 AS odd, sum(v) AS v FROM t GROUP BY odd;
+        CREATE VIEW odd AS /* é */ SELECT v FROM totals FINAL WHERE odd = 1 AND 'é' != '';
+        CREATE TABLE front AS t ENGINE = Buffer(default, t, 1, 99, 99, 99, 99, 9999, 9999)";
+    run(&Database::open(folder.path()).await.unwrap().session(), script).await;
+    let database = Database::open(folder.path()).await.unwrap();
+    let (session, context) = (database.session(), SessionContext::new());
+    context.register_catalog("db", database.catalog());
+    for _retry in 0..2 {
+        database.merge_tree("t").await.unwrap().insert(pairs([3], 10)).await.unwrap();
+    }
+    query(&context, "INSERT INTO db.default.t VALUES (5, 100)").await;
+    run(&session, "INSERT INTO front VALUES (7, 1000); OPTIMIZE TABLE front").await;
+    assert_eq!(run(&session, "SELECT * FROM odd").await, "1111\n");
+    assert_eq!(query(&context, "SELECT * FROM db.default.odd").await, ["1111"]);
+
+    let show = "SHOW CREATE totals FORMAT TSVRaw";
+    let shown = run(&session, show).await;
+    assert_eq!(run(&session, &format!("DROP VIEW totals; {shown}; {show}")).await, shown);
+}
+
+#[tokio::test]
+async fn a_view_that_fails_says_whether_the_table_has_the_rows() {
+    let session = session().await;
+    let script = "CREATE TABLE t (s String) ORDER BY s; CREATE TABLE u (n Int8) ENGINE = CollapsingMergeTree(n) ORDER BY tuple();
+        CREATE MATERIALIZED VIEW feed TO u AS SELECT toInt8(s) AS n FROM t";
+    run(&session, script).await;
+    assert!(refusal(&session, "INSERT INTO t VALUES ('x')").await.contains("view default.feed"));
+    assert_eq!(run(&session, "SELECT count() FROM t").await, "0\n");
+    assert_eq!(
+        try_run(&session, "INSERT INTO t VALUES ('5')").await.unwrap_err().kind(),
+        ErrorKind::ViewFailed
+    );
+    assert_eq!(run(&session, "SELECT count() FROM t; SELECT count() FROM u").await, "1\n0\n");
+    for (sql, named) in [
+        ("RENAME TABLE t TO other", "materialized view"),
+        ("DROP VIEW t", "not a view"),
+        ("CREATE MATERIALIZED VIEW bad TO u AS SELECT s FROM t", "no column s"),
+        (
+            "CREATE MATERIALIZED VIEW back TO t AS SELECT toString(n) AS s FROM u; INSERT INTO t VALUES ('1')",
+            "circle",
+        ),
+        (
+            "CREATE VIEW a AS SELECT 1 AS x; CREATE OR REPLACE VIEW a AS SELECT x FROM a; SELECT * FROM a",
+            "circle",
+        ),
+        ("INSERT INTO a VALUES (1)", "no rows of its own"),
+    ] {
+        let error = refusal(&session, sql).await;
+        assert!(error.contains(named), "{sql}: {error}");
+    }
+}
