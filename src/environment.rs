@@ -11,6 +11,7 @@ use rand::{RngCore, SeedableRng};
 use tokio::sync::Semaphore;
 
 use crate::error::{Result, error};
+use crate::skip_index::{IndexDeclaration, IndexTypes, SkipIndex};
 use crate::storage::{BlockCache, Millis, UniqueId};
 
 /// A source of the current time.
@@ -44,6 +45,7 @@ pub struct Environment {
     clock: Arc<dyn Clock>,
     random: Arc<Mutex<StdRng>>,
     pub(crate) cache: Arc<BlockCache>,
+    pub(crate) index_types: IndexTypes,
     /// `None` if there are no background merges.
     pub(crate) merge_slots: Option<Arc<Semaphore>>,
 }
@@ -54,13 +56,14 @@ impl Default for Environment {
             clock: Arc::new(SystemClock),
             random: Arc::new(Mutex::new(StdRng::from_os_rng())),
             cache: Arc::new(BlockCache::new(1 << 30)),
+            index_types: IndexTypes::default(),
             merge_slots: Some(Arc::new(Semaphore::new(cores().div_ceil(2)))),
         }
     }
 }
 
 impl Environment {
-    /// Bounds the cache of decoded data. The default is 1 GiB, and 0 turns it off.
+    /// Bounds the cache of decoded data and indexes. The default is 1 GiB, and 0 turns it off.
     #[must_use]
     pub fn with_cache_bytes(self, bytes: u64) -> Self {
         Self { cache: Arc::new(BlockCache::new(bytes)), ..self }
@@ -72,6 +75,19 @@ impl Environment {
     pub fn with_background_merges(self, merges: usize) -> Self {
         let slots = Arc::new(Semaphore::new(merges.min(Semaphore::MAX_PERMITS)));
         Self { merge_slots: (merges > 0).then_some(slots), ..self }
+    }
+
+    /// Lets tables declare indexes of `TYPE name`, which `make` makes or refuses.
+    ///
+    /// A process without it can still use such a table. It only neither reads nor writes those indexes.
+    #[must_use]
+    pub fn with_skip_index(
+        mut self,
+        name: impl Into<String>,
+        make: impl Fn(IndexDeclaration) -> Result<Arc<dyn SkipIndex>> + Send + Sync + 'static,
+    ) -> Self {
+        Arc::make_mut(&mut self.index_types.0).insert(name.into(), Arc::new(make));
+        self
     }
 
     /// Replaces the system's clock.

@@ -7,6 +7,7 @@ mod error;
 mod format;
 mod functions;
 mod schema;
+mod skip_index;
 mod sql;
 mod storage;
 mod syntax;
@@ -24,20 +25,22 @@ pub use environment::{Clock, Environment};
 pub use error::{Error, ErrorKind, Result};
 pub use object_store;
 pub use schema::Settings;
+pub use skip_index::{IndexDeclaration, Probe, Segment, SkipIndex};
 pub use sql::{Io, Progress, Session, statements};
 pub use storage::LocalStore;
 
 /// Adds to a DataFusion session what a table cannot bring by itself.
 ///
-/// That is `DELETE` and `UPDATE`, `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
+/// That is `DELETE` and `UPDATE`, the use of aggregate projections and vector indexes,
+/// `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
 /// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
 /// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
 ///
 /// It also turns off DataFusion's dynamic filters from `min` and `max`,
 /// which are unsound, so that scans can trust every filter from a top-k. Tables work without this call.
 pub fn install(context: &SessionContext) -> Result<()> {
-    let state = context.state_ref();
-    let mut state = state.write();
+    let shared = context.state_ref();
+    let mut state = shared.write();
     for function in functions::udfs() {
         let name = function.name();
         if state.udf(name).is_err() && state.udaf(name).is_err() && state.udwf(name).is_err() {
@@ -49,6 +52,7 @@ pub fn install(context: &SessionContext) -> Result<()> {
             state.register_udaf(function.into())?;
         }
     }
+
     for rule in engine::rules() {
         if state.analyzer().rules.iter().all(|known| known.name() != rule.name()) {
             state.add_analyzer_rule(rule);
@@ -57,5 +61,9 @@ pub fn install(context: &SessionContext) -> Result<()> {
     let settings = Settings::of(state.config());
     state.config_mut().options_mut().extensions.insert(settings);
     state.config_mut().options_mut().optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    let mut missing = engine::optimizer_rules();
+    missing.retain(|rule| state.optimizers().iter().all(|known| known.name() != rule.name()));
+    drop(state);
+    missing.into_iter().for_each(|rule| context.add_optimizer_rule(rule));
     Ok(())
 }

@@ -1,13 +1,16 @@
 //! The catalog's state, the edits that change it, and the rules for those edits.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Serialize};
 
 use super::TableName;
 use crate::error::{Error, Result, bail, error};
+use crate::functions;
 use crate::storage::{Commit, Millis, State, UniqueId};
+use crate::syntax::{Expression, Lambda, Lambdas};
 
 pub(crate) const DEFAULT_DATABASE: &str = "default";
 pub(crate) const SYSTEM_DATABASE: &str = "system";
@@ -33,6 +36,8 @@ pub(crate) struct Catalog {
     /// The source of each materialized view, so that an insert need not open every table to find them.
     #[serde(default)]
     pub(super) feeds: RedBlackTreeMapSync<UniqueId, TableName>,
+    #[serde(default)]
+    pub functions: Lambdas,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,6 +53,8 @@ pub(crate) enum Change {
     Horizon(Millis),
     /// The view follows the inserts into the table of this name.
     Feed(UniqueId, TableName),
+    /// Without a function it drops the one of that name.
+    Function(String, Option<Lambda>),
 }
 
 impl Change {
@@ -69,6 +76,7 @@ impl Default for Catalog {
             emptied: Default::default(),
             horizon: Millis::default(),
             feeds: Default::default(),
+            functions: Default::default(),
         }
     }
 }
@@ -104,6 +112,10 @@ impl Catalog {
                 self.feeds.remove_mut(id);
                 self.dropped.insert_mut(*id, now);
             }
+            Change::Function(name, Some(function)) => {
+                _ = Arc::make_mut(&mut self.functions).insert(name.clone(), function.clone())
+            }
+            Change::Function(name, None) => _ = Arc::make_mut(&mut self.functions).remove(name),
             Change::Feed(view, source) => self.feeds.insert_mut(*view, source.clone()),
             Change::Forget(id) => {
                 self.dropped.remove_mut(id);
@@ -183,7 +195,7 @@ impl Catalog {
     }
 
     /// The attached views that follow the table `id`, from the oldest.
-    pub(super) fn followers(&self, id: UniqueId) -> Vec<TableName> {
+    pub fn followers(&self, id: UniqueId) -> Vec<TableName> {
         let views = self.feeds.iter().filter(|(_, source)| self.attached(source).ok() == Some(id));
         let name_of = |view: UniqueId| {
             self.databases.iter().find_map(|(database, tables)| {
@@ -222,6 +234,31 @@ impl Catalog {
             bail!(Aborted, "the table took so long to create that its objects may have been collected");
         }
         Ok(())
+    }
+
+    pub fn create_function(&self, name: &str, function: &Lambda, replaces: bool) -> Result<Vec<Change>> {
+        if functions::exists(name) {
+            bail!(Invalid, "{name} is a built-in function");
+        }
+        if !replaces && self.functions.contains_key(name) {
+            bail!(AlreadyExists, "the function {name} already exists");
+        }
+        if function
+            .body
+            .nodes()
+            .iter()
+            .any(|node| matches!(node, Expression::Call(called, _) if called == name))
+        {
+            bail!(Invalid, "the function {name} cannot call itself");
+        }
+        Ok(vec![Change::Function(name.into(), Some(function.clone()))])
+    }
+
+    pub fn drop_function(&self, name: &str) -> Result<Vec<Change>> {
+        if !self.functions.contains_key(name) {
+            bail!(NotFound, "CREATE FUNCTION has made no function {name}");
+        }
+        Ok(vec![Change::Function(name.into(), None)])
     }
 
     pub fn create_database(&self, name: &str) -> Result<Vec<Change>> {

@@ -10,7 +10,7 @@ use super::state::Catalog;
 use super::{Database, REFRESH_AGE, Shared};
 use crate::engine::{AnyTable, Follower, Followers, Transformation};
 use crate::error::{Result, bail};
-use crate::schema::ViewQuery;
+use crate::schema::Definition;
 use crate::storage::{CommitLog, UniqueId};
 
 /// Beyond this, views are taken to feed or to read each other in a circle.
@@ -19,7 +19,7 @@ pub(crate) const MAX_VIEW_DEPTH: usize = 16;
 /// What the catalog needs of those who know SQL.
 pub(crate) trait PlansViews {
     /// What `view` makes of the rows inserted into `source`, for `target`.
-    fn transformation(&self, view: &ViewQuery, source: AnyTable, target: AnyTable) -> Transformation;
+    fn transformation(&self, view: &Definition, source: AnyTable, target: AnyTable) -> Transformation;
 
     /// The rows of a view that has none of its own.
     fn view_table(&self, name: &TableName) -> BoxFuture<'static, Result<Arc<dyn TableProvider>>>;
@@ -64,16 +64,11 @@ impl Followers for ViewsOf {
                     (database.table(&name).await?, database.table_by_id(self.id, None).await?);
                 let target =
                     database.rows_of(&name).await.map_err(|error| error.at(format_args!("view {name}")))?;
-                let transform = view
-                    .definition()
-                    .view
-                    .as_ref()
-                    .map(|view| database.transformation(view, source, target.clone()));
-                followers.extend(transform.map(|transform| Follower {
+                followers.push(Follower {
                     name: name.to_string(),
+                    transform: database.transformation(view.definition(), source, target.clone()),
                     target,
-                    transform,
-                }));
+                });
             }
             Ok(followers)
         })

@@ -116,10 +116,10 @@ impl Statement {
             self.condition.human_display()
         );
         let columns = DFSchema::try_from(view.schema())?;
-        let condition = view.simplified(settled(self.condition, &state).await?, &state)?;
+        let condition = view.simplified(settled(self.condition, &state).await?, state.config_options())?;
         let mut assignments = self.assignments.as_ref().map(|_| vec![]);
         for (name, value) in self.assignments.into_iter().flatten() {
-            let value = view.simplified(settled(value, &state).await?, &state)?;
+            let value = view.simplified(settled(value, &state).await?, state.config_options())?;
             // DataFusion has cast it to the Arrow type, which says less than the column's own.
             let field = columns.field_with_unqualified_name(&name)?.as_ref().clone().with_nullable(true);
             assignments.get_or_insert_default().push((name, Operand::from_field(value, &field)));

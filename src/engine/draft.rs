@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 
 use crate::environment::Environment;
 use crate::error::{Result, error};
-use crate::schema::{Column, Columns, DefaultKind, Definition, EngineKind};
+use crate::schema::{Column, Columns, DefaultKind, Definition, EngineKind, Statistic};
 use crate::syntax::{Cursor, Expression, Literal};
 
 #[derive(Clone, Debug)]
@@ -15,6 +15,7 @@ pub(super) struct Draft {
     pub expressions: Vec<(String, DefaultKind, String)>,
     pub codecs: Vec<(String, String)>,
     pub functions: Vec<(String, String)>,
+    pub statistics: Vec<(String, String)>,
     settings: Vec<(String, Literal)>,
     pub environment: Option<Environment>,
 }
@@ -26,6 +27,7 @@ impl Draft {
             expressions: vec![],
             codecs: vec![],
             functions: vec![],
+            statistics: vec![],
             settings: vec![],
             environment: None,
         }
@@ -59,6 +61,10 @@ impl Draft {
         }
         for (name, function) in &self.functions {
             columns[self.position(name)?].function = Some(function.clone());
+        }
+        for (name, kinds) in &self.statistics {
+            columns[self.position(name)?].statistics =
+                Cursor::parse(kinds, |cursor| cursor.list(Statistic::parse))?;
         }
         for (name, codec) in &self.codecs {
             columns[self.position(name)?].codec =

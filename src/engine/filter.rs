@@ -8,6 +8,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::FilterBuilder;
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{ColumnarValue, Expr, Operator};
 use datafusion::physical_expr::PhysicalExpr;
 
@@ -26,6 +27,10 @@ pub(super) struct Step {
     /// Whether it costs less to test every row than to pick out those that are left.
     pub is_cheap: bool,
     comparison: Option<Comparison>,
+    /// Which of the scan's filters it is.
+    pub filter: Option<usize>,
+    is_plain: bool,
+    is_equality: bool,
 }
 
 /// Whether `expr` only compares columns and constants, and so cannot fail.
@@ -46,13 +51,21 @@ pub(super) fn is_plain(expr: &Expr) -> bool {
 
 impl Step {
     pub fn new(expr: Arc<dyn PhysicalExpr>, columns: Vec<usize>, schema: SchemaRef) -> Self {
-        Self { expr, columns, schema, is_cheap: false, comparison: None }
+        Self {
+            expr,
+            columns,
+            schema,
+            is_cheap: false,
+            comparison: None,
+            filter: None,
+            is_plain: false,
+            is_equality: false,
+        }
     }
 
-    /// Cheap conditions go first, equalities ahead. The rest keep their order, since one may guard the next.
     pub fn plan(filters: &[Expr], fields: &[FieldRef]) -> Result<Vec<Self>> {
         let mut steps = vec![];
-        for filter in filters {
+        for (position, filter) in filters.iter().enumerate() {
             // Of two fields with one name, the later is for filters.
             let columns: BTreeSet<_> = filter
                 .column_refs()
@@ -65,12 +78,34 @@ impl Step {
             let is_cheap =
                 is_plain(filter) && schema.fields().iter().all(|field| field.data_type().is_primitive());
             let is_equality = matches!(filter, Expr::BinaryExpr(binary) if binary.op == Operator::Eq);
-            let rank = (!is_plain(filter), !is_cheap, !(is_plain(filter) && is_equality));
+
             let expr = evaluator(filter, &DFSchema::try_from(Arc::clone(&schema))?)?;
-            steps.push((rank, Self { expr, columns, schema, is_cheap, comparison: Comparison::of(filter) }));
+            steps.push(Self {
+                expr,
+                columns,
+                schema,
+                is_cheap,
+                comparison: Comparison::of(filter),
+                filter: Some(position),
+                is_plain: is_plain(filter),
+                is_equality,
+            });
         }
-        steps.sort_by_key(|(rank, _)| *rank);
-        Ok(steps.into_iter().map(|(_, step)| step).collect())
+        Self::order(&mut steps, 0, &[]);
+        Ok(steps)
+    }
+
+    /// The first `fixed` filters lead. Then come those that cannot fail, by their cost for each row that they
+    /// remove. The rest keep their order, since one may guard the next. `shares` are what each filter passes.
+    pub fn order(steps: &mut [Self], fixed: usize, shares: &[Option<f64>]) {
+        let rank = |step: &Self| {
+            let position = step.filter.unwrap_or(0);
+            let share =
+                shares.get(position).copied().flatten().unwrap_or(if step.is_equality { 0.1 } else { 0.5 });
+            let cost = if step.is_cheap { 1e3 } else { 4e3 } / (1.001 - share);
+            (position.min(fixed), if step.is_plain { cost as u64 } else { u64::MAX }, position)
+        };
+        steps.sort_by_key(rank);
     }
 
     /// Those of `kept` that pass. `None` is every row.
@@ -114,4 +149,27 @@ pub(super) fn passing(rows: &RecordBatch, steps: &[Step], columns: &SchemaRef) -
         batch_of(columns, rows.columns()[..columns.fields().len()].to_vec(), rows.num_rows())?,
         kept.as_ref(),
     )
+}
+
+/// `expr` with each of `elements` replaced by its `stand_ins`. `None` unless they determine it.
+pub(super) fn in_terms_of(expr: &Expr, elements: &[Expr], stand_ins: &[Expr]) -> Option<Expr> {
+    let mut is_determined = !expr.is_volatile();
+    let replace = |expr: Expr| match elements.iter().position(|element| *element == expr) {
+        Some(position) => Ok(Transformed::new(stand_ins[position].clone(), true, TreeNodeRecursion::Jump)),
+        None => {
+            is_determined &= !matches!(
+                expr,
+                Expr::Column(_)
+                    | Expr::OuterReferenceColumn(..)
+                    | Expr::Placeholder(_)
+                    | Expr::ScalarSubquery(_)
+                    | Expr::InSubquery(_)
+                    | Expr::Exists(_)
+                    | Expr::SetComparison(_)
+            );
+            Ok(Transformed::no(expr))
+        }
+    };
+    let replaced = expr.clone().transform_down(replace).ok()?.data;
+    is_determined.then_some(replaced)
 }

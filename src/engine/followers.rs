@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use futures::future::{BoxFuture, join_all};
@@ -11,7 +12,7 @@ use tokio::sync::mpsc;
 use super::Storage;
 use super::any::AnyTable;
 use super::insert::{Insert, gathered};
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, error};
 use crate::schema::{Block, Blocks};
 
 pub(crate) trait Followers: Debug + Send + Sync {
@@ -69,7 +70,10 @@ async fn run(storage: Arc<dyn Storage>, mut insert: Insert, followers: Vec<Follo
     let (feeds, blocks) = (Arc::new(feeds), std::mem::replace(&mut insert.blocks, stream::empty().boxed()));
     let completed = Insert::from_blocks(blocks)
         .completed(Arc::new(storage.definition().clone()), storage.environment().now());
+    let fed = Arc::new(AtomicU64::new(0));
+    let counted = Arc::clone(&fed);
     let feed = move |batches: Vec<RecordBatch>| {
+        counted.fetch_add(batches.iter().map(|batch| batch.num_rows() as u64).sum(), Ordering::Relaxed);
         let feeds = Arc::clone(&feeds);
         async move {
             for (name, transform, sender) in feeds.iter() {
@@ -86,7 +90,13 @@ async fn run(storage: Arc<dyn Storage>, mut insert: Insert, followers: Vec<Follo
     };
     insert.blocks = gathered(completed, &insert.settings).and_then(feed).try_flatten().boxed();
     let source = async move {
-        let rows = storage.write(insert).await;
+        let rows = match storage.write(insert).await {
+            Ok(rows @ 1..) if rows < fed.load(Ordering::Relaxed) => Err(error!(
+                ViewFailed,
+                "the table has the {rows} rows of the partitions that were no retry, and its views lack them"
+            )),
+            rows => rows,
+        };
         for sender in senders.iter().filter(|_| matches!(rows, Ok(1..))) {
             _ = sender.send(None).await;
         }

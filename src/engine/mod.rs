@@ -4,6 +4,7 @@ mod any;
 mod batches;
 pub(crate) mod buffer;
 mod comparison;
+mod conform;
 mod dml;
 mod draft;
 mod filter;
@@ -16,6 +17,7 @@ pub(crate) mod merge_tree;
 mod mutation;
 mod null;
 mod provider;
+mod sample;
 mod sink;
 mod view;
 
@@ -27,7 +29,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
-use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
 pub(crate) use followers::{Follower, Followers, Transformation};
 use futures::future::BoxFuture;
@@ -35,6 +37,7 @@ pub use insert::Insert;
 pub use log::{Log, LogBuilder};
 pub(crate) use mutation::Mutation;
 pub use null::Null;
+pub(crate) use sample::Sample;
 pub(crate) use view::View;
 
 use crate::environment::Environment;
@@ -43,7 +46,14 @@ use crate::schema::{Definition, Merging};
 
 /// For what a `TableProvider` cannot see of a query.
 pub(crate) fn rules() -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
-    vec![Arc::new(dml::CaptureDml)]
+    vec![Arc::new(dml::CaptureDml), Arc::new(merge_tree::projection::RollUp)]
+}
+
+pub(crate) fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    vec![
+        #[cfg(feature = "vector")]
+        Arc::new(merge_tree::scan::FindNearest),
+    ]
 }
 
 /// What an engine does. A [`View`] makes a `TableProvider` of it.
@@ -62,6 +72,9 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
     fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>>;
 
     fn check(&self, modifiers: &Modifiers) -> Result<()> {
+        if modifiers.sample.is_some() && self.definition().sample_by.is_none() {
+            bail!(Invalid, "SAMPLE needs a table with SAMPLE BY");
+        }
         if modifiers.is_final && self.definition().merging == Merging::Ordinary {
             bail!(
                 Invalid,
@@ -70,6 +83,10 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
             );
         }
         Ok(())
+    }
+
+    fn parts(self: Arc<Self>) -> Option<Arc<merge_tree::Table>> {
+        None
     }
 
     /// Whether it drops an insert that it has seen before.
@@ -99,11 +116,20 @@ pub(crate) struct Request<'a> {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Modifiers {
     pub is_final: bool,
+    pub sample: Option<Sample>,
+    #[cfg(feature = "vector")]
+    pub nearest: Option<merge_tree::scan::Nearest>,
+    /// Whether the use of an aggregate projection has been weighed.
+    pub is_settled: bool,
 }
 
 impl Modifiers {
-    fn is_empty(&self) -> bool {
-        !self.is_final
+    pub fn is_empty(&self) -> bool {
+        #[cfg(feature = "vector")]
+        if self.nearest.is_some() {
+            return false;
+        }
+        !self.is_final && self.sample.is_none() && !self.is_settled
     }
 }
 
@@ -113,6 +139,10 @@ pub(crate) trait Snapshot: Debug + Send + Sync {
         state: &'a dyn Session,
         request: Request<'a>,
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>>;
+
+    fn parts(&self) -> Option<&merge_tree::scan::PartsSnapshot> {
+        None
+    }
 
     /// The highest sequence number of `writer` that it holds.
     fn mark(&self, _writer: &str) -> Option<u64> {

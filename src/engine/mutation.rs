@@ -51,7 +51,7 @@ impl Mutation {
                 steps.push(vec![(column.clone(), value.expr)]);
             }
         }
-        changed.iter().try_for_each(|name| definition.check_changeable(name, "updated"))?;
+        changed.iter().try_for_each(|name| definition.check_updatable(name))?;
         Ok(Self { condition, steps })
     }
 

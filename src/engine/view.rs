@@ -9,21 +9,23 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::DFSchema;
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::sink::DataSinkExec;
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result as DataFusionResult;
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, ident};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableSource, TableType, ident};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::dml::without_rule;
 use super::followers::Followers;
+use super::merge_tree::{MergeTree, Table};
 use super::provider::Planned;
 use super::sink::{Sink, column_defaults};
 use super::{Insert, Modifiers, Request, Snapshot, Storage};
@@ -91,6 +93,22 @@ impl View {
         self
     }
 
+    /// The view behind `source` and its table, if that is a MergeTree and nothing has been asked of it yet.
+    pub(super) fn of_parts(source: &Arc<dyn TableSource>) -> Option<(Self, Arc<Table>)> {
+        let provider = source_as_provider(source).ok()?;
+        let view =
+            provider.downcast_ref::<Self>().or_else(|| Some(&provider.downcast_ref::<MergeTree>()?.view))?;
+        let table = Arc::clone(&view.storage).parts().filter(|_| view.modifiers.is_empty())?;
+        Some((view.clone(), table))
+    }
+
+    pub(super) async fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
+        match &self.snapshot {
+            Some(snapshot) => Ok(Arc::clone(snapshot)),
+            None => Arc::clone(&self.storage).read().await,
+        }
+    }
+
     pub fn pinned_to(self, snapshot: Arc<dyn Snapshot>) -> Self {
         Self { snapshot: Some(snapshot), ..self }
     }
@@ -130,10 +148,10 @@ impl View {
     }
 
     /// An expression of a query over this view, as the optimiser would hand it to a scan.
-    pub fn simplified(&self, expr: Expr, state: &SessionState) -> Result<Expr> {
+    pub fn simplified(&self, expr: Expr, options: &Arc<ConfigOptions>) -> Result<Expr> {
         let context = SimplifyContext::builder()
             .with_schema(Arc::new(DFSchema::try_from(self.schema())?))
-            .with_config_options(Arc::clone(state.config_options()))
+            .with_config_options(Arc::clone(options))
             .with_query_execution_start_time(Some(
                 (std::time::UNIX_EPOCH + Duration::from_millis(self.storage.environment().now().0)).into(),
             ));
@@ -255,10 +273,7 @@ impl View {
                 .collect::<Result<Vec<_>>>()?;
             let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
 
-            let snapshot = match &self.snapshot {
-                Some(snapshot) => Arc::clone(snapshot),
-                None => Arc::clone(&self.storage).read().await?,
-            };
+            let snapshot = self.snapshot().await?;
             let exec = snapshot
                 .scan(
                     state,

@@ -52,8 +52,20 @@ fn operator(call: &Call) -> Result<Operand> {
                 "minus" => b.value().is_some(),
                 _ => a.integer().or(b.integer()) >= Some(0),
             };
+            let (name, operands, range) =
+                (call.name, [a.integer(), b.integer()], result.range().unwrap_or(0..=0));
+            let fits = move |value: i128| {
+                let [a, b] = operands.map(|constant| constant.unwrap_or(value));
+                let exact = match name {
+                    "plus" => a.checked_add(b),
+                    "minus" => a.checked_sub(b),
+                    _ => a.checked_mul(b),
+                };
+                exact.is_some_and(|exact| range.contains(&exact))
+            };
             with_arrow(call.name, &result)
                 .monotonic_if(rises && bits < 64)
+                .steady(move |low, high| fits(low) && fits(high))
                 .call([&a.to(&result)?, &b.to(&result)?])
         }
         _ if x.is_float() || y.is_float() || (x.as_int().is_some() && y.as_int().is_some()) => {
@@ -196,7 +208,13 @@ fn sign_change(call: &Call) -> Result<Operand> {
     };
     let data_type = result.data_type();
     let change = move |value: i128| Ok(if is_abs { value.abs() } else { -value });
-    Kernel::new(call.name, result, move |args| integers::map(&args[0], &data_type, change)).call([x])
+    let range = result.range().unwrap_or(0..=0);
+    let is_steady = move |low: i128, high: i128| {
+        if is_abs { low >= 0 || high <= 0 } else { range.contains(&-low) && range.contains(&-high) }
+    };
+    Kernel::new(call.name, result, move |args| integers::map(&args[0], &data_type, change))
+        .steady(is_steady)
+        .call([x])
 }
 
 fn bitwise(call: &Call) -> Result<Operand> {

@@ -23,7 +23,11 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("mapKeys mapValues", Strict, |call| {
         side(call, &call.args::<1>()?[0], usize::from(call.name == "mapValues"))
     }),
-    ("has mapContains=has indexOf", TakesNulls, search),
+    ("has mapContains=has mapContainsKey=has indexOf", TakesNulls, search),
+    ("mapContainsValue", TakesNulls, |call| {
+        let [map, wanted] = call.args()?;
+        apply("has", [&side(call, map, 1)?, wanted])
+    }),
     ("range", Strict, range),
     ("arrayWithConstant", TakesNulls, repeated),
 ];
@@ -61,7 +65,7 @@ fn tuple(call: &Call) -> Result<Operand> {
     let kernel = Kernel::taking_nulls(call.name, result.clone().into(), move |args| {
         result.assemble(args.to_vec(), OffsetBuffer::new_empty(), args.first().map_or(1, Array::len), None)
     });
-    kernel.call(&call.args)
+    kernel.injective_if(true).call(&call.args)
 }
 
 /// The elements of a tuple. Those of `(a, b)` are `a` and `b` themselves, which the pruner can use.
@@ -110,7 +114,7 @@ pub(super) fn length(collection: &Operand) -> Result<Operand> {
 }
 
 /// The keys or the values of a map, as an array.
-fn side(call: &Call, map: &Operand, side: usize) -> Result<Operand> {
+pub(super) fn side(call: &Call, map: &Operand, side: usize) -> Result<Operand> {
     let Kind::Map(entry) = &map.of.kind else { return Err(call.misuse()) };
     let result = Kind::array(entry[side].clone());
     let kernel = Kernel::new(["mapKeys", "mapValues"][side], result.clone(), move |args| {
@@ -158,6 +162,9 @@ fn search(call: &Call) -> Result<Operand> {
         // A constant array is a set, which can prune.
         if collection.value().is_some() && !wanted.of.nullable && !wanted.of.kind.is_float() {
             return apply("in", [wanted, collection]);
+        }
+        if wanted.value().is_some() {
+            return apply("hasAny", [collection, &apply("array", [wanted])?]);
         }
         return apply(
             "greater",

@@ -12,17 +12,39 @@ use datafusion::logical_expr::{
 };
 
 use super::aggregate::{Output, Reduce};
+use super::search::PREWHERE;
 use super::{FUNCTIONS, Operand, call, is_deterministic};
 use crate::error::{Result, error};
 use crate::storage::Millis;
-use crate::types::Reducer;
+use crate::types::{Kind, Reducer};
+
+/// How the names of the functions that test something start.
+const CONDITIONS: [&str; 15] = [
+    "has",
+    "mapcontains",
+    "multisearchany",
+    "startswith",
+    "endswith",
+    "match",
+    "like",
+    "ilike",
+    "empty",
+    "not",
+    "equals",
+    "less",
+    "greaterorequals",
+    "is",
+    "xor",
+];
 
 /// Every function that its arguments fix, named in lower case as DataFusion looks them up.
 pub(crate) fn udfs() -> impl Iterator<Item = ScalarUDF> {
-    FUNCTIONS.iter().filter(|(name, _)| is_deterministic(name).unwrap_or(false)).map(|(name, function)| {
-        let signature = Signature::user_defined(Volatility::Immutable);
-        ScalarUDF::from(Unbound { name, signature }).with_aliases([function.spelling])
-    })
+    FUNCTIONS.iter().filter(|(name, _)| *name != PREWHERE && is_deterministic(name).unwrap_or(false)).map(
+        |(name, function)| {
+            let signature = Signature::user_defined(Volatility::Immutable);
+            ScalarUDF::from(Unbound { name, signature }).with_aliases([function.spelling])
+        },
+    )
 }
 
 /// The `-State` and `-Merge` forms of the aggregate functions.
@@ -41,12 +63,14 @@ struct Unbound {
 }
 
 impl Unbound {
+    /// A condition is a boolean, as DataFusion's filters need.
     fn bind(&self, args: impl Iterator<Item = (Expr, FieldRef)>) -> Result<Operand> {
-        call(
-            self.name,
-            args.map(|(expr, field)| Operand::from_field(expr, &field)).collect(),
-            Millis::default(),
-        )
+        let args: Vec<_> = args.map(|(expr, field)| Operand::from_field(expr, &field)).collect();
+        let result = call(self.name, args, Millis::default())?;
+        if !CONDITIONS.iter().any(|start| self.name.starts_with(start)) && self.name != "greater" {
+            return Ok(result);
+        }
+        Ok(Operand { expr: result.condition()?, of: Kind::Bool.nullable_if(result.of.nullable) })
     }
 }
 

@@ -19,6 +19,9 @@ use crate::types::{ColumnType, Kind};
 
 type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 
+/// Whether a function only rises, or only falls, from one stored integer to another that is not less.
+pub(crate) type Steady = Arc<dyn Fn(i128, i128) -> bool + Send + Sync>;
+
 /// Two kernels are the same function if their names and types are, so a name must hold every constant
 /// that the code captures.
 pub(crate) struct Kernel {
@@ -29,13 +32,30 @@ pub(crate) struct Kernel {
     run: Option<Run>,
     is_strict: bool,
     is_monotonic: bool,
+    /// Where it is monotonic in its one argument that is not constant, if not everywhere.
+    pub steady: Option<Steady>,
+    /// Whether it gives another result whenever one argument changes.
+    pub is_injective: bool,
+    /// The set of an `IN` that is too large to list.
+    pub members: Option<ArrayRef>,
     signature: Signature,
 }
 
 impl Kernel {
     fn with(name: String, result: ColumnType, run: Option<Run>, volatility: Volatility) -> Self {
         let signature = Signature::user_defined(volatility);
-        Self { name, arg_types: vec![], result, run, is_strict: false, is_monotonic: false, signature }
+        Self {
+            name,
+            arg_types: vec![],
+            result,
+            run,
+            is_strict: false,
+            is_monotonic: false,
+            steady: None,
+            is_injective: false,
+            members: None,
+            signature,
+        }
     }
 
     /// `run` gives NULL where any argument is.
@@ -74,6 +94,29 @@ impl Kernel {
     /// Promises that the result never falls as the one argument that is not constant rises.
     pub(super) fn monotonic_if(self, is_monotonic: bool) -> Self {
         Self { is_monotonic, ..self }
+    }
+
+    pub(super) fn steady(self, holds: impl Fn(i128, i128) -> bool + Send + Sync + 'static) -> Self {
+        Self { steady: Some(Arc::new(holds)), ..self }
+    }
+
+    pub(super) fn injective_if(self, is_injective: bool) -> Self {
+        Self { is_injective, ..self }
+    }
+
+    pub(super) fn with_members(self, members: ArrayRef) -> Self {
+        Self { members: Some(members), ..self }
+    }
+
+    /// For a kernel that gives booleans.
+    pub(super) fn test<'a>(self, args: impl IntoIterator<Item = &'a Operand>) -> Result<Operand> {
+        let result = self.call(args)?;
+        Ok(Operand::from_condition(result.expr, result.of.nullable))
+    }
+
+    /// The arguments of `expr`, if it calls the kernel `name`.
+    pub fn args_of<'a>(expr: &'a Expr, name: &str) -> Option<&'a [Expr]> {
+        Self::of(expr).filter(|(kernel, _)| kernel.name == name).map(|(_, args)| args)
     }
 
     pub(super) fn call<'a>(mut self, args: impl IntoIterator<Item = &'a Operand>) -> Result<Operand> {

@@ -60,7 +60,12 @@ pub(super) fn shared_type(operands: &[&Operand]) -> Result<ColumnType> {
 fn branches(call: &Call, args: &[Operand]) -> Result<Operand> {
     let (pairs, [otherwise]) = args.as_chunks::<2>() else { return Err(call.misuse()) };
     call.require(!pairs.is_empty())?;
-    let of = shared_type(&pairs.iter().map(|[_, result]| result).chain([otherwise]).collect::<Vec<_>>())?;
+    let results: Vec<_> = pairs.iter().map(|[_, result]| result).chain([otherwise]).collect();
+    // ClickHouse joins UInt64 and a signed integer in a Variant. A Decimal shows the same digits.
+    let are_integers = results.iter().all(|result| matches!(result.of.kind, Kind::Int(_) | Kind::Nothing));
+    let widest = Kind::Decimal { precision: 20, scale: 0 }
+        .nullable_if(results.iter().any(|result| result.of.nullable));
+    let of = shared_type(&results).or_else(|error| if are_integers { Ok(widest) } else { Err(error) })?;
     let result = |operand: &Operand| operand.to(&of.kind).map(|operand| Box::new(operand.expr));
     let cases = pairs.iter().map(|[condition, then]| Ok((Box::new(condition.condition()?), result(then)?)));
     let expr = Expr::Case(Case::new(None, cases.collect::<Result<_>>()?, Some(result(otherwise)?)));

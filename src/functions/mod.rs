@@ -14,18 +14,22 @@ mod kernel;
 mod logic;
 mod math;
 mod operand;
+mod search;
 mod set;
 mod text;
 mod time;
+mod tokenizer;
 mod window;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-pub(crate) use aggregate::{Aggregate, nan_last};
+pub(crate) use aggregate::{Aggregate, Reduction, SIMPLE_STATE, Wanted, nan_last};
 pub(crate) use install::{udafs, udfs};
-pub(crate) use kernel::Kernel;
+pub(crate) use kernel::{Kernel, Steady};
 pub(crate) use operand::{Operand, evaluate, evaluator};
+pub(crate) use search::{PREWHERE, TokenSearch, items_of, strings};
+pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::call_over;
 
 use crate::error::{Error, Result, error};
@@ -67,6 +71,7 @@ static FUNCTIONS: LazyLock<HashMap<String, Function>> = LazyLock::new(|| {
         hash::FUNCTIONS,
         logic::FUNCTIONS,
         math::FUNCTIONS,
+        search::FUNCTIONS,
         set::FUNCTIONS,
         text::FUNCTIONS,
         time::FUNCTIONS,
@@ -84,6 +89,10 @@ fn find(name: &str) -> Result<&'static Function> {
     let unknown =
         || error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION");
     FUNCTIONS.get(&name.to_ascii_lowercase()).ok_or_else(unknown)
+}
+
+pub(crate) fn exists(name: &str) -> bool {
+    find(name).is_ok() || Aggregate::find(name).is_some()
 }
 
 pub(crate) fn is_deterministic(name: &str) -> Result<bool> {

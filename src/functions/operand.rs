@@ -194,9 +194,17 @@ impl Operand {
         let (from, target) = (self.of.clone(), to.clone());
         let name = if overflow == Overflow::Wrap { format!("CAST<{to}>") } else { format!("fit<{to}>") };
         let fills_nulls = self.of.nullable && !to.nullable;
-        Kernel::taking_nulls(name, to.clone(), move |args| convert(&args[0], &from, &target, overflow))
-            .monotonic_if(!fills_nulls && keeps_order(&self.of.kind, &to.kind))
-            .call([self])
+        let kernel =
+            Kernel::taking_nulls(name, to.clone(), move |args| convert(&args[0], &from, &target, overflow));
+        let kernel = match (&self.of.kind, &to.kind) {
+            (Kind::Int(_), Kind::Int(int)) if !fills_nulls => {
+                let range = int.range();
+                kernel.steady(move |low, high| range.contains(&low) && range.contains(&high))
+            }
+            (Kind::Int(_), Kind::String) => kernel.injective_if(!fills_nulls),
+            _ => kernel,
+        };
+        kernel.monotonic_if(!fills_nulls && keeps_order(&self.of.kind, &to.kind)).call([self])
     }
 }
 

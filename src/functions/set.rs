@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::hash::Hasher;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt8Array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, lit};
@@ -98,7 +98,7 @@ fn contains(x: &Operand, mut members: Vec<Operand>) -> Result<Expr> {
 }
 
 /// The values of `kind` that equal `member`. `None` if the two need a common type.
-fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<ScalarValue>>> {
+pub(super) fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<ScalarValue>>> {
     let values = |operands: &[Operand]| operands.iter().filter_map(Operand::value).cloned().collect();
     if let (Kind::Tuple(wanted), Kind::Tuple(given)) = (kind, &member.of.kind)
         && wanted.len() == given.len()
@@ -141,15 +141,17 @@ fn is_zero_or_nan(number: &Operand) -> Result<bool> {
 
 fn hashed(x: &Operand, values: ArrayRef) -> Result<Operand> {
     let converter = RowConverter::new(vec![SortField::new(x.of.data_type())])?;
-    let rows = converter.convert_columns(&[values])?;
+    let rows = converter.convert_columns(std::slice::from_ref(&values))?;
     let mut identity = SipHasher::new();
     rows.iter().for_each(|row| identity.write(row.data()));
     let set: HashSet<Box<[u8]>> = rows.iter().map(|row| row.data().into()).collect();
     let name = format!("in<{} values, {:x}>", set.len(), identity.finish128().as_u128());
-    let kernel = Kernel::new(name, Kind::UINT8, move |args| {
+    let kernel = Kernel::new(name, Kind::Bool, move |args| {
         let rows = converter.convert_columns(args)?;
-        let found = rows.iter().map(|row| u8::from(set.contains(row.data())));
-        Ok(Arc::new(UInt8Array::new(found.collect(), args[0].nulls().cloned())))
+        Ok(Arc::new(BooleanArray::new(
+            rows.iter().map(|row| set.contains(row.data())).collect(),
+            args[0].nulls().cloned(),
+        )))
     });
-    kernel.call([x])
+    kernel.with_members(values).test([x])
 }

@@ -194,6 +194,15 @@ fn transform_row(name: &str, row: &Row, out: &mut Vec<u8>) -> Result<()> {
 
 fn transform(call: &Call) -> Result<Operand> {
     let name = call.name;
+    if let ("reverse", [tuple]) = (name, &call.args[..])
+        && matches!(tuple.of.kind, Kind::Tuple(_))
+    {
+        return super::call(
+            "tuple",
+            super::composite::elements(tuple)?.into_iter().rev().collect(),
+            call.now,
+        );
+    }
     let args = match name {
         "concat" if call.args.is_empty() => return Ok(Operand::string("")),
         "concat" => call.args.iter().map(|arg| arg.to(&Kind::String)).collect(),
@@ -216,7 +225,7 @@ fn transform(call: &Call) -> Result<Operand> {
             |_| error!(Invalid, "{name} works on bytes and split a character, but a String must be UTF-8");
         Ok(Arc::new(results.finish().to_string_view().map_err(cut)?))
     });
-    kernel.call(&args?)
+    kernel.injective_if(matches!(name, "reverse" | "reverseUTF8")).call(&args?)
 }
 
 fn hex(call: &Call) -> Result<Operand> {
@@ -247,7 +256,7 @@ fn hex(call: &Call) -> Result<Operand> {
         })?;
         Ok(Arc::new(results.finish()))
     });
-    kernel.call([x])
+    kernel.injective_if(true).call([x])
 }
 
 fn readable_size(call: &Call) -> Result<Operand> {
@@ -271,7 +280,7 @@ fn readable_size(call: &Call) -> Result<Operand> {
 }
 
 /// In ClickHouse a backslash before an ordinary character is itself. DataFusion would drop it.
-fn explicit_backslashes(pattern: &str) -> String {
+pub(super) fn explicit_backslashes(pattern: &str) -> String {
     let (mut characters, mut explicit) = (pattern.chars().peekable(), String::new());
     while let Some(character) = characters.next() {
         explicit.push(character);

@@ -149,11 +149,28 @@ fn field(call: &Call) -> Result<Operand> {
             digits(date) * 1_000_000 + time / 3600 * 10_000 + time / 60 % 60 * 100 + time % 60
         }),
     };
+    // A field rises until the next larger unit changes.
+    let (name, own) = (call.name, calendar.clone());
+    let period = move |stored| {
+        let (days, time) = own.local(stored);
+        match name {
+            "toQuarter" | "toMonth" | "toDayOfYear" if in_order => Some(date_of(days).year().into()),
+            "toDayOfMonth" if in_order => Some(months_of(days)),
+            "toDayOfWeek" if in_order => Some((days + 3).div_euclid(7)),
+            "toHour" if is_fixed => Some(days),
+            "toMinute" if is_fixed => Some(days * 24 + time / 3600),
+            "toSecond" if is_fixed => Some(days * 1440 + time / 60),
+            _ => None,
+        }
+    };
     let change = move |stored| {
         let (days, time) = calendar.local(stored);
         read(date_of(days), time)
     };
-    on_times(call.name, Kind::uint(bits), change).monotonic_if(is_monotonic).call([&x])
+    on_times(call.name, Kind::uint(bits), change)
+        .monotonic_if(is_monotonic)
+        .steady(move |low, high| period(low).is_some_and(|low| Some(low) == period(high)))
+        .call([&x])
 }
 
 fn months_of(days: i128) -> i128 {

@@ -4,10 +4,14 @@ use super::column::{ColumnId, DefaultKind};
 use super::columns::Columns;
 use super::definition::Definition;
 use super::engine::EngineKind;
+use super::index::IndexDefinition;
 use super::merging::Merging;
+use super::projection::ProjectionDefinition;
+use super::statistics::Statistic;
 use crate::error::{Result, bail, error};
 use crate::schema::Column;
 use crate::syntax::{Expression, Literal, is_or_is_in};
+use crate::types::{Kind, is_lossless};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Position {
@@ -25,6 +29,8 @@ pub(crate) enum ColumnChange {
     /// A keyword, such as `DEFAULT`.
     Remove(&'static str),
     Settings(SettingsChange),
+    /// With `true` they join those that it has.
+    Statistics(Vec<Statistic>, bool),
 }
 
 #[derive(Clone, Debug)]
@@ -48,6 +54,24 @@ pub(crate) enum Alteration {
         is_lenient: bool,
     },
     OrderBy(Vec<Expression>),
+    SampleBy(Option<Expression>),
+    AddIndex {
+        index: IndexDefinition,
+        position: Option<Position>,
+        is_lenient: bool,
+    },
+    DropIndex {
+        name: String,
+        is_lenient: bool,
+    },
+    AddProjection {
+        projection: ProjectionDefinition,
+        is_lenient: bool,
+    },
+    DropProjection {
+        name: String,
+        is_lenient: bool,
+    },
     Settings(SettingsChange),
     Comment(String),
 }
@@ -100,6 +124,62 @@ impl Definition {
         self.columns.iter().map(|column| column.id).fold(self.last_column_id, ColumnId::max)
     }
 
+    pub fn with_derived(
+        self,
+        indexes: Vec<IndexDefinition>,
+        projections: Vec<ProjectionDefinition>,
+    ) -> Result<Self> {
+        let indexes = indexes.into_iter().map(|index| Alteration::AddIndex {
+            index,
+            position: None,
+            is_lenient: false,
+        });
+        let projections = projections
+            .into_iter()
+            .map(|projection| Alteration::AddProjection { projection, is_lenient: false });
+        indexes
+            .chain(projections)
+            .try_fold(self, |definition, addition| definition.altered(&addition, &definition))
+    }
+
+    /// Its position.
+    pub fn index(&self, name: &str) -> Result<usize> {
+        self.indexes
+            .iter()
+            .position(|index| index.name == name)
+            .ok_or_else(|| error!(Invalid, "there is no index {name}"))
+    }
+
+    /// Its position.
+    pub fn projection(&self, name: &str) -> Result<usize> {
+        self.projections
+            .iter()
+            .position(|projection| projection.name == name)
+            .ok_or_else(|| error!(Invalid, "there is no projection {name}"))
+    }
+
+    /// The id of each index, projection and column with statistics, and whether it is made from any of `columns`.
+    pub fn derived(&self, columns: &[&str]) -> Vec<(ColumnId, bool)> {
+        let indexes =
+            self.indexes.iter().map(|index| (index.id, columns.iter().any(|name| index.uses(name))));
+        let projections = self
+            .projections
+            .iter()
+            .map(|projection| (projection.id, columns.iter().any(|name| projection.uses(name))));
+        let statistics = self
+            .columns
+            .iter()
+            .filter(|column| !column.statistics.is_empty())
+            .map(|column| (column.id, columns.contains(&column.name.as_str())));
+        indexes.chain(projections).chain(statistics).collect()
+    }
+
+    fn check_unprojected(&self, name: &str, how: &str) -> Result<()> {
+        self.projections.iter().find(|projection| projection.names(name)).map_or(Ok(()), |projection| {
+            bail!(Invalid, "column {name} is in projection {}, so it cannot be {how}", projection.name)
+        })
+    }
+
     /// What protects a column from change, if anything does.
     pub fn role_of(&self, name: &str) -> Option<String> {
         let uses =
@@ -111,6 +191,17 @@ impl Definition {
             (!is_summed && self.merging.columns().iter().any(|used| *used == name), self.merging.to_string()),
         ];
         roles.into_iter().find_map(|(holds, role)| holds.then_some(role))
+    }
+
+    pub fn check_updatable(&self, name: &str) -> Result<()> {
+        match &self.merging {
+            Merging::Replacing { is_deleted: Some(marker), version } if marker == name => Self {
+                merging: Merging::Replacing { version: version.clone(), is_deleted: None },
+                ..self.clone()
+            }
+            .check_changeable(name, "updated"),
+            _ => self.check_changeable(name, "updated"),
+        }
     }
 
     pub fn check_changeable(&self, name: &str, how: &str) -> Result<()> {
@@ -139,6 +230,39 @@ impl Definition {
                     None => bail!(Invalid, "there is no column {name}"),
                 }
             }
+            Alteration::SampleBy(None) if self.sample_by.is_none() => {
+                bail!(Invalid, "the table has no SAMPLE BY to remove")
+            }
+            Alteration::SampleBy(key) => new.sample_by.clone_from(key),
+            Alteration::AddIndex { index, is_lenient, .. } if self.index(&index.name).is_ok() => {
+                if !is_lenient {
+                    bail!(AlreadyExists, "there is already an index {}", index.name)
+                }
+            }
+            Alteration::AddIndex { index, position, .. } => {
+                let at = match position {
+                    None => self.indexes.len(),
+                    Some(Position::First) => 0,
+                    Some(Position::After(name)) => self.index(name)? + 1,
+                };
+                let index = IndexDefinition { id: new.new_id(), ..index.clone() };
+                new.indexes.insert(at, index);
+            }
+            Alteration::AddProjection { projection, is_lenient }
+                if self.projection(&projection.name).is_ok() =>
+            {
+                if !is_lenient {
+                    bail!(AlreadyExists, "there is already a projection {}", projection.name)
+                }
+            }
+            Alteration::AddProjection { projection, .. } => {
+                let id = new.new_id();
+                new.projections.push(ProjectionDefinition { id, ..projection.clone() })
+            }
+            Alteration::DropIndex { name, is_lenient: true } if self.index(name).is_err() => {}
+            Alteration::DropIndex { name, .. } => _ = new.indexes.remove(self.index(name)?),
+            Alteration::DropProjection { name, is_lenient: true } if self.projection(name).is_err() => {}
+            Alteration::DropProjection { name, .. } => _ = new.projections.remove(self.projection(name)?),
             Alteration::OrderBy(key) => new.extend_key(key, original)?,
             Alteration::Settings(change) => {
                 const FIXED: [&str; 3] = ["index_granularity", "index_granularity_bytes", "durable"];
@@ -165,10 +289,19 @@ impl Definition {
                     .iter()
                     .filter(|column| column.is_or_is_in(name))
                     .try_for_each(|column| self.check_changeable(&column.name, "dropped"))?;
+                self.check_unprojected(name, "dropped")?;
+                if let Some(index) = self.indexes.iter().find(|index| index.uses(name)) {
+                    bail!(Invalid, "column {name} is in index {}, so it cannot be dropped", index.name);
+                }
                 columns.retain(|column| !column.is_or_is_in(name));
             }
             ColumnChange::Rename(to) => {
                 self.check_changeable(name, "renamed")?;
+                self.check_unprojected(name, "renamed")?;
+                self.indexes
+                    .iter_mut()
+                    .flat_map(|index| &mut index.elements)
+                    .for_each(|element| element.rename(name, to));
                 if name.split_once('.').map(|(nested, _)| nested)
                     != to.split_once('.').map(|(nested, _)| nested)
                 {
@@ -190,8 +323,42 @@ impl Definition {
             ColumnChange::Modify(given, position) => {
                 let old = columns.remove(at);
                 let new = old.modified(given);
+                if let (Kind::Enum(before), Kind::Enum(after)) = (old.of().kind, new.of().kind)
+                    && !before.names.iter().all(|name| after.names.contains(name))
+                {
+                    let mut stored = self
+                        .order_by
+                        .iter()
+                        .chain(&self.partition_by)
+                        .chain(self.indexes.iter().flat_map(|index| &index.elements));
+                    if stored.any(|element| {
+                        matches!(element, Expression::Call(..)) && element.columns().any(|used| used == name)
+                    }) {
+                        bail!(
+                            Invalid,
+                            "a key or an index is computed from column {name}, so its names cannot change"
+                        );
+                    }
+                    self.check_unprojected(name, "given other names")?;
+                }
+                // A wider version keeps its order. In a VersionedCollapsingMergeTree it is part of the key.
+                let is_wider_version = matches!(self.merging, Merging::Replacing { .. })
+                    && self.merging.version().is_some_and(|version| version == name)
+                    && is_lossless(&old.of().kind, &new.of().kind);
                 if !new.reads_values_of(&old) {
-                    self.check_changeable(name, "converted")?;
+                    if is_wider_version {
+                        Self { merging: Merging::Ordinary, ..self.clone() }
+                            .check_changeable(name, "converted")
+                    } else {
+                        self.check_changeable(name, "converted")
+                    }?;
+                    if self
+                        .projections
+                        .iter()
+                        .any(|projection| projection.is_aggregate && projection.names(name))
+                    {
+                        self.check_unprojected(name, "converted")?;
+                    }
                 }
                 place(columns, vec![new], position.as_ref(), at)?;
             }
@@ -209,6 +376,11 @@ impl Definition {
                 if column == old {
                     bail!(Invalid, "column {name} has no {what} to remove");
                 }
+            }
+            ColumnChange::Statistics(kinds, adds) => {
+                let statistics = &mut columns[at].statistics;
+                statistics.retain(|old| *adds && !kinds.contains(old));
+                statistics.extend(kinds);
             }
             ColumnChange::Settings(change) => change.apply(&mut columns[at].settings),
         }

@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use serde::{Deserialize, Serialize};
 
 use super::alter::SettingsChange;
+use super::statistics::Statistic;
 use crate::error::{Error, Result, error};
 use crate::functions::is_deterministic;
 use crate::storage::envelope;
@@ -88,6 +89,8 @@ pub(crate) struct Column {
     /// Of a `SimpleAggregateFunction`.
     #[serde(default)]
     pub function: Option<String>,
+    #[serde(default)]
+    pub statistics: Vec<Statistic>,
 }
 
 impl Column {
@@ -103,6 +106,7 @@ impl Column {
             codec: vec![],
             settings: vec![],
             function: None,
+            statistics: vec![],
         }
     }
 
@@ -113,6 +117,11 @@ impl Column {
 
     pub fn with_id(&self, id: ColumnId) -> Self {
         Self { id, ..self.clone() }
+    }
+
+    /// Its name, id, type and codec alone.
+    pub fn stored_copy(&self) -> Self {
+        Self { default_kind: None, default: None, statistics: vec![], function: None, ..self.clone() }
     }
 
     pub fn with_type(&self, of: ColumnType) -> Self {
@@ -138,6 +147,10 @@ impl Column {
         self.function
             .as_ref()
             .map_or_else(|| of.to_string(), |name| format!("SimpleAggregateFunction({name}, {of})"))
+    }
+
+    pub fn statistic_names(&self) -> String {
+        self.statistics.iter().map(Statistic::to_string).collect::<Vec<_>>().join(", ")
     }
 
     pub fn is_from_arrow(&self) -> bool {
@@ -172,7 +185,14 @@ impl Column {
         match (&new.kind, &old.kind) {
             (Kind::Enum(more), Kind::Enum(fewer)) => {
                 (more.bits, new.nullable) == (fewer.bits, old.nullable)
-                    && fewer.names.iter().all(|name| more.names.contains(name))
+                    && fewer.names.iter().all(|name| {
+                        more.names.contains(name)
+                            || (more.number(&name.1).is_none()
+                                && more
+                                    .names
+                                    .iter()
+                                    .any(|other| other.0 == name.0 && fewer.number(&other.1).is_none()))
+                    })
             }
             _ => new == old,
         }
@@ -185,6 +205,7 @@ impl Column {
                 comment: self.comment.clone(),
                 codec: self.codec.clone(),
                 settings: self.settings.clone(),
+                statistics: self.statistics.clone(),
                 ..other.clone()
             }
     }
@@ -201,6 +222,9 @@ impl Column {
         }
         if !given.comment.is_empty() {
             new.comment.clone_from(&given.comment);
+        }
+        if !given.statistics.is_empty() {
+            new.statistics.clone_from(&given.statistics);
         }
         if !given.codec.is_empty() {
             new.codec.clone_from(&given.codec);
@@ -249,6 +273,7 @@ impl Display for Column {
             self.default.as_ref().map(Expression::to_string),
             (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),
             (!self.codec.is_empty()).then(|| format!("CODEC({})", Expression::list(&self.codec))),
+            (!self.statistics.is_empty()).then(|| format!("STATISTICS({})", self.statistic_names())),
             (!self.settings.is_empty())
                 .then(|| format!("SETTINGS ({})", super::settings::list(&self.settings))),
         ];

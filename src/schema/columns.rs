@@ -78,6 +78,10 @@ impl Columns {
         {
             bail!(Invalid, "an ALIAS cannot use {}, which is not stored", input.name);
         }
+        column.statistics.iter().try_for_each(|statistic| statistic.check(&column.of().kind))?;
+        if !column.is_stored() && !column.statistics.is_empty() {
+            bail!(Invalid, "it is not stored, so it cannot have STATISTICS");
+        }
         if column.is_stored() && !column.is_storable() {
             bail!(Unsupported, "the type {} cannot be stored", column.of());
         }

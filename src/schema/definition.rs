@@ -7,11 +7,14 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+use super::index::IndexDefinition;
 use super::merging::Merging;
+use super::projection::{ProjectionDefinition, ProjectionSchema};
 use super::view::ViewQuery;
 use super::{Column, ColumnId, Columns, EngineKind, Key, TableSettings};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::syntax::{Expression, Literal, quote};
+use crate::types::{ColumnType, Int, Kind};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Definition {
@@ -29,6 +32,12 @@ pub(crate) struct Definition {
     pub order_by: Vec<Expression>,
     /// `None` if it is the sorting key.
     pub primary_key: Option<Vec<Expression>>,
+    #[serde(default)]
+    pub sample_by: Option<Expression>,
+    #[serde(default)]
+    pub indexes: Vec<IndexDefinition>,
+    #[serde(default)]
+    pub projections: Vec<ProjectionDefinition>,
     pub settings: Vec<(String, Literal)>,
     pub comment: String,
     /// Of the Arrow schema that the table was made from.
@@ -76,6 +85,7 @@ impl Definition {
             (!self.partition_by.is_empty()).then(|| key("PARTITION BY", &self.partition_by)),
             self.primary_key.as_ref().map(|primary| key("PRIMARY KEY", primary)),
             (self.engine == EngineKind::MergeTree).then(|| key("ORDER BY", &self.order_by)),
+            self.sample_by.as_ref().map(|key| format!("SAMPLE BY {key}")),
             (!self.settings.is_empty())
                 .then(|| format!("SETTINGS {}", super::settings::list(&self.settings))),
         ];
@@ -84,7 +94,13 @@ impl Definition {
 
     /// The statement that creates it as `name`.
     pub fn to_sql(&self, name: impl Display, is_multiline: bool) -> String {
-        let columns: Vec<_> = self.columns.iter().map(Column::to_string).collect();
+        let columns: Vec<_> = self
+            .columns
+            .iter()
+            .map(Column::to_string)
+            .chain(self.indexes.iter().map(ToString::to_string))
+            .chain(self.projections.iter().map(ToString::to_string))
+            .collect();
         let (view, [gap, indent]) =
             (self.view.as_ref(), if is_multiline { ["\n", "\n    "] } else { [" ", " "] });
         let target = view
@@ -117,6 +133,11 @@ pub(crate) struct TableSchema {
     pub min_max_key: Key,
     pub sorting_key: Key,
     pub primary_key: Key,
+    /// Its position in the primary key.
+    pub sample_by: Option<usize>,
+    /// For each of the definition's indexes.
+    pub index_keys: Vec<Key>,
+    pub projections: Vec<Arc<ProjectionSchema>>,
     /// See [`Columns::plain_schema`].
     pub plain: SchemaRef,
 }
@@ -152,8 +173,46 @@ impl TableSchema {
             partition_key.columns().into_iter().filter(has_order).map(|name| Expression::Column(name.into()));
         let min_max_key = Key::new(&sources.collect::<Vec<_>>(), &definition.columns)?;
         let plain = definition.columns.plain_schema();
-        let schema =
-            Self { definition, settings, partition_key, min_max_key, sorting_key, primary_key, plain };
+        let is_unsigned = |at: &usize| {
+            matches!(
+                primary_key.types[*at],
+                ColumnType { kind: Kind::Int(Int { signed: false, .. }), nullable: false, .. }
+            )
+        };
+        let sampled = |key: &Expression| {
+            definition.primary_key().iter().position(|element| element == key).filter(is_unsigned).ok_or_else(
+                || error!(Invalid, "SAMPLE BY {key} must be an unsigned integer in the primary key"),
+            )
+        };
+        let sample_by = definition.sample_by.as_ref().map(sampled).transpose()?;
+        let index_key = |index: &IndexDefinition| {
+            Key::new(&index.elements, &definition.columns)
+                .map_err(|error| error.at(format_args!("index {}", index.name)))
+        };
+        let index_keys = definition.indexes.iter().map(index_key).collect::<Result<_>>()?;
+        let projection = |declared: &ProjectionDefinition| {
+            ProjectionSchema::new(declared, &definition)
+                .map(Arc::new)
+                .map_err(|error| error.at(format_args!("projection {}", declared.name)))
+        };
+        let projections: Vec<_> = definition.projections.iter().map(projection).collect::<Result<_>>()?;
+        if !projections.is_empty() && definition.merging != Merging::Ordinary {
+            settings
+                .deduplicate_merge_projection_mode
+                .check("deduplicate_merge_projection_mode", definition.merging.name())?;
+        }
+        let schema = Self {
+            definition,
+            settings,
+            partition_key,
+            min_max_key,
+            sorting_key,
+            primary_key,
+            sample_by,
+            index_keys,
+            projections,
+            plain,
+        };
         schema.definition.merging.check(&schema).map(|()| schema)
     }
 

@@ -165,6 +165,17 @@ impl super::Definition {
     pub fn check(&self) -> Result<()> {
         const LOG_SETTINGS: [&str; 4] =
             ["fsync_after_insert", "old_parts_lifetime", "refresh_parts_interval", "storage_policy"];
+        let has_extras = !self.indexes.is_empty()
+            || !self.projections.is_empty()
+            || self.sample_by.is_some()
+            || self.columns.iter().any(|column| !column.statistics.is_empty());
+        if has_extras && self.engine != EngineKind::MergeTree {
+            bail!(
+                Invalid,
+                "a {} table takes no INDEX, PROJECTION, STATISTICS or SAMPLE BY",
+                self.engine_name()
+            );
+        }
         match &self.engine {
             EngineKind::Memory => MemorySettings::new(&self.settings).map(drop),
             EngineKind::Null => assign_all(&self.settings, |_, _| Ok(false)),

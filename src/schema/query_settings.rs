@@ -32,6 +32,18 @@ settings! {
         max_insert_threads: u64 = 0,
         min_insert_block_size_rows: u64 = 1_048_449,
         min_insert_block_size_bytes: u64 = 268_402_944,
+        use_skip_indexes: bool = true,
+        /// Names with commas between, here and next.
+        force_data_skipping_indices: String = String::new(),
+        ignore_data_skipping_indices: String = String::new(),
+        use_statistics: bool = true,
+        hnsw_candidate_list_size_for_search: u64 = 256,
+        max_limit_for_vector_search_queries: u64 = 1000,
+        optimize_use_projections: bool = true,
+        force_optimize_projection: bool = false,
+        force_optimize_projection_name: String = String::new(),
+        min_table_rows_to_use_projection_index: u64 = 0,
+        max_projection_rows_to_use_projection_index: u64 = 1_000_000,
         optimize_on_insert: bool = true,
         insert_deduplicate: bool = true,
         insert_deduplication_token: String = String::new(),
@@ -39,10 +51,59 @@ settings! {
     }
 }
 
+fn index_names(list: &str) -> impl Iterator<Item = &str> {
+    list.split(',').map(|name| name.trim().trim_matches(['`', '"', '\''])).filter(|name| !name.is_empty())
+}
+
 impl Settings {
     /// Changes one setting. An unknown name or an unfit value is an error.
     pub fn with(mut self, name: &str, value: impl ToString) -> Result<Self> {
         if self.assign(name, &value.to_string())? { Ok(self) } else { Err(unknown(name)) }
+    }
+
+    pub(crate) fn uses_index(&self, name: &str) -> bool {
+        self.use_skip_indexes
+            && index_names(&self.ignore_data_skipping_indices).all(|ignored| ignored != name)
+    }
+
+    pub(crate) fn check_indexes_used(&self, used: &[&str]) -> Result<()> {
+        match index_names(&self.force_data_skipping_indices)
+            .find(|name| self.use_skip_indexes && !used.contains(name))
+        {
+            Some(name) => {
+                Err(error!(Invalid, "force_data_skipping_indices names {name}, which the query does not use")
+                    .named("INDEX_NOT_USED"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// For a scan that is only a step of another.
+    pub(crate) fn unforced(&self) -> Self {
+        Self {
+            force_primary_key: false,
+            force_index_by_date: false,
+            force_data_skipping_indices: String::new(),
+            force_optimize_projection: false,
+            force_optimize_projection_name: String::new(),
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn check_projection_used(&self, used: &[&str]) -> Result<()> {
+        let name = self.force_optimize_projection_name.as_str();
+        match (self.optimize_use_projections, name.is_empty() || used.contains(&name)) {
+            (true, false) => Err(error!(
+                Invalid,
+                "force_optimize_projection_name is set, but the query does not use {name}"
+            )
+            .named("INCORRECT_DATA")),
+            (true, _) if self.force_optimize_projection && used.is_empty() => {
+                Err(error!(Invalid, "force_optimize_projection is set, but the query uses no projection")
+                    .named("PROJECTION_NOT_USED"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn without_deduplication(&self) -> Self {

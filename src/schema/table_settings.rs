@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use super::settings::{above_zero, settings, unknown};
+use super::settings::{SettingValue, above_zero, settings, unknown};
 use crate::error::{Result, bail};
 use crate::syntax::Literal;
 
@@ -37,7 +37,40 @@ settings! {
         allow_experimental_replacing_merge_with_cleanup: bool = false,
         /// How many inserts are remembered.
         non_replicated_deduplication_window: u64 = 0,
+        deduplicate_merge_projection_mode: ProjectionMode = ProjectionMode::Throw,
+        lightweight_mutation_projection_mode: ProjectionMode = ProjectionMode::Throw,
         storage_policy: String = "default".into(),
+    }
+}
+
+/// What becomes of a part's projections when rows leave it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProjectionMode {
+    Throw,
+    Drop,
+    Rebuild,
+}
+
+impl SettingValue for ProjectionMode {
+    const EXPECTED: &str = "'throw', 'drop' or 'rebuild'";
+
+    fn read(text: &str) -> Option<Self> {
+        [("throw", Self::Throw), ("drop", Self::Drop), ("rebuild", Self::Rebuild)]
+            .into_iter()
+            .find(|(name, _)| *name == text)
+            .map(|(_, mode)| mode)
+    }
+}
+
+impl ProjectionMode {
+    pub fn check(self, setting: &str, what: &str) -> Result<()> {
+        if self == Self::Throw {
+            bail!(
+                Invalid,
+                "{what} takes rows from under the table's projections: set the table's {setting} to 'rebuild' or 'drop'"
+            );
+        }
+        Ok(())
     }
 }
 

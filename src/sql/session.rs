@@ -84,7 +84,7 @@ impl Session {
     ) -> Result<DataFrame> {
         let mut temporary = self.temporary.lock().clone();
         temporary.extend(tables.into_iter().map(|(name, table)| (name.to_owned(), table)));
-        let parsed = self.parse(sql, &temporary)?;
+        let parsed = self.parse(sql, &temporary).await?;
         if parsed.format.is_some() && parsed.outfile.is_none() {
             bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
         }
@@ -96,7 +96,7 @@ impl Session {
     pub async fn run(&self, sql: &str, io: Io<'_>) -> Result<()> {
         let temporary = self.temporary.lock().clone();
         let (execution, Some(frame), format) =
-            self.execute(self.parse(sql, &temporary)?, io.input, temporary).await?
+            self.execute(self.parse(sql, &temporary).await?, io.input, temporary).await?
         else {
             return Ok(());
         };
@@ -134,9 +134,15 @@ impl Session {
         Ok(Arc::clone(&current.1))
     }
 
-    fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
+    async fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
         *self.activity.lock() = Activity::Other;
-        Parsed::new(sql, &self.current_database.lock(), &|name| temporary.contains_key(name))
+        let catalog = self.database.state().await?;
+        Parsed::new(
+            sql,
+            &self.current_database.lock(),
+            &|name| temporary.contains_key(name),
+            &catalog.functions,
+        )
     }
 
     /// Gives the rows that are yet to be shown, and the format that the statement asks for.

@@ -8,6 +8,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::prelude::SessionConfig;
 
+use crate::engine;
 use crate::environment::Workers;
 use crate::error::{Result, bail};
 use crate::format::FormatSettings;
@@ -17,7 +18,7 @@ use crate::syntax::Literal;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
 const WITHOUT_EFFECT: &str = "allow_suspicious_codecs allow_suspicious_low_cardinality_types compile_expressions \
-    input_format_parallel_parsing log_queries max_insert_block_size max_query_size alter_sync lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
+    input_format_parallel_parsing log_queries max_insert_block_size max_query_size allow_experimental_statistics allow_statistics_optimize allow_experimental_full_text_index enable_full_text_index allow_experimental_vector_similarity_index use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync  lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
     output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache";
 
@@ -108,7 +109,12 @@ impl AllSettings {
         options.execution.skip_physical_aggregate_schema_check = true;
         options.optimizer.enable_leaf_expression_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-        SessionStateBuilder::new()
+        let builder = engine::rules()
+            .into_iter()
+            .fold(SessionStateBuilder::new(), SessionStateBuilder::with_analyzer_rule);
+        engine::optimizer_rules()
+            .into_iter()
+            .fold(builder, SessionStateBuilder::with_optimizer_rule)
             .with_session_id(String::new())
             // The optimiser looks this up for DISTINCT ON.
             .with_aggregate_functions(vec![first_value_udaf()])

@@ -1,5 +1,8 @@
 //! Decoded blocks, bounded in bytes.
 
+use std::any::Any;
+use std::sync::Arc;
+
 use datafusion::arrow::array::ArrayRef;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
@@ -14,7 +17,14 @@ pub(crate) struct BlockKey {
     pub block: usize,
 }
 
-type Entry = (ArrayRef, u64);
+#[derive(Clone, Debug)]
+enum Cached {
+    Values(ArrayRef),
+    /// Something of an index.
+    Other(Arc<dyn Any + Send + Sync>),
+}
+
+type Entry = (Cached, u64);
 
 #[derive(Clone)]
 struct ByBytes;
@@ -51,11 +61,19 @@ impl BlockCache {
     }
 
     pub fn get(&self, key: &BlockKey) -> Option<ArrayRef> {
-        self.entries.get(key).map(|(array, _)| array)
+        if let (Cached::Values(array), _) = self.entries.get(key)? { Some(array) } else { None }
+    }
+
+    pub fn get_other<T: Any + Send + Sync>(&self, key: &BlockKey) -> Option<Arc<T>> {
+        if let (Cached::Other(other), _) = self.entries.get(key)? { other.downcast().ok() } else { None }
+    }
+
+    pub fn insert_other(&self, key: BlockKey, other: Arc<dyn Any + Send + Sync>, bytes: u64) {
+        self.entries.insert(key, (Cached::Other(other), bytes));
     }
 
     pub fn insert(&self, key: BlockKey, array: ArrayRef, bytes: u64) {
-        self.entries.insert(key, (array, bytes));
+        self.entries.insert(key, (Cached::Values(array), bytes));
     }
 
     /// Frees the blocks of parts that are gone.

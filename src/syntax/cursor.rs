@@ -9,6 +9,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Token};
 
 use super::desugar::{call, plain_call};
 use super::dialect::{ClickHouse, tokenize};
+use super::lambda::{Lambdas, expand};
 use super::{Expression, Literal, desugar};
 use crate::error::{Error, Result, error};
 
@@ -28,6 +29,7 @@ impl From<ParserError> for Error {
 pub(crate) struct Cursor {
     parser: Parser<'static>,
     sql: String,
+    pub lambdas: Lambdas,
 }
 
 impl Cursor {
@@ -36,6 +38,7 @@ impl Cursor {
         let mut cursor = Self {
             parser: Parser::new(&ClickHouse).with_tokens_with_locations(tokenize(sql)?),
             sql: sql.into(),
+            lambdas: Lambdas::default(),
         };
         let parsed = parse(&mut cursor)?;
         if cursor.at_end() { Ok(parsed) } else { Err(cursor.expected("the end of the statement")) }
@@ -155,16 +158,19 @@ impl Cursor {
         if self.peek(0) == &Token::LParen { self.bracketed(item) } else { Ok(vec![]) }
     }
 
-    pub fn expression(&mut self) -> Result<Expression> {
+    pub(super) fn desugared(&mut self) -> Result<Expr> {
         let mut expr = self.parser.parse_expr()?;
         desugar(&mut expr)?;
-        Expression::try_from(&expr)
+        expand(&mut expr, &self.lambdas).map(|()| expr)
+    }
+
+    pub fn expression(&mut self) -> Result<Expression> {
+        Expression::try_from(&self.desugared()?)
     }
 
     /// Each subquery goes to `subqueries`, with whether it is a set, and a column `#position` stands for it.
     pub fn expression_with(&mut self, subqueries: &mut Vec<(Box<Query>, bool)>) -> Result<Expression> {
-        let mut expr = self.parser.parse_expr()?;
-        desugar(&mut expr)?;
+        let mut expr = self.desugared()?;
         _ = expr.visit(&mut Lift { subqueries });
         Expression::try_from(&expr)
     }
@@ -200,6 +206,7 @@ impl Cursor {
     pub fn query(&mut self) -> Result<Box<Query>> {
         let mut query = self.parser.parse_query()?;
         desugar(&mut query)?;
+        expand(&mut query, &self.lambdas)?;
         Ok(query)
     }
 }

@@ -3,11 +3,13 @@
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
-use datafusion::sql::sqlparser::ast::{Expr, Value};
+use datafusion::sql::sqlparser::ast::{
+    DuplicateTreatment, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Value,
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, plain_call, quote};
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, error};
 use crate::storage::envelope::stored_as_text;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -191,6 +193,35 @@ impl TryFrom<&Expr> for Expression {
             Expr::Value(value) => Self::Literal((&value.value).try_into()?),
             _ if let Some((name, args)) = plain_call(expr) => {
                 Self::Call(name.into(), args.into_iter().map(Self::try_from).collect::<Result<_>>()?)
+            }
+            // The forms of an aggregate: `count(*)`, `sum(DISTINCT x)` and `quantile(0.5)(x)`.
+            Expr::Function(
+                function @ Function {
+                    args: FunctionArguments::List(list),
+                    filter: None,
+                    over: None,
+                    null_treatment: None,
+                    ..
+                },
+            ) if list.clauses.is_empty() && function.within_group.is_empty() => {
+                let (is_count, is_distinct) = (
+                    function.name.to_string().eq_ignore_ascii_case("count"),
+                    list.duplicate_treatment == Some(DuplicateTreatment::Distinct),
+                );
+                let arg = |arg: &FunctionArg| match arg {
+                    FunctionArg::Unnamed(FunctionArgExpr::Expr(arg)) => Some(Self::try_from(arg)),
+                    FunctionArg::Unnamed(FunctionArgExpr::Wildcard) if is_count => None,
+                    other => Some(Err(error!(Unsupported, "{} cannot take {other}", function.name))),
+                };
+                Self::Call(
+                    format!(
+                        "{}{}{}",
+                        function.name,
+                        if is_distinct { "Distinct" } else { "" },
+                        function.parameters
+                    ),
+                    list.args.iter().filter_map(arg).collect::<Result<_>>()?,
+                )
             }
             _ => bail!(Unsupported, "only columns, literals and functions can stand here, not {expr}"),
         })

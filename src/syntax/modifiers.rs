@@ -1,10 +1,40 @@
-//! `FINAL` after a table's name, which `sqlparser` cannot read.
+//! `FINAL` and `SAMPLE` after a table's name, which `sqlparser` cannot read.
 
 use datafusion::sql::sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-/// The table hint that stands for it.
+/// The table hints that stand for them. That of a sample goes on with its size, a space and its offset.
 pub(crate) const FINAL_HINT: &str = "#final";
+pub(crate) const SAMPLE_HINT: &str = "#sample ";
+
+/// A number or a fraction that starts `at`, which moves past it.
+fn ratio(tokens: &[TokenWithSpan], at: &mut usize) -> Option<String> {
+    let token = |ahead: usize| tokens.get(*at + ahead).map(|found| &found.token);
+    let (text, length) = match (token(0)?, token(1), token(2)) {
+        (Token::Number(above, _), Some(Token::Div), Some(Token::Number(below, _))) => {
+            (format!("{above}/{below}"), 3)
+        }
+        (Token::Number(number, _), ..) => (number.clone(), 1),
+        _ => return None,
+    };
+    *at += length;
+    Some(text)
+}
+
+/// The hints for what starts `at`, which moves past it.
+fn hints(tokens: &[TokenWithSpan], at: &mut usize) -> Vec<String> {
+    let is_final = keyword(tokens, *at) == Some(Keyword::FINAL);
+    *at += usize::from(is_final);
+    let mut after = |word| {
+        let mut end = *at + 1;
+        let found = ratio(tokens, &mut end).filter(|_| keyword(tokens, *at) == Some(word))?;
+        *at = end;
+        Some(found)
+    };
+    let sample = after(Keyword::SAMPLE)
+        .map(|size| format!("{SAMPLE_HINT}{size} {}", after(Keyword::OFFSET).unwrap_or("0".into())));
+    is_final.then(|| FINAL_HINT.into()).into_iter().chain(sample).collect()
+}
 
 fn keyword(tokens: &[TokenWithSpan], at: usize) -> Option<Keyword> {
     if let Token::Word(word) = &tokens.get(at)?.token { Some(word.keyword) } else { None }
@@ -16,7 +46,11 @@ fn after_table(tokens: &[TokenWithSpan], mut at: usize) -> Option<usize> {
     at += if tokens.get(at + 1)?.token == Token::Period { 3 } else { 1 };
     Some(match keyword(tokens, at)? {
         Keyword::AS => at + 2,
-        word if word == Keyword::FINAL || RESERVED_FOR_TABLE_ALIAS.contains(&word) => at,
+        word if matches!(word, Keyword::FINAL | Keyword::SAMPLE)
+            || RESERVED_FOR_TABLE_ALIAS.contains(&word) =>
+        {
+            at
+        }
         _ => at + 1,
     })
 }
@@ -53,20 +87,19 @@ pub(super) fn as_hints(tokens: &mut Vec<TokenWithSpan>) {
             (token, _) => *token == Token::Comma && in_from[depth],
         };
         at += 1;
-        if starts_table
-            && let Some(end) = after_table(tokens, at)
-            && keyword(tokens, end) == Some(Keyword::FINAL)
-        {
-            let (span, hint) = (
-                tokens[end].span,
-                [
-                    Token::make_keyword("WITH"),
-                    Token::LParen,
-                    Token::make_word(FINAL_HINT, Some('`')),
-                    Token::RParen,
-                ],
+        let Some(start) = after_table(tokens, at).filter(|_| starts_table) else { continue };
+        let mut end = start;
+        let mut list: Vec<_> = hints(tokens, &mut end)
+            .iter()
+            .flat_map(|hint| [Token::Comma, Token::make_word(hint, Some('`'))])
+            .collect();
+        if let Some(first) = list.first_mut() {
+            *first = Token::LParen;
+            let (span, all) = (
+                tokens[start].span,
+                [Token::make_keyword("WITH")].into_iter().chain(list).chain([Token::RParen]),
             );
-            tokens.splice(end..=end, hint.map(|token| TokenWithSpan::new(token, span)));
+            tokens.splice(start..end, all.map(|token| TokenWithSpan::new(token, span)));
         }
     }
 }

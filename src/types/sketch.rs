@@ -93,6 +93,11 @@ impl<const CAPACITY: usize> Digest<CAPACITY> {
         });
     }
 
+    /// The weight of the values that `holds` accepts.
+    pub fn weight_where(&self, holds: impl Fn(f64) -> bool) -> f64 {
+        self.centroids.iter().filter(|(mean, _)| holds(*mean)).map(|(_, weight)| weight).sum()
+    }
+
     /// Interpolates between the two values around the rank. `None` if it is empty.
     pub fn quantile(&self, level: f64) -> Option<f64> {
         let (centroids, rank) = (self.sorted(), level * (self.total() - 1.0));

@@ -261,3 +261,24 @@ async fn a_default_that_varies_is_stored_when_its_column_is_added() {
     );
     assert_eq!(run(&session, "SELECT uniqExact(r) FROM t").await, "50\n");
 }
+
+#[tokio::test]
+async fn changes_give_what_clickhouse_gives() {
+    for (script, expected) in [
+        ("CREATE TABLE t (k UInt8, a UInt8, m UInt8 MATERIALIZED a + 1) ORDER BY k; INSERT INTO t VALUES (1, 5); ALTER TABLE t CLEAR COLUMN a; SELECT a, m FROM t", "0\t1\n"),
+        ("CREATE TABLE t ORDER BY k AS SELECT 1 AS k; ALTER TABLE t ADD COLUMN a String; ALTER TABLE t MODIFY COLUMN a Nullable(UInt8); SELECT a FROM t", "\\N\n"),
+        ("CREATE TABLE t (k UInt8, e Enum8('a' = 1)) ORDER BY k; INSERT INTO t VALUES (1, 'a'), (2, 'a'); ALTER TABLE t MODIFY COLUMN e Enum8('x' = 1);
+          DELETE FROM t WHERE t.k = 2; ALTER TABLE t APPLY DELETED MASK; SELECT e, _part_offset FROM t; SELECT rows FROM system.parts WHERE active", "x\t0\n1\n"),
+        ("CREATE TABLE t (k UInt8, v UInt8, gone UInt8) ENGINE = ReplacingMergeTree(v, gone) ORDER BY k; INSERT INTO t VALUES (1, 1, 0), (2, 1, 0);
+          ALTER TABLE t MODIFY COLUMN v UInt64, UPDATE gone = 1 WHERE k = 1; SELECT k FROM t FINAL", "2\n"),
+        ("CREATE TABLE t (k UInt8) PARTITION BY k ORDER BY k SETTINGS non_replicated_deduplication_window = 9; INSERT INTO t VALUES (1), (2); ALTER TABLE t DROP PARTITION 1;
+          INSERT INTO t VALUES (1), (2); SET insert_deduplication_token = 'x'; INSERT INTO t VALUES (3); INSERT INTO t VALUES (4); SELECT k FROM t ORDER BY k", "1\n2\n3\n4\n"),
+        ("CREATE TABLE t (k UInt8, v UInt8) ORDER BY k; CREATE MATERIALIZED VIEW m ENGINE = AggregatingMergeTree ORDER BY k AS SELECT k, sumSimpleState(v) AS c FROM t GROUP BY k;
+          INSERT INTO t VALUES (1, 2); INSERT INTO t VALUES (1, 3); CREATE TABLE copy ENGINE = AggregatingMergeTree ORDER BY k AS SELECT * FROM (SELECT k, c FROM m) WHERE k > 0;
+          SELECT c FROM m FINAL; SELECT c FROM copy FINAL", "5\n5\n"),
+        ("CREATE TABLE t (k UInt8) ORDER BY k; CREATE TABLE u AS t; CREATE MATERIALIZED VIEW m TO u AS SELECT * FROM t; ALTER TABLE t ADD COLUMN z UInt8; INSERT INTO t VALUES (1, 7);
+          ALTER TABLE m MODIFY QUERY SELECT z AS k FROM t; INSERT INTO t VALUES (2, 8); SELECT k FROM u ORDER BY k", "1\n8\n"),
+    ] {
+        assert_eq!(run(&session().await, script).await, expected, "{script}");
+    }
+}

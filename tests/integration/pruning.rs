@@ -52,6 +52,9 @@ const COLUMNS: &[Column] = &[
             ("i + 1", &["0", "3", "128"]),
             ("intDiv(i, 2)", &["0", "1", "-3"]),
             ("abs(i)", &["1", "7"]),
+            ("-i", &["-128", "1", "-3"]),
+            ("5 - i * 3", &["5", "2", "26"]),
+            ("toUInt8(i)", &["1", "128", "255"]),
         ],
     },
     Column {
@@ -59,7 +62,7 @@ const COLUMNS: &[Column] = &[
         of: "Nullable(UInt64)",
         values: &["NULL", "0", "1", "2", "9223372036854775808", "18446744073709551615"],
         others: &["-1", "3", "NULL"],
-        functions: &[("u % 2", &["0", "1"]), ("toUInt8(u)", &["0", "2", "255"])],
+        functions: &[("u % 2", &["0", "1"]), ("toUInt8(u)", &["0", "2", "255"]), ("u + 1", &["0", "2", "3"])],
     },
     Column {
         name: "f",
@@ -80,7 +83,11 @@ const COLUMNS: &[Column] = &[
         of: "String",
         values: TEXTS,
         others: &["'aa'", "'z'"],
-        functions: &[("length(s)", &["0", "2", "6"]), ("lower(s)", &["'a'", "'ž'"])],
+        functions: &[
+            ("length(s)", &["0", "2", "6"]),
+            ("lower(s)", &["'a'", "'ž'"]),
+            ("hex(s)", &["'61'", "''"]),
+        ],
     },
     Column {
         name: "c",
@@ -97,6 +104,8 @@ const COLUMNS: &[Column] = &[
         functions: &[
             ("toYYYYMM(d)", &["202401", "202402"]),
             ("toMonth(d)", &["1", "2"]),
+            ("toDayOfMonth(d)", &["1", "29", "31"]),
+            ("toDayOfWeek(d)", &["3", "4"]),
             ("toUInt16(d)", &["0", "19754"]),
         ],
     },
@@ -124,6 +133,18 @@ const COLUMNS: &[Column] = &[
         functions: &[],
     },
     Column { name: "b", of: "Bool", values: &["true", "false"], others: &[], functions: &[] },
+];
+
+pub const TEXT_INDEXES: [&str; 9] = [
+    "tokenbf_v1(64, 2, 0)",
+    "ngrambf_v1(2, 64, 2, 7)",
+    "sparse_grams(3, 6, 64, 2, 0)",
+    "text(tokenizer = splitByNonAlpha)",
+    "text(tokenizer = ngrams(2))",
+    "text(tokenizer = sparseGrams(3, 5))",
+    "text(tokenizer = splitByString([' ', 'é']))",
+    "text(tokenizer = splitByString(['ab', ', ']))",
+    "text(tokenizer = array)",
 ];
 
 struct Generator {
@@ -154,6 +175,27 @@ impl Generator {
     fn sorting_key(&mut self) -> Vec<&'static str> {
         let length = self.random.random_range(1..=3);
         self.columns.clone()[..length].iter().map(|column| self.term(column).0).collect()
+    }
+
+    /// Two for each column.
+    fn indexes(&mut self) -> Vec<String> {
+        let mut indexes = vec![];
+        for column in self.columns.clone() {
+            let mut kinds = vec!["minmax", "set(2)", "set(0)", "bloom_filter(0.1)"];
+            if column.of.contains("String") {
+                kinds.extend(TEXT_INDEXES);
+            }
+            for _ in 0..2 {
+                let kind = self.pick(&kinds);
+                let term = if TEXT_INDEXES.contains(&kind) { column.name } else { self.term(column).0 };
+                indexes.push(format!(
+                    "i{} {term} TYPE {kind} GRANULARITY {}",
+                    indexes.len(),
+                    self.pick(&[1, 1, 3])
+                ));
+            }
+        }
+        indexes
     }
 
     fn partition_key(&mut self) -> &'static str {
@@ -220,10 +262,15 @@ async fn through_clickhouse_sql() {
         let session = Database::builder().open_in(Arc::new(InMemory::new()), "db").await.unwrap().session();
         let mut random = Generator::new(seed);
         let create = format!(
-            "CREATE TABLE t (id UInt32, {}) PARTITION BY {} ORDER BY ({}) SETTINGS allow_nullable_key = 1, index_granularity = {}",
+            "CREATE TABLE t (id UInt32, {}{}) PARTITION BY {} ORDER BY ({}) SETTINGS allow_nullable_key = 1, index_granularity = {}",
             columns(),
+            if seed % 2 == 0 {
+                String::new()
+            } else {
+                format!(", INDEX {}", random.indexes().join(", INDEX "))
+            },
             random.partition_key(),
-            random.sorting_key().join(", "),
+            if seed % 4 == 1 { "id".into() } else { random.sorting_key().join(", ") },
             random.pick(&[1, 2, 3, 7]),
         );
         run(&session, &create).await;
@@ -302,6 +349,11 @@ async fn through_a_plain_session() {
             .order_by(random.sorting_key())
             .partition_by(random.partition_key())
             .setting("index_granularity", random.pick(&[1, 2, 3, 7]));
+        let builder = random
+            .indexes()
+            .into_iter()
+            .filter(|_| seed % 4 < 2)
+            .fold(builder, |builder, index| builder.index(index));
         let definition = format!("{builder:?}");
         let table = builder.environment(Environment::default().with_cache_bytes(seed % 2 * (1 << 20)));
         let table = table.open(Arc::new(InMemory::new()), "t").await.unwrap();

@@ -35,7 +35,7 @@ async fn clauses_are_never_dropped_in_silence() {
         ("ALTER TABLE t FETCH PARTITION 1 FROM 'x'", "FETCH"),
         ("WITH c AS (SELECT 1) SELECT * FROM c FINAL", "FINAL"),
         ("CREATE TABLE u (k UInt8) ENGINE = GraphiteMergeTree ORDER BY k", "GraphiteMergeTree"),
-        ("CREATE TABLE u (k UInt8, INDEX i k TYPE minmax) ORDER BY k", "INDEX"),
+        ("CREATE TABLE u (k UInt8, INDEX i k TYPE btree) ORDER BY k", "btree"),
         ("CREATE TABLE u (k Date) ORDER BY k TTL k + 1", "TTL"),
         ("CREATE TABLE u (k UInt8) ORDER BY k DESC", "DESC"),
         ("CREATE TABLE u (k Int128)", "Int128"),

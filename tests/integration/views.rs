@@ -45,6 +45,10 @@ async fn a_view_that_fails_says_whether_the_table_has_the_rows() {
     for (sql, named) in [
         ("RENAME TABLE t TO other", "materialized view"),
         ("DROP VIEW t", "not a view"),
+        (
+            "CREATE TABLE w (k UInt8, v UInt8) ORDER BY k; CREATE MATERIALIZED VIEW x TO u AS SELECT v AS n FROM w; ALTER TABLE w DROP COLUMN v",
+            "would break",
+        ),
         ("CREATE MATERIALIZED VIEW bad TO u AS SELECT s FROM t", "no column s"),
         (
             "CREATE MATERIALIZED VIEW back TO t AS SELECT toString(n) AS s FROM u; INSERT INTO t VALUES ('1')",

@@ -1,5 +1,6 @@
 //! The `system` database. Each table is made afresh when a query names it.
 
+mod derived;
 mod listing;
 mod parts;
 mod tables;
@@ -16,8 +17,9 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::error::{ErrorKind, Result, error};
 use crate::schema::TableSchema;
 
-pub(super) const NAMES: [&str; 10] = [
+pub(super) const NAMES: [&str; 13] = [
     "columns",
+    "data_skipping_indices",
     "databases",
     "detached_parts",
     "merges",
@@ -26,6 +28,8 @@ pub(super) const NAMES: [&str; 10] = [
     "part_log",
     "parts",
     "parts_columns",
+    "projection_parts",
+    "projections",
     "tables",
 ];
 
@@ -97,6 +101,9 @@ pub(crate) async fn table(
         "parts_columns" => parts::parts_columns(&list(database).await?).await,
         "detached_parts" => parts::detached_parts(&list(database).await?, root),
         "mutations" => parts::mutations(&list(database).await?),
+        "data_skipping_indices" => derived::indexes(&list(database).await?),
+        "projections" => derived::projections(&list(database).await?),
+        "projection_parts" => derived::projection_parts(&list(database).await?),
         "part_log" => parts::part_log(&list(database).await?),
         "merges" => parts::merges(&list(database).await?, database.0.environment.now()),
         _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),

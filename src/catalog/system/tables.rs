@@ -17,7 +17,7 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
         AnyTable::Memory(memory) => Some((memory.total_rows(), memory.total_bytes())),
         AnyTable::Buffer(buffer) => Some((buffer.buffered_rows(), buffer.buffered_bytes())),
         AnyTable::Null(_) => table.table.definition().view.is_none().then_some((0, 0)),
-        _ => total(table, |part| part.rows).zip(total(table, |part| part.bytes_on_disk)),
+        _ => total(table, |part| part.rows).zip(total(table, PartData::total_bytes)),
     };
     let partition_key = |key: &[Expression]| {
         if key.is_empty() { String::new() } else { Expression::of_elements(key).to_string() }
@@ -34,7 +34,7 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
         "partition_key" "String" partition_key(&definition.partition_by),
         "sorting_key" "String" Expression::list(&definition.sorting_key()),
         "primary_key" "String" Expression::list(definition.primary_key()),
-        "sampling_key" "String" "",
+        "sampling_key" "String" Expression::list(definition.sample_by.as_slice()),
         "storage_policy" "String" table.parts.as_ref().map_or("", |parts| &parts.schema().settings.storage_policy),
         "total_rows" "Nullable(UInt64)" held(table).map(|(rows, _)| rows),
         "total_bytes" "Nullable(UInt64)" held(table).map(|(_, bytes)| bytes),
@@ -81,7 +81,8 @@ pub(super) async fn columns(tables: &[Named]) -> Result<RecordBatch> {
         "is_in_partition_key" "UInt8" is_in(table, |schema| &schema.partition_key, &column.name),
         "is_in_sorting_key" "UInt8" is_in(table, |schema| &schema.sorting_key, &column.name),
         "is_in_primary_key" "UInt8" is_in(table, |schema| &schema.primary_key, &column.name),
-        "is_in_sampling_key" "UInt8" false,
+        "is_in_sampling_key" "UInt8" table.table.definition().sample_by.iter().flat_map(Expression::columns).any(|used| used == column.name),
+        "statistics" "String" column.statistic_names(),
         "compression_codec" "String" codec(&column.codec),
     )
 }

@@ -12,7 +12,7 @@ use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 
-use super::conform::conform;
+use crate::engine::conform::conform;
 use crate::engine::view::View;
 use crate::engine::{AnyTable, Insert, Modifiers};
 use crate::error::{ErrorKind, Result, bail};

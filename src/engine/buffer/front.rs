@@ -13,9 +13,9 @@ use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::conform::ConformExec;
 use super::queue::Queue;
 use crate::engine::batches::{self, Buffered, filtered, needed, schema_of};
+use crate::engine::conform::ConformExec;
 use crate::engine::{Insert, Modifiers, Request, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::{Result, bail};

@@ -1,7 +1,6 @@
 //! The Buffer engine.
 
 mod builder;
-mod conform;
 mod destination;
 mod front;
 mod layer;

@@ -9,7 +9,9 @@ use object_store::path::Path;
 use super::MergeTree;
 use crate::engine::draft::{Draft, draft_methods};
 use crate::error::{Result, error};
-use crate::schema::{Column, Definition, EngineKind, Merging, TableSchema};
+use crate::schema::{
+    Column, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TableSchema,
+};
 use crate::storage::Location;
 use crate::syntax::{Cursor, Expression, Literal};
 
@@ -26,6 +28,9 @@ pub struct MergeTreeBuilder {
     primary_key: Option<Vec<String>>,
     partition_by: Option<String>,
     engine: Option<String>,
+    sample_by: Option<String>,
+    indexes: Vec<String>,
+    projections: Vec<String>,
 }
 
 impl MergeTreeBuilder {
@@ -36,6 +41,9 @@ impl MergeTreeBuilder {
             primary_key: None,
             partition_by: None,
             engine: None,
+            sample_by: None,
+            indexes: vec![],
+            projections: vec![],
         };
         // Arrow's fields are nullable more often than not, and seldom by choice.
         builder.setting("allow_nullable_key", 1)
@@ -70,6 +78,29 @@ impl MergeTreeBuilder {
         Self { partition_by: Some(expression.into()), ..self }
     }
 
+    /// The unsigned element of the primary key that [`MergeTree::with_sample`] goes by.
+    pub fn sample_by(self, expression: impl Into<String>) -> Self {
+        Self { sample_by: Some(expression.into()), ..self }
+    }
+
+    /// A skip index, as after `INDEX`: for example `by_trace trace_id TYPE bloom_filter(0.01)`.
+    pub fn index(mut self, index: impl Into<String>) -> Self {
+        self.indexes.push(index.into());
+        self
+    }
+
+    /// A projection, as after `PROJECTION`: for example `by_user (SELECT * ORDER BY user_id)`.
+    pub fn projection(mut self, projection: impl Into<String>) -> Self {
+        self.projections.push(projection.into());
+        self
+    }
+
+    /// The statistics of `column`, as inside `STATISTICS(...)`: for example `TDigest, Uniq`.
+    pub fn statistics(mut self, column: impl Into<String>, kinds: impl Into<String>) -> Self {
+        self.draft.statistics.push((column.into(), kinds.into()));
+        self
+    }
+
     /// How `column` is stored, as inside ClickHouse's `CODEC(...)`: for example `Delta, ZSTD(3)`.
     pub fn codec(mut self, column: impl Into<String>, codec: impl Into<String>) -> Self {
         self.draft.codecs.push((column.into(), codec.into()));
@@ -99,14 +130,27 @@ impl MergeTreeBuilder {
         let (name, args) = Cursor::parse(self.engine.as_deref().unwrap_or("MergeTree"), |cursor| {
             Ok((cursor.name()?, cursor.arguments(Cursor::expression)?))
         })?;
-        Ok(Definition {
+        let definition = Definition {
+            sample_by: self.sample_by.as_deref().map(|key| self.draft.parse(key)).transpose()?,
             merging: Merging::new(&name, &args)
                 .ok_or_else(|| error!(Invalid, "{name} is not of the MergeTree family"))??,
             partition_by: key(self.partition_by.as_slice())?,
             order_by: key(&self.order_by)?,
             primary_key: self.primary_key.as_deref().map(key).transpose()?,
             ..Arc::unwrap_or_clone(self.draft.definition(EngineKind::MergeTree)?)
-        })
+        };
+        let indexes = self
+            .indexes
+            .iter()
+            .map(|text| Cursor::parse(text, IndexDefinition::parse))
+            .collect::<Result<_>>()?;
+        definition.with_derived(
+            indexes,
+            self.projections
+                .iter()
+                .map(|text| Cursor::parse(text, ProjectionDefinition::parse))
+                .collect::<Result<_>>()?,
+        )
     }
 }
 
@@ -114,7 +158,14 @@ impl MergeTreeBuilder {
 pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
     let describe = |column: &Column| {
         let field = column.field().with_metadata(Default::default());
-        (field, column.default_kind, column.default.clone(), column.codec.clone(), column.function.clone())
+        (
+            field,
+            column.default_kind,
+            column.default.clone(),
+            column.codec.clone(),
+            column.function.clone(),
+            column.statistics.clone(),
+        )
     };
     let count = stored.columns().len().max(wanted.columns().len());
     let pairs = (0..count).map(|position| (stored.columns().get(position), wanted.columns().get(position)));
@@ -133,7 +184,17 @@ pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<S
     };
     let setting =
         wanted.definition.settings.iter().find(changes).map(|(name, _)| format!("the setting {name}"));
+    let derived = |of: &Definition| {
+        of.indexes
+            .iter()
+            .map(ToString::to_string)
+            .chain(of.projections.iter().map(ToString::to_string))
+            .chain(of.sample_by.iter().map(|key| format!("SAMPLE BY {key}")))
+            .collect::<Vec<_>>()
+    };
+    let derived =
+        derived(&wanted.definition).into_iter().find(|wanted| !derived(&stored.definition).contains(wanted));
     let engine = (stored.definition.merging != wanted.definition.merging)
         .then(|| format!("its engine, {}", stored.definition.merging));
-    column.map(|column| format!("column {}", column.name)).or(key).or(engine).or(setting)
+    column.map(|column| format!("column {}", column.name)).or(key).or(engine).or(derived).or(setting)
 }

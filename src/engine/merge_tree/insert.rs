@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::manifest::{Change, Manifest};
 use super::part::{Part, PartData, PartWriter, Partition};
+use super::projection;
 use super::sort::split_and_sort;
 use super::table::Table;
 use super::write::Write;
@@ -46,23 +47,31 @@ pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
         .try_concat();
     let parts = write.leased(parts).await;
     let (rows, identity) = (rows.load(Ordering::Relaxed), identity.map(|identity| identity.finish()));
-    let edit = |parts: &Vec<Arc<PartData>>, state: &Manifest| {
-        let is_repeat =
-            mark.as_ref().is_some_and(|(writer, sequence)| state.writers.get(writer) >= Some(sequence))
-                || identity.as_ref().is_some_and(|identity| state.has_seen(identity));
+    let repeated = AtomicU64::new(0);
+    let edit = |written: &Vec<Arc<PartData>>, state: &Manifest| {
+        let is_seen = |part: &Arc<PartData>| {
+            identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
+        };
+        let (seen, parts): (Vec<_>, Vec<_>) = written.iter().cloned().partition(is_seen);
+        repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
+        if mark.as_ref().is_some_and(|(writer, sequence)| state.writers.get(writer) >= Some(sequence))
+            || (parts.is_empty() && !seen.is_empty())
+            || (rows == 0 && mark.is_none())
+        {
+            return Ok(None);
+        }
+        let (window, partitions) = (
+            table.schema.settings.non_replicated_deduplication_window,
+            parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
+        );
+        let remember = identity.clone().map(|identity| Change::Remember { identity, partitions, window });
         let mark = mark.clone().map(|(writer, sequence)| Change::Mark { writer, sequence });
-        let seen = identity.clone().filter(|_| rows > 0).map(|identity| Change::Remember {
-            identity,
-            partitions: parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
-            window: table.schema.settings.non_replicated_deduplication_window,
-        });
-        let changes: Vec<_> =
-            seen.into_iter().chain(parts.iter().cloned().map(Change::Insert)).chain(mark).collect();
-        Ok((!is_repeat && (rows > 0 || !changes.is_empty())).then_some(changes))
+        Ok(Some(remember.into_iter().chain(parts.into_iter().map(Change::Insert)).chain(mark).collect()))
     };
     if !write.finish(parts, edit).await? {
         return Ok(0);
     }
+    let rows = rows - repeated.into_inner();
     table.has_inserted.store(true, Ordering::Relaxed);
     table.merges.wake();
     Ok(rows)
@@ -114,9 +123,9 @@ async fn write_block(
     });
     let (write, columns) = (&write, &write.schema().columns().stored());
     let part = |(partition, bytes, rows): (Partition, usize, RecordBatch)| async move {
-        let mut writer = PartWriter::new(write, columns, rows.num_rows() as u64, bytes as u64)?;
+        let mut writer = PartWriter::new(write, &write.table, columns, rows.num_rows() as u64, bytes as u64)?;
         writer.write(&rows).await?;
-        writer.finish(partition, is_folded).await
+        projection::of_insert(write, writer.finish(partition, is_folded).await?, &rows).await
     };
     stream::iter(sorted.await?).map(part).buffered(PARTS_AT_ONCE).try_collect().await
 }

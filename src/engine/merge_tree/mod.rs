@@ -9,8 +9,10 @@ mod insert;
 pub(crate) mod manifest;
 pub(crate) mod merge;
 pub(crate) mod part;
+pub(crate) mod projection;
 mod prune;
-mod scan;
+pub(crate) mod scan;
+mod skip_index;
 mod sort;
 mod storage;
 mod table;
@@ -34,6 +36,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::scan::PartsSnapshot;
 use super::provider::provider;
+use super::sample::Sample;
 use super::{Modifiers, View};
 use crate::engine::Storage;
 use crate::environment::Environment;
@@ -149,14 +152,8 @@ impl MergeTree {
             name: part.name.to_string(),
             partition_id: part.name.partition_id.to_string(),
             rows: part.data.rows,
-            bytes_on_disk: part.data.bytes_on_disk,
-            files: part
-                .data
-                .files()
-                .iter()
-                .filter(|file| file.ends_with(".parquet"))
-                .map(|file| self.table.data.path(file))
-                .collect(),
+            bytes_on_disk: part.data.total_bytes(),
+            files: part.data.column_files().iter().map(|file| self.table.data.path(file)).collect(),
         };
         Ok(self.table.snapshot().await?.parts.iter().map(describe).collect())
     }
@@ -165,7 +162,16 @@ impl MergeTree {
     ///
     /// Each query sees the latest rows, so it can stay registered as the upserted view of the table.
     pub fn with_final(&self) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(self.view.clone().modified(Modifiers { is_final: true })?))
+        Ok(Arc::new(self.view.clone().modified(Modifiers { is_final: true, ..Modifiers::default() })?))
+    }
+
+    /// The share `size` of the table by its `SAMPLE BY` key, after the share `offset`. Both are from 0 to 1.
+    pub fn with_sample(&self, size: f64, offset: f64) -> Result<Arc<dyn TableProvider>> {
+        if !(size > 0.0 && size <= 1.0) {
+            bail!(Invalid, "a sample's size is above 0 and at most 1, not {size}");
+        }
+        let sample = Some(Sample::new(&format!("{size:.12}"), &format!("{offset:.12}"))?);
+        Ok(Arc::new(self.view.clone().modified(Modifiers { sample, ..Modifiers::default() })?))
     }
 
     /// The rows that `FREEZE WITH NAME` kept under `name`, with the columns that the table had then.
@@ -177,7 +183,7 @@ impl MergeTree {
         let table = self.table.under(definition)?;
         let manifest = table.hold(Manifest::listing(parts.iter().map(|(part, _)| (*part).clone())));
         Ok(Arc::new(
-            View::new(Arc::clone(&table) as _)?.pinned_to(Arc::new(PartsSnapshot { table, manifest })),
+            View::new(Arc::clone(&table) as _)?.pinned_to(Arc::new(PartsSnapshot::new(table, manifest))),
         ))
     }
 

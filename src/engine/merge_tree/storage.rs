@@ -28,7 +28,7 @@ impl Storage for Table {
 
     fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
         Box::pin(
-            async move { Ok(Arc::new(PartsSnapshot { manifest: self.snapshot().await?, table: self }) as _) },
+            async move { Ok(Arc::new(PartsSnapshot::new(Arc::clone(&self), self.snapshot().await?)) as _) },
         )
     }
 
@@ -38,6 +38,10 @@ impl Storage for Table {
 
     fn deduplicates(&self) -> bool {
         self.schema.settings.non_replicated_deduplication_window > 0
+    }
+
+    fn parts(self: Arc<Self>) -> Option<Arc<Table>> {
+        Some(self)
     }
 
     fn keeps_marks(&self) -> bool {

@@ -9,15 +9,21 @@ use parking_lot::Mutex;
 use super::fold::Rule;
 use super::manifest::{Change, Manifest, TableLog};
 use super::merge::Merges;
+use super::projection::Projection;
+use super::skip_index::{TableIndex, indexes_of};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
-use crate::schema::{Definition, TableSchema};
+use crate::schema::{Definition, ProjectionSchema, TableSchema};
 use crate::storage::{Durability, Location};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Table {
     pub schema: Arc<TableSchema>,
     pub rule: Arc<Rule>,
+    pub indexes: Arc<[TableIndex]>,
+    pub projections: Vec<Projection>,
+    /// If its parts are those of a projection.
+    pub projection_name: Option<String>,
     pub environment: Environment,
     pub location: Location,
     /// The folder of the parts' objects.
@@ -39,9 +45,12 @@ impl Table {
         let definition =
             log.state().current_definition().map_err(|error| error.at(format_args!("'{location}'")))?;
         let schema = Arc::new(TableSchema::new(definition)?);
-        Ok(Self {
-            rule: Arc::new(Rule::new(&schema)?),
-            schema,
+        Self {
+            rule: Arc::default(),
+            indexes: Arc::new([]),
+            projections: vec![],
+            projection_name: None,
+            schema: Arc::clone(&schema),
             data: Self::data_of(&location),
             merges: Arc::default(),
             has_inserted: Arc::default(),
@@ -49,6 +58,25 @@ impl Table {
             environment,
             location,
             log,
+        }
+        .compiled(schema)
+    }
+
+    fn compiled(&self, schema: Arc<TableSchema>) -> Result<Self> {
+        let projection = |schema: &Arc<ProjectionSchema>| {
+            let table = self.compiled(Arc::new(TableSchema::new(Arc::clone(&schema.definition))?))?;
+            Ok(Projection {
+                schema: Arc::clone(schema),
+                table: Arc::new(Self { projection_name: Some(schema.declared.name.clone()), ..table }),
+            })
+        };
+        let projections = schema.projections.iter().map(projection).collect::<Result<_>>()?;
+        Ok(Self {
+            rule: Arc::new(Rule::new(&schema)?),
+            indexes: indexes_of(&schema, &self.environment)?,
+            projections,
+            schema,
+            ..self.clone()
         })
     }
 
@@ -57,8 +85,7 @@ impl Table {
         if *definition == self.schema.definition {
             return Ok(Arc::clone(self));
         }
-        let schema = Arc::new(TableSchema::new(Arc::clone(definition))?);
-        Ok(Arc::new(Self { rule: Arc::new(Rule::new(&schema)?), schema, ..Self::clone(self) }))
+        self.compiled(Arc::new(TableSchema::new(Arc::clone(definition))?)).map(Arc::new)
     }
 
     /// Under the latest definition that this process has seen.

@@ -112,6 +112,11 @@ impl Write {
         self.lease().await
     }
 
+    /// Deletes parts that it has made only to merge them.
+    pub async fn discard(&self, parts: &[Part]) -> Result<()> {
+        self.table.data.delete(parts.iter().flat_map(|part| part.data.files()).collect::<Vec<_>>()).await
+    }
+
     /// Deletes the objects that it made on the way to `results`.
     pub async fn discard_all_but(&self, results: impl Iterator<Item = &Arc<PartData>>) -> Result<()> {
         let kept: HashSet<_> = results.flat_map(|part| part.files()).collect();

@@ -21,7 +21,7 @@ use crate::types::{Reducer, cast, integers};
 pub(super) struct OfIntegers {
     pub reducer: Reducer,
     /// Does everything but the loop over ungrouped rows.
-    builtin: Arc<AggregateUDF>,
+    pub builtin: Arc<AggregateUDF>,
     result: DataType,
     signature: Signature,
 }

@@ -2,6 +2,7 @@
 
 mod integer;
 mod reduce;
+mod stored;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use datafusion::logical_expr::expr::{AggregateFunction, WindowFunctionParams};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, SortExpr, lit};
 pub(crate) use reduce::{Output, Reduce};
+pub(crate) use stored::{Reduction, Wanted};
 
 use self::integer::OfIntegers;
 use crate::error::{Result, bail};
@@ -20,6 +22,9 @@ use crate::functions::window::over;
 use crate::functions::{Kernel, Operand, apply, call, misuse};
 use crate::storage::Millis;
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, Reducer};
+
+/// With its function, the name of the kernel that marks a `-SimpleState`.
+pub(crate) const SIMPLE_STATE: &str = "simpleState ";
 
 /// Those that have no [`Reducer`], and so no state.
 const MOMENTS: [&str; 4] = ["stddevPop", "stddevSamp", "varPop", "varSamp"];
@@ -31,6 +36,7 @@ pub(crate) struct Aggregate {
     /// Whether its last argument is a condition.
     has_condition: bool,
     is_distinct: bool,
+    is_simple_state: bool,
     /// `-Merge`.
     takes_states: bool,
     /// `-State`, and then whether an `-If` before it is part of the state's type.
@@ -46,8 +52,8 @@ impl Aggregate {
         let (mut name, parameters) =
             name.strip_suffix(')').and_then(|name| name.split_once('(')).unwrap_or((name, ""));
         let mut eat = |suffix| name.strip_suffix(suffix).map(|rest| name = rest).is_some();
-        let (outer_if, gives_state, takes_states) =
-            (eat("If"), !eat("SimpleState") && eat("State"), eat("Merge"));
+        let (outer_if, is_simple_state) = (eat("If"), eat("SimpleState"));
+        let (gives_state, takes_states) = (!is_simple_state && eat("State"), eat("Merge"));
         let (inner_if, is_distinct) = ((!outer_if || takes_states) && eat("If"), eat("Distinct"));
         Some(Self {
             name: Reducer::find(name)
@@ -58,6 +64,7 @@ impl Aggregate {
             parameters: parameters.split_terminator(',').map(|parameter| parameter.trim().into()).collect(),
             filters: vec![],
             window: None,
+            is_simple_state,
             is_distinct,
             takes_states,
         })
@@ -73,6 +80,14 @@ impl Aggregate {
     }
 
     pub fn call(mut self, mut args: Vec<Operand>) -> Result<Operand> {
+        if std::mem::take(&mut self.is_simple_state) {
+            let (name, result) = (self.name, self.call(args)?);
+            Aggregation::simple(name, &result.of)?;
+            return Kernel::taking_nulls(format!("{SIMPLE_STATE}{name}"), result.of.clone(), |args| {
+                Ok(Arc::clone(&args[0]))
+            })
+            .call([&result]);
+        }
         let condition =
             self.has_condition.then(|| args.pop().ok_or_else(|| misuse(self.name, &[]))).transpose()?;
         self.filters.extend(condition.as_ref().map(Operand::condition).transpose()?);

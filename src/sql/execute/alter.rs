@@ -14,7 +14,7 @@ use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{Alteration, DefaultKind, Definition};
-use crate::sql::parse::{Alter, PartAction, RowAction, RowCommand, Statement, alter_commands};
+use crate::sql::parse::{Alter, Derived, PartAction, RowAction, RowCommand, Statement, alter_commands};
 use crate::storage::Millis;
 use crate::syntax::{Expression, quote};
 
@@ -83,6 +83,34 @@ fn edits(
                 continue;
             }
             RowAction::Clear { column, .. } => EditKind::Clear(column.clone()),
+            RowAction::ApplyMasks => EditKind::ApplyMasks,
+            RowAction::Derive { what, names, builds, is_lenient } => {
+                let id = |name: &String| match what {
+                    Derived::Index => definition.index(name).map(|at| definition.indexes[at].id),
+                    Derived::Projection => {
+                        definition.projection(name).map(|at| definition.projections[at].id)
+                    }
+                    Derived::Statistics => definition
+                        .columns
+                        .iter()
+                        .find(|column| column.name == *name && !column.statistics.is_empty())
+                        .map(|column| column.id)
+                        .ok_or_else(|| error!(Invalid, "there is no column {name} with statistics")),
+                };
+                let all = definition
+                    .columns
+                    .iter()
+                    .filter(|column| names.is_empty() && !column.statistics.is_empty())
+                    .map(|column| Ok(column.id));
+                (if *builds { EditKind::Build } else { EditKind::Discard })(
+                    names
+                        .iter()
+                        .map(id)
+                        .filter(|id| id.is_ok() || !is_lenient)
+                        .chain(all)
+                        .collect::<Result<_>>()?,
+                )
+            }
             RowAction::Materialize(column) => EditKind::Materialize(column.clone()),
         };
         let partition_id = match (&schema, partition) {
@@ -120,7 +148,19 @@ impl Execution<'_> {
                 self.database.latest_table(&name).await?
             };
             let new = altered(table.definition(), &alter.alterations)?;
-            let edits = edits(&alter.commands, &table, &new, results.clone(), self.now)?;
+            self.check_views(&name, &table, &new).await?;
+            let mut others = results.clone();
+            for column in new.columns.iter().filter(|column| column.is_stored() && !alter.commands.is_empty())
+            {
+                let qualified = format!("{}.{}", name.table, column.name);
+                others.extend(
+                    new.columns
+                        .find(&qualified)
+                        .is_err()
+                        .then(|| (qualified, Operand::from_field(ident(&column.name), &column.field()))),
+                );
+            }
+            let edits = edits(&alter.commands, &table, &new, others, self.now)?;
             let outcome = match &table {
                 AnyTable::Memory(memory) if !edits.is_empty() => {
                     let mutation = |edit: Edit| match edit.kind {

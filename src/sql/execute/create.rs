@@ -7,9 +7,9 @@ use crate::catalog::{Catalog, TableName};
 use crate::engine::AnyTable;
 use crate::engine::memory::Memory;
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::schema::{Column, Columns, Definition, EngineKind};
+use crate::schema::{Columns, Definition, EngineKind};
 use crate::sql::parse::CreateTable;
-use crate::sql::query::structure_of;
+use crate::sql::query::columns_of;
 
 impl Execution<'_> {
     pub(super) async fn create_table(&self, table: CreateTable) -> Result<()> {
@@ -34,9 +34,7 @@ impl Execution<'_> {
             Some((query, has_rows)) => Some((self.plan(*query).await?, has_rows)),
             None => None,
         };
-        let from_query = plan.as_ref().filter(|_| like.is_none()).map(|(plan, _)| {
-            structure_of(plan).into_iter().map(|(name, of)| Column::new(name, Some(of))).collect()
-        });
+        let from_query = plan.as_ref().filter(|_| like.is_none()).map(|(plan, _)| columns_of(plan));
         if let Some(columns) = columns.or(from_query) {
             base.columns = Columns::new(columns)?;
         } else if like.is_none() {

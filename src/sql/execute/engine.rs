@@ -50,6 +50,22 @@ impl Execution<'_> {
             );
         }
         SettingsChange::Modify(engine.settings.unwrap_or_default()).apply(&mut base.settings);
+        if base.engine != EngineKind::MergeTree && is_copy {
+            let columns = base.columns.iter().map(|column| {
+                let mut column = column.clone();
+                column.statistics.clear();
+                column
+            });
+            base = Definition {
+                columns: Columns::new(columns.collect())?,
+                indexes: vec![],
+                projections: vec![],
+                sample_by: None,
+                ..base
+            };
+        }
+        base.sample_by = engine.sample_by.or(base.sample_by.filter(|_| engine.order_by.is_none()));
+        base = base.with_derived(engine.indexes, engine.projections)?;
         if base.engine != EngineKind::MergeTree {
             if engine.partition_by.or(engine.order_by).or(engine.primary_key).is_some() {
                 bail!(
@@ -115,7 +131,13 @@ impl Execution<'_> {
     }
 
     /// `MergeTree(date, key, index_granularity)`.
-    fn deprecated_form(&self, columns: &Columns, args: Vec<Expression>, clauses: &Engine) -> Result<Engine> {
+    fn deprecated_form(
+        &self,
+        columns: &Columns,
+        mut args: Vec<Expression>,
+        clauses: &Engine,
+    ) -> Result<Engine> {
+        let sample_by = (args.len() == 4).then(|| args.remove(1));
         let has_clauses =
             clauses.order_by.is_some() || clauses.primary_key.is_some() || clauses.partition_by.is_some();
         if has_clauses
@@ -135,11 +157,17 @@ impl Execution<'_> {
                     partition_by: Some(vec![Expression::Call("toYYYYMM".into(), vec![date.clone()])]),
                     order_by: Some(key.clone().into_elements()),
                     settings: Some(vec![("index_granularity".into(), granularity.clone())]),
+                    sample_by,
+                    indexes: clauses.indexes.clone(),
+                    projections: clauses.projections.clone(),
                     ..Engine::default()
                 })
             }
-            [_, _, _, _] => bail!(Unsupported, "a sampling expression is not supported"),
-            _ => bail!(Invalid, "the old form is MergeTree(Date column, sorting key, index_granularity)"),
+
+            _ => bail!(
+                Invalid,
+                "the old form is MergeTree(Date column, [sampling key,] sorting key, index_granularity)"
+            ),
         }
     }
 }

@@ -135,6 +135,7 @@ impl<'a> Execution<'a> {
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
             Statement::CreateTable(table) => self.create_table(*table).await?,
             Statement::Alter { table, alter } => self.alter(&table, alter).await?,
+            Statement::ModifyQuery { view, query, sql } => self.modify_query(&view, *query, sql).await?,
             Statement::Parts { table, commands } => self.change_parts(&table, commands).await?,
             Statement::Catalog { change: CatalogChange::DropTable(name), is_lenient, .. }
                 if name.is_temporary() =>
@@ -186,6 +187,10 @@ fn changes(catalog: &Catalog, change: &CatalogChange, is_lenient: bool) -> Resul
             (catalog.drop_table(name), ErrorKind::NotFound)
         }
         CatalogChange::Detach(name) => (catalog.detach(name), ErrorKind::NotFound),
+        CatalogChange::CreateFunction { name, function, replaces } => {
+            (catalog.create_function(name, function, *replaces), ErrorKind::AlreadyExists)
+        }
+        CatalogChange::DropFunction(name) => (catalog.drop_function(name), ErrorKind::NotFound),
         CatalogChange::Rename(renames) => (catalog.rename(renames), ErrorKind::NotFound),
     };
     excusing(changes, is_lenient, excused)

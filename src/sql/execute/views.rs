@@ -11,12 +11,12 @@ use futures::future::BoxFuture;
 
 use super::{Execution, excusing};
 use crate::catalog::{Catalog, Change, Database, MAX_VIEW_DEPTH, PlansViews, TableName};
-use crate::engine::{AnyTable, Null, Transformation};
+use crate::engine::{AnyTable, Modifiers, Null, Transformation};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::Operand;
-use crate::schema::{Column, Columns, Definition, EngineKind, ViewQuery};
+use crate::schema::{Column, Columns, Definition, EngineKind, Merging, ViewQuery};
 use crate::sql::parse::{CreateTable, Engine};
-use crate::sql::query::{inline_ctes, reference, structure_of};
+use crate::sql::query::{columns_of, inline_ctes, reference, structure_of};
 use crate::syntax::Cursor;
 use crate::types::is_convertible;
 
@@ -62,7 +62,16 @@ impl Execution<'_> {
     }
 
     fn plan_view<'a>(&'a self, view: &'a ViewQuery) -> BoxFuture<'a, Result<LogicalPlan>> {
-        async move { self.inside(view)?.plan(*Cursor::parse(&view.sql, Cursor::query)?).await }.boxed()
+        async move {
+            let catalog = self.database.state().await?;
+            self.inside(view)?
+                .plan(*Cursor::parse(&view.sql, |cursor| {
+                    cursor.lambdas = Arc::clone(&catalog.functions);
+                    cursor.query()
+                })?)
+                .await
+        }
+        .boxed()
     }
 
     /// The rows of a view that has none of its own, in the columns that it was made with.
@@ -70,19 +79,19 @@ impl Execution<'_> {
         &self,
         definition: &Definition,
         view: &ViewQuery,
-        is_final: bool,
+        modifiers: Modifiers,
     ) -> Result<Arc<dyn TableProvider>> {
-        let plan = match (&view.target, is_final) {
+        let plan = match (&view.target, !modifiers.is_empty()) {
             (Some(target), _) => {
                 let rows = self.table(&target.into()).await?.view().showing(|_| true).pinned().await?;
                 LogicalPlanBuilder::scan(
                     "target",
-                    provider_as_source(Arc::new(self.modified(rows, is_final)?)),
+                    provider_as_source(Arc::new(self.modified(rows, modifiers)?)),
                     None,
                 )?
                 .build()?
             }
-            (None, true) => bail!(Invalid, "a view takes no FINAL: put that in its query"),
+            (None, true) => bail!(Invalid, "a view takes no FINAL or SAMPLE: put that in its query"),
             (None, _) => self.plan_view(view).await?,
         };
         let column = |column: &Column| {
@@ -99,6 +108,75 @@ impl Execution<'_> {
         Ok(Arc::new(ViewTable::new(LogicalPlanBuilder::from(plan).project(columns)?.build()?, None)))
     }
 
+    /// The columns `names` of a materialized view's query. A `*` may have come to mean more.
+    async fn view_rows(&self, view: &ViewQuery, names: &[String]) -> Result<LogicalPlan> {
+        let plan = self.plan_view(view).await?;
+        let columns: Vec<_> = plan
+            .schema()
+            .columns()
+            .into_iter()
+            .filter(|column| names.contains(&column.name))
+            .map(Expr::Column)
+            .collect();
+        Ok(LogicalPlanBuilder::from(plan).project(columns)?.build()?)
+    }
+
+    /// Refuses a definition of `table` under which one of its materialized views would fail every insert.
+    pub(super) async fn check_views(
+        &self,
+        name: &TableName,
+        table: &AnyTable,
+        new: &Definition,
+    ) -> Result<()> {
+        if name.is_temporary() || new.columns == table.definition().columns {
+            return Ok(());
+        }
+        let catalog = self.database.state().await?;
+        for follower in catalog.followers(catalog.attached(name)?) {
+            let (view, target) = (self.table(&follower).await?, self.rows_of(&follower).await?);
+            let rows = Null::with(
+                Arc::new(Definition { merging: Merging::Ordinary, ..new.clone() }),
+                self.database.0.environment.clone(),
+            )?;
+            let execution = Self { inserted: Some((name.clone(), AnyTable::Null(rows))), ..self.clone() };
+            let names: Vec<_> = view.definition().columns.iter().map(|column| column.name.clone()).collect();
+            let plan = execution.view_rows(&view.definition().view.clone().unwrap_or_default(), &names).await;
+            plan.and_then(|plan| matched(&plan, target.definition()).map(drop)).map_err(|error| {
+                error.at(format_args!("this would break the materialized view {follower}"))
+            })?;
+        }
+        Ok(())
+    }
+
+    async fn source_name(&self, mut query: Query, database: &str) -> Result<[String; 2]> {
+        inline_ctes(&mut query)?;
+        let source = reference(source_of(&query)?)?;
+        let source = TableName::new(source.schema().unwrap_or(database), source.table());
+        if self.table(&source).await?.definition().is_view_without_rows() {
+            bail!(Invalid, "{source} is a view without rows of its own: read the table behind it");
+        }
+        Ok([source.database, source.table])
+    }
+
+    pub(super) async fn modify_query(&self, name: &TableName, query: Query, sql: String) -> Result<()> {
+        let (table, target) = (self.database.latest_table(name).await?, self.rows_of(name).await?);
+        let Some(old) = table.definition().view.clone().filter(|view| view.source.is_some()) else {
+            bail!(Invalid, "{name} is not a materialized view")
+        };
+        let view = ViewQuery { sql, database: self.current_database.clone(), ..old };
+        if Some(self.source_name(query, &view.database).await?) != view.source {
+            bail!(Unsupported, "MODIFY QUERY cannot change a view's source: use CREATE OR REPLACE");
+        }
+        let mut new = Definition { view: Some(view.clone()), ..table.definition().clone() };
+        let columns = matched(&self.plan_view(&view).await?, target.definition())?;
+        if view.target.is_some() {
+            new.columns = Columns::new(
+                columns.into_iter().map(|column| Column::new(&column.name, Some(column.of()))).collect(),
+            )?;
+        }
+        self.database.redefine(name, &table, Arc::new(new), &[]).await
+    }
+
     pub(super) async fn create_view(&self, statement: CreateTable) -> Result<()> {
         let CreateTable {
             name,
@@ -107,7 +185,7 @@ impl Execution<'_> {
             columns,
             engine,
             comment,
-            query: Some((mut query, populates)),
+            query: Some((query, populates)),
             view: Some(view),
             ..
         } = statement
@@ -123,16 +201,9 @@ impl Execution<'_> {
         };
         let plan = self.plan_view(&stored).await?;
         if view.is_materialized {
-            inline_ctes(&mut query)?;
-            let source = reference(source_of(&query)?)?;
-            let source = TableName::new(source.schema().unwrap_or(&self.current_database), source.table());
-            if self.table(&source).await?.definition().is_view_without_rows() {
-                bail!(Invalid, "{source} is a view without rows of its own: read the table behind it");
-            }
-            stored.source = Some(names(&source));
+            stored.source = Some(self.source_name(*query, &self.current_database).await?);
         }
-        let inferred =
-            || structure_of(&plan).into_iter().map(|(name, of)| Column::new(name, Some(of))).collect();
+        let inferred = || columns_of(&plan);
         let base = Definition {
             columns: Columns::new(columns.unwrap_or_else(inferred))?,
             comment: comment.unwrap_or_default(),
@@ -181,18 +252,24 @@ impl Execution<'_> {
 }
 
 impl PlansViews for Database {
-    fn transformation(&self, view: &ViewQuery, source: AnyTable, target: AnyTable) -> Transformation {
-        let shared = Arc::new((self.session(), view.clone(), source, target));
+    fn transformation(&self, view: &Definition, source: AnyTable, target: AnyTable) -> Transformation {
+        let shared = Arc::new((
+            self.session(),
+            view.view.clone().unwrap_or_default(),
+            view.columns.iter().map(|column| column.name.clone()).collect::<Vec<_>>(),
+            source,
+            target,
+        ));
         Box::new(move |rows| {
             let shared = Arc::clone(&shared);
             Box::pin(async move {
-                let (session, view, source, target) = &*shared;
+                let (session, view, names, source, target) = &*shared;
                 let rows = AnyTable::Null(Null::showing(&*source.view().storage, rows)?);
                 let execution = Execution {
                     inserted: view.source.as_ref().map(|source| (source.into(), rows)),
                     ..Execution::new(session, &vec![], Default::default())?
                 };
-                let plan = execution.plan_view(view).await?;
+                let plan = execution.view_rows(view, names).await?;
                 let columns = matched(&plan, target.definition())?;
                 execution.selected(plan, &columns).await
             })
@@ -205,7 +282,7 @@ impl PlansViews for Database {
             let execution = Execution::new(&session, &vec![], Default::default())?;
             let table = execution.table(&name).await?;
             match &table.definition().view {
-                Some(view) => execution.read_view(table.definition(), view, false).await,
+                Some(view) => execution.read_view(table.definition(), view, Modifiers::default()).await,
                 None => Ok(table.provider()),
             }
         })

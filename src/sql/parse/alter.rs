@@ -3,19 +3,23 @@
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::create::{columns_of, key};
-use super::statement::{Alter, Deduplicate, PartAction, PartitionName, RowAction, RowCommand, Statement};
+use super::statement::{
+    Alter, Deduplicate, Derived, PartAction, PartitionName, RowAction, RowCommand, Statement,
+};
 use super::{Parser, refuse};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::error::{Result, bail, error};
-use crate::schema::{Alteration, ColumnChange, Position, SettingsChange};
+use crate::schema::{
+    Alteration, ColumnChange, IndexDefinition, Position, ProjectionDefinition, SettingsChange, Statistic,
+};
 use crate::syntax::Cursor;
 
 /// Items with commas between, where a comma may also start the next command. That has two words or more.
 fn items<T>(cursor: &mut Cursor, item: impl Fn(&mut Cursor) -> Result<T>) -> Result<Vec<T>> {
     let mut items = vec![item(cursor)?];
     let goes_on = |cursor: &Cursor| match cursor.peek(2) {
-        Token::Word(word) => word.value.eq_ignore_ascii_case("settings"),
+        Token::Word(word) => ["settings", "type"].iter().any(|next| word.value.eq_ignore_ascii_case(next)),
         _ => true,
     };
     while goes_on(cursor) && cursor.eat_token(Token::Comma) {
@@ -52,6 +56,51 @@ fn partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
 
 fn in_partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
     if cursor.sees("IN PARTITION") && cursor.eat("IN") { partition(cursor) } else { Ok(None) }
+}
+
+/// Those of indexes, projections, statistics and the sampling key.
+fn derived_alterations(cursor: &mut Cursor) -> Result<Option<Vec<Alteration>>> {
+    let starts = [
+        "ADD INDEX",
+        "DROP INDEX",
+        "ADD PROJECTION",
+        "DROP PROJECTION",
+        "ADD STATISTICS",
+        "MODIFY STATISTICS",
+        "DROP STATISTICS",
+        "MODIFY SAMPLE BY",
+        "REMOVE SAMPLE BY",
+    ];
+    let Some(start) = cursor.eat_any(&starts) else { return Ok(None) };
+    let is_lenient = cursor.eat(if start.starts_with("ADD") { "IF NOT EXISTS" } else { "IF EXISTS" });
+    Ok(Some(vec![match start {
+        "ADD INDEX" => Alteration::AddIndex {
+            index: IndexDefinition::parse(cursor)?,
+            position: position(cursor)?,
+            is_lenient,
+        },
+        "DROP INDEX" => Alteration::DropIndex { name: cursor.name()?, is_lenient },
+        "ADD PROJECTION" => {
+            Alteration::AddProjection { projection: ProjectionDefinition::parse(cursor)?, is_lenient }
+        }
+        "DROP PROJECTION" => Alteration::DropProjection { name: cursor.name()?, is_lenient },
+        "MODIFY SAMPLE BY" => Alteration::SampleBy(Some(cursor.expression()?)),
+        "REMOVE SAMPLE BY" => Alteration::SampleBy(None),
+        _ => {
+            let names = items(cursor, Cursor::dotted_name)?;
+            let kinds = if start == "DROP STATISTICS" {
+                vec![]
+            } else {
+                cursor.expect("TYPE").and_then(|()| items(cursor, Statistic::parse))?
+            };
+            let change = |name| Alteration::Column {
+                name,
+                change: ColumnChange::Statistics(kinds.clone(), start == "ADD STATISTICS"),
+                is_lenient: is_lenient && kinds.is_empty(),
+            };
+            return Ok(Some(names.into_iter().map(change).collect()));
+        }
+    }]))
 }
 
 fn alteration(cursor: &mut Cursor) -> Result<Option<Alteration>> {
@@ -138,20 +187,38 @@ fn mutation(cursor: &mut Cursor, alter: &mut Alter, is_update: bool, is_lightwei
 
 /// Says whether one came next.
 fn row_command(cursor: &mut Cursor, alter: &mut Alter) -> Result<bool> {
-    let Some(start) = cursor.eat_any(&["UPDATE", "DELETE", "CLEAR COLUMN", "MATERIALIZE COLUMN"]) else {
+    let Some(start) = cursor.eat_any(&["UPDATE", "DELETE", "CLEAR", "MATERIALIZE", "APPLY DELETED MASK"])
+    else {
         return Ok(false);
     };
     if matches!(start, "UPDATE" | "DELETE") {
         return mutation(cursor, alter, start == "UPDATE", false).map(|()| true);
     }
-    let ((is_lenient, column, partition), text) = cursor.with_text(|cursor| {
-        Ok((start == "CLEAR COLUMN" && cursor.eat("IF EXISTS"), cursor.dotted_name()?, in_partition(cursor)?))
-    })?;
-    let action = if start == "CLEAR COLUMN" {
-        RowAction::Clear { column, is_lenient }
-    } else {
-        RowAction::Materialize(column)
+    let read = |cursor: &mut Cursor| {
+        let (what, builds) =
+            (cursor.eat_any(&["COLUMN", "INDEX", "PROJECTION", "STATISTICS"]), start == "MATERIALIZE");
+        let is_lenient = cursor.eat("IF EXISTS");
+        let action = match what {
+            None if start == "APPLY DELETED MASK" => RowAction::ApplyMasks,
+            None => bail!(Unsupported, "{start} {} is not supported", cursor.peek(0)),
+            Some("COLUMN") if builds => RowAction::Materialize(cursor.dotted_name()?),
+            Some("COLUMN") => RowAction::Clear { column: cursor.dotted_name()?, is_lenient },
+            Some("STATISTICS") => RowAction::Derive {
+                what: Derived::Statistics,
+                names: if cursor.eat("ALL") { vec![] } else { items(cursor, Cursor::dotted_name)? },
+                builds,
+                is_lenient,
+            },
+            Some(what) => RowAction::Derive {
+                what: if what == "INDEX" { Derived::Index } else { Derived::Projection },
+                names: vec![cursor.name()?],
+                builds,
+                is_lenient,
+            },
+        };
+        Ok((action, in_partition(cursor)?))
     };
+    let ((action, partition), text) = cursor.with_text(read)?;
     alter.commands.push(RowCommand { action, partition, text: format!("{start} {text}") });
     Ok(true)
 }
@@ -171,14 +238,16 @@ impl<'a> Parser<'a, '_> {
         let (mut alter, mut commands) = (Alter::default(), vec![]);
         cursor.list(|cursor| {
             let is_bracketed = cursor.eat_token(Token::LParen);
-            if let Some(alteration) = alteration(cursor)? {
+            if let Some(alterations) =
+                alteration(cursor)?.map_or_else(|| derived_alterations(cursor), |one| Ok(Some(vec![one])))?
+            {
                 if !alter.commands.is_empty() {
                     bail!(
                         Unsupported,
                         "in one ALTER, changes to the definition must come before changes to rows"
                     );
                 }
-                alter.alterations.push(alteration);
+                alter.alterations.extend(alterations);
             } else if !row_command(cursor, &mut alter)? {
                 commands.push(self.part_command(cursor)?);
             }

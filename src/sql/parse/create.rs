@@ -5,7 +5,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use super::statement::View;
 use super::{CreateTable, Engine, Parser, refuse, sees_query};
 use crate::error::{Result, bail};
-use crate::schema::{Column, DefaultKind};
+use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic};
 use crate::syntax::{Cursor, Expression, syntax_error};
 use crate::types::{ColumnType, Element, Kind};
 
@@ -22,7 +22,7 @@ pub(super) fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
 impl Parser<'_, '_> {
     pub(super) fn create_table(&mut self, cursor: &mut Cursor) -> Result<CreateTable> {
         let replaces = cursor.eat("OR REPLACE");
-        refuse(cursor, &["DICTIONARY", "FUNCTION", "INDEX", "USER"])?;
+        refuse(cursor, &["DICTIONARY", "INDEX", "USER"])?;
         let is_temporary = cursor.eat("TEMPORARY");
         let is_materialized = !is_temporary && cursor.eat("MATERIALIZED VIEW");
         let is_view = is_materialized || (!is_temporary && cursor.eat("VIEW"));
@@ -55,6 +55,7 @@ impl Parser<'_, '_> {
             "PARTITION BY",
             "ORDER BY",
             "PRIMARY KEY",
+            "SAMPLE BY",
             "SETTINGS",
             "COMMENT",
             if is_materialized { "POPULATE AS" } else { "EMPTY AS" },
@@ -70,6 +71,7 @@ impl Parser<'_, '_> {
                 "PARTITION BY" => once(&mut engine.partition_by, clause, key(cursor)?),
                 "ORDER BY" => once(&mut engine.order_by, clause, key(cursor)?),
                 "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
+                "SAMPLE BY" => once(&mut engine.sample_by, clause, cursor.expression()?),
                 "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
                 "COMMENT" => once(&mut table.comment, clause, cursor.string()?),
                 _ if is_view => {
@@ -87,7 +89,7 @@ impl Parser<'_, '_> {
                 _ => once(&mut table.like, clause, self.table(cursor)?),
             }?;
         }
-        refuse(cursor, &["SAMPLE BY", "TTL", "CLONE AS"])?;
+        refuse(cursor, &["TTL", "CLONE AS"])?;
         if is_view && table.view.is_none() { Err(cursor.expected("AS SELECT")) } else { Ok(table) }
     }
 }
@@ -98,7 +100,16 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
         if cursor.eat("PRIMARY KEY") {
             return once(&mut engine.primary_key, "PRIMARY KEY", key(cursor)?);
         }
-        refuse(cursor, &["INDEX", "PROJECTION", "CONSTRAINT"])?;
+        // A column can have these names too, and then its type follows.
+        let is_column = |cursor: &Cursor| matches!(cursor.peek(2), Token::Comma | Token::RParen);
+        match (!is_column(cursor)).then(|| cursor.eat_any(&["INDEX", "PROJECTION"])).flatten() {
+            Some("INDEX") => return IndexDefinition::parse(cursor).map(|index| engine.indexes.push(index)),
+            Some(_) => {
+                return ProjectionDefinition::parse(cursor)
+                    .map(|projection| engine.projections.push(projection));
+            }
+            None => refuse(cursor, &["CONSTRAINT"])?,
+        }
         let name = cursor.dotted_name()?;
         let (own, is_key) = columns_of(&name, cursor, false)?;
         marked.extend(is_key.then_some(Expression::Column(name)));
@@ -120,14 +131,15 @@ pub(super) fn columns_of(name: &str, cursor: &mut Cursor, modifies: bool) -> Res
 }
 
 fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bool)> {
-    let others: &[&str] = if modifies { &["COMMENT", "CODEC", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
+    let others: &[&str] =
+        if modifies { &["COMMENT", "CODEC", "STATISTICS", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
     let has_type =
         !DefaultKind::ALL.map(DefaultKind::keyword).iter().chain(others).any(|word| cursor.sees(word));
     let (function, of) = has_type.then(|| ColumnType::parse_with_function(cursor)).transpose()?.unzip();
     let mut column = Column::new(name, of);
     column.function = function.flatten();
     let (mut is_key, mut seen) = (false, vec![]);
-    let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "SETTINGS", "PRIMARY KEY"];
+    let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "STATISTICS", "SETTINGS", "PRIMARY KEY"];
     // Without brackets, SETTINGS are the statement's.
     while !(cursor.sees("SETTINGS") && cursor.peek(1) != &Token::LParen)
         && let Some(clause) =
@@ -143,6 +155,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
             "NOT NULL" if column.of().nullable => bail!(Invalid, "{} cannot be NOT NULL", column.of()),
             "NOT NULL" => {}
             "COMMENT" => column.comment = cursor.string()?,
+            "STATISTICS" => column.statistics = cursor.bracketed(Statistic::parse)?,
             "CODEC" => column.codec = cursor.bracketed(Cursor::expression)?,
             "SETTINGS" => column.settings = cursor.bracketed(Cursor::setting)?,
             "PRIMARY KEY" => is_key = true,
@@ -161,7 +174,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
             }
         }
     }
-    refuse(cursor, &["TTL", "STATISTICS", "AUTO_INCREMENT"]).map(|()| (column, is_key))
+    refuse(cursor, &["TTL", "AUTO_INCREMENT"]).map(|()| (column, is_key))
 }
 
 /// A Nested is an array column for each of its fields.

@@ -4,21 +4,28 @@ mod alter;
 mod create;
 mod statement;
 
+use std::sync::Arc;
+
 use datafusion::sql::sqlparser::ast::{FormatClause, Query};
 use datafusion::sql::sqlparser::tokenizer::Token;
 pub(super) use statement::{
-    Alter, Assignments, CatalogChange, CreateTable, Deduplicate, Engine, NameFilter, Parsed, PartAction,
-    PartitionName, RowAction, RowCommand, Rows, Show, Statement,
+    Alter, Assignments, CatalogChange, CreateTable, Deduplicate, Derived, Engine, NameFilter, Parsed,
+    PartAction, PartitionName, RowAction, RowCommand, Rows, Show, Statement,
 };
 
 use super::script::{inline_data, statements};
 use crate::catalog::TableName;
 use crate::error::{Result, bail};
 use crate::format::Format;
-use crate::syntax::{Cursor, Expression, Scanner, syntax_error};
+use crate::syntax::{Cursor, Expression, Lambda, Lambdas, Scanner, syntax_error};
 
 impl<'a> Parsed<'a> {
-    pub fn new(script: &'a str, database: &str, is_temporary: &dyn Fn(&str) -> bool) -> Result<Self> {
+    pub fn new(
+        script: &'a str,
+        database: &str,
+        is_temporary: &dyn Fn(&str) -> bool,
+        lambdas: &Lambdas,
+    ) -> Result<Self> {
         let mut all = statements(script);
         let (Some(sql), None) = (all.next(), all.next()) else {
             return Err(syntax_error("expected one statement; `statements` splits a script"));
@@ -41,6 +48,7 @@ impl<'a> Parsed<'a> {
             format: None,
         };
         let statement = Cursor::parse(head, |cursor| {
+            cursor.lambdas = Arc::clone(lambdas);
             parser.statement(cursor).and_then(|s| parser.ending(cursor).map(|()| s))
         })?;
         let outfile = Cursor::parse(tail, |cursor| {
@@ -136,6 +144,9 @@ impl<'a> Parser<'a, '_> {
         const STARTS: &[&str] = &[
             "INSERT INTO",
             "CREATE DATABASE",
+            "CREATE FUNCTION",
+            "CREATE OR REPLACE FUNCTION",
+            "DROP FUNCTION",
             "CREATE",
             "DROP DATABASE",
             "DROP TABLE",
@@ -177,10 +188,12 @@ impl<'a> Parser<'a, '_> {
         Ok(match start {
             "INSERT INTO" => self.insert(cursor)?,
             "CREATE" => Statement::CreateTable(Box::new(self.create_table(cursor)?)),
-            "ALTER TABLE" => {
-                let table = self.table(cursor)?;
-                self.alter(cursor, table)?
-            }
+            "ALTER TABLE" => match (self.table(cursor)?, cursor.eat("MODIFY QUERY")) {
+                (view, true) => cursor
+                    .with_text(Cursor::query)
+                    .map(|(query, sql)| Statement::ModifyQuery { view, query, sql })?,
+                (table, false) => self.alter(cursor, table)?,
+            },
             "DELETE FROM" | "UPDATE" => self.mutation(cursor, start == "UPDATE")?,
             "TRUNCATE" => {
                 cursor.eat_any(&["TABLE", "TEMPORARY TABLE"]);
@@ -212,12 +225,18 @@ impl<'a> Parser<'a, '_> {
 
     fn catalog_change(&self, start: &str, cursor: &mut Cursor) -> Result<Statement<'a>> {
         let is_lenient = match start {
-            "CREATE DATABASE" | "ATTACH TABLE" => cursor.eat("IF NOT EXISTS"),
+            "CREATE DATABASE" | "ATTACH TABLE" | "CREATE FUNCTION" => cursor.eat("IF NOT EXISTS"),
             "RENAME TABLE" => false,
             _ => cursor.eat("IF EXISTS"),
         };
         let change = match start {
             "CREATE DATABASE" => CatalogChange::CreateDatabase(cursor.name()?),
+            "DROP FUNCTION" => CatalogChange::DropFunction(cursor.name()?),
+            "CREATE FUNCTION" | "CREATE OR REPLACE FUNCTION" => CatalogChange::CreateFunction {
+                name: cursor.name()?,
+                function: Lambda::parse(cursor)?,
+                replaces: start.contains("REPLACE"),
+            },
             "DROP DATABASE" => CatalogChange::DropDatabase(cursor.name()?),
             "DROP TABLE" => CatalogChange::DropTable(self.table(cursor)?),
             "DROP TEMPORARY TABLE" => CatalogChange::DropTable(self.temporary_name(cursor)?),

@@ -7,8 +7,8 @@ use datafusion::sql::sqlparser::ast::Query;
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::format::Format;
-use crate::schema::{Alteration, Column};
-use crate::syntax::{Expression, Literal};
+use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition};
+use crate::syntax::{Expression, Lambda, Literal};
 
 pub(in crate::sql) type Assignments = Vec<(String, Literal)>;
 
@@ -36,6 +36,11 @@ pub(in crate::sql) enum Statement<'a> {
     Alter {
         table: TableName,
         alter: Alter,
+    },
+    ModifyQuery {
+        view: TableName,
+        query: Box<Query>,
+        sql: String,
     },
     Parts {
         table: TableName,
@@ -80,6 +85,8 @@ pub(in crate::sql) enum CatalogChange {
     DropDatabase(String),
     DropTable(TableName),
     DropView(TableName),
+    CreateFunction { name: String, function: Lambda, replaces: bool },
+    DropFunction(String),
     Detach(TableName),
     Attach(TableName),
     Rename(Vec<(TableName, TableName)>),
@@ -101,10 +108,34 @@ pub(in crate::sql) struct RowCommand {
 }
 
 pub(in crate::sql) enum RowAction {
-    Update { assignments: Vec<(String, Expression)>, condition: Expression },
-    Delete { condition: Expression, is_lightweight: bool },
-    Clear { column: String, is_lenient: bool },
+    Update {
+        assignments: Vec<(String, Expression)>,
+        condition: Expression,
+    },
+    Delete {
+        condition: Expression,
+        is_lightweight: bool,
+    },
+    Clear {
+        column: String,
+        is_lenient: bool,
+    },
     Materialize(String),
+    ApplyMasks,
+    /// `MATERIALIZE` if it `builds`, and otherwise `CLEAR`. No names are all the statistics.
+    Derive {
+        what: Derived,
+        names: Vec<String>,
+        builds: bool,
+        is_lenient: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::sql) enum Derived {
+    Index,
+    Projection,
+    Statistics,
 }
 
 pub(in crate::sql) enum PartAction {
@@ -150,6 +181,9 @@ pub(in crate::sql) struct Engine {
     pub partition_by: Option<Vec<Expression>>,
     pub order_by: Option<Vec<Expression>>,
     pub primary_key: Option<Vec<Expression>>,
+    pub sample_by: Option<Expression>,
+    pub indexes: Vec<IndexDefinition>,
+    pub projections: Vec<ProjectionDefinition>,
     pub settings: Option<Assignments>,
 }
 

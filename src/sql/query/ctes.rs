@@ -91,7 +91,10 @@ impl VisitorMut for Replace<'_> {
             && matches!(&name.0[..], [only] if only.as_ident().is_some_and(|name| name.value == self.0.alias.name.value))
         {
             if !with_hints.is_empty() {
-                return ControlFlow::Break(error!(Invalid, "{name} is a query, so it takes no FINAL"));
+                return ControlFlow::Break(error!(
+                    Invalid,
+                    "{name} is a query, so it takes no FINAL or SAMPLE"
+                ));
             }
             let mut alias = alias.take().unwrap_or_else(|| self.0.alias.clone());
             if alias.columns.is_empty() {

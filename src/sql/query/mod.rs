@@ -18,15 +18,18 @@ use std::sync::Arc;
 
 pub(super) use ctes::inline as inline_ctes;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDFImpl, Sort, SortExpr};
 use datafusion::sql::sqlparser::ast::{Query, VisitMut, VisitorMut};
 use planner::Planner;
 pub(super) use tables::reference;
 
 use super::execute::Execution;
+use crate::engine::View;
 use crate::error::{Error, Result};
 use crate::format::read::Structure;
-use crate::functions::{Operand, nan_last};
+use crate::functions::{Kernel, Operand, SIMPLE_STATE, nan_last};
+use crate::schema::Column;
 use crate::types::ColumnType;
 
 pub(super) fn structure_of(plan: &LogicalPlan) -> Structure {
@@ -73,4 +76,50 @@ fn sort_nan_last(plan: LogicalPlan) -> Result<LogicalPlan> {
         Ok(Transformed::yes(LogicalPlan::Sort(Sort { expr: order, ..sort })))
     };
     Ok(plan.transform_up_with_subqueries(change)?.data)
+}
+
+/// The columns of a table that is made for the rows of `plan`.
+pub(super) fn columns_of(plan: &LogicalPlan) -> Vec<Column> {
+    let column = |(position, (name, of))| {
+        let mut column = Column::new(name, Some(of));
+        column.function = simple_function(plan, position);
+        column
+    };
+    structure_of(plan).into_iter().enumerate().map(column).collect()
+}
+
+/// The function of a `SimpleAggregateFunction` that a column is, or is made by `-SimpleState`. Types do not carry it.
+fn simple_function(plan: &LogicalPlan, position: usize) -> Option<String> {
+    let in_input = |input: &LogicalPlan, expr: &Expr| {
+        let mut expr = expr.clone().unalias();
+        while let Some((kernel, [inner])) = Kernel::of(&expr)
+            && let Some(name) =
+                Some(kernel.name()).filter(|name| name.starts_with("as<") || name.starts_with(SIMPLE_STATE))
+        {
+            if let Some(function) = name.strip_prefix(SIMPLE_STATE) {
+                return Some(function.into());
+            }
+            expr = inner.clone();
+        }
+        simple_function(input, input.schema().maybe_index_of_column(expr.try_as_col()?)?)
+    };
+    match plan {
+        LogicalPlan::Projection(projection) => in_input(&projection.input, &projection.expr[position]),
+        LogicalPlan::Aggregate(aggregate) => in_input(&aggregate.input, aggregate.group_expr.get(position)?),
+        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source)
+            .ok()?
+            .downcast_ref::<View>()?
+            .storage
+            .definition()
+            .columns
+            .find(plan.schema().field(position).name())
+            .ok()?
+            .function
+            .clone(),
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => simple_function(plan.inputs()[0], position),
+        _ => plan
+            .inputs()
+            .into_iter()
+            .find_map(|input| in_input(input, &Expr::Column(plan.schema().qualified_field(position).into()))),
+    }
 }

@@ -14,7 +14,7 @@ use super::planner::{AS_CONDITION, AS_VALUE};
 use super::tables::{Tables, reference};
 use super::{flow, visit};
 use crate::error::{Error, Result, bail};
-use crate::functions::Aggregate;
+use crate::functions::{Aggregate, PREWHERE};
 use crate::syntax::call;
 
 pub(super) fn rewrite(query: &mut Query, tables: &Tables) -> Result<()> {
@@ -101,6 +101,7 @@ impl<'a> Rewrite<'a> {
         select.selection = select
             .prewhere
             .take()
+            .map(|condition| call(PREWHERE, vec![condition]))
             .into_iter()
             .chain(select.selection.take())
             .reduce(|a, b| call("and", vec![a, b]));

@@ -15,12 +15,12 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::{flow, numbers, visit};
 use crate::catalog::{SYSTEM_DATABASE, TableName, system};
-use crate::engine::{Modifiers, View};
+use crate::engine::{Modifiers, Sample, View};
 use crate::error::{Error, Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{Columns, Merging};
 use crate::sql::execute::Execution;
-use crate::syntax::{Expression, FINAL_HINT};
+use crate::syntax::{Expression, FINAL_HINT, SAMPLE_HINT};
 
 #[derive(Clone)]
 pub(super) struct Resolved {
@@ -48,8 +48,8 @@ pub(super) fn alias(name: impl Into<String>) -> TableAlias {
 /// Gives each table function and subquery a name, and refuses what DataFusion would silently drop.
 #[derive(Default)]
 struct Survey {
-    /// What the query calls each, what it is, and whether it has FINAL.
-    tables: Vec<(TableReference, TableReference, bool)>,
+    /// What the query calls each, what it is, and its FINAL and SAMPLE.
+    tables: Vec<(TableReference, TableReference, Modifiers)>,
     functions: Vec<(TableReference, String, TableFunctionArgs)>,
     subqueries: usize,
     /// Whatever might be a column's name.
@@ -60,7 +60,7 @@ impl Survey {
     fn factor(&mut self, factor: &mut TableFactor) -> Result<()> {
         let given = match factor {
             TableFactor::Table { sample: Some(_), .. } | TableFactor::Derived { sample: Some(_), .. } => {
-                bail!(Unsupported, "SAMPLE is not supported")
+                bail!(Unsupported, "SAMPLE takes a number or a fraction, after the name of a table")
             }
             TableFactor::Table {
                 name,
@@ -75,7 +75,7 @@ impl Survey {
                 ..
             } if with_hints
                 .iter()
-                .all(|hint| matches!(hint, Expr::Identifier(word) if word.value == FINAL_HINT))
+                .all(|hint| matches!(hint, Expr::Identifier(word) if word.value == FINAL_HINT || word.value.starts_with(SAMPLE_HINT)))
                 && partitions.is_empty()
                 && index_hints.is_empty() =>
             {
@@ -85,12 +85,18 @@ impl Survey {
                     *name = vec![Ident::new(&unique)].into();
                     self.functions.push((TableReference::bare(unique), function, args));
                 } else {
-                    let (table, is_final) = (reference(name)?, !std::mem::take(with_hints).is_empty());
-                    if is_final {
+                    let (table, mut modifiers) = (reference(name)?, Modifiers::default());
+for hint in std::mem::take(with_hints).iter().map(|hint| hint.to_string().replace('`', "")) {
+ match hint.strip_prefix(SAMPLE_HINT).and_then(|sample| sample.split_once(' ')) {
+  Some((size, offset)) => modifiers.sample = Some(Sample::new(size, offset)?),
+  None => modifiers.is_final = true,
+ }
+}
+if !modifiers.is_empty() {
                         given.get_or_insert_with(|| alias(table.table()));
-                        *name = vec![Ident::new(format!("{table} FINAL"))].into();
+                        *name = vec![Ident::new(format!("{table}#{}", self.tables.len()))].into();
                     }
-                    self.tables.push((reference(name)?, table, is_final));
+                    self.tables.push((reference(name)?, table, modifiers));
                 }
                 given
             }
@@ -149,11 +155,11 @@ impl Execution<'_> {
     pub(super) async fn resolve_tables(&self, query: &mut Query) -> Result<Tables> {
         let (mut survey, mut tables, mut by_name) = (Survey::default(), Tables::new(), HashMap::new());
         visit(query, &mut survey)?;
-        for (called, reference, is_final) in survey.tables {
+        for (called, reference, modifiers) in survey.tables {
             let unqualified =
                 if self.temporary.contains_key(reference.table()) { "" } else { &self.current_database };
             let name = TableName::new(reference.schema().unwrap_or(unqualified), reference.table());
-            tables.insert(called, self.resolve(&name, is_final, &survey.words, &mut by_name).await?);
+            tables.insert(called, self.resolve(&name, modifiers, &survey.words, &mut by_name).await?);
         }
         for (reference, function, args) in survey.functions {
             let table = match function.to_ascii_lowercase().as_str() {
@@ -169,23 +175,26 @@ impl Execution<'_> {
     }
 
     /// With FINAL if the query says so, or if the setting does and the table takes it.
-    pub(in crate::sql) fn modified(&self, table: View, is_final: bool) -> Result<View> {
+    pub(in crate::sql) fn modified(&self, table: View, modifiers: Modifiers) -> Result<View> {
         let has_rule = table.storage.definition().merging != Merging::Ordinary;
-        table.modified(Modifiers { is_final: is_final || (self.settings.sql.r#final && has_rule) })
+        table.modified(Modifiers {
+            is_final: modifiers.is_final || (self.settings.sql.r#final && has_rule),
+            ..modifiers
+        })
     }
 
     /// `pinned` has the tables that the query has named before.
     async fn resolve(
         &self,
         name: &TableName,
-        is_final: bool,
+        modifiers: Modifiers,
         words: &HashSet<String>,
         pinned: &mut HashMap<TableName, (View, usize)>,
     ) -> Result<Resolved> {
         let in_table = |error: Error| error.at(format_args!("table {name}"));
         if name.database == SYSTEM_DATABASE {
-            if is_final {
-                bail!(Invalid, "a system table takes no FINAL");
+            if !modifiers.is_empty() {
+                bail!(Invalid, "a system table takes no FINAL or SAMPLE");
             }
             let table = if name.table == "numbers" {
                 numbers::table(&[])?
@@ -197,7 +206,7 @@ impl Execution<'_> {
         if !pinned.contains_key(name) {
             let table = self.table(name).await?;
             if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
-                let rows = self.read_view(table.definition(), view, is_final).await.map_err(in_table)?;
+                let rows = self.read_view(table.definition(), view, modifiers).await.map_err(in_table)?;
                 return Ok(Resolved { source: provider_as_source(rows), hidden: vec![] });
             }
             let view =
@@ -207,7 +216,7 @@ impl Execution<'_> {
         let (view, ordinary) = pinned[name].clone();
         let hidden = view.schema().fields().iter().skip(ordinary).map(|field| field.name().clone()).collect();
         Ok(Resolved {
-            source: provider_as_source(Arc::new(self.modified(view, is_final).map_err(in_table)?)),
+            source: provider_as_source(Arc::new(self.modified(view, modifiers).map_err(in_table)?)),
             hidden,
         })
     }

@@ -1,5 +1,6 @@
 //! Changes to stored rows. Each statement writes its parts aside, and then commits once.
 
+mod derive;
 mod partitions;
 mod revise;
 mod stage;
@@ -18,11 +19,12 @@ pub(crate) use transfer::{move_parts, settle_move};
 use super::manifest::{Change, Manifest};
 use super::merge::{Registered, Work};
 use super::part::{Part, PartData};
+use super::skip_index::check_types;
 use super::table::Table;
 use super::write::{Claim, Write};
 use crate::engine::mutation::Mutation;
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::schema::Definition;
+use crate::schema::{ColumnId, Definition};
 use crate::storage::Durability;
 
 /// After so many rounds of catching up with inserts, an `ALTER` turns them away.
@@ -44,6 +46,11 @@ pub(crate) enum EditKind {
     Mask(Expr),
     Clear(String),
     Materialize(String),
+    /// Builds the indexes, projections or statistics with these ids.
+    Build(Vec<ColumnId>),
+    Discard(Vec<ColumnId>),
+    /// Writes the parts that have masks again, without those rows.
+    ApplyMasks,
 }
 
 /// Parts as they were claimed, and what has become of each.
@@ -76,6 +83,7 @@ fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
 /// Gives `table` the definition `new`, and then makes `edits`. Gives the number of rows that they matched.
 pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
     new.check()?;
+    check_types(new, Some(&table.schema.definition), &table.environment)?;
     let (altered, now) = (table.under(new)?, table.environment.now());
     let mut stages = Stage::between(table, &altered, now)?;
     let converts = !stages.is_empty();

@@ -8,6 +8,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::derive::{after_change, refreshed};
 use super::stage::{Action, Computed, Stage};
 use crate::engine::batches::needed;
 use crate::engine::filter::selected;
@@ -21,7 +22,7 @@ use crate::engine::merge_tree::write::Write;
 use crate::engine::mutation::Mutation;
 use crate::error::Result;
 use crate::functions::evaluate;
-use crate::schema::{Column, Merging, TableSchema};
+use crate::schema::{Column, Merging, ProjectionMode, TableSchema};
 use crate::types::{cast, check_range, plain_type};
 
 /// What becomes of each of `parts`, and how many rows the stages' conditions matched.
@@ -36,7 +37,7 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
             Action::Mutate(Mutation { condition, .. }) | Action::Mask(condition) => {
                 matching(&stage.from, &Manifest::listing(current), condition).await?
             }
-            Action::Compute(_) => OpenPart::all(&stage.from, current)
+            _ => OpenPart::all(&stage.from, current)
                 .await?
                 .into_iter()
                 .map(|part| (part, RowSet::default()))
@@ -61,19 +62,38 @@ async fn revise(
         Action::Compute(computed) => {
             let wanted: Vec<_> = computed
                 .iter()
-                .filter(|new| !new.only_if_absent || reader.meta.column(new.column.id).is_none())
+                .filter(|new| {
+                    if reader.meta.column(new.column.id).is_some() {
+                        !new.only_if_absent
+                    } else {
+                        !new.only_if_stored
+                    }
+                })
                 .cloned()
                 .collect();
-            if wanted.is_empty() {
-                return Ok(Some(Arc::clone(&reader.part.data)));
+            let mut data = Arc::clone(&reader.part.data);
+            if !wanted.is_empty() {
+                let columns = origins(
+                    &stage.to.schema,
+                    reader,
+                    &wanted.iter().map(|new| new.column.clone()).collect::<Vec<_>>(),
+                );
+                data = compute(write, part, &stage.from.schema, &columns, wanted, true).await?;
             }
-            let columns = origins(
-                &stage.to.schema,
-                reader,
-                &wanted.iter().map(|new| new.column.clone()).collect::<Vec<_>>(),
-            );
-            return compute(write, part, &stage.from.schema, &columns, wanted, true).await.map(Some);
+            let changed: Vec<_> =
+                computed.iter().filter(|new| !new.only_if_absent).map(|new| new.column.clone()).collect();
+            return if changed.is_empty() {
+                Ok(Some(data))
+            } else {
+                after_change(write, &stage.to, reader, data, &changed).await.map(Some)
+            };
         }
+        Action::Derive { ids, builds } => {
+            return refreshed(write, &stage.to, reader.part.clone(), ids, if *builds { ids } else { &[] })
+                .await
+                .map(Some);
+        }
+        Action::ApplyMasks if reader.deleted.is_none() => return Ok(Some(Arc::clone(&reader.part.data))),
         Action::Mutate(mutation) if !mutation.is_delete() => mutation,
         _ if rows.len() == reader.part.data.live_rows() => return Ok(None),
         action => {
@@ -81,7 +101,19 @@ async fn revise(
             reader.deleted.iter().for_each(|earlier| deleted.add_all(earlier));
             let data = reader.part.data.masked(Mask::write(write, Arc::new(deleted)).await?);
             if matches!(action, Action::Mask(_)) {
-                return Ok(Some(data));
+                let ids: Vec<_> =
+                    stage.to.schema.definition.projections.iter().map(|projection| projection.id).collect();
+                let rebuilds =
+                    stage.to.schema.settings.lightweight_mutation_projection_mode == ProjectionMode::Rebuild;
+                return refreshed(
+                    write,
+                    &stage.to,
+                    Part { data, ..reader.part.clone() },
+                    &ids,
+                    if rebuilds { &ids } else { &[] },
+                )
+                .await
+                .map(Some);
             }
             let (is_folded, source) = (data.is_folded, [Part { data, ..reader.part.clone() }]);
             let rewritten = rewrite(
@@ -104,6 +136,7 @@ async fn revise(
         if let Some(matches) = rows.among(number, 0..group.shape.rows) {
             let mutation = mutation.clone();
             values = write.workers.run(move || mutation.updated(&values, &matches.into())).await?;
+            stage.to.rule.check_changed(&values)?;
         }
         let new = columns
             .iter()
@@ -111,7 +144,15 @@ async fn revise(
             .filter_map(|(column, _)| values.column_by_name(&column.name).cloned());
         reviser.append(number, new.collect()).await?;
     }
-    reviser.finish(stays_folded(schema, reader)).await.map(Some)
+    after_change(
+        write,
+        &stage.to,
+        reader,
+        reviser.finish(stays_folded(schema, reader)).await?,
+        &mutation.changed(),
+    )
+    .await
+    .map(Some)
 }
 
 /// New values can make a row's sums zero.

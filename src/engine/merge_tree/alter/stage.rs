@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, ident};
 
 use super::{Edit, EditKind};
@@ -9,7 +10,7 @@ use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::table::Table;
 use crate::engine::mutation::Mutation;
 use crate::error::{Result, bail, error};
-use crate::schema::{Column, ColumnId, Columns};
+use crate::schema::{Column, ColumnId, Columns, DefaultKind};
 use crate::storage::Millis;
 use crate::syntax::quote;
 
@@ -20,6 +21,8 @@ pub(super) struct Computed {
     pub value: Expr,
     /// Whether the parts that store the column keep their values.
     pub only_if_absent: bool,
+    /// Whether the parts that lack the column go on lacking it.
+    pub only_if_stored: bool,
 }
 
 #[derive(Debug)]
@@ -27,6 +30,8 @@ pub(super) enum Action {
     Mutate(Mutation),
     Mask(Expr),
     Compute(Vec<Computed>),
+    Derive { ids: Vec<ColumnId>, builds: bool },
+    ApplyMasks,
 }
 
 #[derive(Debug)]
@@ -64,7 +69,19 @@ impl Stage {
         };
         let action = match &edit.kind {
             EditKind::Mutate(mutation) => Action::Mutate(mutation.clone()),
-            EditKind::Mask(condition) => Action::Mask(condition.clone()),
+            EditKind::Mask(condition) => {
+                if !table.projections.is_empty() {
+                    table
+                        .schema
+                        .settings
+                        .lightweight_mutation_projection_mode
+                        .check("lightweight_mutation_projection_mode", "DELETE FROM")?;
+                }
+                Action::Mask(condition.clone())
+            }
+            EditKind::Build(ids) => Action::Derive { ids: ids.clone(), builds: true },
+            EditKind::Discard(ids) => Action::Derive { ids: ids.clone(), builds: false },
+            EditKind::ApplyMasks => Action::ApplyMasks,
             EditKind::Clear(name) => {
                 let cleared = |column: &Column| {
                     definition.check_changeable(&column.name, "cleared")?;
@@ -74,9 +91,39 @@ impl Stage {
                         column: column.clone(),
                         value: columns.absent_value(&column.with_id(id), now)?.expr,
                         only_if_absent: false,
+                        only_if_stored: false,
                     })
                 };
-                Action::Compute(stored(name)?.into_iter().map(cleared).collect::<Result<_>>()?)
+                let mut computed = stored(name)?.into_iter().map(cleared).collect::<Result<Vec<_>>>()?;
+                for column in
+                    columns.in_dependency_order()?.into_iter().map(|at| &columns[at]).filter(|column| {
+                        column.default_kind == Some(DefaultKind::Materialized) && !column.is_or_is_in(name)
+                    })
+                {
+                    let (value, mut is_changed) = (columns.absent_value(column, now)?.expr, false);
+                    let replace = |expr: Expr| match computed
+                        .iter()
+                        .find(|new| expr.try_as_col().is_some_and(|used| used.name == new.column.name))
+                    {
+                        Some(new) => {
+                            is_changed = true;
+                            Ok(Transformed::yes(new.value.clone()))
+                        }
+                        None => Ok(Transformed::no(expr)),
+                    };
+                    let value = value.transform_up(replace)?.data;
+                    if is_changed {
+                        definition.check_changeable(&column.name, "computed anew")?;
+                        computed.push(Computed {
+                            column: column.clone(),
+                            value,
+                            only_if_absent: false,
+                            only_if_stored: false,
+                        });
+                    }
+                }
+                computed.sort_by_key(|new| columns.iter().position(|column| column.id == new.column.id));
+                Action::Compute(computed)
             }
             EditKind::Materialize(name) => {
                 let column = stored(name).and(columns.find(name))?.clone();
@@ -91,6 +138,7 @@ impl Stage {
                     value: if only_if_absent { ident(name) } else { default.expr },
                     column,
                     only_if_absent,
+                    only_if_stored: false,
                 }])
             }
         };
@@ -107,19 +155,34 @@ impl Stage {
     pub fn between(from: &Arc<Table>, to: &Arc<Table>, now: Millis) -> Result<Vec<Self>> {
         let (old_columns, columns) = (from.schema.columns(), to.schema.columns());
         let (mut converted, mut added) = (vec![], vec![]);
+        let is_redefined = |old: &Column| {
+            columns.iter().any(|column| {
+                column.id == old.id && (column.default != old.default || !column.reads_values_of(old))
+            })
+        };
+        let (is_any_redefined, definition) = (old_columns.iter().any(is_redefined), &to.schema.definition);
+        let is_relied_on = |name: &str| {
+            definition.role_of(name).is_some() || definition.derived(&[name]).iter().any(|(_, uses)| *uses)
+        };
         for column in columns.stored() {
             let is_unsteady = varies(columns, &column)?;
             match old_columns.iter().find(|old| old.id == column.id && old.is_stored()) {
-                Some(old) if !column.reads_values_of(old) => converted.push(Computed {
-                    value: columns.conversion(old, &column, now)?.expr,
-                    column,
-                    only_if_absent: false,
-                }),
-                // A part that lacks the column follows its default, unless that would upset its order or
+                Some(old) if !column.reads_values_of(old) =>
+                // As in ClickHouse, rows from before the column was added take the new type's default.
+                {
+                    converted.push(Computed {
+                        value: columns.conversion(old, &column, now)?.expr,
+                        only_if_stored: !is_unsteady,
+                        column,
+                        only_if_absent: false,
+                    })
+                }
+                // A part that lacks the column follows its default, unless that would upset its order or an index, or
                 // give another value each time, or the field of a Nested has lost what gave its lengths.
                 Some(old)
-                    if (old.default != column.default
-                        && to.schema.definition.role_of(&column.name).is_some())
+                    if (is_any_redefined
+                        && (old.default.is_some() || column.default.is_some())
+                        && is_relied_on(&column.name))
                         || (is_unsteady && !varies(old_columns, old)?)
                         || (old.nested().is_some()
                             && old_columns.iter().any(|other| {
@@ -127,12 +190,18 @@ impl Stage {
                                     && columns.iter().all(|kept| kept.id != other.id)
                             })) =>
                 {
-                    converted.push(Computed { value: ident(&old.name), column, only_if_absent: true })
+                    converted.push(Computed {
+                        value: ident(&old.name),
+                        column,
+                        only_if_absent: true,
+                        only_if_stored: false,
+                    })
                 }
                 None if is_unsteady => added.push(Computed {
                     value: columns.absent_value(&column, now)?.expr,
                     column,
                     only_if_absent: true,
+                    only_if_stored: false,
                 }),
                 _ => {}
             }
@@ -150,6 +219,26 @@ impl Stage {
                 partition_id: None,
             })
         };
-        Ok([("MODIFY", from, converted), ("MATERIALIZE", to, added)].into_iter().filter_map(stage).collect())
+        let kept = definition.derived(&[]);
+        let ids: Vec<_> = from
+            .schema
+            .definition
+            .derived(&[])
+            .into_iter()
+            .filter(|old| !kept.contains(old))
+            .map(|(id, _)| id)
+            .collect();
+        let discard = (!ids.is_empty()).then(|| Self {
+            from: Arc::clone(to),
+            to: Arc::clone(to),
+            action: Action::Derive { ids, builds: false },
+            text: "DROP INDEX, PROJECTION or STATISTICS".into(),
+            partition_id: None,
+        });
+        Ok([("MODIFY", from, converted), ("MATERIALIZE", to, added)]
+            .into_iter()
+            .filter_map(stage)
+            .chain(discard)
+            .collect())
     }
 }

@@ -64,10 +64,23 @@ pub(super) async fn copy(write: &Write, source: &Table, parts: Vec<Part>) -> Res
                 column: column.clone(),
                 value: ident(&column.name),
                 only_if_absent: false,
+                only_if_stored: false,
             }));
             columns.push((column, stored.map_or(Origin::New, |stored| Origin::Kept(stored.id))));
         }
         let copy = revise::compute(write, &part, from, &columns, computed, false).await?;
+        let (stale, wanted): (Vec<_>, Vec<_>) = (
+            copy.indexes.keys().chain(copy.projections.keys()).copied().collect(),
+            to.definition.derived(&[]).into_iter().map(|(id, _)| id).collect(),
+        );
+        let copy = super::derive::refreshed(
+            write,
+            &write.table,
+            Part { data: copy, ..part.reader().part.clone() },
+            &stale,
+            &wanted,
+        )
+        .await?;
         copies.push(copy.folded(copy.is_folded && from.definition.merging == to.definition.merging));
     }
     Ok(copies)

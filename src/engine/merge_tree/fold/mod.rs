@@ -88,7 +88,13 @@ impl Rule {
         {
             bail!(Invalid, "column {version} is the version, so it cannot be NULL");
         }
+        self.check_changed(rows)
+    }
+
+    /// For `rows` that have only some of the columns.
+    pub fn check_changed(&self, rows: &RecordBatch) -> Result<()> {
         if let Some((name, allowed @ [stands, cancels])) = self.merging.marker()
+            && rows.column_by_name(name).is_some()
             && markers(rows, name)?
                 .iter()
                 .any(|value| value.is_none_or(|value| !allowed.contains(&value.into())))

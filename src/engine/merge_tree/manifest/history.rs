@@ -25,8 +25,10 @@ pub(crate) struct DoneMutation {
 }
 
 impl Manifest {
-    pub fn has_seen(&self, identity: &str) -> bool {
-        self.inserts.iter().any(|insert| insert.identity == identity)
+    pub fn has_seen(&self, identity: &str, partition: &str) -> bool {
+        self.inserts.iter().any(|insert| {
+            insert.identity == identity && insert.blocks.iter().any(|(known, _)| **known == *partition)
+        })
     }
 
     pub(super) fn remember_insert(&mut self, identity: &str, partitions: &[Arc<str>], window: u64) {
@@ -44,8 +46,11 @@ impl Manifest {
                 part.partition_id == *partition && (part.min_block..=part.max_block).contains(block)
             })
         };
-        self.inserts =
-            self.inserts.iter().filter(|insert| !insert.blocks.iter().any(is_dropped)).cloned().collect();
+        let rest = |insert: &SeenInsert| SeenInsert {
+            identity: insert.identity.clone(),
+            blocks: insert.blocks.iter().filter(|block| !is_dropped(block)).cloned().collect(),
+        };
+        self.inserts = self.inserts.iter().map(rest).filter(|insert| !insert.blocks.is_empty()).collect();
     }
 
     pub(super) fn remember_mutation(&mut self, commands: &[String], time: Millis) {

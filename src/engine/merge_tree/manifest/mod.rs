@@ -16,6 +16,7 @@ use shelf::Shelf;
 
 use self::part_log::EventType;
 use super::part::{Part, PartData, PartName};
+use super::skip_index::check_types;
 use crate::environment::Environment;
 use crate::error::{Result, error};
 use crate::schema::Definition;
@@ -137,6 +138,7 @@ impl Manifest {
         if let (Some(new), None) = (new, &log.state().definition) {
             // A definition that cannot be opened must not be stored.
             new.check()?;
+            check_types(new, None, environment)?;
             let create = |state: &Self| {
                 Ok(state.definition.is_none().then(|| vec![Change::Create(Arc::new(new.clone()))]))
             };

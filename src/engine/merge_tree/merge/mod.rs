@@ -12,7 +12,7 @@ use futures::{StreamExt, stream};
 use registry::Running;
 pub(crate) use registry::{Merges, Registered, Work};
 use run::Merge;
-pub(crate) use run::rewrite;
+pub(crate) use run::{merge_rows, rewrite};
 use select::{Candidate, Limits, select};
 use tokio_util::sync::CancellationToken;
 
@@ -73,6 +73,12 @@ impl Optimize {
             );
         }
         let Some(distinct) = &self.distinct else { return Ok(()) };
+        if !schema.projections.is_empty() {
+            schema
+                .settings
+                .deduplicate_merge_projection_mode
+                .check("deduplicate_merge_projection_mode", "DEDUPLICATE")?;
+        }
         if let Some(name) = distinct.iter().find(|name| schema.plain.index_of(name).is_err()) {
             bail!(Invalid, "there is no stored column {name} to deduplicate by");
         }

@@ -1,5 +1,6 @@
 //! Runs one merge, in memory that does not grow with its parts.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -11,11 +12,13 @@ use super::{Optimize, Running};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
 use crate::engine::merge_tree::part::{Part, PartData, PartWriter, Partition};
+use crate::engine::merge_tree::projection;
 use crate::engine::merge_tree::scan::{block_columns, read_merged};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::write::Write;
 use crate::environment::Workers;
 use crate::error::{Result, bail, error};
+use crate::storage::ObjectId;
 
 pub(crate) struct Merge {
     table: Arc<Table>,
@@ -91,7 +94,13 @@ impl Merge {
             }
         };
         write.finish(written.unwrap_or_else(|| Err(cancelled())), edit).await?;
-        self.table.environment.cache.forget(|object| sources.iter().any(|part| part.data.object == object));
+        let gone: HashSet<_> = sources
+            .iter()
+            .flat_map(|part| part.data.files())
+            .filter_map(|file| ObjectId::of_file(&file))
+            .chain(sources.iter().map(|part| part.data.object))
+            .collect();
+        self.table.environment.cache.forget(|object| gone.contains(&object));
         Ok(())
     }
 }
@@ -105,15 +114,30 @@ pub(crate) async fn rewrite(
     pass: Pass,
     progress: &AtomicU64,
 ) -> Result<Option<Arc<PartData>>> {
+    let keeps_all = rule.keeps_all();
+    let Some(data) = merge_rows(write, table, sources, rule, pass, progress).await? else { return Ok(None) };
+    projection::of_merge(write, table, data, sources, keeps_all).await.map(Some)
+}
+
+/// As [`rewrite`], without projections.
+pub(crate) async fn merge_rows(
+    write: &Write,
+    table: &Table,
+    sources: &[Part],
+    rule: Arc<Rule>,
+    pass: Pass,
+    progress: &AtomicU64,
+) -> Result<Option<Arc<PartData>>> {
     let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
     let (rows, bytes, keeps_all) =
         (total(PartData::live_rows), total(|part| part.uncompressed_bytes), rule.keeps_all());
     let columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
     let (mut merged, mut writer, mut written) = (
         read_merged(table, sources, rule, pass, &write.workers).await?,
-        PartWriter::new(write, &columns, rows, bytes)?,
+        PartWriter::new(write, table, &columns, rows, bytes)?,
         0,
     );
+    writer.is_lenient = true;
     while let Some(batch) = merged.next().await? {
         writer.write(&batch).await?;
         written += batch.num_rows() as u64;

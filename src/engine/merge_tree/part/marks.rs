@@ -98,7 +98,7 @@ impl From<Marks> for Vec<GroupShape> {
 }
 
 impl Marks {
-    fn group_of(&self, granule: usize) -> usize {
+    pub fn group_of(&self, granule: usize) -> usize {
         self.groups.partition_point(|group| group.first_granule <= granule) - 1
     }
 

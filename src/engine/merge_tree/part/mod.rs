@@ -16,10 +16,10 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub(crate) use marks::{Marks, Piece};
+pub(crate) use marks::{GroupShape, Marks, Piece};
 pub(crate) use meta::PartMeta;
 pub(crate) use name::PartName;
-pub(crate) use partition::{Partition, partition_id};
+pub(crate) use partition::{Partition, extremes, partition_id};
 pub(crate) use reader::{PartReader, ReadColumn, ReadMetrics};
 pub(crate) use reviser::{Origin, Reviser};
 pub(crate) use row_set::RowSet;
@@ -29,6 +29,7 @@ use tokio::sync::OnceCell;
 use uuid::Uuid;
 pub(crate) use writer::PartWriter;
 
+use super::skip_index::IndexFile;
 use super::write::Write;
 use crate::error::{Error, Result, error};
 use crate::schema::ColumnId;
@@ -54,6 +55,14 @@ pub(crate) struct PartData {
     pub shared: BTreeMap<ColumnId, ObjectId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mask: Option<Mask>,
+    /// Of indexes and of columns' statistics, by id. A part may lack any, as it may any projection.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub indexes: BTreeMap<ColumnId, IndexFile>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub projections: BTreeMap<ColumnId, Arc<PartData>>,
+    /// Names a change that wrote no new columns or mask.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub revised: Option<ObjectId>,
     /// Whether the engine's rule has been applied to its rows.
     #[serde(default)]
     pub is_folded: bool,
@@ -98,7 +107,14 @@ impl Mask {
 impl PartData {
     /// What tells it from every part that it shares files with. A mask is written anew with its part.
     pub fn revision(&self) -> ObjectId {
-        self.mask.as_ref().map_or(self.object, |mask| mask.object)
+        self.revised.or(self.mask.as_ref().map(|mask| mask.object)).unwrap_or(self.object)
+    }
+
+    /// With its indexes and projections.
+    pub fn total_bytes(&self) -> u64 {
+        self.bytes_on_disk
+            + self.indexes.values().map(|index| index.bytes).sum::<u64>()
+            + self.projections.values().map(|part| part.bytes_on_disk).sum::<u64>()
     }
 
     pub fn live_rows(&self) -> u64 {
@@ -110,7 +126,7 @@ impl PartData {
     }
 
     pub fn masked(&self, mask: Mask) -> Arc<Self> {
-        Arc::new(Self { mask: Some(mask), ..self.clone() })
+        Arc::new(Self { mask: Some(mask), revised: None, ..self.clone() })
     }
 
     pub fn is_wide(&self) -> bool {
@@ -134,13 +150,18 @@ impl PartData {
         }
     }
 
-    pub fn files(&self) -> Vec<String> {
+    pub fn column_files(&self) -> Vec<String> {
         let columns = if self.wide.is_empty() { &[0][..] } else { &self.wide };
-        columns
-            .iter()
-            .map(|column| self.file_of(*column))
+        columns.iter().map(|column| self.file_of(*column)).collect()
+    }
+
+    pub fn files(&self) -> Vec<String> {
+        self.column_files()
+            .into_iter()
             .chain([meta_file(self.object)])
             .chain(self.mask.iter().map(Mask::file))
+            .chain(self.indexes.values().map(IndexFile::name))
+            .chain(self.projections.values().flat_map(|part| part.files()))
             .collect()
     }
 }
@@ -177,11 +198,11 @@ impl Part {
         envelope::open(kind, &bytes).map_err(|error| self.failed(data, &file, error))
     }
 
-    fn failed(&self, data: &Location, file: &str, cause: Error) -> Error {
+    pub fn failed(&self, data: &Location, file: &str, cause: Error) -> Error {
         cause.at(format_args!("part {}, file {}", self.name, data.path(file)))
     }
 
-    fn missing(&self, data: &Location, file: &str) -> Error {
+    pub fn missing(&self, data: &Location, file: &str) -> Error {
         let hint = "if another process replaced the part while this one read it, raise old_parts_lifetime";
         self.failed(data, file, error!(Corrupt, "it is missing; {hint}"))
     }

@@ -52,7 +52,7 @@ pub(crate) fn partition_id(key: &[ArrayRef], types: &[ColumnType]) -> Result<Str
 }
 
 /// The least of `values` and the greatest, in a key's order.
-fn extremes(values: &ArrayRef) -> Result<ArrayRef> {
+pub(crate) fn extremes(values: &ArrayRef) -> Result<ArrayRef> {
     if let (Some(bounds), 0) = (integers::bounds(values), values.null_count()) {
         return integers::make(values.data_type(), &bounds, None);
     }

@@ -118,7 +118,8 @@ impl<'a> Reviser<'a> {
             .files
             .finish(self.old.meta.index.clone(), self.old.part.data.partition.clone(), self.shared)
             .await?;
-        Ok(Arc::new(PartData { mask, is_folded, ..data }))
+        let PartData { indexes, projections, .. } = self.old.part.data.as_ref().clone();
+        Ok(Arc::new(PartData { mask, is_folded, indexes, projections, ..data }))
     }
 
     /// Only a footer has what other Parquet readers need to know of a chunk.

@@ -1,6 +1,6 @@
 //! Writes sorted rows as a part, a few row groups at a time.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,6 +14,8 @@ use super::files::{GroupColumn, PartFiles};
 use super::marks::GroupShape;
 use super::{PartData, Partition};
 use crate::engine::merge_tree::prune::Index;
+use crate::engine::merge_tree::skip_index::IndexWriter;
+use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::write::Write;
 use crate::error::Result;
 use crate::schema::Column;
@@ -31,10 +33,16 @@ struct EncodedGroup {
     columns: Vec<GroupColumn>,
     /// The primary key of each granule's first row, and then of the last row.
     keys: Vec<ArrayRef>,
+    segments: Vec<Result<Vec<Vec<u8>>>>,
 }
 
 pub(crate) struct PartWriter<'a> {
     write: &'a Write,
+    table: &'a Table,
+    /// For each of the table's indexes, until it is given up.
+    indexes: Vec<Option<IndexWriter>>,
+    /// Whether rows that an index refuses only cost the part that index. They are in the table already.
+    pub is_lenient: bool,
     encoders: Arc<[Encoder]>,
     group_rows: usize,
     /// Slices of what has been given and not yet cut into a row group.
@@ -48,10 +56,19 @@ pub(crate) struct PartWriter<'a> {
 
 impl<'a> PartWriter<'a> {
     /// `columns` start with the table's stored ones. `rows` and `bytes` are what it will be given.
-    pub fn new(write: &'a Write, columns: &[Column], rows: u64, bytes: u64) -> Result<Self> {
+    pub fn new(
+        write: &'a Write,
+        table: &'a Table,
+        columns: &[Column],
+        rows: u64,
+        bytes: u64,
+    ) -> Result<Self> {
         let encoders: Arc<[Encoder]> = columns.iter().map(Encoder::new).collect::<Result<_>>()?;
         Ok(Self {
-            files: PartFiles::new(write, &encoders, write.schema().settings.is_wide(rows, bytes))?,
+            files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))?,
+            indexes: table.indexes.iter().map(|_| Some(IndexWriter::new(write))).collect(),
+            is_lenient: false,
+            table,
             group_rows: GROUP_ROWS.max(rows as usize / MAX_GROUPS),
             pending: vec![],
             pending_rows: 0,
@@ -84,7 +101,7 @@ impl<'a> PartWriter<'a> {
     /// Starts to encode the pending rows. The last batch stays listed, as `write` may be amid it.
     fn cut_group(&mut self, is_last: bool) {
         let shape =
-            GroupShape::cut(self.pending_rows, self.pending_bytes, is_last, &self.write.schema().settings);
+            GroupShape::cut(self.pending_rows, self.pending_bytes, is_last, &self.table.schema.settings);
         if shape.rows == 0 {
             return;
         }
@@ -101,7 +118,8 @@ impl<'a> PartWriter<'a> {
         self.pending_bytes =
             self.pending.iter().map(|(rows, range)| rows_size(&rows.slice(range.start, range.len()))).sum();
 
-        let (encoders, schema) = (Arc::clone(&self.encoders), Arc::clone(self.write.schema()));
+        let (encoders, schema, indexes) =
+            (Arc::clone(&self.encoders), Arc::clone(&self.table.schema), Arc::clone(&self.table.indexes));
         let encode = move || {
             let rows = concat_batches(slices[0].schema_ref(), &slices)?;
             let column = |(encoder, values)| GroupColumn::encode(encoder, values, shape.block_rows);
@@ -111,6 +129,7 @@ impl<'a> PartWriter<'a> {
             let keys = schema.primary_key.evaluate(&marked)?.iter().map(compacted).collect::<Result<_>>()?;
             Ok(EncodedGroup {
                 shape,
+                segments: indexes.iter().map(|index| index.build(&rows, shape)).collect(),
                 columns: encoders.iter().zip(rows.columns()).map(column).collect::<Result<_>>()?,
                 keys,
             })
@@ -123,7 +142,18 @@ impl<'a> PartWriter<'a> {
         while self.encoding.len() > in_flight
             && let Some(group) = self.encoding.pop_front()
         {
-            let EncodedGroup { shape, columns, keys } = group.await?;
+            let EncodedGroup { shape, columns, keys, segments } = group.await?;
+            for (slot, segment) in self.indexes.iter_mut().zip(segments) {
+                match (slot.take(), segment) {
+                    (Some(writer), Ok(blocks)) => slot.insert(writer).append(blocks).await?,
+                    (Some(writer), Err(error)) if self.is_lenient => {
+                        tracing::warn!(%error, "a part goes without an index");
+                        writer.abandon().await?
+                    }
+                    (Some(_), Err(error)) => return Err(error),
+                    (None, _) => {}
+                }
+            }
             self.files.append(shape, columns).await?;
             self.keys.push(keys);
         }
@@ -145,6 +175,12 @@ impl<'a> PartWriter<'a> {
         self.cut_group(true);
         self.append_until(0).await?;
         let index = self.index()?;
-        Ok(Arc::new(PartData { is_folded, ..self.files.finish(index, partition, vec![]).await? }))
+        let mut indexes = BTreeMap::new();
+        for (index, writer) in self.table.indexes.iter().zip(self.indexes) {
+            if let Some(writer) = writer {
+                indexes.insert(index.id, writer.finish().await?);
+            }
+        }
+        Ok(Arc::new(PartData { is_folded, indexes, ..self.files.finish(index, partition, vec![]).await? }))
     }
 }

@@ -1,12 +1,12 @@
 //! What a filter says about the elements of a key.
 
-use std::ops::Range;
-
+use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Like, Operator};
 
 use super::term::Function;
 use super::value_set::{Value, ValueSet};
+use crate::functions::Kernel;
 use crate::types::{ColumnType, check_range, plain_type};
 
 /// An element of the key, or a function of one.
@@ -46,9 +46,7 @@ impl Condition {
 
     /// Whether it can rule out a range of keys, as `force_primary_key` demands.
     pub fn is_selective(&self) -> bool {
-        self.rules_out(&self.root, &|term| {
-            term.function.as_ref().is_none_or(|function| function.is_monotonic)
-        })
+        self.rules_out(&self.root, &|term| term.function.as_ref().is_none_or(Function::has_order))
     }
 
     /// Whether it holds whatever the key is.
@@ -108,6 +106,11 @@ impl Builder<'_> {
                 Some(self.within(x, ValueSet::from_iter([range])))
             }
             Expr::Like(like) => self.like(like, wanted),
+            _ if let Some((kernel, [x])) = Kernel::of(expr)
+                && let Some(members) = &kernel.members =>
+            {
+                self.among(x, members, wanted)
+            }
             _ => None,
         };
         known.unwrap_or_else(|| {
@@ -153,19 +156,55 @@ impl Builder<'_> {
         };
         let values = self.values(x, &[constant])?;
         let direct = self.bounded(x, values.iter().map(|value| side(value, is_strict)).collect(), &values);
-        Some(Node::All(vec![direct, self.implied(x, &[constant], true, |value| side(value, false))]))
+        Some(Node::All(vec![
+            direct,
+            self.implied(
+                x,
+                &[constant],
+                |function| function.is_monotonic,
+                |results| results.iter().map(|value| side(value, false)).collect(),
+            ),
+        ]))
     }
 
     fn membership(&mut self, x: &Expr, constants: &[&ScalarValue], wanted: bool) -> Option<Node> {
         let values = self.values(x, constants)?;
         let set: ValueSet = values.iter().cloned().map(Value::alone).collect();
         if !wanted {
-            return Some(self.bounded(x, set.others(), &values));
+            let direct = self.bounded(x, set.others(), &values);
+            return Some(Node::All(vec![
+                direct,
+                self.implied(
+                    x,
+                    constants,
+                    |function| function.is_injective,
+                    |results| results.into_iter().map(Value::alone).collect::<ValueSet>().others(),
+                ),
+            ]));
         }
         Some(Node::All(vec![
             self.bounded(x, set, &values),
-            self.implied(x, constants, false, |value| value.clone().alone()),
+            self.implied(x, constants, |_| true, |results| results.into_iter().map(Value::alone).collect()),
         ]))
+    }
+
+    /// For a set that is too large to list. Of tuples it knows only what each element can be.
+    fn among(&mut self, x: &Expr, members: &ArrayRef, wanted: bool) -> Option<Node> {
+        if let (Some(elements), Some(tuples)) =
+            (Kernel::args_of(x, "tuple").filter(|_| wanted), members.as_struct_opt())
+        {
+            return Some(Node::All(
+                elements
+                    .iter()
+                    .zip(tuples.columns())
+                    .filter_map(|(x, members)| self.among(x, members, true))
+                    .collect(),
+            ));
+        }
+        let constants = (0..members.len())
+            .map(|row| ScalarValue::try_from_array(members, row).ok())
+            .collect::<Option<Vec<_>>>()?;
+        self.membership(x, &Vec::from_iter(&constants), wanted)
     }
 
     fn like(&mut self, like: &Like, wanted: bool) -> Option<Node> {
@@ -198,19 +237,20 @@ impl Builder<'_> {
         &mut self,
         x: &Expr,
         constants: &[&ScalarValue],
-        needs_order: bool,
-        range: impl Fn(&Value) -> Range<Value>,
+        is_fit: fn(&Function) -> bool,
+        set: impl Fn(Vec<Value>) -> ValueSet,
     ) -> Node {
         let implied = |(element, outer): (usize, &Expr)| {
             // Equal floats can differ in their sign.
-            let function =
-                Function::new(outer, x, self.schema).filter(|_| outer != x && !self.is_float(x))?;
+            let function = Function::new(outer, x, self.schema)
+                .filter(|_| outer != x && !self.is_float(x))
+                .filter(is_fit)?;
             let constants =
                 ScalarValue::iter_to_array(constants.iter().map(|&constant| constant.clone())).ok()?;
             // A function keeps its order only within the type's range.
             check_range(&constants, &ColumnType::of(&x.to_field(self.schema).ok()?.1)).ok()?;
-            let results = function.apply(&constants).filter(|_| function.is_monotonic || !needs_order)?;
-            Some((Term { element, function: None }, results.iter().map(&range).collect()))
+
+            Some((Term { element, function: None }, set(function.apply(&constants)?.results)))
         };
         let tests: Vec<_> = self.key.iter().enumerate().filter_map(implied).collect();
         Node::All(tests.into_iter().map(|(term, set)| self.test(term, set)).collect())
@@ -223,7 +263,7 @@ impl Builder<'_> {
 }
 
 /// The text that a LIKE pattern must start with, and the rest of the pattern.
-fn fixed_prefix(pattern: &str) -> (String, &str) {
+pub(crate) fn fixed_prefix(pattern: &str) -> (String, &str) {
     let (mut prefix, mut characters) = (String::new(), pattern.char_indices());
     while let Some((at, character)) = characters.next() {
         match character {

@@ -7,6 +7,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use serde::{Deserialize, Serialize};
 
 use super::condition::{Condition, Node, Term};
+use super::term::Applied;
 use super::value_set::{Overlap, Value};
 use crate::error::Result;
 use crate::storage::envelope;
@@ -30,6 +31,10 @@ impl Index {
             columns.map(|(at, column)| (at.to_string(), column, true)),
         )?;
         Ok(Self { rows, values: OnceLock::new() })
+    }
+
+    pub fn rows(&self) -> &RecordBatch {
+        &self.rows
     }
 
     pub fn columns(&self) -> &[ArrayRef] {
@@ -70,7 +75,7 @@ pub(crate) struct Search<'a> {
     condition: &'a Condition,
     elements: &'a [Option<Vec<Value>>],
     /// For each term that is a function: its value in each row.
-    results: Vec<Option<Vec<Value>>>,
+    results: Vec<Option<Applied>>,
     /// For each element: what it stays within throughout the part, if that is known.
     limits: Vec<Option<Range<Value>>>,
 }
@@ -83,9 +88,10 @@ impl Search<'_> {
         Self { limits: bounds.map(|bounds| bounds.map(range)).collect(), ..self }
     }
 
-    /// For an index of two rows that bound each element by itself.
-    pub fn may_match_bounds(&self) -> bool {
-        self.overlap(&self.condition.root, &vec![Side::closed(0, 1); self.elements.len()]) != Overlap::None
+    /// For an index of pairs of rows that bound each element by itself.
+    pub fn may_match_bounds(&self, pair: usize) -> bool {
+        self.overlap(&self.condition.root, &vec![Side::closed(2 * pair, 2 * pair + 1); self.elements.len()])
+            != Overlap::None
     }
 
     /// For a primary index: those of `granules` that may match.
@@ -162,14 +168,19 @@ impl Search<'_> {
                 }
                 if range.is_empty() { Overlap::None } else { set.overlap(&range) }
             }
-            (Some(values), Some(function), Some(results)) => {
-                let is_point = side.low.zip(side.high).is_some_and(|(low, high)| values[low] == values[high]);
-                if is_point || function.is_monotonic {
-                    set.overlap(&Side { is_open: false, ..side }.range(results))
-                } else {
-                    Overlap::Some
+            (Some(values), Some(function), Some(applied)) => match side.low.zip(side.high) {
+                Some((low, high))
+                    if !function.is_monotonic
+                        && (values[low] == values[high] || applied.is_steady(low, high)) =>
+                {
+                    let (a, b) = (&applied.results[low], &applied.results[high]);
+                    set.overlap(&(a.min(b).clone()..a.max(b).next()))
                 }
-            }
+                _ if function.is_monotonic => {
+                    set.overlap(&Side { is_open: false, ..side }.range(&applied.results))
+                }
+                _ => Overlap::Some,
+            },
             _ => Overlap::All,
         }
     }

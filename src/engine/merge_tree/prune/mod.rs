@@ -7,5 +7,5 @@ mod index;
 mod term;
 mod value_set;
 
-pub(crate) use condition::Condition;
+pub(crate) use condition::{Condition, fixed_prefix};
 pub(crate) use index::Index;

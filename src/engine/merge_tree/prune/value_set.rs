@@ -6,6 +6,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::ScalarValue;
 
+use crate::schema::Key;
 use crate::types::{cast, integers, plain_type};
 
 /// Only values of one type are ever compared.
@@ -35,6 +36,13 @@ impl Value {
             }
             DataType::BinaryView => array.as_binary_view().iter().map(bytes).collect(),
             DataType::FixedSizeBinary(_) => array.as_fixed_size_binary().iter().map(bytes).collect(),
+            DataType::Struct(_) => {
+                let rows = Key::comparable(std::slice::from_ref(&array)).ok()?;
+                rows.iter()
+                    .enumerate()
+                    .map(|(at, row)| bytes(array.is_valid(at).then(|| row.data())))
+                    .collect()
+            }
             floats if floats.is_floating() => {
                 let floats = cast(&array, &DataType::Float64).ok()?;
                 floats
@@ -51,8 +59,9 @@ impl Value {
         })
     }
 
+    /// `None` for tuples too, which DataFusion does not compare in a key's order.
     pub fn of(scalar: &ScalarValue) -> Option<Self> {
-        Self::all(&scalar.to_array().ok()?)?.pop()
+        Self::all(&scalar.to_array().ok().filter(|array| !array.data_type().is_nested())?)?.pop()
     }
 
     /// The least value that is greater.

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -15,10 +16,13 @@ use datafusion::physical_expr::expressions::{
 };
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::task::Reading;
+use super::plan::Scan;
 use crate::engine::filter::Step;
+use crate::engine::merge_tree::part::PartReader;
 use crate::engine::merge_tree::prune::Condition;
+use crate::engine::merge_tree::skip_index::IndexSearch;
 use crate::error::Result;
+use crate::storage::BlockCache;
 
 type Physical = Arc<dyn PhysicalExpr>;
 
@@ -37,10 +41,22 @@ pub(super) struct Tightened {
     generations: Vec<u64>,
     pub steps: Vec<Step>,
     pub condition: Option<Condition>,
+    indexes: Option<(IndexSearch, Arc<BlockCache>)>,
 }
 
 impl Tightened {
-    pub fn refresh(&mut self, filters: &DynamicFilters, reading: &Reading) -> Result<()> {
+    /// The rows of a row group that skip indexes leave. `None` is all.
+    pub async fn search(&self, reader: &PartReader, group: usize) -> Result<Option<BooleanBuffer>> {
+        let (Some((search, cache)), mut found) = (&self.indexes, vec![]) else { return Ok(None) };
+        for step in 0..search.steps().count() {
+            found
+                .extend(search.run(step, reader, cache, &[group]).await?.map(|(mut rows, _)| rows.remove(0)));
+        }
+        Ok(found.into_iter().reduce(|a, b| &a & &b))
+    }
+
+    pub fn refresh(&mut self, filters: &DynamicFilters, scan: &Scan) -> Result<()> {
+        let reading = &scan.reading;
         let generations: Vec<_> = filters.exprs.iter().map(|filter| filter.snapshot_generation()).collect();
         if generations == self.generations {
             return Ok(());
@@ -66,6 +82,10 @@ impl Tightened {
         let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
         let condition = Condition::new(&logical_filters, &reading.schema.primary_key.exprs, &schema);
         *self = Self {
+            indexes: Some((
+                IndexSearch::new(&logical_filters, &scan.table.indexes, &scan.settings),
+                Arc::clone(&scan.table.environment.cache),
+            )),
             generations,
             steps,
             condition: Some(condition).filter(|condition| !condition.is_vacuous()),

@@ -113,7 +113,7 @@ impl MergeTreeExec {
         let start = (self.clone(), tasks.into_iter(), Tightened::default());
         let batches = stream::try_unfold(start, move |(exec, mut tasks, mut tightened)| async move {
             let Some(task) = tasks.next() else { return Ok(None) };
-            tightened.refresh(&exec.dynamic, &exec.scan.reading)?;
+            tightened.refresh(&exec.dynamic, &exec.scan)?;
             let mut batches = task.run(&exec.scan.reading, &tightened).await?;
             if exec.is_reversed() {
                 batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
@@ -162,7 +162,13 @@ impl DisplayAs for MergeTreeExec {
             (
                 "filter",
                 list(
-                    self.scan.filters.iter().map(|filter| filter.human_display().to_string()).collect(),
+                    self.scan
+                        .reading
+                        .steps
+                        .iter()
+                        .filter_map(|step| step.filter)
+                        .map(|filter| self.scan.filters[filter].human_display().to_string())
+                        .collect(),
                     " AND ",
                 ),
             ),
@@ -213,7 +219,7 @@ impl ExecutionPlan for MergeTreeExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> DataFusionResult<SendableRecordBatchStream> {
-        self.scan.settings.check_rows_to_read(self.scan.rows)?;
+        self.scan.settings.check_rows_to_read(self.scan.rows + self.scan.rows_elsewhere)?;
         let (tasks, batch_rows) = (self.tasks(partition), context.session_config().batch_size());
         let batches = match &self.order {
             Some(order) => {
@@ -258,12 +264,13 @@ impl ExecutionPlan for MergeTreeExec {
         let (scan, mut statistics) = (&self.scan, Statistics::new_unknown(&self.schema()));
         let share = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
 
-        let is_whole = scan.rows as u64 == scan.snapshot.parts.iter().map(|part| part.data.rows).sum::<u64>();
+        let is_whole = scan.parts.iter().all(|part| part.rows() as u64 == part.reader.part.data.rows);
         let masked: u64 =
             scan.parts.iter().flat_map(|part| &part.reader.part.data.mask).map(|mask| mask.rows).sum();
         statistics.num_rows =
             Precision::Exact((scan.rows - if is_whole { masked as usize } else { 0 }) / share);
         let is_exact = share == 1
+            && scan.parts.iter().all(|part| part.matched.is_empty())
             && (is_whole || masked == 0)
             && scan.filters.is_empty()
             && self.dynamic.exprs.is_empty()
@@ -278,6 +285,19 @@ impl ExecutionPlan for MergeTreeExec {
                 && let Some([least, greatest]) = self.bounds(source)
             {
                 (column.min_value, column.max_value) = (Precision::Exact(least), Precision::Exact(greatest));
+            }
+        }
+        let passing = scan.shares.iter().flatten().product::<f64>();
+        if !is_exact && passing < 1.0 {
+            statistics.num_rows = Precision::Inexact(((scan.rows / share) as f64 * passing).ceil() as usize);
+        }
+        let rows = statistics.num_rows.get_value().copied().unwrap_or(0);
+        for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
+            if let Some(estimate) = scan.estimates.get(source.field.name()) {
+                column.distinct_count = estimate.distinct(rows).map_or(Precision::Absent, Precision::Inexact);
+                if source.field.is_nullable() {
+                    column.null_count = Precision::Inexact((estimate.null_share() * rows as f64) as usize);
+                }
             }
         }
         Ok(Arc::new(if is_exact { statistics } else { statistics.to_inexact() }))

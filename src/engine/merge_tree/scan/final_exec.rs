@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::compute::{concat_batches, filter_record_batch};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::Session;
 use datafusion::common::Statistics;
@@ -29,18 +29,19 @@ use super::exec::MergeTreeExec;
 use super::layers::{self, Layer};
 use super::merged::merge_task_rows;
 use super::plan::{Pruned, Pruners, Pruning, Scan};
-use super::snapshot::PartsSnapshot;
+use super::snapshot::{PartsSnapshot, Prepared};
 use super::source::dictionary_capacity;
 use super::task::{PartRanges, Reading};
 use crate::engine::Request;
 use crate::engine::batches::needed;
-use crate::engine::filter::{is_plain, passing};
+use crate::engine::filter::{in_terms_of, is_plain, passing};
 use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::merge_tree::part::{Partition, ReadMetrics};
+use crate::engine::merge_tree::part::Partition;
 use crate::engine::merge_tree::sort::split_and_sort;
 use crate::error::{Error, Result};
-use crate::schema::{Key, Settings};
+use crate::functions::evaluate;
+use crate::schema::{Column, Key, Settings};
 use crate::types::{batch_of, cast};
 
 /// Fewer rows than this are not worth another thread.
@@ -73,11 +74,10 @@ struct FinalExec {
 }
 
 /// The filters that take or leave all the rows of a key together, and can go first, and then the others.
-fn split(filters: &[Expr], key: &Key) -> (Vec<Expr>, Vec<Expr>) {
-    let (mut early, mut late) = (vec![], vec![]);
-    for filter in filters {
-        let is_on_key = !filter.is_volatile()
-            && filter.column_refs().iter().all(|used| key.exprs.contains(&ident(&used.name)));
+fn split(filters: &[Expr], fixed: usize, key: &Key) -> (Vec<Expr>, Vec<Expr>) {
+    let (mut early, mut late) = (filters[..fixed].to_vec(), vec![]);
+    for filter in &filters[fixed..] {
+        let is_on_key = in_terms_of(filter, &key.exprs, &key.exprs).is_some();
         // An earlier filter may guard this one.
         if is_on_key && (late.is_empty() || is_plain(filter)) { &mut early } else { &mut late }
             .push(filter.clone());
@@ -89,32 +89,26 @@ impl PartsSnapshot {
     pub(super) async fn scan_final(
         &self,
         state: &dyn Session,
-        request: Request<'_>,
-        counters: &ReadMetrics,
-        metrics: ExecutionPlanMetricsSet,
+        prepared: Prepared<'_>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (schema, rule, settings, threads) = (
-            &self.table.schema,
-            &self.table.rule,
-            Settings::of(state.config()),
-            state.config().target_partitions().max(1),
-        );
+        let Prepared { request, fixed, sample_factor, settings, counters, metrics } = prepared;
+        let (schema, rule, threads) =
+            (&self.table.schema, &self.table.rule, state.config().target_partitions().max(1));
         let (key, filters) = (&schema.sorting_key, &request.filters);
-        let (early, late) = split(filters, key);
+        let (early, late) = split(filters, fixed, key);
         let are_partitions_apart = settings.do_not_merge_across_partitions_select_final
             || schema.partition_key.columns().iter().all(|name| key.exprs.contains(&ident(*name)));
         let pruners = Pruners {
             partitions: if are_partitions_apart { filters } else { &early },
             keys: filters,
             rows: &early,
+            sample_factor,
         };
-        let Pruned { parts, pruning } =
-            pruners.prune(&self.table, &self.manifest, &settings, counters).await?;
+        let Pruned { parts, pruning, indexes } =
+            pruners.prune(&self.table, &self.manifest, &settings, &counters).await?;
+        settings.check_indexes_used(&indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
         let rows: usize = parts.iter().map(PartRanges::rows).sum();
 
-        // A Buffer's rows have passed no filter.
-        let (early, late) =
-            if request.pending.is_empty() { (early, late) } else { (vec![], filters.clone()) };
         let mut names = needed(request.columns, &late);
         for name in key.columns().into_iter().chain(rule.inputs()) {
             names.extend((!names.contains(&name)).then_some(name));
@@ -123,10 +117,19 @@ impl PartsSnapshot {
 
         let mut scopes = BTreeMap::<Option<Arc<str>>, (Vec<_>, Vec<_>)>::new();
         let scope = |id: &Arc<str>| are_partitions_apart.then(|| Arc::clone(id));
-        for part in parts {
+        for mut part in parts {
+            part.settled.clear();
             scopes.entry(scope(&part.reader.part.name.partition_id)).or_default().0.push(part);
         }
-        let pending = concat_batches(&schema.plain, &request.pending)?;
+        let mut pending = concat_batches(&schema.plain, &request.pending)?;
+        if let Some(filter) = conjunction(early.clone()).filter(|_| pending.num_rows() > 0) {
+            let declared = schema.columns().adapt(
+                &pending,
+                &schema.columns().schema(Column::is_stored),
+                self.table.environment.now(),
+            )?;
+            pending = filter_record_batch(&pending, evaluate(&filter, &declared)?.as_boolean())?;
+        }
         rule.check(&pending)?;
         for rows in split_and_sort(&pending, schema, None, 0)? {
             let id = Partition::of_rows(&rows, schema)?.id;
@@ -147,12 +150,14 @@ impl PartsSnapshot {
             pruning.record_ranges("needs_no_merge", &lone);
             let filters = rule.standing(schema.columns())?.into_iter().chain(filters.clone()).collect();
             let scan = Scan::new(
-                schema,
-                Arc::clone(&self.manifest),
-                Pruned { parts: lone, pruning },
+                &self.table,
+                Arc::clone(&self.held),
+                Pruned { parts: lone, pruning, indexes },
                 Request { filters, ..request.clone() },
+                0,
                 &settings,
-            )?;
+            )
+            .await?;
             inputs.push(Arc::new(MergeTreeExec::new(
                 scan,
                 threads,
@@ -179,7 +184,7 @@ impl PartsSnapshot {
                 pruning,
                 rows,
                 settings,
-                _snapshot: Arc::clone(&self.manifest),
+                _snapshot: Arc::clone(&self.held),
             };
             inputs.push(Arc::new(FinalExec {
                 folded: Arc::new(folded),

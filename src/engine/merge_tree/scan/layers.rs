@@ -39,11 +39,7 @@ fn with_granules(parts: &[PartRanges], granules: impl Iterator<Item = Granule>) 
         }
     }
     let part = |(part, granules): (&PartRanges, Vec<_>)| {
-        (!granules.is_empty()).then(|| PartRanges {
-            reader: part.reader.clone(),
-            place: part.place,
-            granules,
-        })
+        (!granules.is_empty()).then(|| PartRanges { granules, ..part.clone() })
     };
     parts.iter().zip(ranges).filter_map(part).collect()
 }

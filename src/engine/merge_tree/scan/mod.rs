@@ -1,10 +1,13 @@
 //! Reading: from a `TableProvider`'s filters to batches.
 
+mod choice;
 mod dynamic;
 mod exec;
 mod final_exec;
 mod layers;
 mod merged;
+#[cfg(feature = "vector")]
+mod nearest;
 mod plan;
 mod rows;
 mod snapshot;
@@ -12,6 +15,9 @@ mod source;
 mod task;
 
 pub(super) use merged::read_merged;
+#[cfg(feature = "vector")]
+pub(crate) use nearest::{FindNearest, Nearest};
 pub(crate) use rows::{OpenPart, matching};
-pub(super) use snapshot::PartsSnapshot;
+pub(crate) use snapshot::{PartsSnapshot, without_prewhere};
+pub(crate) use source::filter_schema;
 pub(super) use source::{block_columns, virtual_fields};

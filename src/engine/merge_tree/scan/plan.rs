@@ -1,5 +1,6 @@
 //! Prunes a snapshot to the granules that a scan must read.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
@@ -16,28 +17,30 @@ use crate::engine::filter::Step;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
 use crate::engine::merge_tree::prune::Condition;
+use crate::engine::merge_tree::skip_index::{ColumnEstimate, IndexSearch, estimates};
 use crate::engine::merge_tree::table::Table;
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 use crate::schema::{Settings, TableSchema};
+use crate::storage::BlockCache;
 use crate::syntax::Expression;
 use crate::types::batch_of;
 
 /// The parts and granules that are left after a step of pruning.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 struct Left {
-    step: &'static str,
+    step: String,
     parts: usize,
     granules: u64,
 }
 
-/// The whole table first, and then each step that had a condition.
+/// The whole table first, and then each step that had a condition. And the projection, if it is of one.
 #[derive(Clone, Debug)]
-pub(super) struct Pruning(Vec<Left>);
+pub(super) struct Pruning(Vec<Left>, Option<String>);
 
 impl Pruning {
-    pub fn record_ranges(&mut self, step: &'static str, parts: &[PartRanges]) {
+    pub fn record_ranges(&mut self, step: impl Into<String>, parts: &[PartRanges]) {
         self.0.push(Left {
-            step,
+            step: step.into(),
             parts: parts.len(),
             granules: parts.iter().flat_map(|part| &part.granules).map(|g| g.len() as u64).sum(),
         });
@@ -45,7 +48,7 @@ impl Pruning {
 
     fn record(&mut self, step: &'static str, parts: &[(Place, &Part)]) {
         self.0.push(Left {
-            step,
+            step: step.into(),
             parts: parts.len(),
             granules: parts.iter().map(|(_, part)| part.data.granules).sum(),
         });
@@ -54,7 +57,8 @@ impl Pruning {
 
 impl Display for Pruning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (all, left) = (self.0[0], self.0[self.0.len() - 1]);
+        let (all, left) = (&self.0[0], &self.0[self.0.len() - 1]);
+        self.1.iter().try_for_each(|name| write!(f, "projection={name}, "))?;
         write!(f, "parts={}/{}, granules={}/{}", left.parts, all.parts, left.granules, all.granules)?;
         self.0.iter().zip(&self.0[1..]).try_for_each(|(before, Left { step, parts, granules })| {
             write!(f, ", {step}=[parts {parts}/{}, granules {granules}/{}]", before.parts, before.granules)
@@ -67,11 +71,17 @@ pub(super) struct Scan {
     pub reading: Reading,
     pub parts: Vec<Arc<PartRanges>>,
     pub rows: usize,
+    /// Those that the other scans of the same table read.
+    pub rows_elsewhere: usize,
+    pub table: Arc<Table>,
+    pub estimates: HashMap<String, ColumnEstimate>,
+    /// Of the rows that pass each filter, as far as statistics tell.
+    pub shares: Vec<Option<f64>>,
     pub filters: Vec<Expr>,
     pub pruning: Pruning,
     pub settings: Settings,
     /// Keeps the parts from being collected.
-    pub snapshot: Arc<Manifest>,
+    _snapshot: Arc<Manifest>,
 }
 
 pub(super) async fn open_parts(
@@ -103,12 +113,46 @@ pub(super) struct Pruners<'a> {
     pub keys: &'a [Expr],
     /// Any other set of rows.
     pub rows: &'a [Expr],
+    pub sample_factor: Option<f64>,
 }
 
 /// What is left of a snapshot.
 pub(super) struct Pruned {
     pub parts: Vec<PartRanges>,
     pub pruning: Pruning,
+    pub indexes: Vec<String>,
+}
+
+impl Pruned {
+    pub fn rows(&self) -> usize {
+        self.parts.iter().map(PartRanges::rows).sum()
+    }
+
+    /// Ends a step that has narrowed its parts.
+    pub fn record(&mut self, step: String) {
+        self.parts.retain(|part| !part.granules.is_empty());
+        self.pruning.record_ranges(step, &self.parts);
+    }
+
+    async fn search(&mut self, search: &IndexSearch, cache: &BlockCache) -> Result<()> {
+        const PARTS_AT_ONCE: usize = 32;
+        for (step, names) in search.steps().collect::<Vec<_>>().into_iter().enumerate() {
+            let narrow = async |part: &mut PartRanges| {
+                let groups = part.groups();
+                if let Some((rows, settled)) = search.run(step, &part.reader, cache, &groups).await? {
+                    part.narrow(&groups, rows);
+                    part.settled.extend(settled);
+                }
+                Ok::<_, Error>(())
+            };
+            let work: Vec<_> = self.parts.iter_mut().map(&narrow).collect();
+            stream::iter(work).buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
+            let names: Vec<_> = names.into_iter().map(String::from).collect();
+            self.record(format!("index {}", names.join(" or ")));
+            self.indexes.extend(names);
+        }
+        Ok(())
+    }
 }
 
 fn fields_of(names: &[&str], schema: &TableSchema) -> Result<(Vec<Source>, Vec<FieldRef>)> {
@@ -137,23 +181,50 @@ impl Reading {
 }
 
 impl Scan {
-    pub fn new(
-        schema: &Arc<TableSchema>,
+    /// The first `fixed` filters are tested first.
+    pub async fn new(
+        table: &Arc<Table>,
         snapshot: Arc<Manifest>,
-        Pruned { mut parts, mut pruning }: Pruned,
-        request: Request,
+        pruned: Pruned,
+        request: Request<'_>,
+        fixed: usize,
         settings: &Settings,
     ) -> Result<Self> {
+        let (schema, Pruned { mut parts, mut pruning, .. }) = (&table.schema, pruned);
         let Request { columns, filters, limit, .. } = request;
         let is_plain = |part: &PartRanges| {
-            part.reader.deleted.is_none() && part.rows() as u64 == part.reader.part.data.rows
+            part.reader.deleted.is_none()
+                && part.matched.is_empty()
+                && part.rows() as u64 == part.reader.part.data.rows
         };
         if let Some(limit) = limit.filter(|_| filters.is_empty() && parts.iter().all(is_plain)) {
             keep_first_rows(&mut parts, limit);
             pruning.record_ranges("limit", &parts);
         }
-        let (reading, rows) =
+        let (mut reading, rows) =
             (Reading::new(schema, columns, &filters)?, parts.iter().map(PartRanges::rows).sum());
+        let has_statistics =
+            settings.use_statistics && schema.columns().iter().any(|column| !column.statistics.is_empty());
+        let groups: Vec<_> = parts
+            .iter()
+            .filter(|_| has_statistics)
+            .flat_map(|part| part.groups().into_iter().map(|group| (&part.reader, group)))
+            .collect();
+        let estimates = estimates(table, &needed(columns, &filters), &groups).await?;
+        let share = |filter: &Expr| {
+            estimates
+                .get(
+                    &filter
+                        .column_refs()
+                        .into_iter()
+                        .next()
+                        .filter(|_| filter.column_refs().len() == 1)?
+                        .name,
+                )?
+                .share(filter)
+        };
+        let shares: Vec<_> = filters.iter().map(share).collect();
+        Step::order(&mut reading.steps, fixed, &shares);
         Ok(Self {
             reading,
             parts: parts.into_iter().map(Arc::new).collect(),
@@ -161,14 +232,18 @@ impl Scan {
             filters,
             pruning,
             settings: settings.clone(),
-            snapshot,
+            _snapshot: snapshot,
+            rows_elsewhere: 0,
+            table: Arc::clone(table),
+            estimates,
+            shares,
         })
     }
 }
 
 impl<'a> Pruners<'a> {
     pub fn all(filters: &'a [Expr]) -> Self {
-        Self { partitions: filters, keys: filters, rows: filters }
+        Self { partitions: filters, keys: filters, rows: filters, sample_factor: None }
     }
 
     pub async fn prune(
@@ -188,8 +263,8 @@ impl<'a> Pruners<'a> {
         ]
         .map(|(filters, key)| Condition::new(filters, key, &types));
         check_indexes_used(schema, [&partition, &min_max], &primary, settings)?;
-        let mut pruning = Pruning(vec![]);
-        let (places, parts) = prune_parts(snapshot, schema, self.rows, [&partition, &min_max], &mut pruning)?;
+        let mut pruning = Pruning(vec![], table.projection_name.clone());
+        let (places, parts) = prune_parts(snapshot, schema, self, [&partition, &min_max], &mut pruning)?;
         let readers = open_parts(table, parts, settings.use_uncompressed_cache, metrics).await?;
         // A column's bounds leave out its NULLs.
         let bounded_column = |element: &Expr| {
@@ -206,13 +281,17 @@ impl<'a> Pruners<'a> {
                 }
                 _ => vec![all],
             };
-            (!granules.is_empty()).then_some(PartRanges { reader, place, granules })
+            (!granules.is_empty()).then(|| PartRanges { granules, ..PartRanges::whole(reader, place) })
         };
         let parts: Vec<_> = places.into_iter().zip(readers).filter_map(ranges).collect();
         if !primary.is_vacuous() {
             pruning.record_ranges("primary_key", &parts);
         }
-        Ok(Pruned { parts, pruning })
+        let mut pruned = Pruned { parts, pruning, indexes: vec![] };
+        pruned
+            .search(&IndexSearch::new(self.rows, &table.indexes, settings), &table.environment.cache)
+            .await
+            .map(|()| pruned)
     }
 }
 
@@ -243,7 +322,7 @@ fn check_indexes_used(
 fn prune_parts(
     snapshot: &Manifest,
     schema: &Arc<TableSchema>,
-    filters: &[Expr],
+    pruners: Pruners,
     conditions: [&Condition; 2],
     pruning: &mut Pruning,
 ) -> Result<(Vec<Place>, Vec<Part>)> {
@@ -251,11 +330,12 @@ fn prune_parts(
         !filter.is_volatile()
             && filter.column_refs().iter().all(|used| schema.columns().find(&used.name).is_err())
     };
-    let reading = Reading::new(schema, &[], &filters.iter().filter(is_virtual).cloned().collect::<Vec<_>>())?;
+    let reading =
+        Reading::new(schema, &[], &pruners.rows.iter().filter(is_virtual).cloned().collect::<Vec<_>>())?;
     let mut rows = 0;
     let place = |(part, index): (&Part, u64)| {
         rows += part.data.rows;
-        Place { index, starting_offset: rows - part.data.rows }
+        Place { index, starting_offset: rows - part.data.rows, sample_factor: pruners.sample_factor }
     };
     let mut parts: Vec<(Place, &Part)> =
         snapshot.parts.iter().zip(0..).map(place).zip(&snapshot.parts).collect();
@@ -288,7 +368,7 @@ fn prune_parts(
         ["partition", "min_max"].into_iter().zip(conditions).filter(|(_, c)| !c.is_vacuous())
     {
         parts.retain(|(_, part)| {
-            part.data.partition.bounds.as_ref().is_none_or(|b| b.search(condition).may_match_bounds())
+            part.data.partition.bounds.as_ref().is_none_or(|b| b.search(condition).may_match_bounds(0))
         });
         pruning.record(step, &parts);
     }

@@ -15,6 +15,7 @@ use super::source::{POSITION, Place};
 use super::task::{PartRanges, Reading, Task};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics, RowSet};
+use crate::engine::merge_tree::skip_index::with_tokenizers;
 use crate::engine::merge_tree::table::Table;
 use crate::environment::{Workers, cores, spawn};
 use crate::error::Result;
@@ -29,7 +30,8 @@ pub(crate) async fn matching(
     parts: &Manifest,
     condition: &Expr,
 ) -> Result<Vec<(OpenPart, RowSet)>> {
-    let (filters, settings) = (split_conjunction_owned(condition.clone()), Settings::default());
+    let (filters, settings) =
+        (split_conjunction_owned(with_tokenizers(condition.clone(), table)?), Settings::default());
     let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
     let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
     let find = |part: PartRanges| {

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, UInt64Array};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::ScalarValue;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use datafusion::common::{DFSchema, ScalarValue};
 
 use crate::engine::merge_tree::part::{Part, PartReader, Piece, ReadColumn};
 use crate::error::{Result, error};
@@ -53,6 +53,8 @@ pub(super) const POSITION: &str = "";
 pub(super) struct Place {
     pub index: u64,
     pub starting_offset: u64,
+    /// With `SAMPLE`.
+    pub sample_factor: Option<f64>,
 }
 
 impl Virtual {
@@ -106,7 +108,7 @@ impl Virtual {
             Self::PartitionValue => {
                 ScalarValue::try_from_array(&part.data.partition.value(&schema.partition_key)?.0, 0)?
             }
-            Self::SampleFactor => 1_f64.into(),
+            Self::SampleFactor => place.sample_factor.unwrap_or(1.0).into(),
         })
     }
 
@@ -134,6 +136,14 @@ impl Virtual {
 
 pub(crate) fn virtual_fields(schema: &TableSchema) -> Vec<Field> {
     Virtual::of(schema).map(|(_, column)| column.field(schema)).collect()
+}
+
+/// All the columns that a scan's filters can name.
+pub(crate) fn filter_schema(schema: &TableSchema) -> Result<DFSchema> {
+    Ok(Schema::new(
+        schema.columns().stored().iter().map(Column::field).chain(virtual_fields(schema)).collect::<Vec<_>>(),
+    )
+    .try_into()?)
 }
 
 /// The virtual columns that a merge writes out.

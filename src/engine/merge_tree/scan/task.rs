@@ -1,5 +1,6 @@
 //! The unit of a scan's work: some granules of one row group, read filter columns first.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,11 +74,60 @@ pub(super) struct PartRanges {
     pub reader: PartReader,
     pub place: Place,
     pub granules: Vec<Range<usize>>,
+    /// For some row groups, the only rows that indexes have left.
+    pub matched: BTreeMap<usize, BooleanBuffer>,
+    /// The filters that those rows are known to pass.
+    pub settled: Vec<usize>,
 }
 
 impl PartRanges {
     pub fn whole(reader: PartReader, place: Place) -> Self {
-        Self { granules: std::iter::once(0..reader.meta.marks.granules).collect(), reader, place }
+        Self {
+            granules: std::iter::once(0..reader.meta.marks.granules).collect(),
+            reader,
+            place,
+            matched: BTreeMap::new(),
+            settled: vec![],
+        }
+    }
+
+    /// The row groups that it has granules of.
+    pub fn groups(&self) -> Vec<usize> {
+        let marks = &self.reader.meta.marks;
+        let mut groups: Vec<_> = self
+            .granules
+            .iter()
+            .flat_map(|range| marks.group_of(range.start)..=marks.group_of(range.end - 1))
+            .collect();
+        groups.dedup();
+        groups
+    }
+
+    /// Keeps only `rows` of each of its `groups`.
+    pub fn narrow(&mut self, groups: &[usize], rows: Vec<BooleanBuffer>) {
+        let (marks, mut kept) = (&self.reader.meta.marks, Vec::<Range<usize>>::new());
+        let mut matched: BTreeMap<_, _> = groups
+            .iter()
+            .zip(rows)
+            .map(|(group, rows)| {
+                (*group, self.matched.get(group).map_or(rows.clone(), |earlier| earlier & &rows))
+            })
+            .collect();
+        matched.retain(|_, rows| rows.set_indices().next().is_some());
+        for granule in self.granules.iter().cloned().flatten() {
+            let group = marks.group_of(granule);
+            let Some(found) = matched.get(&group) else { continue };
+            let rows = marks.rows(&(granule..granule + 1));
+            match (
+                found.slice(rows.start - marks.groups[group].first_row, rows.len()).set_indices().next(),
+                kept.last_mut(),
+            ) {
+                (None, _) => {}
+                (_, Some(last)) if last.end == granule => last.end += 1,
+                _ => kept.push(granule..granule + 1),
+            }
+        }
+        (self.granules, self.matched) = (kept, matched);
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {
@@ -116,13 +166,18 @@ struct Slot {
 }
 
 impl Slot {
-    fn new(piece: Piece, reading: &Reading, reader: &PartReader) -> Self {
+    fn new(piece: Piece, reading: &Reading, part: &PartRanges, found: Option<&BooleanBuffer>) -> Self {
+        let reader = &part.reader;
         let first_row = reader.meta.marks.groups[piece.group].first_row;
-        Self {
-            columns: vec![None; reading.sources.len()],
-            kept: reader.live(piece.group, piece.rows.start - first_row..piece.rows.end - first_row),
-            piece,
-        }
+        let rows = piece.rows.start - first_row..piece.rows.end - first_row;
+        let matched = part
+            .matched
+            .get(&piece.group)
+            .into_iter()
+            .chain(found)
+            .map(|matched| matched.slice(rows.start, rows.len()));
+        let kept = matched.chain(reader.live(piece.group, rows.clone())).reduce(|a, b| &a & &b);
+        Self { columns: vec![None; reading.sources.len()], kept, piece }
     }
 
     fn has_rows(&self) -> bool {
@@ -171,7 +226,7 @@ impl Task {
         };
         let capacity =
             reading.sources.iter().filter_map(|source| dictionary_capacity(source.field.data_type())).min();
-        let mut slots = vec![];
+        let (mut slots, found) = (vec![], dynamic.search(&self.part.reader, self.pieces[0].group).await?);
         for piece in self.pieces.iter().filter(may_match) {
             let step = capacity.unwrap_or(piece.rows.len());
             slots.extend(
@@ -183,16 +238,20 @@ impl Task {
                         Slot::new(
                             Piece { rows: start..piece.rows.end.min(start + step), ..piece.clone() },
                             reading,
-                            &self.part.reader,
+                            &self.part,
+                            found.as_ref(),
                         )
                     })
                     .filter(Slot::has_rows),
             );
         }
 
-        let steps = || reading.steps.iter().chain(&dynamic.steps);
+        let is_open = |step: &&Step| step.filter.is_none_or(|filter| !self.part.settled.contains(&filter));
+        let steps = || reading.steps.iter().filter(is_open).chain(&dynamic.steps);
         let is_filtered_on = |source: &usize| steps().any(|step| step.columns.contains(source));
-        let (first, rest): (Vec<usize>, Vec<usize>) = (0..reading.sources.len()).partition(is_filtered_on);
+        let (first, mut rest): (Vec<usize>, Vec<usize>) =
+            (0..reading.sources.len()).partition(is_filtered_on);
+        rest.retain(|source| *source < reading.output.fields().len());
         self.load(reading, &first, &mut slots).await?;
         for step in steps() {
             for slot in &mut slots {
@@ -222,7 +281,7 @@ impl Task {
         )?;
         let mut slots: Vec<_> = slots
             .iter()
-            .map(|slot| Slot { kept: None, ..Slot::new(slot.piece.clone(), &inputs, &self.part.reader) })
+            .map(|slot| Slot { kept: None, ..Slot::new(slot.piece.clone(), &inputs, &self.part, None) })
             .collect();
         Box::pin(self.load(&inputs, &Vec::from_iter(0..inputs.sources.len()), &mut slots)).await?;
         slots.iter().map(|slot| evaluate(&value, &output(slot, &inputs.output)?)).collect()

@@ -70,7 +70,7 @@ impl DisplayAs for ConformExec {
 
 impl ExecutionPlan for ConformExec {
     fn name(&self) -> &str {
-        "BufferDestinationExec"
+        "ConformExec"
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
