@@ -1,4 +1,4 @@
-//! What tables share and tests replace: the cache, the merge slots, the clock and randomness.
+//! What tables share and tests replace: the cache, the disks, the merge slots, the clock and randomness.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 
 use crate::error::{Result, error};
 use crate::skip_index::{IndexDeclaration, IndexTypes, SkipIndex};
-use crate::storage::{BlockCache, Millis, UniqueId};
+use crate::storage::{BlockCache, Disk, Millis, StorageConfiguration, StoragePolicy, UniqueId};
 
 /// A source of the current time.
 pub trait Clock: Debug + Send + Sync + 'static {
@@ -48,6 +48,9 @@ pub struct Environment {
     pub(crate) index_types: IndexTypes,
     /// `None` if there are no background merges.
     pub(crate) merge_slots: Option<Arc<Semaphore>>,
+    pub(crate) move_slots: Option<Arc<Semaphore>>,
+    pub(crate) storage: Arc<StorageConfiguration>,
+    pub(crate) is_read_only: bool,
 }
 
 impl Default for Environment {
@@ -57,7 +60,10 @@ impl Default for Environment {
             random: Arc::new(Mutex::new(StdRng::from_os_rng())),
             cache: Arc::new(BlockCache::new(1 << 30)),
             index_types: IndexTypes::default(),
-            merge_slots: Some(Arc::new(Semaphore::new(cores().div_ceil(2)))),
+            merge_slots: slots(cores().div_ceil(2)),
+            move_slots: slots(8),
+            storage: Arc::default(),
+            is_read_only: false,
         }
     }
 }
@@ -73,8 +79,33 @@ impl Environment {
     /// merging to `OPTIMIZE` and to other processes.
     #[must_use]
     pub fn with_background_merges(self, merges: usize) -> Self {
-        let slots = Arc::new(Semaphore::new(merges.min(Semaphore::MAX_PERMITS)));
-        Self { merge_slots: (merges > 0).then_some(slots), ..self }
+        Self { merge_slots: slots(merges), ..self }
+    }
+
+    /// Bounds the moves between disks that run at once in the background. The default is 8.
+    #[must_use]
+    pub fn with_background_moves(self, moves: usize) -> Self {
+        Self { move_slots: slots(moves), ..self }
+    }
+
+    /// Lets tables and policies use `disk` by `name`. The name `default` stands for where each table itself is.
+    #[must_use]
+    pub fn with_disk(mut self, name: &str, disk: Disk) -> Self {
+        Arc::make_mut(&mut self.storage).add_disk(name.into(), disk);
+        self
+    }
+
+    /// Lets tables give `name` as their `storage_policy`.
+    #[must_use]
+    pub fn with_storage_policy(mut self, name: &str, policy: StoragePolicy) -> Self {
+        Arc::make_mut(&mut self.storage).policies.insert(name.into(), Arc::new(policy));
+        self
+    }
+
+    /// Opens tables without ever writing, so that read permission is enough. They follow what others commit.
+    #[must_use]
+    pub fn read_only(self) -> Self {
+        Self { is_read_only: true, ..self }
     }
 
     /// Lets tables declare indexes of `TYPE name`, which `make` makes or refuses.
@@ -123,6 +154,10 @@ impl Environment {
     }
 }
 
+fn slots(count: usize) -> Option<Arc<Semaphore>> {
+    (count > 0).then(|| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS))))
+}
+
 pub(crate) fn cores() -> usize {
     datafusion::common::utils::get_available_parallelism()
 }
@@ -148,6 +183,17 @@ where
 async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
     let stopped = |_| error!(Aborted, "the runtime is shutting down");
     task.join_unwind().await.map_err(stopped)?
+}
+
+/// For work that recurses, such as planning, which must not depend on the size of the caller's stack.
+pub(crate) fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    const BYTES: usize = if cfg!(debug_assertions) { 12 << 20 } else { 3 << 19 };
+    stacker::maybe_grow(BYTES, 2 * BYTES, work)
+}
+
+pub(crate) fn polled_with_stack<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    let mut work = Box::pin(work);
+    std::future::poll_fn(move |context| with_stack(|| work.as_mut().poll(context)))
 }
 
 /// Bounds how much CPU work one insert or merge does at once.

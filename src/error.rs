@@ -66,6 +66,25 @@ impl Error {
         Self { message: format!("{place}: {}", self.message), ..self }
     }
 
+    /// Without `secrets`. A cause that has one is dropped.
+    pub(crate) fn hiding(self, secrets: &[String]) -> Self {
+        const MIN_SECRET_BYTES: usize = 4;
+        let (mut message, cause) = (self.message.clone(), format!("{:?}", self.source));
+        let quoted: Vec<_> = secrets
+            .iter()
+            .filter(|secret| {
+                secret.len() >= MIN_SECRET_BYTES && (message.contains(*secret) || cause.contains(*secret))
+            })
+            .collect();
+        quoted.iter().for_each(|secret| message = message.replace(*secret, "[HIDDEN]"));
+        Self { message, source: self.source.filter(|_| quoted.is_empty()), ..self }
+    }
+
+    /// Whether a store has turned a write down for good, so that it cannot still take effect.
+    pub(crate) fn is_refusal(&self) -> bool {
+        matches!(self.name, Some("ACCESS_DENIED" | "NOT_ENOUGH_SPACE"))
+    }
+
     /// What the caller can do next.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -144,12 +163,27 @@ impl From<ParquetError> for Error {
 
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
-        Self::caused_by(ErrorKind::Storage, error)
+        Self { name: refusal_in(&error), ..Self::caused_by(ErrorKind::Storage, error) }
     }
 }
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        Self::caused_by(ErrorKind::Storage, error)
+        let name = error.get_ref().map_or_else(|| refusal_in(&error), |inner| refusal_in(inner));
+        Self { name, ..Self::caused_by(ErrorKind::Storage, error) }
     }
+}
+
+/// ClickHouse's name for it, if `error` comes from a lack of permission or of space.
+fn refusal_in(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
+    use object_store::Error::{PermissionDenied, Unauthenticated};
+    use std::io::ErrorKind as Io;
+    std::iter::successors(Some(error), |error| error.source()).find_map(|cause| {
+        match (cause.downcast_ref(), cause.downcast_ref().map(std::io::Error::kind)) {
+            (Some(PermissionDenied { .. } | Unauthenticated { .. }), _)
+            | (_, Some(Io::PermissionDenied | Io::ReadOnlyFilesystem)) => Some("ACCESS_DENIED"),
+            (_, Some(Io::StorageFull | Io::QuotaExceeded)) => Some("NOT_ENOUGH_SPACE"),
+            _ => None,
+        }
+    })
 }

@@ -27,7 +27,7 @@ pub use object_store;
 pub use schema::Settings;
 pub use skip_index::{IndexDeclaration, Probe, Segment, SkipIndex};
 pub use sql::{Io, Progress, Session, statements};
-pub use storage::LocalStore;
+pub use storage::{Disk, LocalStore, StoragePolicy, Volume};
 
 /// Adds to a DataFusion session what a table cannot bring by itself.
 ///

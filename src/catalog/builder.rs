@@ -6,12 +6,11 @@ use std::sync::Arc;
 use object_store::ObjectStore;
 use object_store::path::Path;
 use tempfile::TempDir;
-use url::Url;
 
 use super::{Database, Shared};
 use crate::environment::Environment;
-use crate::error::{Result, bail, error};
-use crate::storage::{CommitLog, LocalStore, Location, StorageConfiguration};
+use crate::error::{Result, bail};
+use crate::storage::{CommitLog, Declaration, Disk, Location, StorageConfiguration};
 
 /// The options of a [`Database`], from [`Database::builder`].
 #[derive(Clone, Debug, Default)]
@@ -27,59 +26,67 @@ impl DatabaseBuilder {
         Self { environment: Some(environment), ..self }
     }
 
-    /// Reads ClickHouse's `<storage_configuration>` from an XML file.
+    /// Reads ClickHouse's `<storage_configuration>` from an XML file, and from those in the `config.d` folder beside it.
     pub fn config_file(self, path: impl Into<PathBuf>) -> Self {
         Self { config_file: Some(path.into()), ..self }
     }
 
-    /// Opens the database in a local folder, or at a `file://` URL. It is created if it is missing.
+    /// Opens the database in a local folder, or at a URL that [`Disk::from_url`] takes. It is created if it is missing.
+    ///
+    /// A URL under the endpoint of a configured disk takes that disk's keys.
     pub async fn open(self, path: impl AsRef<FilePath>) -> Result<Database> {
-        let folder = match path.as_ref().to_str().filter(|text| text.contains("://")).map(Url::parse) {
-            Some(Ok(url)) if url.scheme() == "file" => {
-                url.to_file_path().map_err(|()| error!(Invalid, "{url} is not a folder on this machine"))?
+        let disk = match path.as_ref().to_str().filter(|text| text.contains("://")) {
+            Some(url) => self.configuration(None)?.open(&Declaration::of_url(url)?)?,
+            None if self.environment.as_ref().is_some_and(|given| given.is_read_only)
+                && !path.as_ref().is_dir() =>
+            {
+                bail!(NotFound, "there is no folder {}", path.as_ref().display())
             }
-            Some(Ok(url)) => {
-                bail!(
-                    Unsupported,
-                    "{}:// URLs are not supported: from Rust, give the store to open_in",
-                    url.scheme()
-                )
-            }
-            Some(Err(cause)) => bail!(Invalid, "{} is not a URL: {cause}", path.as_ref().display()),
-            None => path.as_ref().to_owned(),
+            None => Disk::local(path)?,
         };
-        self.open_local(&folder, None).await
+        self.open_on(disk).await
+    }
+
+    /// Opens the database on `disk`, which is then its `default` one.
+    pub async fn open_on(self, disk: Disk) -> Result<Database> {
+        self.open_at(disk, None).await
     }
 
     /// Opens the database under `path` in any store that can create an object only if it is absent.
     pub async fn open_in(self, store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Database> {
-        self.open_at(Location::new(store, path.into()), String::new(), None).await
+        self.open_on(Disk::new(store, path)).await
     }
 
     /// Makes a database in a new folder, which is removed when the last clone is dropped.
     pub async fn temporary(self) -> Result<Database> {
         let folder = TempDir::with_prefix("mergetree-")?;
-        let path = folder.path().to_owned();
-        self.open_local(&path, Some(folder)).await
+        self.open_at(Disk::local(folder.path())?, Some(folder)).await
     }
 
-    async fn open_local(self, folder: &FilePath, temporary: Option<TempDir>) -> Result<Database> {
-        let store = LocalStore::new(folder)?;
-        let root = store.root().join("").display().to_string();
-        self.open_at(Location::new(Arc::new(store), Path::default()), root, temporary).await
+    fn configuration(&self, base: Option<&FilePath>) -> Result<StorageConfiguration> {
+        let given =
+            self.environment.as_ref().map(|environment| Arc::clone(&environment.storage)).unwrap_or_default();
+        given.of_database(base, self.config_file.as_deref())
     }
 
-    async fn open_at(self, location: Location, root: String, temporary: Option<TempDir>) -> Result<Database> {
-        let configuration = self.config_file.as_deref().map(StorageConfiguration::read).transpose()?;
-        let environment = self.environment.unwrap_or_default();
+    async fn open_at(self, disk: Disk, temporary: Option<TempDir>) -> Result<Database> {
+        let storage = self.configuration(disk.folder.as_deref())?;
+        let mut environment = self.environment.unwrap_or_default();
+        if let Some(moves) = storage.move_pool_size {
+            environment = environment.with_background_moves(moves as usize);
+        }
+        environment.is_read_only |= disk.is_read_only;
+        let keep_free = storage.keep_free_bytes.max(disk.keep_free_bytes);
+        let location = Location::root(Arc::new(disk.with_keep_free_space(keep_free)))
+            .read_only_if(environment.is_read_only);
+        environment.storage = Arc::new(storage);
         let database = Database(Arc::new(Shared {
             log: Arc::new(CommitLog::open(location.folder("catalog"), environment.clone()).await?),
-            configuration: configuration.unwrap_or_default(),
+
             tables: location.folder("tables"),
             open: Default::default(),
             _temporary: temporary,
             environment,
-            root,
         }));
         database.recover_buffers().await;
         Ok(database)

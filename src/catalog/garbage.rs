@@ -22,6 +22,9 @@ pub(super) async fn mark_dropped(database: &Database, id: UniqueId) {
 /// The tables in `at_once` do not wait for [`DROP_DELAY`].
 pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result<()> {
     let (log, now) = (&database.0.log, database.0.environment.now());
+    if database.0.environment.is_read_only {
+        return Ok(());
+    }
     let state = log.state();
     for (&id, _) in state
         .dropped
@@ -30,7 +33,11 @@ pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result
     {
         // Whoever dropped it may have died before this.
         mark_dropped(database, id).await;
-        MergeTree::delete_parts(&database.location(id)).await?;
+        if let Err(error) = MergeTree::delete_parts(&database.location(id), &database.0.environment).await {
+            // The machine that has its disks, or a later try, gets to it.
+            tracing::warn!(table = %id, %error, "a dropped table's parts were not deleted");
+            continue;
+        }
         log.commit(Durability::Synced, |state| {
             Ok(state.dropped.contains_key(&id).then(|| vec![Change::Forget(id)]))
         })
@@ -43,10 +50,18 @@ pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result
         let known = state.ids();
         for id in folders.iter().filter_map(|folder| folder.parse::<UniqueId>().ok()) {
             if id.created < state.horizon && !known.contains(&id) {
-                database.location(id).clear().await?;
+                erase(database, id).await.unwrap_or_else(
+                    |error| tracing::warn!(table = %id, %error, "a table without a name was not deleted"),
+                );
             }
         }
         log.trim().await?;
     }
     Ok(())
+}
+
+/// Deletes all of a table that has no name.
+pub(super) async fn erase(database: &Database, id: UniqueId) -> Result<()> {
+    MergeTree::delete_parts(&database.location(id), &database.0.environment).await?;
+    database.location(id).clear().await
 }

@@ -3,6 +3,7 @@
 mod alter;
 mod builder;
 mod garbage;
+mod home;
 mod name;
 mod provider;
 mod state;
@@ -13,20 +14,21 @@ mod views;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use builder::DatabaseBuilder;
 use datafusion::catalog::CatalogProvider;
 use futures::future::join_all;
-pub(crate) use name::TableName;
-pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
 use tempfile::TempDir;
-pub(crate) use views::{MAX_VIEW_DEPTH, PlansViews};
 
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::{AnyTable, Insert};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::Definition;
-use crate::storage::{CommitLog, Durability, Location, StorageConfiguration, UniqueId};
+use crate::storage::{CommitLog, Durability, Location, UniqueId};
+
+pub use builder::DatabaseBuilder;
+pub(crate) use name::TableName;
+pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
+pub(crate) use views::{MAX_VIEW_DEPTH, PlansViews};
 
 /// How long another process's changes to the catalog can go unseen.
 const REFRESH_AGE: Duration = Duration::from_secs(1);
@@ -41,9 +43,7 @@ pub struct Database(pub(crate) Arc<Shared>);
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub environment: Environment,
-    pub configuration: StorageConfiguration,
-    /// What goes before an object's path for other programs to find it.
-    root: String,
+
     tables: Location,
     log: Arc<CommitLog<Catalog>>,
     open: tables::OpenTables,
@@ -90,7 +90,11 @@ impl Database {
         let closed =
             join_all(open.iter().filter_map(|(_, open)| open.table.parts()).map(|parts| parts.close())).await;
         self.0.open.forget(|_| true).await;
-        closed.into_iter().chain([garbage::collect(self, &[]).await]).collect()
+        // A process that has only read may lack the permission.
+        garbage::collect(self, &[])
+            .await
+            .unwrap_or_else(|error| tracing::warn!(%error, "dropped tables were not deleted"));
+        closed.into_iter().collect()
     }
 
     pub(crate) async fn state(&self) -> Result<Arc<Catalog>> {
@@ -127,7 +131,11 @@ impl Database {
     ) -> Result<()> {
         let id = self.0.environment.unique_id();
         let create = async {
-            fill(self.table_by_id(id, Some(definition)).await?).await?;
+            let table = self.table_by_id(id, Some(definition)).await?;
+            if let Some(parts) = table.parts() {
+                parts.table.add_disks().await?;
+            }
+            fill(table).await?;
             self.alter(false, |catalog| catalog.check_new(id).and_then(|()| decide(catalog, id))).await
         };
         let outcome = create.await;
@@ -135,7 +143,7 @@ impl Database {
             outcome.as_ref().err().is_none_or(|error| error.kind() != crate::ErrorKind::CommitUnknown);
         if is_settled && !self.0.log.state().ids().contains(&id) {
             self.0.open.forget(|open| open == id).await;
-            return outcome.and(self.location(id).clear().await);
+            return outcome.and(garbage::erase(self, id).await);
         }
         outcome
     }

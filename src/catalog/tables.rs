@@ -7,12 +7,13 @@ use std::sync::{Arc, Weak};
 use futures::FutureExt;
 use parking_lot::Mutex;
 
+use super::home::Home;
 use super::views::ViewsOf;
 use super::{Database, REFRESH_AGE, Shared, TableName};
 use crate::engine::buffer::{Buffer, Lookup};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
-use crate::engine::merge_tree::manifest::{Manifest, TableLog};
+use crate::engine::merge_tree::manifest::TableLog;
 use crate::engine::{AnyTable, Log, Null};
 use crate::error::{Result, bail, error};
 use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
@@ -20,8 +21,8 @@ use crate::storage::UniqueId;
 
 #[derive(Clone, Debug)]
 pub(super) struct Open {
-    /// Every engine keeps its definition here, whether or not it keeps parts.
-    log: Arc<TableLog>,
+    /// Every engine keeps its definition in a log, whether or not it keeps parts.
+    home: Arc<Home>,
     definition: Arc<Definition>,
     pub table: AnyTable,
     /// Gathers asynchronous inserts.
@@ -72,7 +73,7 @@ impl OpenTables {
 
     /// Lets go of the tables that other processes have dropped.
     fn prune(&self) {
-        let is_dropped = |open: &Open| open.log.state().definition.is_none();
+        let is_dropped = |open: &Open| open.home.log.state().definition.is_none();
         self.0
             .lock()
             .retain(|_, slot| !slot.try_lock().is_ok_and(|open| open.as_ref().is_some_and(is_dropped)));
@@ -96,27 +97,27 @@ impl Database {
     pub(super) async fn table_by_id(&self, id: UniqueId, new: Option<&Definition>) -> Result<AnyTable> {
         let slot = self.0.open.slot(id);
         let mut slot = slot.lock().await;
-        let log = match &*slot {
-            Some(open) => Arc::clone(&open.log),
+        let home = match &*slot {
+            Some(open) => Arc::clone(&open.home),
             None => {
                 self.0.open.prune();
-                Manifest::open_log(&self.location(id), &self.0.environment, new).await?
+                Arc::new(self.home(id, new).await?)
             }
         };
-        let definition = log.state_within(REFRESH_AGE).await?.current_definition()?;
+        let definition = home.log.state_within(REFRESH_AGE).await?.current_definition()?;
         if let Some(open) = slot
             .as_ref()
             .filter(|open| Arc::ptr_eq(&open.definition, &definition) || open.definition == definition)
         {
             return Ok(open.table.clone());
         }
-        let table = self.engine(id, &log, &definition, slot.as_ref().map(|open| &open.table))?;
+        let table = self.engine(id, &home, &definition, slot.as_ref().map(|open| &open.table))?;
         table.view().followers.get_or_init(|| Arc::new(ViewsOf::new(self, id)));
         let gatherer = slot
             .as_ref()
             .and_then(|open| open.gatherer.as_ref())
             .map(|old| old.redefined(Arc::clone(&definition)));
-        *slot = Some(Open { gatherer: gatherer.transpose()?, log, definition, table: table.clone() });
+        *slot = Some(Open { gatherer: gatherer.transpose()?, home, definition, table: table.clone() });
         Ok(table)
     }
 
@@ -124,7 +125,7 @@ impl Database {
     fn engine(
         &self,
         id: UniqueId,
-        log: &Arc<TableLog>,
+        home: &Home,
         definition: &Arc<Definition>,
         old: Option<&AnyTable>,
     ) -> Result<AnyTable> {
@@ -152,12 +153,10 @@ impl Database {
                 )?)
             }
             (engine, _) => {
-                let parts = MergeTree::over(
-                    self.location(id),
-                    environment,
-                    Arc::clone(log),
-                    old.and_then(AnyTable::parts),
-                )?;
+                let parts = match old.and_then(AnyTable::parts) {
+                    Some(old) => old.successor()?,
+                    None => MergeTree::of(Arc::new(home.table(environment)?))?,
+                };
                 if engine.is_log() { AnyTable::Log(Log::of(parts)) } else { AnyTable::MergeTree(parts) }
             }
         })
@@ -168,16 +167,17 @@ impl Database {
     }
 
     fn log_folder(&self, id: UniqueId) -> Result<PathBuf> {
-        if self.0.root.is_empty() {
+        if self.0.tables.disk.folder.is_none() {
             bail!(Unsupported, "durable = 1 needs a database in a local folder, for its write-ahead log");
         }
-        Ok(format!("{}{}/wal", self.0.root, self.location(id)).into())
+        Ok(format!("{}/wal", self.location(id).address()).into())
     }
 
     fn has_logged_rows(&self, id: UniqueId) -> bool {
         let files = self.log_folder(id).ok().and_then(|folder| folder.read_dir().ok());
         files
             .into_iter()
+            .filter(|_| !self.0.environment.is_read_only)
             .flatten()
             .flatten()
             .any(|file| file.path().extension().is_some_and(|end| end == "wal"))
@@ -234,7 +234,8 @@ impl Database {
     pub(super) async fn table_log(&self, id: UniqueId) -> Result<Arc<TableLog>> {
         self.table_by_id(id, None).await?;
         let open = self.0.open.list(|open| open == id).await.pop();
-        open.map(|(_, open)| open.log).ok_or_else(|| error!(Aborted, "the table has just been closed"))
+        open.map(|(_, open)| Arc::clone(&open.home.log))
+            .ok_or_else(|| error!(Aborted, "the table has just been closed"))
     }
 
     /// Flushes the Buffers among these tables until none has rows, and then closes them.

@@ -14,7 +14,7 @@ use super::mutation::Mutation;
 use super::{Insert, Log, Null, View};
 use crate::error::{Result, bail};
 use crate::functions::Operand;
-use crate::schema::Definition;
+use crate::schema::{Definition, SettingsChange};
 
 #[derive(Clone, Debug)]
 pub(crate) enum AnyTable {
@@ -34,6 +34,15 @@ impl AnyTable {
             .or_else(|_| any().downcast().map(Self::Memory))
             .or_else(|_| any().downcast().map(Self::Null));
         found.or_else(|_| any().downcast().map(Self::Buffer)).ok()
+    }
+
+    /// With the settings that are this catalog's own.
+    pub fn shown_definition(&self) -> Definition {
+        let mut definition = self.definition().clone();
+        self.parts().into_iter().for_each(|parts| {
+            SettingsChange::Modify(parts.table.link.clone()).apply(&mut definition.settings)
+        });
+        definition
     }
 
     pub fn provider(self) -> Arc<dyn TableProvider> {

@@ -16,6 +16,7 @@ pub(super) struct Draft {
     pub codecs: Vec<(String, String)>,
     pub functions: Vec<(String, String)>,
     pub statistics: Vec<(String, String)>,
+    pub ttls: Vec<(String, String)>,
     settings: Vec<(String, Literal)>,
     pub environment: Option<Environment>,
 }
@@ -28,6 +29,7 @@ impl Draft {
             codecs: vec![],
             functions: vec![],
             statistics: vec![],
+            ttls: vec![],
             settings: vec![],
             environment: None,
         }
@@ -65,6 +67,9 @@ impl Draft {
         for (name, kinds) in &self.statistics {
             columns[self.position(name)?].statistics =
                 Cursor::parse(kinds, |cursor| cursor.list(Statistic::parse))?;
+        }
+        for (name, expiry) in &self.ttls {
+            columns[self.position(name)?].ttl = Some(self.parse(expiry)?);
         }
         for (name, codec) in &self.codecs {
             columns[self.position(name)?].codec =

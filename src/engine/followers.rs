@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use super::Storage;
 use super::any::AnyTable;
 use super::insert::{Insert, gathered};
+use crate::environment::spawn;
 use crate::error::{Error, Result, bail, error};
 use crate::schema::{Block, Blocks};
 
@@ -61,10 +62,10 @@ async fn run(storage: Arc<dyn Storage>, mut insert: Insert, followers: Vec<Follo
         };
         let own = own.with_settings(insert.settings.without_deduplication());
         feeds.push((name.clone(), transform, sender));
-        targets.push(
-            async move { target.insert(own).await.map_err(|error| error.at(format_args!("view {name}"))) }
-                .boxed(),
-        );
+        // A task of its own, so that a chain of views does not deepen the stack.
+        targets.push(spawn(async move {
+            target.insert(own).await.map_err(|error| error.at(format_args!("view {name}")))
+        }));
     }
     let senders: Vec<Sender> = feeds.iter().map(|(.., sender)| sender.clone()).collect();
     let (feeds, blocks) = (Arc::new(feeds), std::mem::replace(&mut insert.blocks, stream::empty().boxed()));

@@ -1,5 +1,6 @@
 //! The changes that `ALTER TABLE` makes to a definition, and the rules for them.
 
+use super::TtlRule;
 use super::column::{ColumnId, DefaultKind};
 use super::columns::Columns;
 use super::definition::Definition;
@@ -55,6 +56,8 @@ pub(crate) enum Alteration {
     },
     OrderBy(Vec<Expression>),
     SampleBy(Option<Expression>),
+    /// No rules remove it.
+    Ttl(Vec<TtlRule>),
     AddIndex {
         index: IndexDefinition,
         position: Option<Position>,
@@ -233,6 +236,10 @@ impl Definition {
             Alteration::SampleBy(None) if self.sample_by.is_none() => {
                 bail!(Invalid, "the table has no SAMPLE BY to remove")
             }
+            Alteration::Ttl(rules) if rules.is_empty() && self.ttl.is_empty() => {
+                bail!(Invalid, "the table has no TTL to remove")
+            }
+            Alteration::Ttl(rules) => new.ttl.clone_from(rules),
             Alteration::SampleBy(key) => new.sample_by.clone_from(key),
             Alteration::AddIndex { index, is_lenient, .. } if self.index(&index.name).is_ok() => {
                 if !is_lenient {
@@ -265,7 +272,8 @@ impl Definition {
             Alteration::DropProjection { name, .. } => _ = new.projections.remove(self.projection(name)?),
             Alteration::OrderBy(key) => new.extend_key(key, original)?,
             Alteration::Settings(change) => {
-                const FIXED: [&str; 3] = ["index_granularity", "index_granularity_bytes", "durable"];
+                const FIXED: [&str; 4] =
+                    ["table_disk", "index_granularity", "index_granularity_bytes", "durable"];
                 if let Some(name) = change.names().into_iter().find(|name| FIXED.contains(name)) {
                     bail!(Invalid, "the setting {name} is fixed when a table is created");
                 }
@@ -290,6 +298,9 @@ impl Definition {
                     .filter(|column| column.is_or_is_in(name))
                     .try_for_each(|column| self.check_changeable(&column.name, "dropped"))?;
                 self.check_unprojected(name, "dropped")?;
+                if self.is_in_ttl(name) {
+                    bail!(Invalid, "column {name} is in a TTL, so it cannot be dropped");
+                }
                 if let Some(index) = self.indexes.iter().find(|index| index.uses(name)) {
                     bail!(Invalid, "column {name} is in index {}, so it cannot be dropped", index.name);
                 }
@@ -310,8 +321,9 @@ impl Definition {
                 columns[at].name.clone_from(to);
                 columns
                     .iter_mut()
-                    .flat_map(|column| &mut column.default)
-                    .for_each(|default| default.rename(name, to));
+                    .flat_map(|column| column.default.iter_mut().chain(&mut column.ttl))
+                    .for_each(|expression| expression.rename(name, to));
+                self.ttl.iter_mut().for_each(|rule| rule.rename(name, to));
                 if let Merging::Summing { columns } = &mut self.merging {
                     columns
                         .iter_mut()
@@ -367,6 +379,7 @@ impl Definition {
                 match *what {
                     "COMMENT" => column.comment.clear(),
                     "CODEC" => column.codec.clear(),
+                    "TTL" => column.ttl = None,
                     "SETTINGS" => column.settings.clear(),
                     kind if column.default_kind.map(DefaultKind::keyword) == Some(kind) => {
                         (column.default_kind, column.default) = (None, None)
@@ -437,7 +450,18 @@ impl Definition {
         // Which rows sum to zero depends on every column.
         let may_grow =
             !matches!(self.merging, Merging::Summing { .. }) || self.columns.len() == new.columns.len();
+        // A part that did not know of a TTL would not say when it expires.
+        let ttls = |of: &Self| {
+            (
+                of.ttl.clone(),
+                of.columns
+                    .iter()
+                    .filter_map(|column| column.ttl.clone().zip(Some(column.id)))
+                    .collect::<Vec<_>>(),
+            )
+        };
         may_grow
+            && ttls(self) == ttls(new)
             && (&self.order_by, &self.settings) == (&new.order_by, &new.settings)
             && self.columns.iter().all(is_kept)
             && new.columns.iter().all(is_harmless)

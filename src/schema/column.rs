@@ -91,6 +91,8 @@ pub(crate) struct Column {
     pub function: Option<String>,
     #[serde(default)]
     pub statistics: Vec<Statistic>,
+    #[serde(default)]
+    pub ttl: Option<Expression>,
 }
 
 impl Column {
@@ -107,6 +109,7 @@ impl Column {
             settings: vec![],
             function: None,
             statistics: vec![],
+            ttl: None,
         }
     }
 
@@ -121,7 +124,14 @@ impl Column {
 
     /// Its name, id, type and codec alone.
     pub fn stored_copy(&self) -> Self {
-        Self { default_kind: None, default: None, statistics: vec![], function: None, ..self.clone() }
+        Self {
+            default_kind: None,
+            default: None,
+            statistics: vec![],
+            function: None,
+            ttl: None,
+            ..self.clone()
+        }
     }
 
     pub fn with_type(&self, of: ColumnType) -> Self {
@@ -206,6 +216,7 @@ impl Column {
                 codec: self.codec.clone(),
                 settings: self.settings.clone(),
                 statistics: self.statistics.clone(),
+                ttl: self.ttl.clone(),
                 ..other.clone()
             }
     }
@@ -226,6 +237,7 @@ impl Column {
         if !given.statistics.is_empty() {
             new.statistics.clone_from(&given.statistics);
         }
+        new.ttl = given.ttl.clone().or(new.ttl);
         if !given.codec.is_empty() {
             new.codec.clone_from(&given.codec);
         }
@@ -274,6 +286,7 @@ impl Display for Column {
             (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),
             (!self.codec.is_empty()).then(|| format!("CODEC({})", Expression::list(&self.codec))),
             (!self.statistics.is_empty()).then(|| format!("STATISTICS({})", self.statistic_names())),
+            self.ttl.as_ref().map(|ttl| format!("TTL {ttl}")),
             (!self.settings.is_empty())
                 .then(|| format!("SETTINGS ({})", super::settings::list(&self.settings))),
         ];

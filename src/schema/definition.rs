@@ -11,7 +11,7 @@ use super::index::IndexDefinition;
 use super::merging::Merging;
 use super::projection::{ProjectionDefinition, ProjectionSchema};
 use super::view::ViewQuery;
-use super::{Column, ColumnId, Columns, EngineKind, Key, TableSettings};
+use super::{Column, ColumnId, Columns, EngineKind, Key, TableSettings, Ttl, TtlRule};
 use crate::error::{Result, bail, error};
 use crate::syntax::{Expression, Literal, quote};
 use crate::types::{ColumnType, Int, Kind};
@@ -38,6 +38,8 @@ pub(crate) struct Definition {
     pub indexes: Vec<IndexDefinition>,
     #[serde(default)]
     pub projections: Vec<ProjectionDefinition>,
+    #[serde(default)]
+    pub ttl: Vec<TtlRule>,
     pub settings: Vec<(String, Literal)>,
     pub comment: String,
     /// Of the Arrow schema that the table was made from.
@@ -86,6 +88,7 @@ impl Definition {
             self.primary_key.as_ref().map(|primary| key("PRIMARY KEY", primary)),
             (self.engine == EngineKind::MergeTree).then(|| key("ORDER BY", &self.order_by)),
             self.sample_by.as_ref().map(|key| format!("SAMPLE BY {key}")),
+            (!self.ttl.is_empty()).then(|| format!("TTL {}", TtlRule::list(&self.ttl))),
             (!self.settings.is_empty())
                 .then(|| format!("SETTINGS {}", super::settings::list(&self.settings))),
         ];
@@ -138,6 +141,7 @@ pub(crate) struct TableSchema {
     /// For each of the definition's indexes.
     pub index_keys: Vec<Key>,
     pub projections: Vec<Arc<ProjectionSchema>>,
+    pub ttls: Vec<Ttl>,
     /// See [`Columns::plain_schema`].
     pub plain: SchemaRef,
 }
@@ -202,6 +206,7 @@ impl TableSchema {
                 .check("deduplicate_merge_projection_mode", definition.merging.name())?;
         }
         let schema = Self {
+            ttls: Ttl::all(&definition)?,
             definition,
             settings,
             partition_key,

@@ -163,16 +163,23 @@ impl BufferSettings {
 impl super::Definition {
     /// Refuses what its engine does not take.
     pub fn check(&self) -> Result<()> {
-        const LOG_SETTINGS: [&str; 4] =
-            ["fsync_after_insert", "old_parts_lifetime", "refresh_parts_interval", "storage_policy"];
+        const LOG_SETTINGS: [&str; 6] = [
+            "disk",
+            "table_disk",
+            "fsync_after_insert",
+            "old_parts_lifetime",
+            "refresh_parts_interval",
+            "storage_policy",
+        ];
         let has_extras = !self.indexes.is_empty()
             || !self.projections.is_empty()
             || self.sample_by.is_some()
+            || self.has_ttl()
             || self.columns.iter().any(|column| !column.statistics.is_empty());
         if has_extras && self.engine != EngineKind::MergeTree {
             bail!(
                 Invalid,
-                "a {} table takes no INDEX, PROJECTION, STATISTICS or SAMPLE BY",
+                "a {} table takes no INDEX, PROJECTION, STATISTICS, SAMPLE BY or TTL",
                 self.engine_name()
             );
         }

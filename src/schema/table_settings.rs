@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU64;
 
+use super::DiskSetting;
 use super::settings::{SettingValue, above_zero, settings, unknown};
 use crate::error::{Result, bail};
 use crate::syntax::Literal;
@@ -40,6 +41,14 @@ settings! {
         deduplicate_merge_projection_mode: ProjectionMode = ProjectionMode::Throw,
         lightweight_mutation_projection_mode: ProjectionMode = ProjectionMode::Throw,
         storage_policy: String = "default".into(),
+        disk: Option<String> = None,
+        table_disk: bool = false,
+        /// 0 is never.
+        min_bytes_to_rebalance_partition_over_jbod: u64 = 0,
+        /// In seconds, as is the next.
+        merge_with_ttl_timeout: u64 = 4 * 3600,
+        merge_with_recompression_ttl_timeout: u64 = 4 * 3600,
+        ttl_only_drop_parts: bool = false,
     }
 }
 
@@ -84,14 +93,20 @@ impl TableSettings {
                 return Err(unknown(name));
             }
         }
-        if settings.storage_policy != "default" {
-            bail!(
-                Unsupported,
-                "storage_policy '{}' is not supported: tables use 'default'",
-                settings.storage_policy
-            );
+        if settings.disk.is_some() && given.iter().any(|(name, _)| name == "storage_policy") {
+            bail!(Invalid, "a table takes either disk or storage_policy");
         }
-        Ok(settings)
+        match settings.disk()? {
+            None if settings.table_disk => bail!(Invalid, "table_disk needs the setting disk"),
+            Some(DiskSetting { inline: Some(declared), .. }) if declared.has_secrets() => {
+                bail!(Invalid, "disk(...) takes credentials only when a table is created")
+            }
+            _ => Ok(settings),
+        }
+    }
+
+    pub fn disk(&self) -> Result<Option<DiskSetting>> {
+        self.disk.as_deref().map(DiskSetting::parse).transpose()
     }
 
     pub fn is_wide(&self, rows: u64, bytes: u64) -> bool {

@@ -17,6 +17,7 @@ use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
+use crate::environment::{polled_with_stack, with_stack};
 use crate::error::{Result, bail};
 use crate::format::Format;
 use crate::format::read::Warnings;
@@ -137,12 +138,14 @@ impl Session {
     async fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
         *self.activity.lock() = Activity::Other;
         let catalog = self.database.state().await?;
-        Parsed::new(
-            sql,
-            &self.current_database.lock(),
-            &|name| temporary.contains_key(name),
-            &catalog.functions,
-        )
+        with_stack(|| {
+            Parsed::new(
+                sql,
+                &self.current_database.lock(),
+                &|name| temporary.contains_key(name),
+                &catalog.functions,
+            )
+        })
     }
 
     /// Gives the rows that are yet to be shown, and the format that the statement asks for.
@@ -154,7 +157,8 @@ impl Session {
     ) -> Result<(Execution<'_>, Option<DataFrame>, Option<Format>)> {
         let Parsed { statement, settings, format, outfile } = parsed;
         let execution = Execution::new(self, &settings, temporary)?;
-        let frame = Box::pin(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
+        let frame =
+            polled_with_stack(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
         match (outfile, frame) {
             (Some((path, overwrites)), Some(frame)) => {
                 let format = format.map_or_else(|| Format::of_file(&path), Ok)?;

@@ -18,7 +18,7 @@ use crate::syntax::Literal;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
 const WITHOUT_EFFECT: &str = "allow_suspicious_codecs allow_suspicious_low_cardinality_types compile_expressions \
-    input_format_parallel_parsing log_queries max_insert_block_size max_query_size allow_experimental_statistics allow_statistics_optimize allow_experimental_full_text_index enable_full_text_index allow_experimental_vector_similarity_index use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync  lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
+    input_format_parallel_parsing log_queries max_insert_block_size max_query_size allow_experimental_statistics allow_statistics_optimize allow_experimental_full_text_index enable_full_text_index allow_experimental_vector_similarity_index use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
     output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache";
 
@@ -43,7 +43,7 @@ settings! {
         allow_deprecated_syntax_for_merge_tree: bool = false,
         optimize_skip_merged_partitions: bool = false,
         optimize_throw_if_noop: bool = false,
-        allow_drop_detached: bool = false,
+        allow_drop_detached: bool = false, materialize_ttl_after_modify: bool = true,
         r#final: bool = false,
         async_insert: bool = false,
         wait_for_async_insert: bool = true,

@@ -11,21 +11,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use object_store::PutMode;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rpds::QueueSync;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Durability, Location, Millis, UniqueId, envelope};
 use crate::environment::Environment;
-use crate::error::{Result, bail, error};
+use crate::error::{Error, ErrorKind, Result, bail, error};
 
 const RETENTION: Duration = Duration::from_secs(3600);
 const MIN_EDITS_PER_CHECKPOINT: u64 = 64;
 /// How far an overtaken writer can fall behind and still learn its outcome.
 const REMEMBERED_EDITS: usize = 256;
 const ATTEMPTS: u32 = 4;
+const READS_AT_ONCE: u64 = 64;
+/// Names the oldest checkpoint that is kept, for those who cannot list the log.
+const START: &str = "start";
 
 /// Where and when an edit joined the log.
 #[derive(Clone, Copy, Debug)]
@@ -145,12 +149,23 @@ pub(crate) struct CommitLog<S> {
     head: RwLock<Head<S>>,
     /// Keeps this process's writers from racing each other. Readers never take it.
     door: tokio::sync::Mutex<()>,
+    /// The latest edit that it has tried to commit.
+    own: Mutex<Option<UniqueId>>,
+    /// When it last found an edit of somebody else's that was new.
+    last_foreign: Mutex<Option<Millis>>,
 }
 
 impl<S: State> CommitLog<S> {
     /// An empty location holds the default state.
     pub async fn open(location: Location, environment: Environment) -> Result<Self> {
-        let log = Self { location, environment, head: RwLock::default(), door: Default::default() };
+        let log = Self {
+            location,
+            environment,
+            head: RwLock::default(),
+            door: Default::default(),
+            own: Mutex::default(),
+            last_foreign: Mutex::default(),
+        };
         log.install(log.load().await?);
         Ok(log)
     }
@@ -158,6 +173,11 @@ impl<S: State> CommitLog<S> {
     /// The latest state that this process has seen.
     pub fn state(&self) -> Arc<S> {
         Arc::clone(&self.head.read().state)
+    }
+
+    /// Whether another writer has been at work lately.
+    pub fn is_shared(&self) -> bool {
+        self.last_foreign.lock().is_some_and(|seen| self.environment.now().since(seen) < RETENTION)
     }
 
     /// A state that holds every edit committed more than `max_age` ago.
@@ -200,14 +220,18 @@ impl<S: State> CommitLog<S> {
     pub async fn trim(&self) -> Result<()> {
         let (objects, now) = (self.list().await?, self.environment.now());
         let aged = objects.iter().filter_map(|(_, object)| match object {
-            Object::Checkpoint(number, written) if now.since(*written) >= RETENTION => Some(*number),
+            Object::Checkpoint(number, written) if now.since(*written) >= RETENTION => Some(*object),
             _ => None,
         });
-        let Some(boundary) = aged.max() else { return Ok(()) };
+        let Some(start) = aged.max() else { return Ok(()) };
+        let boundary = start.proves();
         let (name, bytes) = (Object::Boundary(boundary).name(), envelope::seal("boundary", &boundary)?);
         if !objects.iter().any(|(found, _)| *found == name) {
-            self.location.put(&name, bytes, PutMode::Create, Durability::Synced).await?;
+            self.location.put(&name, bytes, PutMode::Overwrite, Durability::Synced).await?;
         }
+        self.location
+            .put(START, envelope::seal(START, &start.name())?, PutMode::Overwrite, Durability::Synced)
+            .await?;
         let behind = objects.into_iter().filter(|(_, object)| object.is_behind(boundary));
         self.location.delete(behind.map(|(name, _)| name).collect::<Vec<_>>()).await
     }
@@ -215,15 +239,18 @@ impl<S: State> CommitLog<S> {
     /// Whether `edit` won the number after `head`.
     async fn append(&self, head: &Head<S>, edit: &S::Edit, durability: Durability) -> Result<bool> {
         let (id, time) = (self.environment.unique_id(), self.environment.now());
+        self.location.check_writable()?;
+        *self.own.lock() = Some(id);
         let entry = Entry { number: head.number + 1, id, time, edit };
         let next = Head { seen: time, ..head.followed_by(&entry)? };
         let name = Object::Edit(entry.number).name();
         let bytes = envelope::seal(&format!("{}-edit", S::KIND), &entry)?;
-        let unknown = |cause| {
-            error!(CommitUnknown, "cannot tell whether {} was committed: {cause}", self.location.path(&name))
-        };
+        let unknown = |cause| self.unknown(&name, cause);
 
-        let created = self.create(&name, bytes, durability).await.map_err(unknown)?;
+        let created = self.create(&name, bytes.clone(), durability).await?;
+        if created && entry.number == 1 && self.location.disk.is_remote {
+            self.check_exclusive(&name, bytes).await?;
+        }
         if self.may_be_overtaken(head) && self.boundary().await.map_err(unknown)? >= entry.number {
             let latest = self.load().await.map_err(unknown)?;
             let winner = latest.id_of(entry.number);
@@ -246,6 +273,7 @@ impl<S: State> CommitLog<S> {
 
     /// Whether the object now holds `bytes`. A put can fail after taking effect, and a client's own
     /// retry can then report a conflict, so only reading it back settles a failure.
+
     async fn create(&self, name: &str, bytes: Bytes, durability: Durability) -> Result<bool> {
         let mut attempt = 0;
         loop {
@@ -266,16 +294,34 @@ impl<S: State> CommitLog<S> {
                 {
                     return Ok(true);
                 }
-                _ if attempt == ATTEMPTS => return Err(failure.into()),
+                Ok(None) if attempt == 1 && failure.is_refusal() => return Err(failure),
+                _ if attempt == ATTEMPTS => return Err(self.unknown(name, failure)),
                 _ => tokio::time::sleep(Duration::from_millis(5 << attempt)).await,
             }
         }
     }
 
+    /// Some stores take a conditional put for a plain one, and two writers would then overwrite each other's edits.
+    async fn check_exclusive(&self, name: &str, bytes: Bytes) -> Result<()> {
+        if self.location.put(name, bytes, PutMode::Create, Durability::Synced).await.is_ok() {
+            self.location.delete(vec![name.into()]).await?;
+            bail!(
+                Unsupported,
+                "the store of '{}' ignores conditional puts, so it cannot keep a log",
+                self.location.address()
+            );
+        }
+        Ok(())
+    }
+
+    fn unknown(&self, name: &str, cause: Error) -> Error {
+        error!(CommitUnknown, "cannot tell whether {} was committed: {cause}", self.location.path(name))
+    }
+
     async fn checkpoint(&self, head: &Head<S>) -> Result<()> {
         let name = Object::Checkpoint(head.number, self.environment.now()).name();
         let bytes = envelope::seal(&format!("{}-checkpoint", S::KIND), head)?;
-        Ok(self.location.put(&name, bytes, PutMode::Overwrite, Durability::Synced).await?)
+        self.location.put(&name, bytes, PutMode::Overwrite, Durability::Synced).await
     }
 
     fn may_be_overtaken(&self, head: &Head<S>) -> bool {
@@ -293,25 +339,35 @@ impl<S: State> CommitLog<S> {
 
     async fn refresh(&self) -> Result<()> {
         let head = self.head.read().clone();
-        let mut latest = self.replay(head.clone()).await;
+        let mut latest = self.replay(head.clone(), 0).await;
         if self.may_be_overtaken(&head) && self.boundary().await? > head.number {
             latest = self.load().await;
         }
-        self.install(latest?);
+        let latest = latest?;
+        if latest.number > head.number && latest.id_of(latest.number) != *self.own.lock() {
+            *self.last_foreign.lock() = Some(latest.seen);
+        }
+        self.install(latest);
         Ok(())
     }
 
-    /// Follows the log from `head` to the first number that is free.
-    async fn replay(&self, mut head: Head<S>) -> Result<Head<S>> {
+    /// Follows the log from `head` to the first number that is free. Edits up to `expected` are known to exist.
+    async fn replay(&self, mut head: Head<S>, expected: u64) -> Result<Head<S>> {
+        let start = head.number;
         loop {
-            let (name, asked) = (Object::Edit(head.number + 1).name(), self.environment.now());
-            let Some(bytes) = self.location.get(&name).await? else {
-                return Ok(Head { seen: asked, ..head });
-            };
-            let entry = envelope::open::<Entry<S::Edit>>(&format!("{}-edit", S::KIND), &bytes);
-            head = entry
-                .and_then(|entry| head.followed_by(&entry))
-                .map_err(|e| e.at(self.location.path(&name)))?;
+            // The further behind it turns out to be, the more it asks for at once.
+            let count =
+                (expected + 1).saturating_sub(head.number).max(head.number - start).clamp(1, READS_AT_ONCE);
+            let names: Vec<_> = (1..=count).map(|ahead| Object::Edit(head.number + ahead).name()).collect();
+            let asked = self.environment.now();
+            let found = try_join_all(names.iter().map(|name| self.location.get(name))).await?;
+            for (name, bytes) in names.iter().zip(found) {
+                let Some(bytes) = bytes else { return Ok(Head { seen: asked, ..head }) };
+                let entry = envelope::open::<Entry<S::Edit>>(&format!("{}-edit", S::KIND), &bytes);
+                head = entry
+                    .and_then(|entry| head.followed_by(&entry))
+                    .map_err(|e| e.at(self.location.path(name)))?;
+            }
         }
     }
 
@@ -329,7 +385,7 @@ impl<S: State> CommitLog<S> {
                 let kind = format!("{}-checkpoint", S::KIND);
                 head = envelope::open(&kind, &bytes).map_err(|e| e.at(self.location.path(&missing)))?;
             }
-            head = self.replay(head).await?;
+            head = self.replay(head, objects.iter().map(|object| object.proves()).max().unwrap_or(0)).await?;
             let reached_end = objects.iter().all(|object| object.proves() <= head.number);
             if reached_end && !self.may_be_overtaken(&listed) {
                 return Ok(head);
@@ -345,7 +401,19 @@ impl<S: State> CommitLog<S> {
     }
 
     async fn list(&self) -> Result<Vec<(String, Object)>> {
-        let (names, _) = self.location.list().await?;
+        let names = match self.location.list().await {
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                let start =
+                    self.location.get(START).await?.map(|bytes| envelope::open::<String>(START, &bytes));
+                let start = start.transpose().map_err(|error| error.at(self.location.path(START)))?;
+                let boundary = start
+                    .as_deref()
+                    .and_then(Object::parse)
+                    .map(|start| Object::Boundary(start.proves()).name());
+                start.into_iter().chain(boundary).collect()
+            }
+            listed => listed?.0,
+        };
         Ok(names.into_iter().filter_map(|name| Object::parse(&name).map(|object| (name, object))).collect())
     }
 }

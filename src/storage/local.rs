@@ -124,7 +124,10 @@ async fn on_disk<T: Send + 'static>(
         io::ErrorKind::AlreadyExists => {
             Error::AlreadyExists { path: location.to_string(), source: error.into() }
         }
-        _ => Error::Generic { store: "local disk", source: format!("{location}: {error}").into() },
+        _ => Error::Generic {
+            store: "local disk",
+            source: io::Error::new(error.kind(), format!("{location}: {error}")).into(),
+        },
     })
 }
 

@@ -1,16 +1,26 @@
-//! A folder in an object store.
+//! A folder on a disk.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
-use object_store::{Extensions, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
+use object_store::{Extensions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
 
-use crate::error::Result;
+use super::Upload;
+use super::disk::{Disk, FileCache};
+use crate::environment::compute;
+use crate::error::{Error, Result, bail};
+
+/// What a cache fetches and keeps at a time.
+const BLOCK_BYTES: u64 = 256 << 10;
+/// The block that stands for an object which is read whole.
+const WHOLE: u64 = u64::MAX;
 
 /// Whether a write waits for the disk. It reaches [`LocalStore`](super::LocalStore) as a request
 /// extension, which other stores ignore.
@@ -30,66 +40,207 @@ impl Durability {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Location {
-    store: Arc<dyn ObjectStore>,
+    pub disk: Arc<Disk>,
     folder: Path,
+    cache: Option<Arc<FileCache>>,
+}
+
+/// `ranges` in order, joined where no more than `gap` lies between.
+fn coalesced(ranges: &[Range<u64>], gap: u64) -> Vec<Range<u64>> {
+    let (mut sorted, mut runs) = (ranges.to_vec(), Vec::<Range<u64>>::new());
+    sorted.sort_by_key(|range| range.start);
+    for range in sorted {
+        match runs.last_mut().filter(|run| range.start <= run.end.saturating_add(gap)) {
+            Some(run) => run.end = run.end.max(range.end),
+            None => runs.push(range),
+        }
+    }
+    runs
+}
+
+/// The part of `wanted` that `bytes` has, which start at `start`.
+fn clipped(bytes: &Bytes, start: u64, wanted: &Range<u64>) -> Bytes {
+    let at = |offset: u64| offset.saturating_sub(start).min(bytes.len() as u64) as usize;
+    bytes.slice(at(wanted.start)..at(wanted.end))
 }
 
 impl Location {
     pub fn new(store: Arc<dyn ObjectStore>, folder: Path) -> Self {
-        Self { store, folder }
+        Self::root(Arc::new(Disk::new(store, folder)))
+    }
+
+    pub fn root(disk: Arc<Disk>) -> Self {
+        Self { folder: disk.root.clone(), disk, cache: None }
     }
 
     pub fn folder(&self, name: &str) -> Self {
-        Self::new(Arc::clone(&self.store), self.path(name))
+        Self { folder: self.path(name), ..self.clone() }
+    }
+
+    /// For objects that never change, which the disk's cache may keep.
+    pub fn cached(self) -> Self {
+        Self { cache: self.disk.cache.clone(), ..self }
+    }
+
+    pub fn read_only_if(self, is_read_only: bool) -> Self {
+        if is_read_only {
+            Self { disk: Arc::new(self.disk.as_ref().clone().read_only()), ..self }
+        } else {
+            self
+        }
     }
 
     pub fn path(&self, name: &str) -> Path {
         self.folder.clone().join(name)
     }
 
-    /// `None` if there is no such object.
-    pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        found(async { self.store.get(&self.path(name)).await?.bytes().await }.await)
+    /// Where other programs find it.
+    pub fn address(&self) -> String {
+        format!("{}{}", self.disk.address, self.folder)
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.disk
+            .check_writable()
+            .map_err(|error| error.at(format_args!("cannot write to '{}'", self.address())))
+    }
+
+    /// A store's error, without the disk's secrets.
+    pub(super) fn failed(&self, cause: impl Into<Error>) -> Error {
+        cause.into().hiding(&self.disk.secrets)
+    }
+
+    fn found<T>(&self, result: object_store::Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            other => other.map(Some).map_err(|error| self.failed(error)),
+        }
+    }
+
+    fn object(&self, name: &str) -> u128 {
+        FileCache::object(self.path(name).as_ref())
     }
 
     /// `None` if there is no such object.
+    pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
+        let fetch =
+            async { self.found(async { self.disk.store.get(&self.path(name)).await?.bytes().await }.await) };
+        let Some(cache) = &self.cache else { return fetch.await };
+        let (key, [reader, writer]) = ((self.object(name), WHOLE), [cache; 2].map(Arc::clone));
+        if let Some(bytes) = compute(move || Ok(reader.get(key))).await? {
+            return Ok(Some(bytes));
+        }
+        let fetched = fetch.await?;
+        compute(move || Ok(fetched.inspect(|bytes| writer.insert(key, bytes)))).await
+    }
+
+    /// `None` if there is no such object. A range that passes its end comes short. All requests go out together.
     pub async fn get_ranges(&self, name: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
-        found(self.store.get_ranges(&self.path(name), ranges).await)
+        let Some(cache) = &self.cache else { return self.fetch_ranges(name, ranges).await };
+        let blocks_of = |range: &Range<u64>| range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
+        let wanted: BTreeSet<u64> = ranges.iter().flat_map(blocks_of).collect();
+        let (object, [reader, writer]) = (self.object(name), [cache; 2].map(Arc::clone));
+        let look_up =
+            move || Ok(wanted.into_iter().map(|block| (block, reader.get((object, block)))).collect());
+        let mut blocks: BTreeMap<u64, Option<Bytes>> = compute(look_up).await?;
+        let missing = blocks.iter().filter(|(_, bytes)| bytes.is_none());
+        let missing: Vec<_> =
+            missing.map(|(block, _)| block * BLOCK_BYTES..(block + 1) * BLOCK_BYTES).collect();
+        if !missing.is_empty() {
+            let Some(fetched) = self.fetch_ranges(name, &missing).await? else { return Ok(None) };
+            let fetched: Vec<_> =
+                missing.iter().map(|range| range.start / BLOCK_BYTES).zip(fetched).collect();
+            blocks.extend(fetched.iter().map(|(block, bytes)| (*block, Some(bytes.clone()))));
+            compute(move || {
+                fetched.iter().for_each(|(block, bytes)| writer.insert((object, *block), bytes));
+                Ok(())
+            })
+            .await?;
+        }
+        let joined = |range: &Range<u64>| {
+            let pieces = blocks
+                .range(blocks_of(range))
+                .filter_map(|(block, bytes)| Some(clipped(bytes.as_ref()?, block * BLOCK_BYTES, range)));
+            Bytes::from(pieces.collect::<Vec<_>>().concat())
+        };
+        Ok(Some(ranges.iter().map(joined).collect()))
+    }
+
+    async fn fetch_ranges(&self, name: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let (store, path) = (&self.disk.store, self.path(name));
+        if !self.disk.is_remote {
+            return self.found(store.get_ranges(&path, ranges).await);
+        }
+        let runs = coalesced(ranges, self.disk.seek_bytes);
+        let fetched =
+            self.found(try_join_all(runs.iter().map(|run| store.get_range(&path, run.clone()))).await)?;
+        let cut = |fetched: &[Bytes], range: &Range<u64>| {
+            let run = runs.partition_point(|run| run.start <= range.start) - 1;
+            clipped(&fetched[run], runs[run].start, range)
+        };
+        Ok(fetched.map(|fetched| ranges.iter().map(|range| cut(&fetched, range)).collect()))
+    }
+
+    /// Drops what the disk's cache has of these objects.
+    pub fn uncache<'a>(&self, names: impl IntoIterator<Item = &'a str>) {
+        if let Some(cache) = &self.cache {
+            cache.forget(names.into_iter().map(|name| self.object(name)).collect());
+        }
+    }
+
+    /// `None` if there is no such object, here and next.
+    pub async fn size(&self, name: &str) -> Result<Option<u64>> {
+        Ok(self.found(self.disk.store.head(&self.path(name)).await)?.map(|object| object.size))
     }
 
     /// The last `length` bytes, or as many as it has. Not every store takes a range from the end.
     pub async fn get_tail(&self, name: &str, length: u64) -> Result<Option<Bytes>> {
-        let path = self.path(name);
-        found(
-            async {
-                let size = self.store.head(&path).await?.size;
-                self.store.get_range(&path, size.saturating_sub(length)..size).await
-            }
-            .await,
-        )
+        let Some(size) = self.size(name).await? else { return Ok(None) };
+        self.found(self.disk.store.get_range(&self.path(name), size.saturating_sub(length)..size).await)
     }
 
-    pub async fn put(
-        &self,
-        name: &str,
-        bytes: Bytes,
-        mode: PutMode,
-        durability: Durability,
-    ) -> object_store::Result<()> {
+    pub async fn put(&self, name: &str, bytes: Bytes, mode: PutMode, durability: Durability) -> Result<()> {
+        self.check_writable()?;
         let options = PutOptions { mode, extensions: durability.extensions(), ..Default::default() };
-        self.store.put_opts(&self.path(name), bytes.into(), options).await.map(drop)
+        self.disk
+            .store
+            .put_opts(&self.path(name), bytes.into(), options)
+            .await
+            .map(drop)
+            .map_err(|error| self.failed(error))
     }
 
-    /// One request for a small object, and a multipart upload for a large one.
-    pub fn writer(&self, name: &str, durability: Durability) -> BufWriter {
-        BufWriter::new(Arc::clone(&self.store), self.path(name))
-            .with_max_concurrency(4)
-            .with_extensions(durability.extensions())
+    pub fn upload(&self, name: &str, durability: Durability) -> Upload {
+        let writer = BufWriter::new(Arc::clone(&self.disk.store), self.path(name));
+        Upload {
+            location: self.clone(),
+            writer: Some(writer.with_max_concurrency(4).with_extensions(durability.extensions())),
+        }
+    }
+
+    /// Sends an object to `upload`, and says whether there is one.
+    pub async fn copy(&self, name: &str, mut upload: Upload) -> Result<bool> {
+        const STEP_BYTES: u64 = 8 << 20;
+        let (Some(size), path) = (self.size(name).await?, &self.path(name)) else { return Ok(false) };
+        let step = |start: u64| self.disk.store.get_range(path, start..size.min(start + STEP_BYTES));
+        let mut steps = stream::iter((0..size).step_by(STEP_BYTES as usize)).map(step).buffered(4);
+        while let Some(bytes) = steps.next().await {
+            upload.put(bytes.map_err(|error| self.failed(error))?).await?;
+        }
+        upload.finish().await.map(|()| true)
     }
 
     /// The names of the objects and of the folders directly inside.
     pub async fn list(&self) -> Result<(Vec<String>, Vec<String>)> {
-        let listing = self.store.list_with_delimiter(Some(&self.folder)).await?;
+        if self.disk.kind == "web" {
+            bail!(Unsupported, "a web disk cannot be listed");
+        }
+        let listing = self
+            .disk
+            .store
+            .list_with_delimiter(Some(&self.folder))
+            .await
+            .map_err(|error| self.failed(error))?;
         let name = |path: &Path| path.filename().map(str::to_owned);
         Ok((
             listing.objects.iter().filter_map(|object| name(&object.location)).collect(),
@@ -97,21 +248,42 @@ impl Location {
         ))
     }
 
+    /// Every object below this folder.
+    pub async fn objects(&self) -> Result<Vec<ObjectMeta>> {
+        self.disk.store.list(Some(&self.folder)).try_collect().await.map_err(|error| self.failed(error))
+    }
+
+    /// This folder's own path as an object, which belongs to somebody else and can change.
+    pub async fn as_object(&self) -> Result<Option<ObjectMeta>> {
+        self.found(self.disk.store.head(&self.folder).await)
+    }
+
+    /// Some of `object`, unless it has changed.
+    pub async fn get_of(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
+        let options = GetOptions::new().with_range(Some(range)).with_if_match(object.e_tag.clone());
+        let get = async { self.disk.store.get_opts(&object.location, options).await?.bytes().await };
+        get.await.map_err(|error| self.failed(error))
+    }
+
     /// An object that is already gone is no error: several processes collect the same garbage.
-    pub async fn delete(&self, names: impl IntoIterator<Item = String>) -> Result<()> {
-        self.delete_paths(names.into_iter().map(|name| self.path(&name)).collect()).await
+    pub async fn delete(&self, names: Vec<String>) -> Result<()> {
+        self.uncache(names.iter().map(String::as_str));
+        self.delete_paths(names.iter().map(|name| self.path(name)).collect()).await
     }
 
     /// Deletes everything below this folder.
     pub async fn clear(&self) -> Result<()> {
-        let objects = self.store.list(Some(&self.folder)).map_ok(|object| object.location);
-        self.delete_paths(objects.try_collect().await?).await
+        self.delete_paths(self.objects().await?.into_iter().map(|object| object.location).collect()).await
     }
 
     async fn delete_paths(&self, paths: Vec<Path>) -> Result<()> {
-        let mut deleted = self.store.delete_stream(stream::iter(paths).map(Ok).boxed());
+        if paths.is_empty() {
+            return Ok(());
+        }
+        self.check_writable()?;
+        let mut deleted = self.disk.store.delete_stream(stream::iter(paths).map(Ok).boxed());
         while let Some(result) = deleted.next().await {
-            found(result)?;
+            self.found(result)?;
         }
         Ok(())
     }
@@ -120,12 +292,5 @@ impl Location {
 impl Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.folder.fmt(f)
-    }
-}
-
-fn found<T>(result: object_store::Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(object_store::Error::NotFound { .. }) => Ok(None),
-        other => Ok(Some(other?)),
     }
 }

@@ -1,17 +1,21 @@
-//! Bytes at rest: the durable local store, the commit log and the cache. Nothing here knows tables.
+//! Bytes at rest: disks, the durable local store, the commit log and the cache. Nothing here knows tables.
 
 mod cache;
 mod commit_log;
-mod configuration;
+mod disk;
 pub(crate) mod envelope;
 mod id;
 mod local;
 mod location;
+mod upload;
+pub(crate) mod value;
 
 pub(crate) use cache::{BlockCache, BlockKey};
 pub(crate) use commit_log::{Commit, CommitLog, State};
-pub(crate) use configuration::StorageConfiguration;
+pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
+pub use disk::{Disk, StoragePolicy, Volume};
 pub(crate) use id::{Millis, ObjectId, UniqueId};
 pub use local::LocalStore;
 pub(crate) use local::{create_folder, sync_folder};
 pub(crate) use location::{Durability, Location};
+pub(crate) use upload::Upload;

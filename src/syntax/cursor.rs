@@ -5,12 +5,12 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Location, Token};
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, Word};
 
-use super::desugar::{call, plain_call};
+use super::desugar::{call, desugar, plain_call};
 use super::dialect::{ClickHouse, tokenize};
 use super::lambda::{Lambdas, expand};
-use super::{Expression, Literal, desugar};
+use super::{Expression, Literal};
 use crate::error::{Error, Result, error};
 
 pub(crate) fn syntax_error(cause: impl Display) -> Error {
@@ -66,6 +66,28 @@ impl Cursor {
             matches!(self.peek(ahead), Token::Word(word)
                 if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(wanted))
         })
+    }
+
+    /// Whether another command of an `ALTER` starts so many tokens ahead.
+    pub fn sees_command(&self, ahead: usize) -> bool {
+        const STARTS: [&str; 11] = [
+            "ADD",
+            "ALTER",
+            "CLEAR",
+            "COMMENT",
+            "DELETE",
+            "DROP",
+            "MATERIALIZE",
+            "MODIFY",
+            "REMOVE",
+            "RENAME",
+            "UPDATE",
+        ];
+        const AFTER_COLUMN: [&str; 6] = ["DELETE", "GROUP", "RECOMPRESS", "SET", "TO", "SETTINGS"];
+        let is_among = |word: &Word, all: &[&str]| {
+            word.quote_style.is_none() && all.iter().any(|known| word.value.eq_ignore_ascii_case(known))
+        };
+        matches!((self.peek(ahead), self.peek(ahead + 1)), (Token::Word(first), Token::Word(second)) if is_among(first, &STARTS) && !is_among(second, &AFTER_COLUMN))
     }
 
     pub fn eat(&mut self, phrase: &str) -> bool {

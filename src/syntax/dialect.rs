@@ -183,6 +183,14 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
             }
             _ => {}
         }
+        // `INTERVAL 1 DAY TO DISK` does not go on as `INTERVAL 1 DAY TO SECOND` does.
+        if let (Token::Word(word), Some(TokenWithSpan { token: Token::Word(before), .. })) =
+            (&token, tokens.last_mut())
+            && before.keyword == Keyword::TO
+            && ["disk", "volume"].iter().any(|place| word.value.eq_ignore_ascii_case(place))
+        {
+            before.keyword = Keyword::NoKeyword;
+        }
         follows_value = matches!(token, Token::Word(_) | Token::RParen | Token::RBracket);
         tokens.push(TokenWithSpan::new(token, span));
     }

@@ -85,7 +85,13 @@ impl Expression {
         match self {
             Self::Literal(literal) => Ok(literal),
             Self::Column(word) => Ok(Literal::String(word)),
-            Self::Call(..) => bail!(Unsupported, "the setting {name} takes a literal, not {self}"),
+            Self::Call(ref function, _) if function == "disk" && name == "disk" => {
+                Ok(Literal::String(self.to_string()))
+            }
+            // Its arguments may be secrets.
+            Self::Call(function, _) => {
+                bail!(Unsupported, "the setting {name} takes a literal, not a call of {function}")
+            }
         }
     }
 

@@ -11,7 +11,7 @@ mod scanner;
 mod with;
 
 pub(crate) use cursor::{Cursor, syntax_error};
-pub(crate) use desugar::{call, desugar, plain_call, text};
+pub(crate) use desugar::{call, plain_call, text};
 pub(crate) use expression::{Expression, Literal, is_or_is_in};
 pub(crate) use lambda::{Lambda, Lambdas};
 pub(crate) use modifiers::{FINAL_HINT, SAMPLE_HINT};

@@ -36,7 +36,7 @@ async fn clauses_are_never_dropped_in_silence() {
         ("WITH c AS (SELECT 1) SELECT * FROM c FINAL", "FINAL"),
         ("CREATE TABLE u (k UInt8) ENGINE = GraphiteMergeTree ORDER BY k", "GraphiteMergeTree"),
         ("CREATE TABLE u (k UInt8, INDEX i k TYPE btree) ORDER BY k", "btree"),
-        ("CREATE TABLE u (k Date) ORDER BY k TTL k + 1", "TTL"),
+        ("CREATE TABLE u (k Date) ORDER BY k TTL k + rand()", "rand"),
         ("CREATE TABLE u (k UInt8) ORDER BY k DESC", "DESC"),
         ("CREATE TABLE u (k Int128)", "Int128"),
         ("CREATE TABLE u (k UInt8) SETTINGS storage_policy = 'tape'", "UNKNOWN_POLICY"),

@@ -103,3 +103,14 @@ pub async fn objects(store: &dyn ObjectStore, suffix: &str) -> Vec<String> {
     paths.sort();
     paths
 }
+
+/// Waits for the background to make `script` give `expected`.
+pub async fn eventually(session: &Session, script: &str, expected: &str) {
+    for _ in 0..6000 {
+        if run(session, script).await == expected {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    assert_eq!(run(session, script).await, expected);
+}

@@ -10,7 +10,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use datafusion_mergetree::{Database, Io};
+use datafusion_mergetree::{Database, Environment, Io};
+
 use external::External;
 use runner::Runner;
 
@@ -27,7 +28,7 @@ type Failure = Box<dyn std::error::Error>;
 #[derive(Debug, Parser)]
 #[command(name = "mergetree", version, after_help = EXTERNAL_HELP)]
 struct Arguments {
-    /// The database's folder, created if missing. Without it, a temporary one.
+    /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, a temporary one.
     #[arg(long, value_name = "DIR_OR_URL")]
     path: Option<PathBuf>,
     /// Statements, separated by semicolons. May be repeated.
@@ -42,6 +43,9 @@ struct Arguments {
     /// An XML file with ClickHouse's <storage_configuration>.
     #[arg(long, value_name = "FILE")]
     config_file: Option<PathBuf>,
+    /// Never write to the database, so that permission to read it is enough.
+    #[arg(long)]
+    readonly: bool,
     /// Print each statement's seconds on standard error.
     #[arg(long)]
     time: bool,
@@ -60,8 +64,12 @@ impl Arguments {
     }
 
     async fn open(&self) -> datafusion_mergetree::Result<Database> {
-        let builder =
-            self.config_file.iter().fold(Database::builder(), |builder, file| builder.config_file(file));
+        let environment =
+            if self.readonly { Environment::default().read_only() } else { Environment::default() };
+        let builder = self
+            .config_file
+            .iter()
+            .fold(Database::builder().environment(environment), |builder, file| builder.config_file(file));
         match &self.path {
             Some(path) => builder.open(path).await,
             None => builder.temporary().await,

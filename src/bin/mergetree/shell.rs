@@ -21,6 +21,11 @@ fn is_complete(text: &str) -> bool {
     })
 }
 
+fn may_hold_keys(text: &str) -> bool {
+    let packed = text.to_lowercase().replace(char::is_whitespace, "");
+    packed.contains("disk(") || packed.contains("s3(")
+}
+
 pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
     let (mut editor, history) = (DefaultEditor::new()?, history_file());
     // A shell is of use without its history, and the first one has none.
@@ -44,8 +49,10 @@ pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
             Err(failure) => return Err(failure.into()),
         }
         if is_complete(&text) {
-            editor.add_history_entry(text.trim_end())?;
-            history.iter().for_each(|file| _ = editor.append_history(file));
+            if !may_hold_keys(&text) {
+                editor.add_history_entry(text.trim_end())?;
+                history.iter().for_each(|file| _ = editor.append_history(file));
+            }
             _ = runner.script(&std::mem::take(&mut text)).await;
         }
     }

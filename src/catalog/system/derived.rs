@@ -69,6 +69,6 @@ pub(super) fn projection_parts(tables: &[Listed]) -> Result<RecordBatch> {
         "partition_id" "String" &*parent.name.partition_id,
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
-        "disk_name" "String" "default",
+        "disk_name" "String" data.disk.as_str(),
     )
 }

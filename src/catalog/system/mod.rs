@@ -1,6 +1,7 @@
 //! The `system` database. Each table is made afresh when a query names it.
 
 mod derived;
+mod disks;
 mod listing;
 mod parts;
 mod tables;
@@ -17,11 +18,12 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::error::{ErrorKind, Result, error};
 use crate::schema::TableSchema;
 
-pub(super) const NAMES: [&str; 13] = [
+pub(super) const NAMES: [&str; 15] = [
     "columns",
     "data_skipping_indices",
     "databases",
     "detached_parts",
+    "disks",
     "merges",
     "mutations",
     "one",
@@ -30,6 +32,7 @@ pub(super) const NAMES: [&str; 13] = [
     "parts_columns",
     "projection_parts",
     "projections",
+    "storage_policies",
     "tables",
 ];
 
@@ -91,19 +94,20 @@ pub(crate) async fn table(
     name: &str,
     temporary: Vec<(TableName, AnyTable)>,
 ) -> Result<Arc<dyn TableProvider>> {
-    let root = &database.0.root;
     let rows = match name {
         "one" => listing!(for dummy in [false]; "dummy" "UInt8" dummy,),
         "databases" => listing!(for name in database.state().await?.database_names(); "name" "String" name,),
-        "tables" => tables::tables(&named(database, temporary).await?, root),
+        "tables" => tables::tables(&named(database, temporary).await?),
         "columns" => tables::columns(&named(database, temporary).await?).await,
-        "parts" => parts::parts(&list(database).await?, root),
+        "parts" => parts::parts(&list(database).await?),
         "parts_columns" => parts::parts_columns(&list(database).await?).await,
-        "detached_parts" => parts::detached_parts(&list(database).await?, root),
+        "detached_parts" => parts::detached_parts(&list(database).await?),
         "mutations" => parts::mutations(&list(database).await?),
         "data_skipping_indices" => derived::indexes(&list(database).await?),
         "projections" => derived::projections(&list(database).await?),
         "projection_parts" => derived::projection_parts(&list(database).await?),
+        "disks" => disks::disks(database),
+        "storage_policies" => disks::storage_policies(&database.0.environment.storage),
         "part_log" => parts::part_log(&list(database).await?),
         "merges" => parts::merges(&list(database).await?, database.0.environment.now()),
         _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),

@@ -8,9 +8,10 @@ use datafusion::arrow::array::RecordBatch;
 use futures::future::try_join_all;
 
 use super::{Listed, listing};
+use crate::engine::merge_tree::merge::WorkKind;
 use crate::engine::merge_tree::part::{Part, PartMeta, PartName, part_type};
 use crate::error::Result;
-use crate::schema::DefaultKind;
+use crate::schema::{DefaultKind, Effect};
 use crate::storage::Millis;
 use crate::syntax::Expression;
 use crate::types::Kind;
@@ -23,13 +24,32 @@ fn partition(table: &Listed, part: &Part) -> Result<String> {
     part.data.partition.text(&table.schema().partition_key)
 }
 
+fn path(table: &Listed, part: &Part) -> Result<String> {
+    Ok(format!("{}/{}", table.engine.table.folder_of(part)?.address(), part.data.parquet_files()))
+}
+
+/// When its first and its last row are deleted by the TTL that has no condition.
+fn deletion(table: &Listed, part: &Part) -> [i128; 2] {
+    let ttl = table
+        .schema()
+        .ttls
+        .iter()
+        .find(|ttl| matches!(ttl.effect, Effect::Delete) && ttl.condition.is_none());
+    let expiry = ttl.and_then(|ttl| part.data.ttl.get(&ttl.id));
+    expiry.map_or([0; 2], |expiry| {
+        [expiry.first, expiry.last].map(|time| time.clamp(0, u32::MAX.into()).into())
+    })
+}
+
 pub(super) async fn metas(table: &Listed) -> Result<Vec<(&Part, Arc<PartMeta>)>> {
-    let metas =
-        try_join_all(table.state.parts.iter().map(|part| part.meta(&table.engine.table.data))).await?;
+    let metas = try_join_all(
+        table.state.parts.iter().map(async |part| part.meta(&table.engine.table.folder_of(part)?).await),
+    )
+    .await?;
     Ok(table.state.parts.iter().zip(metas).collect())
 }
 
-pub(super) fn parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
+pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
     let all = tables.iter().flat_map(|table| {
         let outdated = table.state.outdated.values().map(|outdated| (&outdated.part, Some(outdated.removed)));
         table
@@ -79,8 +99,11 @@ pub(super) fn parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "engine" "String" table.schema().definition.merging.name(),
-        "disk_name" "String" "default",
-        "path" "String" format!("{root}{}/{}", table.engine.table.data, part.data.parquet_files()),
+        "disk_name" "String" part.data.disk.as_str(),
+        "delete_ttl_info_min" "DateTime" deletion(table, part)[0],
+        "delete_ttl_info_max" "DateTime" deletion(table, part)[1],
+        "default_compression_codec" "String" if part.data.codec.is_empty() { "LZ4".into() } else { Expression::list(&part.data.codec) },
+        "path" "String" path(table, part)?,
     )
 }
 
@@ -119,7 +142,7 @@ pub(super) async fn parts_columns(tables: &[Listed]) -> Result<RecordBatch> {
 
 pub(super) fn part_log(tables: &[Listed]) -> Result<RecordBatch> {
     listing!(for (table, event) in tables.iter().flat_map(|table| table.state.part_log.iter().map(move |event| (table, event)));
-        "event_type" "Enum8('NewPart' = 1, 'MergeParts' = 2, 'RemovePart' = 4, 'MutatePart' = 5)" format!("{:?}", event.event_type),
+        "event_type" "Enum8('NewPart' = 1, 'MergeParts' = 2, 'RemovePart' = 4, 'MutatePart' = 5, 'MovePart' = 6)" format!("{:?}", event.event_type),
         "event_date" "Date" event.time.0 / 86_400_000,
         "event_time" "DateTime" event.time,
         "duration_ms" "UInt64" event.duration_ms,
@@ -128,7 +151,7 @@ pub(super) fn part_log(tables: &[Listed]) -> Result<RecordBatch> {
         "part_name" "String" event.part.to_string(),
         "partition_id" "String" &*event.part.partition_id,
         "part_type" "String" part_type(event.is_wide),
-        "disk_name" "String" "default",
+        "disk_name" "String" event.disk.as_str(),
         "rows" "UInt64" event.rows,
         "size_in_bytes" "UInt64" event.bytes_on_disk,
         "merged_from" "Array(String)" names(&event.merged_from),
@@ -136,9 +159,16 @@ pub(super) fn part_log(tables: &[Listed]) -> Result<RecordBatch> {
 }
 
 pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
-    let all = tables
-        .iter()
-        .flat_map(|table| table.engine.table.merges.running().into_iter().map(move |merge| (table, merge)));
+    let all = tables.iter().flat_map(|table| {
+        table
+            .engine
+            .table
+            .merges
+            .running()
+            .into_iter()
+            .filter(|work| work.kind != WorkKind::Move)
+            .map(move |merge| (table, merge))
+    });
     listing!(for (table, merge) in all;
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
@@ -148,13 +178,13 @@ pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
         "source_part_names" "Array(String)" names(&merge.source_names()),
         "result_part_name" "String" names(PartName::merged(&merge.source_names()).as_slice()).concat(),
         "partition_id" "String" &*merge.sources[0].name.partition_id,
-        "is_mutation" "UInt8" merge.is_mutation,
+        "is_mutation" "UInt8" merge.kind == WorkKind::Mutation,
         "total_size_bytes_compressed" "UInt64" merge.sources.iter().map(|part| part.data.bytes_on_disk).sum::<u64>(),
         "rows_written" "UInt64" merge.rows_written.load(Ordering::Relaxed),
     )
 }
 
-pub(super) fn detached_parts(tables: &[Listed], root: &str) -> Result<RecordBatch> {
+pub(super) fn detached_parts(tables: &[Listed]) -> Result<RecordBatch> {
     listing!(for (table, part) in tables.iter().flat_map(|table| table.state.shelved(None).into_iter().map(move |(part, _)| (table, part)));
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
@@ -162,8 +192,8 @@ pub(super) fn detached_parts(tables: &[Listed], root: &str) -> Result<RecordBatc
         "name" "String" part.name.to_string(),
         "bytes_on_disk" "UInt64" part.data.total_bytes(),
         "modification_time" "DateTime" part.committed,
-        "disk" "String" "default",
-        "path" "String" format!("{root}{}/{}", table.engine.table.data, part.data.parquet_files()),
+        "disk" "String" part.data.disk.as_str(),
+        "path" "String" path(table, part)?,
         "reason" "String" "",
         "min_block_number" "Int64" part.name.min_block,
         "max_block_number" "Int64" part.name.max_block,

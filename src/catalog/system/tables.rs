@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::schema::{DefaultKind, Key, TableSchema};
 use crate::syntax::Expression;
 
-pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
+pub(super) fn tables(tables: &[Named]) -> Result<RecordBatch> {
     let total = |table: &Named, size: fn(&PartData) -> u64| {
         Some(table.parts.as_ref()?.state.parts.iter().map(|part| size(&part.data)).sum::<u64>())
     };
@@ -22,20 +22,20 @@ pub(super) fn tables(tables: &[Named], root: &str) -> Result<RecordBatch> {
     let partition_key = |key: &[Expression]| {
         if key.is_empty() { String::new() } else { Expression::of_elements(key).to_string() }
     };
-    listing!(for (table, definition) in tables.iter().map(|table| (table, table.table.definition()));
+    listing!(for (table, definition) in tables.iter().map(|table| (table, table.table.shown_definition()));
         "database" "String" &table.name.database,
         "name" "String" &table.name.table,
         "table" "String" &table.name.table,
         "engine" "String" definition.engine_name(),
         "is_temporary" "UInt8" table.name.is_temporary(),
-        "data_paths" "Array(String)" table.parts.iter().map(|parts| format!("{root}{}/", parts.engine.table.data)).collect::<Vec<_>>(),
+        "data_paths" "Array(String)" table.parts.iter().flat_map(|parts| parts.engine.table.data.all()).map(|folder| format!("{}/", folder.address())).collect::<Vec<_>>(),
         "create_table_query" "String" definition.to_sql(&table.name, false),
         "engine_full" "String" definition.engine_clauses().join(" "),
         "partition_key" "String" partition_key(&definition.partition_by),
         "sorting_key" "String" Expression::list(&definition.sorting_key()),
         "primary_key" "String" Expression::list(definition.primary_key()),
         "sampling_key" "String" Expression::list(definition.sample_by.as_slice()),
-        "storage_policy" "String" table.parts.as_ref().map_or("", |parts| &parts.schema().settings.storage_policy),
+        "storage_policy" "String" table.parts.as_ref().map_or("", |parts| if parts.schema().settings.disk.is_some() { "" } else { &parts.schema().settings.storage_policy }),
         "total_rows" "Nullable(UInt64)" held(table).map(|(rows, _)| rows),
         "total_bytes" "Nullable(UInt64)" held(table).map(|(_, bytes)| bytes),
         "total_bytes_uncompressed" "Nullable(UInt64)" total(table, |part| part.uncompressed_bytes),

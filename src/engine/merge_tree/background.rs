@@ -1,13 +1,16 @@
-//! The task that merges and collects garbage while a table is open.
+//! The task that merges, moves and collects garbage while a table is open.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval_at};
 use tokio_util::sync::CancellationToken;
 
+use super::merge::Merge;
 use super::table::Table;
+use super::tier::Move;
 use super::{garbage, merge};
 use crate::error::{ErrorKind, Result, error};
 
@@ -15,42 +18,96 @@ const TICK: Duration = Duration::from_secs(5);
 /// An idle handle still follows the log, to learn of a drop before the log itself is deleted.
 const FOLLOW_AGE: Duration = Duration::from_secs(60);
 
-/// Ends, with its merges, once `stop` is cancelled or the table is dropped.
+/// Work of one kind.
+#[derive(Default)]
+struct Lane {
+    running: JoinSet<Result<()>>,
+    may_have_work: bool,
+    /// What keeps failing is tried once a tick.
+    has_failed: bool,
+}
+
+enum Event {
+    Ended(Result<()>),
+    Free(OwnedSemaphorePermit),
+}
+
+fn report(table: &Table, outcome: Result<()>) -> bool {
+    let failure = outcome.err().filter(|error| error.kind() != ErrorKind::Aborted);
+    failure
+        .inspect(|error| tracing::warn!(table = %table.location, %error, "background work failed"))
+        .is_some()
+}
+
+impl Lane {
+    async fn event(&mut self, slots: &Option<Arc<Semaphore>>) -> Option<Event> {
+        let slots = slots.clone().filter(|_| self.may_have_work && !self.has_failed);
+        tokio::select! {
+            biased;
+            Some(done) = self.running.join_next() => Some(Event::Ended(done.unwrap_or_else(|cause| Err(error!(Corrupt, "the work stopped: {cause}"))))),
+            Some(Ok(slot)) = async { Some(slots?.acquire_owned().await) } => Some(Event::Free(slot)),
+            else => None,
+        }
+    }
+
+    fn handle<F: Future<Output = Result<()>> + Send + 'static>(
+        &mut self,
+        table: &Table,
+        event: Event,
+        next: impl FnOnce() -> Option<F>,
+    ) {
+        match event {
+            Event::Ended(outcome) => {
+                self.has_failed |= report(table, outcome);
+                table.merges.wake();
+            }
+            Event::Free(slot) => match next() {
+                Some(work) => _ = self.running.spawn(async move { (work.await, slot).0 }),
+                None => self.may_have_work = false,
+            },
+        }
+    }
+}
+
+/// Ends, with its work, once `stop` is cancelled or the table is dropped.
 pub(super) async fn run(mut table: Arc<Table>, stop: CancellationToken) {
     let mut ticks = interval_at(tokio::time::Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut merges, mut may_merge, mut has_failed) = (JoinSet::<Result<()>>::new(), false, false);
-    while let Ok(current) = table.current() {
+    let (mut merges, mut moves) = (Lane::default(), Lane::default());
+    while let Ok(current) = table.current()
+        && !table.is_read_only()
+    {
         table = current;
-        let slots = table.environment.merge_slots.clone().filter(|_| may_merge && !has_failed);
-        let outcome = tokio::select! {
+        tokio::select! {
             biased;
             () = stop.cancelled() => break,
-            Some(done) = merges.join_next() => {
-                may_merge = true;
-                done.unwrap_or_else(|cause| Err(error!(Corrupt, "a merge stopped: {cause}")))
-            }
             _ = ticks.tick() => {
-                (may_merge, has_failed) = (true, false);
-                table.log.state_within(FOLLOW_AGE).await.and(garbage::collect(&table).await)
+                (merges.has_failed, moves.has_failed) = (false, false);
+                table.merges.wake();
+                let tidy = async { table.log.state_within(FOLLOW_AGE).await.and(garbage::collect(&table).await) };
+                stop.run_until_cancelled(tidy).await.map(|outcome| report(&table, outcome));
             }
-            () = table.merges.woken(), if !may_merge => {
-                may_merge = true;
-                Ok(())
-            }
-            Some(Ok(slot)) = async { Some(slots?.acquire_owned().await) } => {
-                match merge::next(&table, u64::MAX, &stop) {
-                    Some(merge) => _ = merges.spawn(async move { (merge.run().await, slot).0 }),
-                    None => may_merge = false,
-                }
-                Ok(())
-            }
-        };
-        // What keeps failing is tried once a tick.
-        if let Some(error) = outcome.err().filter(|error| error.kind() != ErrorKind::Aborted) {
-            tracing::warn!(table = %table.location, %error, "background work failed");
-            has_failed = true;
+            () = table.merges.woken() => (merges.may_have_work, moves.may_have_work) = (true, true),
+            Some(event) = moves.event(&table.environment.move_slots) => moves.handle(&table, event, || Move::next(&table, u64::MAX, &stop).map(Move::run)),
+            Some(event) = merges.event(&table.environment.merge_slots) => merges.handle(&table, event, || merge::next(&table, u64::MAX, &stop).map(Merge::run)),
         }
     }
-    while merges.join_next().await.is_some() {}
+    while merges.running.join_next().await.or(moves.running.join_next().await).is_some() {}
+}
+
+/// Runs the merges and moves that are due, of at most `max_bytes` each.
+pub(super) async fn catch_up(table: &Arc<Table>, max_bytes: u64) -> Result<()> {
+    let never = CancellationToken::new();
+    loop {
+        let table = table.current()?;
+        let outcome = if let Some(merge) = merge::next(&table, max_bytes, &never) {
+            merge.run().await
+        } else if let Some(moving) = Move::next(&table, max_bytes, &never) {
+            moving.run().await
+        } else {
+            return Ok(());
+        };
+        // Another writer has been quicker.
+        outcome.or_else(|error| if error.kind() == ErrorKind::Aborted { Ok(()) } else { Err(error) })?;
+    }
 }

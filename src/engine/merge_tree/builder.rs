@@ -7,10 +7,11 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 
 use super::MergeTree;
+use super::table::Table;
 use crate::engine::draft::{Draft, draft_methods};
-use crate::error::{Result, error};
+use crate::error::{Result, bail, error};
 use crate::schema::{
-    Column, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TableSchema,
+    Column, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TableSchema, TtlRule,
 };
 use crate::storage::Location;
 use crate::syntax::{Cursor, Expression, Literal};
@@ -31,6 +32,7 @@ pub struct MergeTreeBuilder {
     sample_by: Option<String>,
     indexes: Vec<String>,
     projections: Vec<String>,
+    ttl: Vec<String>,
 }
 
 impl MergeTreeBuilder {
@@ -44,6 +46,7 @@ impl MergeTreeBuilder {
             sample_by: None,
             indexes: vec![],
             projections: vec![],
+            ttl: vec![],
         };
         // Arrow's fields are nullable more often than not, and seldom by choice.
         builder.setting("allow_nullable_key", 1)
@@ -95,6 +98,18 @@ impl MergeTreeBuilder {
         self
     }
 
+    /// Rules as after `TTL`: for example `at + INTERVAL 1 WEEK TO VOLUME 'cold', at + INTERVAL 1 YEAR`.
+    pub fn ttl(mut self, rules: impl Into<String>) -> Self {
+        self.ttl.push(rules.into());
+        self
+    }
+
+    /// When the values of `column` become its default: for example `at + INTERVAL 1 DAY`.
+    pub fn column_ttl(mut self, column: impl Into<String>, expiry: impl Into<String>) -> Self {
+        self.draft.ttls.push((column.into(), expiry.into()));
+        self
+    }
+
     /// The statistics of `column`, as inside `STATISTICS(...)`: for example `TDigest, Uniq`.
     pub fn statistics(mut self, column: impl Into<String>, kinds: impl Into<String>) -> Self {
         self.draft.statistics.push((column.into(), kinds.into()));
@@ -131,6 +146,12 @@ impl MergeTreeBuilder {
             Ok((cursor.name()?, cursor.arguments(Cursor::expression)?))
         })?;
         let definition = Definition {
+            ttl: self
+                .ttl
+                .iter()
+                .map(|rules| Cursor::parse(rules, TtlRule::parse_all))
+                .collect::<Result<Vec<_>>>()?
+                .concat(),
             sample_by: self.sample_by.as_deref().map(|key| self.draft.parse(key)).transpose()?,
             merging: Merging::new(&name, &args)
                 .ok_or_else(|| error!(Invalid, "{name} is not of the MergeTree family"))??,
@@ -154,8 +175,15 @@ impl MergeTreeBuilder {
     }
 }
 
+pub(crate) fn check_like(table: &Table, wanted: Definition) -> Result<()> {
+    match difference(&table.schema, &TableSchema::new(Arc::new(wanted))?) {
+        Some(what) => bail!(AlreadyExists, "the table at '{}' differs in {what}", table.location),
+        None => Ok(()),
+    }
+}
+
 /// The first thing that `wanted` asks for and `stored` is not.
-pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
+fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
     let describe = |column: &Column| {
         let field = column.field().with_metadata(Default::default());
         (
@@ -165,6 +193,7 @@ pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<S
             column.codec.clone(),
             column.function.clone(),
             column.statistics.clone(),
+            column.ttl.clone(),
         )
     };
     let count = stored.columns().len().max(wanted.columns().len());
@@ -189,6 +218,7 @@ pub(super) fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<S
             .iter()
             .map(ToString::to_string)
             .chain(of.projections.iter().map(ToString::to_string))
+            .chain(of.ttl.iter().map(|rule| format!("TTL {rule}")))
             .chain(of.sample_by.iter().map(|key| format!("SAMPLE BY {key}")))
             .collect::<Vec<_>>()
     };

@@ -61,9 +61,10 @@ fn orphans(state: &Manifest, held: &[Arc<Manifest>], files: Vec<String>) -> Vec<
 
 pub(super) async fn collect(table: &Table) -> Result<()> {
     let (state, now) = (table.log.state(), table.environment.now());
-    if state.definition.is_none() {
+    if state.definition.is_none() || table.is_read_only() {
         return Ok(());
     }
+    table.mount(&state).await?;
     let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
     let held = table.held_snapshots();
     let parts = expired(&state, &held, lifetime, now);
@@ -75,8 +76,8 @@ pub(super) async fn collect(table: &Table) -> Result<()> {
             .delete(
                 parts
                     .iter()
-                    .flat_map(|part| part.data.files())
-                    .filter(|file| !needed.contains(file))
+                    .flat_map(|part| part.data.objects())
+                    .filter(|(_, file)| !needed.contains(file))
                     .collect::<Vec<_>>(),
             )
             .await?;
@@ -93,8 +94,10 @@ pub(super) async fn collect(table: &Table) -> Result<()> {
     let is_due = |state: &Manifest| now.since(state.horizon) >= ORPHAN_AGE * 3 / 2;
     let raise = |state: &Manifest| Ok(is_due(state).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
     if is_due(&state) && table.commit(Durability::Synced, raise).await? {
-        let (files, _) = table.data.list().await?;
-        table.data.delete(orphans(&table.log.state(), &held, files)).await?;
+        for folder in table.data.all().into_iter().filter(|folder| !folder.disk.is_read_only) {
+            let (files, _) = folder.list().await?;
+            folder.delete(orphans(&table.log.state(), &held, files)).await?;
+        }
         table.log.trim().await?;
     }
     Ok(())

@@ -10,10 +10,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::manifest::{Change, Manifest};
 use super::part::{Part, PartData, PartWriter, Partition};
-use super::projection;
 use super::sort::split_and_sort;
 use super::table::Table;
+use super::tier::Placing;
 use super::write::Write;
+use super::{projection, ttl};
 use crate::engine::Insert;
 use crate::engine::insert::gathered;
 use crate::environment::{Workers, spawn};
@@ -24,6 +25,7 @@ use crate::types::rows_size;
 /// Gives the number of rows that it added.
 pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
     let (settings, mark, identity) = (insert.settings.clone(), insert.mark.clone(), insert.identity.clone());
+    table.location.check_writable()?;
     let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
     if !delay.is_zero() {
         table.merges.wake();
@@ -123,6 +125,11 @@ async fn write_block(
     });
     let (write, columns) = (&write, &write.schema().columns().stored());
     let part = |(partition, bytes, rows): (Partition, usize, RecordBatch)| async move {
+        let (table, now) = (&write.table, write.started());
+        let destination =
+            ttl::destination(&table.schema, &*table.policy()?, |ttl| ttl.measure(&rows, None).ok(), now);
+        let placing = Placing { partition_id: &partition.id, bytes: bytes as u64, destination, sources: &[] };
+        let write = &write.on(&table.place(placing).await?)?;
         let mut writer = PartWriter::new(write, &write.table, columns, rows.num_rows() as u64, bytes as u64)?;
         writer.write(&rows).await?;
         projection::of_insert(write, writer.finish(partition, is_folded).await?, &rows).await

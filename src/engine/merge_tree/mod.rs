@@ -16,20 +16,18 @@ mod skip_index;
 mod sort;
 mod storage;
 mod table;
+mod tier;
+mod ttl;
 mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-pub use builder::MergeTreeBuilder;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use manifest::{Change, Manifest, TableLog};
-use merge::Optimize;
 use object_store::ObjectStore;
 use object_store::path::Path;
-pub(crate) use table::Table;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -41,8 +39,16 @@ use super::{Modifiers, View};
 use crate::engine::Storage;
 use crate::environment::Environment;
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::schema::{Definition, EngineKind, TableSchema};
+use crate::schema::{Definition, EngineKind};
 use crate::storage::{Durability, Location};
+use manifest::{Change, Manifest};
+use merge::{Optimize, Switch};
+use tier::Mounts;
+
+pub use builder::MergeTreeBuilder;
+pub(crate) use builder::check_like;
+pub(crate) use table::Table;
+pub(crate) use tier::admitted;
 
 /// A table of sorted, immutable parts with a sparse index, in any [`ObjectStore`].
 ///
@@ -69,7 +75,9 @@ pub struct PartInfo {
     pub rows: u64,
     /// The size of all its objects.
     pub bytes_on_disk: u64,
-    /// Its Parquet files in the table's store: one, or for a Wide part one for each column.
+    /// The disk that has it. `default` is where the table itself is.
+    pub disk: String,
+    /// Its Parquet files in that disk's store: one, or for a Wide part one for each column.
     pub files: Vec<Path>,
 }
 
@@ -100,39 +108,35 @@ impl MergeTree {
         environment: Environment,
         new: Option<&Definition>,
     ) -> Result<Arc<Self>> {
-        let log = Manifest::open_log(&location, &environment, new).await?;
+        let location = location.read_only_if(environment.is_read_only);
+        let new = match new {
+            Some(new) => Some(admitted(new.clone(), &environment).await?),
+            None => None,
+        };
+        if new.iter().flat_map(|new| &new.settings).any(|(name, _)| name == "table_disk") {
+            bail!(Invalid, "table_disk is for a table in a Database: this one is opened where it lies");
+        }
+        let log = Manifest::open_log(&location, &environment, new.as_ref()).await?;
         if let Some(stored) = log.state().definition.as_ref().map(|stored| &stored.engine)
             && stored != engine
             && !(stored.is_log() && engine.is_log())
         {
             bail!(Invalid, "the table at '{location}' is a {}, not a {}", stored.name(), engine.name());
         }
-        let table = Self::over(location.clone(), environment, log, None)?;
-        let wanted = new.map(|new| TableSchema::new(Arc::new(new.clone()))).transpose()?;
-        if let Some(what) = wanted.and_then(|wanted| builder::difference(&table.table.schema, &wanted)) {
-            bail!(
-                AlreadyExists,
-                "the table at '{location}' differs in {what}; {}::open takes it as it is",
-                engine.name()
-            );
+        let table = Table::new(location, environment, log)?;
+        if let Some(wanted) = new {
+            builder::check_like(&table, wanted).map_err(|error| {
+                error.at(format_args!("{}::open takes the table as it is", engine.name()))
+            })?;
+            table.add_disks().await?;
         }
-        Ok(table)
+        Self::of(Arc::new(table))
     }
 
-    /// The table as `log` now defines it. Its merges are stopped if those of the handle that it `replaces` are.
-    pub(crate) fn over(
-        location: Location,
-        environment: Environment,
-        log: Arc<TableLog>,
-        replaces: Option<&Arc<Self>>,
-    ) -> Result<Arc<Self>> {
-        Self::of(match replaces {
-            Some(old) => {
-                old.stop.cancel();
-                old.table.current()?
-            }
-            None => Arc::new(Table::new(location, environment, log)?),
-        })
+    /// A handle with the latest definition, which takes over the background work.
+    pub(crate) fn successor(&self) -> Result<Arc<Self>> {
+        self.stop.cancel();
+        Self::of(self.table.current()?)
     }
 
     pub(crate) fn of(table: Arc<Table>) -> Result<Arc<Self>> {
@@ -148,14 +152,18 @@ impl MergeTree {
 
     /// The parts that hold its rows now, by partition and then from oldest to newest.
     pub async fn parts(&self) -> Result<Vec<PartInfo>> {
-        let describe = |part: &part::Part| PartInfo {
-            name: part.name.to_string(),
-            partition_id: part.name.partition_id.to_string(),
-            rows: part.data.rows,
-            bytes_on_disk: part.data.total_bytes(),
-            files: part.data.column_files().iter().map(|file| self.table.data.path(file)).collect(),
+        let describe = |part: &part::Part| {
+            let folder = self.table.folder_of(part)?;
+            Ok(PartInfo {
+                disk: part.data.disk.to_string(),
+                name: part.name.to_string(),
+                partition_id: part.name.partition_id.to_string(),
+                rows: part.data.rows,
+                bytes_on_disk: part.data.total_bytes(),
+                files: part.data.column_files().iter().map(|file| folder.path(file)).collect(),
+            })
         };
-        Ok(self.table.snapshot().await?.parts.iter().map(describe).collect())
+        self.table.snapshot().await?.parts.iter().map(describe).collect()
     }
 
     /// The table as `FINAL` shows it: what the engine's rule leaves of each key, whether or not merges have run.
@@ -205,12 +213,12 @@ impl MergeTree {
 
     /// Cancels this handle's merges, and starts none until [`Self::start_merges`].
     pub async fn stop_merges(&self) {
-        self.table.merges.stop().await;
+        self.table.merges.stop(Switch::Merges).await;
     }
 
     /// Undoes [`Self::stop_merges`].
     pub fn start_merges(&self) {
-        self.table.merges.start();
+        self.table.merges.start(Switch::Merges);
     }
 
     /// Removes every row. Queries that are running finish on the rows they started with.
@@ -226,7 +234,16 @@ impl MergeTree {
         garbage::collect(&*self.table.latest().await?).await
     }
 
-    /// Ends background work tidily: large merges are cancelled, and small ones that are due are run.
+    /// Does now what the background would: the merges, TTL work and moves that are due, and then garbage collection.
+    ///
+    /// It is for a job that runs now and then, and does not keep the table open.
+    pub async fn maintain(&self) -> Result<()> {
+        self.table.location.check_writable()?;
+        background::catch_up(&self.table.latest().await?, u64::MAX).await?;
+        self.collect_garbage().await
+    }
+
+    /// Ends background work tidily: large merges and moves are cancelled, and small ones that are due are run.
     ///
     /// Nothing is lost without it, but a table that only short-lived processes write would never be merged.
     pub async fn close(&self) -> Result<()> {
@@ -235,18 +252,29 @@ impl MergeTree {
         let merges = self.table.environment.merge_slots.is_some()
             && self.table.has_inserted.swap(false, Ordering::Relaxed);
         let tidy = async {
-            while merges
-                && let Some(merge) =
-                    merge::next(&self.table.current()?, SMALL_MERGE_BYTES, &CancellationToken::new())
-            {
-                merge.run().await?;
+            if merges {
+                background::catch_up(&self.table, SMALL_MERGE_BYTES).await?;
             }
             garbage::collect(&*self.table.current()?).await
         };
-        // Another process has done it, or has dropped the table.
-        tidy.await.or_else(|error| {
-            if matches!(error.kind(), ErrorKind::Aborted | ErrorKind::NotFound) { Ok(()) } else { Err(error) }
-        })
+        // It can all be done later, and a process that has only read may lack the permission or the disks.
+        match tidy.await {
+            Err(error)
+                if merges
+                    && !matches!(
+                        error.kind(),
+                        ErrorKind::Aborted | ErrorKind::NotFound | ErrorKind::Limit
+                    ) =>
+            {
+                Err(error)
+            }
+            outcome => {
+                outcome.unwrap_or_else(
+                    |error| tracing::warn!(table = %self.table.location, %error, "the table was not tidied"),
+                );
+                Ok(())
+            }
+        }
     }
 
     pub(crate) async fn end_background(&self) {
@@ -267,8 +295,15 @@ impl MergeTree {
     }
 
     /// Deletes the parts of a dropped table. Its log stays, to turn away those who still have it open.
-    pub(crate) async fn delete_parts(location: &Location) -> Result<()> {
-        Table::data_of(location).clear().await
+    pub(crate) async fn delete_parts(location: &Location, environment: &Environment) -> Result<()> {
+        let mounts = Mounts::new(location, environment);
+        mounts.own.clear().await?;
+        match Manifest::open_log(location, environment, None).await {
+            Ok(log) => mounts.leave(&log).await,
+            // Nobody can tell any more which disks it had.
+            Err(error) if error.kind() == ErrorKind::Corrupt => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 }
 

@@ -9,12 +9,15 @@ use parking_lot::Mutex;
 use super::fold::Rule;
 use super::manifest::{Change, Manifest, TableLog};
 use super::merge::Merges;
+use super::part::Part;
 use super::projection::Projection;
 use super::skip_index::{TableIndex, indexes_of};
+use super::tier::Mounts;
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, ProjectionSchema, TableSchema};
 use crate::storage::{Durability, Location};
+use crate::syntax::Literal;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Table {
@@ -26,8 +29,10 @@ pub(crate) struct Table {
     pub projection_name: Option<String>,
     pub environment: Environment,
     pub location: Location,
-    /// The folder of the parts' objects.
-    pub data: Location,
+    pub data: Arc<Mounts>,
+    /// With `table_disk`, the settings of this catalog's entry for it, which are not in the log that others share.
+    pub link: Vec<(String, Literal)>,
+    pub refresh_age: Option<Duration>,
     pub log: Arc<TableLog>,
     pub merges: Arc<Merges>,
     /// Whether this process has added parts, and so owes the table some merging.
@@ -36,11 +41,6 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    /// The folder of the parts' objects, for the table at `location`.
-    pub fn data_of(location: &Location) -> Location {
-        location.folder("data")
-    }
-
     pub fn new(location: Location, environment: Environment, log: Arc<TableLog>) -> Result<Self> {
         let definition =
             log.state().current_definition().map_err(|error| error.at(format_args!("'{location}'")))?;
@@ -51,7 +51,9 @@ impl Table {
             projections: vec![],
             projection_name: None,
             schema: Arc::clone(&schema),
-            data: Self::data_of(&location),
+            data: Arc::new(Mounts::new(&location, &environment)),
+            link: vec![],
+            refresh_age: None,
             merges: Arc::default(),
             has_inserted: Arc::default(),
             snapshots: Arc::default(),
@@ -100,18 +102,39 @@ impl Table {
 
     /// The state to read. This process deletes none of its parts while it is held.
     pub async fn snapshot(&self) -> Result<Arc<Manifest>> {
-        self.snapshot_within(Duration::from_secs(self.schema.settings.refresh_parts_interval)).await
+        self.snapshot_within(
+            self.refresh_age.unwrap_or(Duration::from_secs(self.schema.settings.refresh_parts_interval)),
+        )
+        .await
     }
 
     pub async fn snapshot_within(&self, max_age: Duration) -> Result<Arc<Manifest>> {
         self.log.state_within(max_age).await?;
-        // The collector takes this lock too, so it sees every snapshot that is older than its own state.
-        let mut snapshots = self.snapshots.lock();
-        let snapshot = self.log.state();
-        snapshots.retain(|held| held.strong_count() > 0 && held.as_ptr() != Arc::as_ptr(&snapshot));
-        snapshots.push(Arc::downgrade(&snapshot));
+        let snapshot = {
+            // The collector takes this lock too, so it sees every snapshot that is older than its own state.
+            let mut snapshots = self.snapshots.lock();
+            let snapshot = self.log.state();
+            snapshots.retain(|held| held.strong_count() > 0 && held.as_ptr() != Arc::as_ptr(&snapshot));
+            snapshots.push(Arc::downgrade(&snapshot));
+            snapshot
+        };
         self.check(&snapshot)?;
-        Ok(snapshot)
+        self.mount(&snapshot).await.map(|()| snapshot)
+    }
+
+    pub async fn mount(&self, state: &Manifest) -> Result<()> {
+        self.data
+            .mount(state, |disk| self.policy().ok().is_none_or(|policy| policy.tier_of(disk).is_some()))
+            .await
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.location.disk.is_read_only
+    }
+
+    /// Where the objects of `part` are.
+    pub fn folder_of(&self, part: &Part) -> Result<Location> {
+        self.data.folder(&part.data.disk)
     }
 
     /// Keeps the objects of its parts, which a snapshot must be keeping now.

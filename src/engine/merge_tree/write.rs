@@ -6,17 +6,19 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use bytes::Bytes;
 use object_store::PutMode;
-use object_store::buffered::BufWriter;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
 use super::manifest::{CLAIM_AGE, Change, Manifest, ORPHAN_AGE};
+use super::merge::Switch;
 use super::part::{Part, PartData};
 use super::table::Table;
+use super::ttl;
 use crate::environment::Workers;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::TableSchema;
-use crate::storage::{Durability, Millis, ObjectId, UniqueId};
+use crate::storage::{DiskName, Durability, Location, Millis, ObjectId, UniqueId, Upload};
+use crate::syntax::Expression;
 
 /// What a write keeps others from.
 #[derive(Clone, Debug, Default)]
@@ -27,17 +29,24 @@ pub(crate) struct Claim {
     pub moving_to: Option<UniqueId>,
 }
 
-#[derive(Debug)]
+/// Clones are the same write, and can differ in where and how they put its parts.
+#[derive(Clone, Debug)]
 pub(crate) struct Write {
     pub table: Arc<Table>,
     pub workers: Workers,
     pub id: UniqueId,
 
-    claim: Mutex<Claim>,
+    pub disk: DiskName,
+    /// Of the columns that have none.
+    pub codec: Vec<Expression>,
+    /// If it applies the TTL, the time that it goes by.
+    pub ttl_time: Option<Millis>,
+    folder: Location,
+    claim: Arc<Mutex<Claim>>,
     durability: Durability,
-    objects: AtomicU32,
-    files: Mutex<Vec<String>>,
-    renewed: Mutex<Millis>,
+    objects: Arc<AtomicU32>,
+    files: Arc<Mutex<Vec<(DiskName, String)>>>,
+    renewed: Arc<Mutex<Millis>>,
 }
 
 impl Write {
@@ -48,18 +57,37 @@ impl Write {
         Self {
             table: Arc::clone(table),
             durability: if is_synced { Durability::Synced } else { Durability::Unsynced },
-            objects: AtomicU32::new(0),
-            files: Mutex::default(),
-            renewed: Mutex::new(id.created),
+            disk: DiskName::default(),
+            codec: vec![],
+            ttl_time: None,
+            folder: table.data.own.clone(),
+            objects: Arc::default(),
+            files: Arc::default(),
+            renewed: Arc::new(Mutex::new(id.created)),
             workers,
             id,
-            claim: Mutex::new(Claim { inputs, ..Claim::default() }),
+            claim: Arc::new(Mutex::new(Claim { inputs, ..Claim::default() })),
         }
     }
 
     /// For rows that are safe where they come from.
     pub fn synced(table: &Arc<Table>) -> Self {
         Self { durability: Durability::Synced, ..Self::new(table, vec![], Workers::new(0)) }
+    }
+
+    pub fn on(&self, disk: &DiskName) -> Result<Self> {
+        Ok(Self { disk: disk.clone(), folder: self.table.data.folder(disk)?, ..self.clone() })
+    }
+
+    /// For a new version of `part`, which may share files with it.
+    pub fn beside(&self, part: &PartData) -> Result<Self> {
+        Ok(Self { codec: part.codec.clone(), ..self.on(&part.disk)? })
+    }
+
+    /// With the TTL applied unless that is stopped, and the codec that it gives a merge of `sources`.
+    pub fn expiring(self, schema: &TableSchema, sources: &[Part]) -> Self {
+        let (now, is_on) = (self.started(), self.table.merges.is_on(Switch::Ttl));
+        Self { codec: ttl::codec(schema, sources, now).to_vec(), ttl_time: is_on.then_some(now), ..self }
     }
 
     pub fn schema(&self) -> &Arc<TableSchema> {
@@ -78,14 +106,14 @@ impl Write {
         if self.schema().settings.assign_part_uuids { self.table.environment.uuid() } else { Uuid::nil() }
     }
 
-    pub fn upload(&self, file: String) -> BufWriter {
-        self.files.lock().push(file.clone());
-        self.table.data.writer(&file, self.durability)
+    pub fn upload(&self, file: String) -> Upload {
+        self.files.lock().push((self.disk.clone(), file.clone()));
+        self.folder.upload(&file, self.durability)
     }
 
     pub async fn put(&self, file: String, bytes: Bytes) -> Result<()> {
-        self.files.lock().push(file.clone());
-        Ok(self.table.data.put(&file, bytes, PutMode::Overwrite, self.durability).await?)
+        self.files.lock().push((self.disk.clone(), file.clone()));
+        self.folder.put(&file, bytes, PutMode::Overwrite, self.durability).await
     }
 
     /// The rules for a write that has lost a race.
@@ -114,13 +142,13 @@ impl Write {
 
     /// Deletes parts that it has made only to merge them.
     pub async fn discard(&self, parts: &[Part]) -> Result<()> {
-        self.table.data.delete(parts.iter().flat_map(|part| part.data.files()).collect::<Vec<_>>()).await
+        self.table.data.delete(parts.iter().flat_map(|part| part.data.objects()).collect()).await
     }
 
     /// Deletes the objects that it made on the way to `results`.
     pub async fn discard_all_but(&self, results: impl Iterator<Item = &Arc<PartData>>) -> Result<()> {
         let kept: HashSet<_> = results.flat_map(|part| part.files()).collect();
-        let unused: Vec<_> = self.files.lock().extract_if(.., |file| !kept.contains(file)).collect();
+        let unused: Vec<_> = self.files.lock().extract_if(.., |(_, file)| !kept.contains(file)).collect();
         self.table.data.delete(unused).await
     }
 

@@ -2,6 +2,7 @@
 
 mod delimited;
 mod infer;
+mod input;
 mod json;
 mod lines;
 mod parquet;
@@ -9,13 +10,10 @@ mod records;
 mod rows;
 mod values;
 
-use std::fs::File;
 use std::io::{BufRead, Read};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use lines::Lines;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -26,6 +24,9 @@ use crate::error::{Error, Result, bail, error};
 use crate::schema::{Block, Blocks};
 use crate::storage::Millis;
 use crate::types::ColumnType;
+use lines::Lines;
+
+pub(crate) use input::{InputFile, find_files};
 
 /// The names and types of the columns to read.
 pub(crate) type Structure = Vec<(String, ColumnType)>;
@@ -75,60 +76,19 @@ fn in_background(produce: impl FnOnce(Emit) -> Result<()> + Send + 'static) -> B
     stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(failure).boxed()
 }
 
-/// The files that match `pattern`, in order. It may have `*`, `?`, `**`, `{a,b}` and `{1..3}`.
-pub(crate) fn find_files(pattern: &str) -> Result<Vec<PathBuf>> {
-    if Path::new(pattern).exists() && !Path::new(pattern).is_dir() {
-        return Ok(vec![pattern.into()]);
-    }
-    let mut files = vec![];
-    for alternative in expand_braces(pattern)? {
-        let found = glob::glob(&alternative)
-            .map_err(|cause| error!(Invalid, "'{pattern}' is not a path or glob: {cause}"))?;
-        files.extend(found.collect::<Result<Vec<_>, _>>().map_err(|cause| error!(Storage, "{cause}"))?);
-    }
-    files.retain(|file| !file.is_dir());
-    files.sort();
-    files.dedup();
-    if files.is_empty() {
-        bail!(Invalid, "there is no file '{pattern}'");
-    }
-    Ok(files)
-}
-
-fn expand_braces(pattern: &str) -> Result<Vec<String>> {
-    const MAX_PATTERNS: usize = 100_000;
-    let split = pattern.split_once('{').and_then(|(before, rest)| Some((before, rest.split_once('}')?)));
-    let Some((before, (inside, after))) = split else { return Ok(vec![pattern.into()]) };
-    let choices: Vec<String> = match inside.split_once("..") {
-        Some((first, last)) if let (Ok(from), Ok(to)) = (first.parse::<u64>(), last.parse()) => {
-            let width = if first.starts_with('0') { first.len() } else { 0 };
-            (from..=to).take(MAX_PATTERNS + 1).map(|number| format!("{number:0width$}")).collect()
-        }
-        _ => inside.split(',').map(String::from).collect(),
-    };
-    let endings = expand_braces(after)?;
-    if choices.len() * endings.len() > MAX_PATTERNS {
-        bail!(Limit, "'{pattern}' stands for more than {MAX_PATTERNS} names");
-    }
-    Ok(choices
-        .iter()
-        .flat_map(|choice| endings.iter().map(move |ending| format!("{before}{choice}{ending}")))
-        .collect())
-}
-
-fn in_file(path: &Path) -> impl Fn(Error) -> Error + use<> {
-    let place = format!("file {}", path.display());
+fn in_file(file: &InputFile) -> impl Fn(Error) -> Error + use<> {
+    let place = format!("file {}", file.name().display());
     move |error| error.at(&place)
 }
 
 impl Reader {
     /// A block has only those columns of the structure that its input has.
-    pub fn read_files(self, files: Vec<PathBuf>) -> Blocks {
-        let read = move |path: PathBuf| {
+    pub fn read_files(self, files: Vec<InputFile>) -> Blocks {
+        let read = move |path: InputFile| {
             let (reader, in_file) = (self.clone(), in_file(&path));
             let blocks = match reader.format {
                 Format::Parquet => parquet::read(reader, move || parquet::Source::of_file(&path)),
-                _ => in_background(move |emit| reader.read_text(decompressed(File::open(path)?)?, emit)),
+                _ => in_background(move |emit| reader.read_text(decompressed(path.open()?)?, emit)),
             };
             blocks.map_err(in_file)
         };
@@ -166,9 +126,9 @@ impl Reader {
     }
 
     /// The structure that the first rows of `path` suggest.
-    pub async fn infer(&self, path: &Path) -> Result<Structure> {
+    pub async fn infer(&self, path: &InputFile) -> Result<Structure> {
         let (reader, path, in_file) = (self.clone(), path.to_owned(), in_file(path));
-        let lines = |path: &Path| Ok::<_, Error>(Lines::new(decompressed(File::open(path)?)?));
+        let lines = |path: &InputFile| Ok::<_, Error>(Lines::new(decompressed(path.open()?)?));
         let infer = move || {
             let structure = match reader.format {
                 Format::Parquet => parquet::structure(&parquet::Source::of_file(&path)?)?,

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,7 +15,8 @@ use parquet::arrow::arrow_reader::{
 };
 use parquet::file::reader::ChunkReader;
 
-use super::{Emit, Reader, Structure, in_background};
+use super::input::RemoteFile;
+use super::{Emit, InputFile, Reader, Structure, in_background};
 use crate::environment::compute;
 use crate::error::{Result, error};
 use crate::format::compression::{Compression, decompressed};
@@ -26,13 +27,17 @@ use crate::types::{ColumnType, Overflow, plain_type};
 #[derive(Clone)]
 pub(super) enum Source {
     File(PathBuf),
+    Remote(RemoteFile),
     Bytes(Bytes),
 }
 
 impl Source {
-    pub fn of_file(path: &Path) -> Result<Self> {
-        let can_seek = Compression::of_file(path).is_none() && path.is_file();
-        if can_seek { Ok(Self::File(path.into())) } else { Self::of_stream(File::open(path)?) }
+    pub fn of_file(file: &InputFile) -> Result<Self> {
+        match (file, Compression::of_file(&file.name())) {
+            (InputFile::Local(path), None) if path.is_file() => Ok(Self::File(path.into())),
+            (InputFile::Remote(file), None) => Ok(Self::Remote(file.clone())),
+            _ => Self::of_stream(file.open()?),
+        }
     }
 
     pub fn of_stream(input: impl Read + Send + 'static) -> Result<Self> {
@@ -45,6 +50,7 @@ impl Source {
     fn metadata(&self) -> Result<ArrowReaderMetadata> {
         let found = match self {
             Self::File(path) => ArrowReaderMetadata::load(&File::open(path)?, ArrowReaderOptions::new()),
+            Self::Remote(file) => ArrowReaderMetadata::load(file, ArrowReaderOptions::new()),
             Self::Bytes(bytes) => ArrowReaderMetadata::load(bytes, ArrowReaderOptions::new()),
         };
         let found = found.map_err(|cause| error!(Invalid, "it is not a whole Parquet file: {cause}"))?;
@@ -109,6 +115,16 @@ impl Group {
     fn read(&self, source: Source, emit: Emit) -> Result<()> {
         let mut batches = match source {
             Source::File(path) => self.batches(File::open(path)?)?,
+            Source::Remote(file) => {
+                let (leaves, schema) = (
+                    self.metadata.metadata().row_group(self.number).columns().iter().enumerate(),
+                    self.metadata.parquet_schema(),
+                );
+                let wanted = leaves
+                    .filter(|(leaf, _)| self.positions[schema.get_column_root_idx(*leaf)].is_some())
+                    .map(|(_, chunk)| chunk.byte_range());
+                self.batches(file.prefetched(wanted.map(|(start, length)| start..start + length).collect())?)?
+            }
             Source::Bytes(bytes) => self.batches(bytes)?,
         };
         let outcome = batches.try_for_each(|batch| emit(self.converted(&batch?)?));

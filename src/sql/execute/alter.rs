@@ -1,6 +1,6 @@
 //! `ALTER TABLE`, `DELETE FROM` and `UPDATE`, in a session and from Rust.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::logical_expr::ident;
@@ -13,7 +13,7 @@ use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter, chang
 use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::Operand;
-use crate::schema::{Alteration, DefaultKind, Definition};
+use crate::schema::{Alteration, DefaultKind, Definition, TableSchema};
 use crate::sql::parse::{Alter, Derived, PartAction, RowAction, RowCommand, Statement, alter_commands};
 use crate::storage::Millis;
 use crate::syntax::{Expression, quote};
@@ -25,6 +25,19 @@ fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definitio
         bail!(Unsupported, "a view takes its columns from its query: use CREATE OR REPLACE");
     }
     alterations.iter().try_fold(old.clone(), |new, alteration| new.altered(alteration, old)).map(Arc::new)
+}
+
+/// What follows by itself when `new` has a TTL that `old` has not.
+fn new_ttl(old: &Definition, new: &Arc<Definition>) -> Option<Edit> {
+    let ids = |of: Arc<Definition>| {
+        Some(TableSchema::new(of).ok()?.ttls.iter().map(|ttl| ttl.id).collect::<HashSet<_>>())
+    };
+    let is_new = new.has_ttl() && !ids(Arc::clone(new))?.is_subset(&ids(Arc::new(old.clone()))?);
+    is_new.then(|| Edit {
+        kind: EditKind::MaterializeTtl,
+        partition_id: None,
+        text: "MATERIALIZE TTL".into(),
+    })
 }
 
 /// Binds `commands` to `table` as `definition` shows it. `others` has the results of their subqueries.
@@ -83,6 +96,7 @@ fn edits(
                 continue;
             }
             RowAction::Clear { column, .. } => EditKind::Clear(column.clone()),
+            RowAction::MaterializeTtl => EditKind::MaterializeTtl,
             RowAction::ApplyMasks => EditKind::ApplyMasks,
             RowAction::Derive { what, names, builds, is_lenient } => {
                 let id = |name: &String| match what {
@@ -160,7 +174,10 @@ impl Execution<'_> {
                         .then(|| (qualified, Operand::from_field(ident(&column.name), &column.field()))),
                 );
             }
-            let edits = edits(&alter.commands, &table, &new, others, self.now)?;
+            let mut edits = edits(&alter.commands, &table, &new, others, self.now)?;
+            if matches!(table, AnyTable::MergeTree(_)) && self.settings.sql.materialize_ttl_after_modify {
+                edits.extend(new_ttl(table.definition(), &new));
+            }
             let outcome = match &table {
                 AnyTable::Memory(memory) if !edits.is_empty() => {
                     let mutation = |edit: Edit| match edit.kind {
@@ -264,17 +281,14 @@ impl MergeTree {
         }
         let table = self.table.latest().await?;
         let new = altered(&table.schema.definition, &statement.alterations)?;
-        alter(
-            &table,
+        let mut edits = edits(
+            &statement.commands,
+            &AnyTable::MergeTree(Arc::clone(self)),
             &new,
-            &edits(
-                &statement.commands,
-                &AnyTable::MergeTree(Arc::clone(self)),
-                &new,
-                HashMap::new(),
-                table.environment.now(),
-            )?,
-        )
-        .await
+            HashMap::new(),
+            table.environment.now(),
+        )?;
+        edits.extend(new_ttl(&table.schema.definition, &new));
+        alter(&table, &new, &edits).await
     }
 }

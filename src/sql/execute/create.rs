@@ -6,6 +6,7 @@ use super::{Execution, excusing};
 use crate::catalog::{Catalog, TableName};
 use crate::engine::AnyTable;
 use crate::engine::memory::Memory;
+use crate::engine::merge_tree::admitted;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::schema::{Columns, Definition, EngineKind};
 use crate::sql::parse::CreateTable;
@@ -44,7 +45,8 @@ impl Execution<'_> {
         if name.is_temporary() {
             engine.name.get_or_insert_with(|| (EngineKind::Memory.name(), vec![]));
         }
-        let definition = self.with_engine(base, engine, like.is_some())?;
+        let definition =
+            admitted(self.with_engine(base, engine, like.is_some())?, &self.database.0.environment).await?;
         definition.check()?;
 
         let fill = async |table: AnyTable| match plan {

@@ -10,6 +10,26 @@ use crate::sql::parse::Engine;
 use crate::syntax::{Expression, Literal};
 use crate::types::Kind;
 
+/// Every table is shared, so all that is left of a `Replicated` or `Shared` engine is that it knows a retried insert.
+fn shared(args: &mut Vec<Expression>, engine: &mut Engine) {
+    const WINDOW: &str = "non_replicated_deduplication_window";
+    const DEFAULT_WINDOW: &str = "1000";
+    // They name a place in ZooKeeper and a replica.
+    args.drain(
+        ..args
+            .iter()
+            .take(2)
+            .take_while(|arg| matches!(arg, Expression::Literal(Literal::String(_))))
+            .count(),
+    );
+    let settings = engine.settings.get_or_insert_default();
+    let given = settings
+        .extract_if(.., |(name, _)| name == "replicated_deduplication_window" || name == WINDOW)
+        .last();
+    settings
+        .push((WINDOW.into(), given.map_or(Literal::Number(DEFAULT_WINDOW.into()), |(_, window)| window)));
+}
+
 impl Execution<'_> {
     /// A copy keeps the keys that it is not given, and the settings too unless it names an engine.
     pub(super) fn with_engine(
@@ -20,6 +40,17 @@ impl Execution<'_> {
     ) -> Result<Definition> {
         if let Some((name, mut args)) = engine.name.take() {
             base.settings.clear();
+            let name = match name
+                .strip_prefix("Replicated")
+                .or(name.strip_prefix("Shared"))
+                .filter(|own| own.ends_with("MergeTree"))
+            {
+                Some(own) => {
+                    shared(&mut args, &mut engine);
+                    own.to_owned()
+                }
+                None => name,
+            };
             // The old form puts the keys first, and its granularity is the only number.
             if let Some(last) = args
                 .iter()
@@ -41,13 +72,8 @@ impl Execution<'_> {
                 None => return Err(error!(Invalid, "there is no engine {name}").named("UNKNOWN_STORAGE")),
             };
         }
-        let policy = engine.settings.iter().flatten().find(|(name, _)| name == "storage_policy");
-        if let Some((_, policy)) =
-            policy.filter(|(_, policy)| !self.database.0.configuration.has_policy(&policy.plain()))
-        {
-            return Err(
-                error!(Invalid, "the configuration has no storage policy {policy}").named("UNKNOWN_POLICY")
-            );
+        if engine.settings.iter().flatten().any(|(name, _)| name == "disk" || name == "storage_policy") {
+            base.settings.retain(|(name, _)| name != "disk" && name != "storage_policy");
         }
         SettingsChange::Modify(engine.settings.unwrap_or_default()).apply(&mut base.settings);
         if base.engine != EngineKind::MergeTree && is_copy {
@@ -62,8 +88,10 @@ impl Execution<'_> {
                 projections: vec![],
                 sample_by: None,
                 ..base
-            };
+            }
+            .without_ttl()?;
         }
+        base.ttl = engine.ttl.unwrap_or(base.ttl);
         base.sample_by = engine.sample_by.or(base.sample_by.filter(|_| engine.order_by.is_none()));
         base = base.with_derived(engine.indexes, engine.projections)?;
         if base.engine != EngineKind::MergeTree {
@@ -159,6 +187,7 @@ impl Execution<'_> {
                     settings: Some(vec![("index_granularity".into(), granularity.clone())]),
                     sample_by,
                     indexes: clauses.indexes.clone(),
+                    ttl: clauses.ttl.clone(),
                     projections: clauses.projections.clone(),
                     ..Engine::default()
                 })

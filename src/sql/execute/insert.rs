@@ -15,7 +15,7 @@ use crate::catalog::TableName;
 use crate::engine::Insert;
 use crate::error::{Result, bail, error};
 use crate::format::Format;
-use crate::format::read::{Structure, find_files};
+use crate::format::read::{InputFile, Structure, find_files};
 use crate::schema::{Block, Blocks, Column, DefaultKind};
 use crate::sql::parse::Rows;
 use crate::sql::session::Activity;
@@ -47,9 +47,8 @@ impl Execution<'_> {
                 .all(|column| column.default_kind != Some(DefaultKind::Ephemeral));
         let columns = table.definition().columns.to_insert(columns.as_ref())?;
         let reader = |format| self.reader(format, structure(&columns));
-        let read_files = |pattern: &str, format: Option<Format>| -> Result<Blocks> {
-            let files = find_files(pattern)?;
-            Ok(reader(format.map_or_else(|| Format::of_file(&files[0]), Ok)?).read_files(files))
+        let read_files = |files: Vec<InputFile>, format: Option<Format>| -> Result<Blocks> {
+            Ok(reader(format.map_or_else(|| Format::of_file(&files[0].name()), Ok)?).read_files(files))
         };
         // A query's rows can come in any order, and two runs of it can be alike by chance.
         let is_repeatable = match &rows {
@@ -60,11 +59,11 @@ impl Execution<'_> {
         };
         let blocks = match rows {
             // The file is read with the table's types, so that none has to be guessed.
-            Rows::Select(query) if let Some((pattern, format)) = self.whole_file(&query)? => {
-                read_files(&pattern, format)?
+            Rows::Select(query) if let Some((files, format)) = self.whole_file(&query).await? => {
+                read_files(files, format)?
             }
             Rows::Select(query) => self.selected(self.plan(*query).await?, &columns).await?,
-            Rows::Files(pattern, format) => read_files(&pattern, format)?,
+            Rows::Files(pattern, format) => read_files(find_files(&pattern)?, format)?,
             Rows::Inline(format, text) => reader(format).read_inline(text),
             Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {
                 error!(

@@ -47,6 +47,8 @@ pub(super) struct Execution<'a> {
     pub inserted: Option<(TableName, AnyTable)>,
     /// How many views it is inside.
     pub view_depth: usize,
+    /// Whether the text of its query is to be kept.
+    pub is_stored: bool,
 }
 
 /// `outcome`, unless it is the very failure that `IF [NOT] EXISTS` excuses.
@@ -67,6 +69,7 @@ impl<'a> Execution<'a> {
             state: OnceLock::new(),
             inserted: None,
             view_depth: 0,
+            is_stored: false,
             temporary,
             now: environment.now(),
             settings,
@@ -133,9 +136,13 @@ impl<'a> Execution<'a> {
             Statement::Explain { query, runs } => return self.explain(*query, runs).await.map(Some),
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
-            Statement::CreateTable(table) => self.create_table(*table).await?,
+            Statement::CreateTable(table) => {
+                Self { is_stored: table.view.is_some(), ..self.clone() }.create_table(*table).await?
+            }
             Statement::Alter { table, alter } => self.alter(&table, alter).await?,
-            Statement::ModifyQuery { view, query, sql } => self.modify_query(&view, *query, sql).await?,
+            Statement::ModifyQuery { view, query, sql } => {
+                Self { is_stored: true, ..self.clone() }.modify_query(&view, *query, sql).await?
+            }
             Statement::Parts { table, commands } => self.change_parts(&table, commands).await?,
             Statement::Catalog { change: CatalogChange::DropTable(name), is_lenient, .. }
                 if name.is_temporary() =>
@@ -164,7 +171,8 @@ impl<'a> Execution<'a> {
                 )
                 .await?
             }
-            Statement::Merges { table, are_wanted } => self.switch_merges(table, are_wanted).await?,
+            Statement::Switch { table, switch, is_on } => self.switch(table, switch, is_on).await?,
+            Statement::Sync(table) => _ = self.database.latest_table(&table).await?,
             Statement::Use(database) => {
                 self.database.latest_state().await?.table_names(&database)?;
                 *self.session.current_database.lock() = database;

@@ -1,4 +1,4 @@
-//! `OPTIMIZE`, and `SYSTEM STOP MERGES` and its opposite.
+//! `OPTIMIZE`, and `SYSTEM STOP` and `START`.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use super::Execution;
 use super::partitions::partition_in;
 use crate::catalog::TableName;
 use crate::engine::AnyTable;
-use crate::engine::merge_tree::merge::Optimize;
+use crate::engine::merge_tree::merge::{Optimize, Switch};
 use crate::error::{Result, bail};
 use crate::schema::Column;
 use crate::sql::parse::{Deduplicate, PartitionName};
@@ -54,14 +54,14 @@ impl Execution<'_> {
         Ok(())
     }
 
-    pub(super) async fn switch_merges(&self, table: Option<TableName>, are_wanted: bool) -> Result<()> {
+    pub(super) async fn switch(&self, table: Option<TableName>, switch: Switch, is_on: bool) -> Result<()> {
         let names = match table {
             Some(name) => vec![name],
             None => self.database.latest_state().await?.all_tables(),
         };
         for name in names {
             let Some(table) = self.rows_of(&name).await?.parts().cloned() else { continue };
-            if are_wanted { table.start_merges() } else { table.stop_merges().await }
+            if is_on { table.table.merges.start(switch) } else { table.table.merges.stop(switch).await }
         }
         Ok(())
     }

@@ -34,7 +34,7 @@ fn describe(columns: &[Column]) -> Result<RecordBatch> {
         "default_expression" "String" Expression::list(column.default.as_slice()),
         "comment" "String" &column.comment,
         "codec_expression" "String" Expression::list(&column.codec),
-        "ttl_expression" "String" "",
+        "ttl_expression" "String" Expression::list(column.ttl.as_slice()),
     )
 }
 
@@ -53,7 +53,7 @@ impl Execution<'_> {
                 answer(catalog.table_names(&name.database).is_ok_and(|names| names.contains(&name.table)))
             }
             Show::Create(name) => {
-                let statement = self.table(&name).await?.definition().to_sql(&name, true);
+                let statement = self.table(&name).await?.shown_definition().to_sql(&name, true);
                 listing!(for text in [statement]; "statement" "String" text,)
             }
             Show::Columns(name) => describe(&self.columns(&name).await?),

@@ -11,7 +11,9 @@ use futures::future::BoxFuture;
 
 use super::{Execution, excusing};
 use crate::catalog::{Catalog, Change, Database, MAX_VIEW_DEPTH, PlansViews, TableName};
+use crate::engine::merge_tree::admitted;
 use crate::engine::{AnyTable, Modifiers, Null, Transformation};
+use crate::environment::polled_with_stack;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{Column, Columns, Definition, EngineKind, Merging, ViewQuery};
@@ -62,7 +64,7 @@ impl Execution<'_> {
     }
 
     fn plan_view<'a>(&'a self, view: &'a ViewQuery) -> BoxFuture<'a, Result<LogicalPlan>> {
-        async move {
+        polled_with_stack(async move {
             let catalog = self.database.state().await?;
             self.inside(view)?
                 .plan(*Cursor::parse(&view.sql, |cursor| {
@@ -70,7 +72,7 @@ impl Execution<'_> {
                     cursor.query()
                 })?)
                 .await
-        }
+        })
         .boxed()
     }
 
@@ -210,7 +212,9 @@ impl Execution<'_> {
             ..Definition::default()
         };
         let mut definition = match (stored.has_engine(), engine == Engine::default() && !populates) {
-            (true, _) => self.with_engine(base, engine, false)?,
+            (true, _) => {
+                admitted(self.with_engine(base, engine, false)?, &self.database.0.environment).await?
+            }
             (false, true) => Definition { engine: EngineKind::Null, ..base },
             (false, false) => {
                 bail!(Invalid, "only a materialized view without TO takes an engine or POPULATE")

@@ -12,7 +12,9 @@ use crate::engine::merge_tree::alter::PartCommand;
 use crate::error::{Result, bail, error};
 use crate::schema::{
     Alteration, ColumnChange, IndexDefinition, Position, ProjectionDefinition, SettingsChange, Statistic,
+    TtlRule,
 };
+use crate::storage::Destination;
 use crate::syntax::Cursor;
 
 /// Items with commas between, where a comma may also start the next command. That has two words or more.
@@ -113,10 +115,14 @@ fn alteration(cursor: &mut Cursor) -> Result<Option<Alteration>> {
         "ALTER COLUMN",
         "MODIFY ORDER BY",
         "MODIFY COMMENT",
+        "MODIFY TTL",
+        "REMOVE TTL",
     ];
     let start = match cursor.eat_any(&starts) {
         None => return Ok(settings_change(cursor)?.map(Alteration::Settings)),
         Some("MODIFY ORDER BY") => return Ok(Some(Alteration::OrderBy(key(cursor)?))),
+        Some("MODIFY TTL") => return Ok(Some(Alteration::Ttl(TtlRule::parse_all(cursor)?))),
+        Some("REMOVE TTL") => return Ok(Some(Alteration::Ttl(vec![]))),
         Some("MODIFY COMMENT") => return Ok(Some(Alteration::Comment(cursor.string()?))),
         Some(start) => start,
     };
@@ -137,13 +143,11 @@ fn alteration(cursor: &mut Cursor) -> Result<Option<Alteration>> {
         "RENAME COLUMN" => ColumnChange::Rename(cursor.expect("TO").and_then(|()| cursor.dotted_name())?),
         "COMMENT COLUMN" => ColumnChange::Comment(cursor.string()?),
         _ if cursor.eat("REMOVE") => {
-            refuse(cursor, &["TTL"])?;
-            let what = cursor.eat_any(&["DEFAULT", "MATERIALIZED", "ALIAS", "CODEC", "COMMENT", "SETTINGS"]);
-            ColumnChange::Remove(
-                what.ok_or_else(|| {
-                    cursor.expected("DEFAULT, MATERIALIZED, ALIAS, CODEC, COMMENT or SETTINGS")
-                })?,
-            )
+            let what =
+                cursor.eat_any(&["DEFAULT", "MATERIALIZED", "ALIAS", "CODEC", "COMMENT", "TTL", "SETTINGS"]);
+            ColumnChange::Remove(what.ok_or_else(|| {
+                cursor.expected("DEFAULT, MATERIALIZED, ALIAS, CODEC, COMMENT, TTL or SETTINGS")
+            })?)
         }
         _ if let Some(change) = settings_change(cursor)? => ColumnChange::Settings(change),
         _ => {
@@ -200,6 +204,7 @@ fn row_command(cursor: &mut Cursor, alter: &mut Alter) -> Result<bool> {
         let is_lenient = cursor.eat("IF EXISTS");
         let action = match what {
             None if start == "APPLY DELETED MASK" => RowAction::ApplyMasks,
+            None if builds && cursor.eat("TTL") => RowAction::MaterializeTtl,
             None => bail!(Unsupported, "{start} {} is not supported", cursor.peek(0)),
             Some("COLUMN") if builds => RowAction::Materialize(cursor.dotted_name()?),
             Some("COLUMN") => RowAction::Clear { column: cursor.dotted_name()?, is_lenient },
@@ -288,8 +293,14 @@ impl<'a> Parser<'a, '_> {
                 with_name(cursor)?.ok_or_else(|| cursor.expected("WITH NAME"))?,
             )),
             "ATTACH" if !cursor.sees("FROM") => PartAction::Own(PartCommand::Attach(with_name(cursor)?)),
+            "MOVE" if cursor.eat("TO DISK") => {
+                PartAction::Own(PartCommand::Move(Destination::Disk(cursor.string()?)))
+            }
+            "MOVE" if cursor.eat("TO VOLUME") => {
+                PartAction::Own(PartCommand::Move(Destination::Volume(cursor.string()?)))
+            }
             "MOVE" => {
-                refuse(cursor, &["TO DISK", "TO VOLUME", "TO SHARD"])?;
+                refuse(cursor, &["TO SHARD"])?;
                 PartAction::Move(cursor.expect("TO TABLE").and_then(|()| self.table(cursor))?)
             }
             _ => PartAction::Copy {

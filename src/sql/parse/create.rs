@@ -5,7 +5,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use super::statement::View;
 use super::{CreateTable, Engine, Parser, refuse, sees_query};
 use crate::error::{Result, bail};
-use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic};
+use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic, TtlRule};
 use crate::syntax::{Cursor, Expression, syntax_error};
 use crate::types::{ColumnType, Element, Kind};
 
@@ -56,6 +56,7 @@ impl Parser<'_, '_> {
             "ORDER BY",
             "PRIMARY KEY",
             "SAMPLE BY",
+            "TTL",
             "SETTINGS",
             "COMMENT",
             if is_materialized { "POPULATE AS" } else { "EMPTY AS" },
@@ -72,6 +73,7 @@ impl Parser<'_, '_> {
                 "ORDER BY" => once(&mut engine.order_by, clause, key(cursor)?),
                 "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
                 "SAMPLE BY" => once(&mut engine.sample_by, clause, cursor.expression()?),
+                "TTL" => once(&mut engine.ttl, clause, TtlRule::parse_all(cursor)?),
                 "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
                 "COMMENT" => once(&mut table.comment, clause, cursor.string()?),
                 _ if is_view => {
@@ -89,7 +91,7 @@ impl Parser<'_, '_> {
                 _ => once(&mut table.like, clause, self.table(cursor)?),
             }?;
         }
-        refuse(cursor, &["TTL", "CLONE AS"])?;
+        refuse(cursor, &["CLONE AS"])?;
         if is_view && table.view.is_none() { Err(cursor.expected("AS SELECT")) } else { Ok(table) }
     }
 }
@@ -132,14 +134,14 @@ pub(super) fn columns_of(name: &str, cursor: &mut Cursor, modifies: bool) -> Res
 
 fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bool)> {
     let others: &[&str] =
-        if modifies { &["COMMENT", "CODEC", "STATISTICS", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
+        if modifies { &["COMMENT", "CODEC", "STATISTICS", "TTL", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
     let has_type =
         !DefaultKind::ALL.map(DefaultKind::keyword).iter().chain(others).any(|word| cursor.sees(word));
     let (function, of) = has_type.then(|| ColumnType::parse_with_function(cursor)).transpose()?.unzip();
     let mut column = Column::new(name, of);
     column.function = function.flatten();
     let (mut is_key, mut seen) = (false, vec![]);
-    let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "STATISTICS", "SETTINGS", "PRIMARY KEY"];
+    let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "STATISTICS", "TTL", "SETTINGS", "PRIMARY KEY"];
     // Without brackets, SETTINGS are the statement's.
     while !(cursor.sees("SETTINGS") && cursor.peek(1) != &Token::LParen)
         && let Some(clause) =
@@ -156,6 +158,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
             "NOT NULL" => {}
             "COMMENT" => column.comment = cursor.string()?,
             "STATISTICS" => column.statistics = cursor.bracketed(Statistic::parse)?,
+            "TTL" => column.ttl = Some(cursor.expression()?),
             "CODEC" => column.codec = cursor.bracketed(Cursor::expression)?,
             "SETTINGS" => column.settings = cursor.bracketed(Cursor::setting)?,
             "PRIMARY KEY" => is_key = true,
@@ -174,7 +177,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
             }
         }
     }
-    refuse(cursor, &["TTL", "AUTO_INCREMENT"]).map(|()| (column, is_key))
+    refuse(cursor, &["AUTO_INCREMENT"]).map(|()| (column, is_key))
 }
 
 /// A Nested is an array column for each of its fields.

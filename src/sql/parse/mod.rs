@@ -8,16 +8,18 @@ use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{FormatClause, Query};
 use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::script::{inline_data, statements};
+use crate::catalog::TableName;
+use crate::engine::merge_tree::merge::Switch;
+use crate::error::{Result, bail};
+use crate::format::Format;
+use crate::syntax::{Cursor, Expression, Lambda, Lambdas, Scanner, syntax_error};
+
 pub(super) use statement::{
     Alter, Assignments, CatalogChange, CreateTable, Deduplicate, Derived, Engine, NameFilter, Parsed,
     PartAction, PartitionName, RowAction, RowCommand, Rows, Show, Statement,
 };
-
-use super::script::{inline_data, statements};
-use crate::catalog::TableName;
-use crate::error::{Result, bail};
-use crate::format::Format;
-use crate::syntax::{Cursor, Expression, Lambda, Lambdas, Scanner, syntax_error};
 
 impl<'a> Parsed<'a> {
     pub fn new(
@@ -81,6 +83,11 @@ fn refuse(cursor: &mut Cursor, clauses: &[&str]) -> Result<()> {
     cursor.eat_any(clauses).map_or(Ok(()), |clause| bail!(Unsupported, "{clause} is not supported here"))
 }
 
+/// Every process that opens the database shares its tables, so there is no other node to tell.
+fn on_cluster(cursor: &mut Cursor) -> Result<()> {
+    if cursor.eat("ON CLUSTER") { cursor.string().or_else(|_| cursor.name()).map(drop) } else { Ok(()) }
+}
+
 fn sees_query(cursor: &Cursor) -> bool {
     let first = (0..).map(|ahead| cursor.peek(ahead)).find(|token| **token != Token::LParen);
     matches!(first, Some(Token::Word(word)) if ["select", "with"].iter().any(|start| word.value.eq_ignore_ascii_case(start)))
@@ -105,7 +112,7 @@ impl<'a> Parser<'a, '_> {
     /// A name that no temporary table hides.
     fn name_in(&self, cursor: &mut Cursor, database: &str) -> Result<TableName> {
         let name = TableName::read(cursor, database)?;
-        refuse(cursor, &["ON CLUSTER"]).map(|()| name)
+        on_cluster(cursor).map(|()| name)
     }
 
     fn temporary_name(&self, cursor: &mut Cursor) -> Result<TableName> {
@@ -120,7 +127,8 @@ impl<'a> Parser<'a, '_> {
             match cursor.eat_any(&["SETTINGS", "FORMAT"]) {
                 Some("SETTINGS") => self.settings.extend(cursor.list(Cursor::setting)?),
                 Some(_) => self.format = Some(cursor.name()?.parse()?),
-                None => return refuse(cursor, &["FINAL", "ON CLUSTER"]),
+                None if cursor.sees("ON CLUSTER") => on_cluster(cursor)?,
+                None => return refuse(cursor, &["FINAL"]),
             }
         }
     }
@@ -161,8 +169,9 @@ impl<'a> Parser<'a, '_> {
             "RENAME TABLE",
             "TRUNCATE",
             "OPTIMIZE TABLE",
-            "SYSTEM STOP MERGES",
-            "SYSTEM START MERGES",
+            "SYSTEM STOP",
+            "SYSTEM START",
+            "SYSTEM SYNC REPLICA",
             "USE",
             "SET",
             "EXPLAIN",
@@ -202,10 +211,21 @@ impl<'a> Parser<'a, '_> {
                 Statement::Truncate { table, is_lenient }
             }
             "OPTIMIZE TABLE" => self.optimize(cursor)?,
-            "SYSTEM STOP MERGES" | "SYSTEM START MERGES" => {
-                refuse(cursor, &["ON VOLUME", "ON CLUSTER"])?;
+            "SYSTEM SYNC REPLICA" => {
+                let table = on_cluster(cursor).and_then(|()| self.table(cursor))?;
+                cursor.eat_any(&["STRICT", "LIGHTWEIGHT", "PULL"]);
+                Statement::Sync(table)
+            }
+            "SYSTEM STOP" | "SYSTEM START" => {
+                let switch = match cursor.eat_any(&["MERGES", "TTL MERGES", "MOVES"]) {
+                    Some("MERGES") => Switch::Merges,
+                    Some("MOVES") => Switch::Moves,
+                    Some(_) => Switch::Ttl,
+                    None => bail!(Unsupported, "{start} {} is not supported", cursor.peek(0)),
+                };
+                on_cluster(cursor).and_then(|()| refuse(cursor, &["ON VOLUME"]))?;
                 let table = (!cursor.at_end()).then(|| self.table(cursor)).transpose()?;
-                Statement::Merges { table, are_wanted: start.contains("START") }
+                Statement::Switch { table, switch, is_on: start.contains("START") }
             }
             "USE" => Statement::Use(cursor.name()?),
             "SET" => Statement::Set(cursor.list(Cursor::setting)?),
@@ -234,7 +254,7 @@ impl<'a> Parser<'a, '_> {
             "DROP FUNCTION" => CatalogChange::DropFunction(cursor.name()?),
             "CREATE FUNCTION" | "CREATE OR REPLACE FUNCTION" => CatalogChange::CreateFunction {
                 name: cursor.name()?,
-                function: Lambda::parse(cursor)?,
+                function: on_cluster(cursor).and_then(|()| Lambda::parse(cursor))?,
                 replaces: start.contains("REPLACE"),
             },
             "DROP DATABASE" => CatalogChange::DropDatabase(cursor.name()?),
@@ -247,11 +267,13 @@ impl<'a> Parser<'a, '_> {
                 Ok((self.table(cursor)?, cursor.expect("TO").and_then(|()| self.table(cursor))?))
             })?),
         };
+        on_cluster(cursor)?;
         if start == "CREATE DATABASE" && cursor.eat("ENGINE") {
             cursor.eat_token(Token::Eq);
-            if !cursor.eat("Atomic") {
-                bail!(Unsupported, "the database engine {} is not supported: only Atomic is", cursor.peek(0));
+            if cursor.eat_any(&["Atomic", "Replicated", "Shared"]).is_none() {
+                bail!(Unsupported, "the database engine {} is not supported: use Atomic", cursor.peek(0));
             }
+            cursor.arguments(Cursor::string)?;
         }
         if start == "DETACH TABLE" {
             cursor.eat("PERMANENTLY");

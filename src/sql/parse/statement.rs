@@ -6,8 +6,9 @@ use datafusion::sql::sqlparser::ast::Query;
 
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
+use crate::engine::merge_tree::merge::Switch;
 use crate::format::Format;
-use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition};
+use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition, TtlRule};
 use crate::syntax::{Expression, Lambda, Literal};
 
 pub(in crate::sql) type Assignments = Vec<(String, Literal)>;
@@ -64,10 +65,13 @@ pub(in crate::sql) enum Statement<'a> {
         deduplicate: Option<Deduplicate>,
     },
     /// Without a table, of all of them.
-    Merges {
+    Switch {
         table: Option<TableName>,
-        are_wanted: bool,
+        switch: Switch,
+        is_on: bool,
     },
+    /// Sees all that other processes have committed to it.
+    Sync(TableName),
     Use(String),
     Set(Assignments),
     Show(Show),
@@ -122,6 +126,7 @@ pub(in crate::sql) enum RowAction {
     },
     Materialize(String),
     ApplyMasks,
+    MaterializeTtl,
     /// `MATERIALIZE` if it `builds`, and otherwise `CLEAR`. No names are all the statistics.
     Derive {
         what: Derived,
@@ -182,6 +187,7 @@ pub(in crate::sql) struct Engine {
     pub order_by: Option<Vec<Expression>>,
     pub primary_key: Option<Vec<Expression>>,
     pub sample_by: Option<Expression>,
+    pub ttl: Option<Vec<TtlRule>>,
     pub indexes: Vec<IndexDefinition>,
     pub projections: Vec<ProjectionDefinition>,
     pub settings: Option<Assignments>,

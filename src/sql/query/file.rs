@@ -1,6 +1,5 @@
-//! The table function `file(path[, format[, structure]])`.
+//! The table functions `file(path[, format[, structure]])` and `s3(url[, credentials][, format[, structure]])`.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -16,39 +15,92 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::sql::sqlparser::ast::{Query, SetExpr, TableFactor};
 use futures::StreamExt;
 
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::format::Format;
-use crate::format::read::{Reader, find_files};
+use crate::format::read::{InputFile, Reader, find_files};
 use crate::functions::Operand;
 use crate::schema::Block;
 use crate::sql::execute::Execution;
+use crate::storage::{Declaration, Location};
 use crate::syntax::Cursor;
 use crate::types::{ColumnType, batch_of};
 
 #[derive(Clone, Debug)]
 struct Files {
-    paths: Vec<PathBuf>,
+    paths: Vec<InputFile>,
     reader: Reader,
     /// Whether columns that a query does not use can be left unread.
     can_project: bool,
     schema: SchemaRef,
 }
 
-/// The path, and the format and the structure unless they are left to be found out.
-fn arguments(args: &[Operand]) -> Result<(&str, Option<Format>, Option<&str>)> {
-    let texts: Option<Vec<_>> = args.iter().map(Operand::text).collect();
-    let Some([path, rest @ ..]) = texts.as_deref().filter(|texts| texts.len() <= 3) else {
-        bail!(Invalid, "file takes one to three strings: a path, a format and a structure");
-    };
-    let given = |position: usize| rest.get(position).copied().filter(|text| *text != "auto");
-    Ok((path, given(0).map(str::parse).transpose()?, given(1)))
+struct Arguments<'a> {
+    pattern: &'a str,
+    /// As a disk's options.
+    credentials: Vec<(&'static str, &'a str)>,
+    /// `None` if they are left to be found out.
+    format: Option<Format>,
+    structure: Option<&'a str>,
+}
+
+impl<'a> Arguments<'a> {
+    /// Its errors quote no argument of `s3`, which may be a secret.
+    fn new(args: &'a [Operand], is_remote: bool) -> Result<Self> {
+        let misuse = || match is_remote {
+            true => error!(
+                Invalid,
+                "write s3(url[, NOSIGN | key id, secret key[, session token]][, format[, structure]]), with a known format"
+            ),
+            false => error!(Invalid, "file takes one to three strings: a path, a format and a structure"),
+        };
+        let texts = args.iter().map(Operand::text).collect::<Option<Vec<_>>>().ok_or_else(misuse)?;
+        let (pattern, rest) = texts.split_first().ok_or_else(misuse)?;
+        let is_format = |text: &&str| !is_remote || *text == "auto" || text.parse::<Format>().is_ok();
+        let (credentials, rest) = rest.split_at(rest.iter().position(is_format).unwrap_or(rest.len()));
+        let credentials = match credentials {
+            _ if rest.len() > 2 => return Err(misuse()),
+            [only] if only.eq_ignore_ascii_case("nosign") => vec![("no_sign_request", "1")],
+            [] | [_, _] | [_, _, _] => ["access_key_id", "secret_access_key", "session_token"]
+                .into_iter()
+                .zip(credentials.iter().copied())
+                .collect(),
+            _ => return Err(misuse()),
+        };
+        let given = |position: usize| rest.get(position).copied().filter(|text| *text != "auto");
+        Ok(Self { pattern, credentials, format: given(0).map(str::parse).transpose()?, structure: given(1) })
+    }
 }
 
 impl Execution<'_> {
-    pub(super) async fn file(&self, args: &[Operand]) -> Result<Arc<dyn TableProvider>> {
-        let (pattern, format, structure) = arguments(args)?;
-        let paths = find_files(pattern)?;
-        let mut reader = self.reader(format.map_or_else(|| Format::of_file(&paths[0]), Ok)?, vec![]);
+    async fn find(&self, args: &Arguments<'_>, is_remote: bool) -> Result<Vec<InputFile>> {
+        if !is_remote {
+            return find_files(args.pattern);
+        }
+        if self.is_stored && args.credentials.len() > 1 {
+            bail!(
+                Invalid,
+                "a view's query is stored, so s3 cannot have keys there: configure a disk with its endpoint, or set them in the environment"
+            );
+        }
+        let folder_end = args
+            .pattern
+            .find(['*', '?', '{'])
+            .map(|wildcard| args.pattern[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
+        let (url, glob) = args.pattern.split_at(folder_end.unwrap_or(args.pattern.len()));
+        if glob.contains('=') && glob.contains('?') {
+            bail!(Unsupported, "s3 takes no URL with a query: give keys as arguments");
+        }
+        let options = [("type", "s3"), ("endpoint", url)].into_iter().chain(args.credentials.iter().copied());
+        let declared =
+            Declaration::new(options.map(|(name, value)| (name.into(), value.into())).collect(), None)?;
+        let folder = Location::root(Arc::new(self.database.0.environment.storage.open(&declared)?));
+        InputFile::find_in(folder, folder_end.map(|_| glob)).await
+    }
+
+    pub(super) async fn file(&self, args: &[Operand], is_remote: bool) -> Result<Arc<dyn TableProvider>> {
+        let args = Arguments::new(args, is_remote)?;
+        let (paths, Arguments { format, structure, .. }) = (self.find(&args, is_remote).await?, args);
+        let mut reader = self.reader(format.map_or_else(|| Format::of_file(&paths[0].name()), Ok)?, vec![]);
         reader.structure = match structure {
             Some(text) => Cursor::parse(text, |cursor| {
                 cursor.list(|cursor| Ok((cursor.dotted_name()?, ColumnType::parse(cursor)?)))
@@ -66,22 +118,29 @@ impl Execution<'_> {
         }))
     }
 
-    /// The path and format, if `query` is `SELECT * FROM file(...)` and no more, with no structure.
-    pub(in crate::sql) fn whole_file(&self, query: &Query) -> Result<Option<(String, Option<Format>)>> {
+    /// The files and format, if `query` is `SELECT * FROM file(...)` or `s3(...)` and no more, with no structure.
+    pub(in crate::sql) async fn whole_file(
+        &self,
+        query: &Query,
+    ) -> Result<Option<(Vec<InputFile>, Option<Format>)>> {
         let SetExpr::Select(select) = &*query.body else { return Ok(None) };
         let Some(factor @ TableFactor::Table { name, args: Some(args), sample: None, .. }) =
             select.from.first().map(|from| &from.relation)
         else {
             return Ok(None);
         };
-        if !name.to_string().eq_ignore_ascii_case("file")
+        let is_remote = name.to_string().eq_ignore_ascii_case("s3");
+        if !(is_remote || name.to_string().eq_ignore_ascii_case("file"))
             || query.to_string() != format!("SELECT * FROM {factor}")
         {
             return Ok(None);
         }
         let args = self.constants(args)?;
-        let (pattern, format, structure) = arguments(&args)?;
-        Ok(structure.is_none().then(|| (pattern.to_owned(), format)))
+        let args = Arguments::new(&args, is_remote)?;
+        if args.structure.is_some() {
+            return Ok(None);
+        }
+        Ok(Some((self.find(&args, is_remote).await?, args.format)))
     }
 }
 

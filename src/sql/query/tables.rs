@@ -164,9 +164,12 @@ impl Execution<'_> {
         for (reference, function, args) in survey.functions {
             let table = match function.to_ascii_lowercase().as_str() {
                 "numbers" | "numbers_mt" => numbers::table(&self.constants(&args)?)?,
-                "file" => self.file(&self.constants(&args)?).await?,
+                name @ ("file" | "s3") => self.file(&self.constants(&args)?, name == "s3").await?,
                 _ => {
-                    bail!(Unsupported, "the table function {function} is not supported: use numbers or file")
+                    bail!(
+                        Unsupported,
+                        "the table function {function} is not supported: use numbers, file or s3"
+                    )
                 }
             };
             tables.insert(reference, Resolved { source: provider_as_source(table), hidden: vec![] });
@@ -234,7 +237,7 @@ impl Execution<'_> {
                 Expression::Column(word) => Ok(Operand::string(word)),
                 expression => Columns::default().bind(&expression, self.now)?.evaluated(),
             },
-            other => bail!(Unsupported, "a table function cannot take {other}"),
+            _ => bail!(Unsupported, "a table function takes its arguments by position"),
         };
         args.args.iter().map(constant).collect()
     }

@@ -1,15 +1,18 @@
-//! Keeps a part's indexes, statistics and projections true to its rows.
+//! Keeps a part's indexes, statistics, projections and expiries true to its rows.
 
 use std::sync::Arc;
+
+use datafusion::logical_expr::Expr;
 
 use crate::engine::batches::needed;
 use crate::engine::merge_tree::part::{Part, PartData, PartReader};
 use crate::engine::merge_tree::scan::OpenPart;
 use crate::engine::merge_tree::skip_index::IndexWriter;
 use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::Write;
 use crate::error::Result;
-use crate::schema::{Column, ColumnId};
+use crate::schema::{Column, ColumnId, TableSchema, Ttl};
 
 /// `part` without what `table` no longer defines or is in `stale`, and with `wanted` built anew.
 pub(super) async fn refreshed(
@@ -57,7 +60,7 @@ pub(super) async fn after_change(
     write: &Write,
     table: &Table,
     old: &PartReader,
-    data: Arc<PartData>,
+    mut data: Arc<PartData>,
     changed: &[Column],
 ) -> Result<Arc<PartData>> {
     // A column that the part lacks may be computed from those.
@@ -74,5 +77,16 @@ pub(super) async fn after_change(
         .into_iter()
         .filter_map(|(id, is_stale)| is_stale.then_some(id))
         .collect();
+    if names.iter().any(|name| {
+        is_in_expiry(&table.schema, name)
+            || table.schema.columns().find(name).is_ok_and(|column| column.ttl.is_some())
+    }) {
+        let ttl = ttl::measure(write, table, Part { data: Arc::clone(&data), ..old.part.clone() }).await?;
+        data = data.measured(ttl, write.new_object());
+    }
     refreshed(write, table, Part { data, ..old.part.clone() }, &stale, &stale).await
+}
+
+pub(super) fn is_in_expiry(schema: &TableSchema, column: &str) -> bool {
+    schema.ttls.iter().flat_map(Ttl::inputs).flat_map(Expr::column_refs).any(|used| used.name == column)
 }

@@ -12,20 +12,22 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use datafusion::logical_expr::Expr;
-pub(crate) use partitions::{PartCommand, Selection, change_parts};
-use stage::Stage;
-pub(crate) use transfer::{move_parts, settle_move};
 
 use super::manifest::{Change, Manifest};
-use super::merge::{Registered, Work};
+use super::merge::{Registered, WorkKind};
 use super::part::{Part, PartData};
 use super::skip_index::check_types;
 use super::table::Table;
+use super::tier::check_policy;
 use super::write::{Claim, Write};
 use crate::engine::mutation::Mutation;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::schema::{ColumnId, Definition};
 use crate::storage::Durability;
+use stage::Stage;
+
+pub(crate) use partitions::{PartCommand, Selection, change_parts};
+pub(crate) use transfer::{move_parts, settle_move};
 
 /// After so many rounds of catching up with inserts, an `ALTER` turns them away.
 const OPEN_ROUNDS: usize = 3;
@@ -51,6 +53,8 @@ pub(crate) enum EditKind {
     Discard(Vec<ColumnId>),
     /// Writes the parts that have masks again, without those rows.
     ApplyMasks,
+    /// Records when each part expires, and applies what is due.
+    MaterializeTtl,
 }
 
 /// Parts as they were claimed, and what has become of each.
@@ -74,7 +78,7 @@ fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
     let add = || {
         table
             .merges
-            .add(&Vec::from_iter(parts), table.environment.now(), Work::Mutation)
+            .add(&Vec::from_iter(parts), table.environment.now(), WorkKind::Mutation, None)
             .ok_or_else(|| error!(Aborted, "another statement has the parts"))
     };
     (!parts.is_empty()).then(add).transpose()
@@ -84,9 +88,14 @@ fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
 pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
     new.check()?;
     check_types(new, Some(&table.schema.definition), &table.environment)?;
+    if *new != table.schema.definition {
+        check_policy(new, Some(&table.schema.definition), &table.environment)?;
+    }
     let (altered, now) = (table.under(new)?, table.environment.now());
     let mut stages = Stage::between(table, &altered, now)?;
-    let converts = !stages.is_empty();
+    let converts = !stages.is_empty()
+        || (*new != table.schema.definition
+            && edits.iter().any(|edit| matches!(edit.kind, EditKind::MaterializeTtl)));
     for edit in edits {
         stages.push(Stage::of(edit, &altered, now)?);
     }

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::stage::Stage;
-use super::{retrying, revise, transfer};
+use super::{register, retrying, revise, transfer};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
-use crate::engine::merge_tree::part::{Part, PartData};
+use crate::engine::merge_tree::merge::Registered;
+use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::write::Write;
+use crate::engine::merge_tree::tier::copied;
+use crate::engine::merge_tree::write::{Claim, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::Definition;
-use crate::storage::ObjectId;
+use crate::storage::{Destination, ObjectId};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Selection {
@@ -31,6 +33,7 @@ pub(crate) enum PartCommand {
     /// Without a name, it takes the first number that is free.
     Freeze(Option<String>),
     Unfreeze(String),
+    Move(Destination),
     Copy {
         source: Arc<Table>,
         replaces: bool,
@@ -64,6 +67,9 @@ struct Prepared {
     converted: HashMap<ObjectId, Arc<PartData>>,
     /// By the position of their command.
     copies: HashMap<usize, Vec<Arc<PartData>>>,
+    moves: HashMap<usize, Vec<(PartName, Arc<PartData>)>>,
+    /// Keeps merges from the parts that move.
+    registered: Vec<Option<Registered>>,
 }
 
 pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, Selection)]) -> Result<()> {
@@ -86,7 +92,7 @@ pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, S
 }
 
 async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Selection)]) -> Result<Prepared> {
-    let (table, mut prepared) = (&write.table, Prepared::default());
+    let (table, mut prepared, mut inputs) = (&write.table, Prepared::default(), vec![]);
     for (position, (command, selection)) in commands.iter().enumerate() {
         match command {
             PartCommand::Attach(name) => {
@@ -105,6 +111,25 @@ async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Sele
                     );
                 }
             }
+            PartCommand::Move(destination) => {
+                let (policy, mut parts, mut moved) = (table.policy()?, selection.of(&state.parts)?, vec![]);
+                _ = policy.volume(destination)?;
+                parts.retain(|part| !policy.is_in(&part.data.disk, destination));
+                if parts.is_empty() {
+                    bail!(Invalid, "nothing is left to move to {destination}");
+                }
+                if parts.iter().any(|part| inputs.contains(part)) {
+                    bail!(Invalid, "one statement cannot move a part twice");
+                }
+                prepared.registered.push(register(table, &parts)?);
+                inputs.extend(parts.iter().cloned());
+                write.claim(Claim { inputs: inputs.clone(), ..Claim::default() }).await?;
+                for part in parts {
+                    let copy = copied(write, &part, destination).await?;
+                    moved.push((part.name, copy));
+                }
+                prepared.moves.insert(position, moved);
+            }
             PartCommand::Copy { source, .. } => {
                 let source = source.latest().await?;
                 let snapshot = source.snapshot().await?;
@@ -117,7 +142,13 @@ async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Sele
         }
     }
     write
-        .discard_all_but(prepared.converted.values().chain(prepared.copies.values().flatten()))
+        .discard_all_but(
+            prepared
+                .converted
+                .values()
+                .chain(prepared.copies.values().flatten())
+                .chain(prepared.moves.values().flatten().map(|(_, data)| data)),
+        )
         .await
         .map(|()| prepared)
 }
@@ -183,6 +214,14 @@ fn changes_of(
                     taken.filter(|_| name.is_none()).map(|parts| Ok(Change::Unshelve { name: None, parts })),
                 )
                 .collect::<Result<_>>()?
+        }
+        PartCommand::Move(_) => {
+            let kept =
+                prepared.moves[&position].iter().map(|(name, data)| match state.parts.contains(name) {
+                    true => Ok(Change::Move(name.clone(), Arc::clone(data))),
+                    false => Err(error!(Invalid, "the statement takes part {name} out before it moves it")),
+                });
+            kept.collect::<Result<_>>()?
         }
         PartCommand::Copy { replaces, .. } => {
             let copies = &prepared.copies[&position];

@@ -18,6 +18,8 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::merge::rewrite;
 use crate::engine::merge_tree::part::{Mask, Origin, Part, PartData, PartReader, Reviser, RowSet};
 use crate::engine::merge_tree::scan::{OpenPart, block_columns, matching};
+use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::Write;
 use crate::engine::mutation::Mutation;
 use crate::error::Result;
@@ -57,7 +59,7 @@ async fn revise(
     part: &OpenPart,
     rows: &RowSet,
 ) -> Result<Option<Arc<PartData>>> {
-    let reader = part.reader();
+    let (reader, write) = (part.reader(), &write.beside(&part.reader().part.data)?);
     let mutation = match &stage.action {
         Action::Compute(computed) => {
             let wanted: Vec<_> = computed
@@ -93,6 +95,7 @@ async fn revise(
                 .await
                 .map(Some);
         }
+        Action::MaterializeTtl => return expire(write, &stage.to, &reader.part).await,
         Action::ApplyMasks if reader.deleted.is_none() => return Ok(Some(Arc::clone(&reader.part.data))),
         Action::Mutate(mutation) if !mutation.is_delete() => mutation,
         _ if rows.len() == reader.part.data.live_rows() => return Ok(None),
@@ -153,6 +156,23 @@ async fn revise(
     )
     .await
     .map(Some)
+}
+
+/// `part` with its expiries recorded, and without what has expired.
+async fn expire(write: &Write, table: &Table, part: &Part) -> Result<Option<Arc<PartData>>> {
+    let data = part.data.measured(ttl::measure(write, table, part.clone()).await?, write.new_object());
+    let measured = [Part { data, ..part.clone() }];
+    let write = write.clone().expiring(&table.schema, &measured);
+    if !write.ttl_time.is_some_and(|now| ttl::needs_rewrite(&table.schema, &measured[0], now)) {
+        return Ok(Some(Arc::clone(&measured[0].data)));
+    }
+    let rewritten =
+        rewrite(&write, table, &measured, Arc::new(Rule::default()), Pass::Merge, &AtomicU64::new(0)).await?;
+    Ok(rewritten.map(|data| {
+        data.folded(
+            part.data.is_folded && !matches!(table.schema.definition.merging, Merging::Summing { .. }),
+        )
+    }))
 }
 
 /// New values can make a row's sums zero.

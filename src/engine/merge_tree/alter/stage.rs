@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, ident};
 
+use super::derive::is_in_expiry;
 use super::{Edit, EditKind};
 use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::table::Table;
@@ -32,6 +33,7 @@ pub(super) enum Action {
     Compute(Vec<Computed>),
     Derive { ids: Vec<ColumnId>, builds: bool },
     ApplyMasks,
+    MaterializeTtl,
 }
 
 #[derive(Debug)]
@@ -81,6 +83,10 @@ impl Stage {
             }
             EditKind::Build(ids) => Action::Derive { ids: ids.clone(), builds: true },
             EditKind::Discard(ids) => Action::Derive { ids: ids.clone(), builds: false },
+            EditKind::MaterializeTtl if !definition.has_ttl() => {
+                bail!(Invalid, "the table has no TTL to materialize")
+            }
+            EditKind::MaterializeTtl => Action::MaterializeTtl,
             EditKind::ApplyMasks => Action::ApplyMasks,
             EditKind::Clear(name) => {
                 let cleared = |column: &Column| {
@@ -162,7 +168,9 @@ impl Stage {
         };
         let (is_any_redefined, definition) = (old_columns.iter().any(is_redefined), &to.schema.definition);
         let is_relied_on = |name: &str| {
-            definition.role_of(name).is_some() || definition.derived(&[name]).iter().any(|(_, uses)| *uses)
+            definition.role_of(name).is_some()
+                || is_in_expiry(&to.schema, name)
+                || definition.derived(&[name]).iter().any(|(_, uses)| *uses)
         };
         for column in columns.stored() {
             let is_unsteady = varies(columns, &column)?;

@@ -13,6 +13,8 @@ use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
 use crate::engine::merge_tree::part::{Origin, Part, PartData};
 use crate::engine::merge_tree::scan::OpenPart;
 use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::tier::Placing;
+use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::{Claim, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::TableSchema;
@@ -56,6 +58,14 @@ pub(super) async fn copy(write: &Write, source: &Table, parts: Vec<Part>) -> Res
     check_alike(from, to)?;
     let mut copies = vec![];
     for part in OpenPart::all(source, parts).await? {
+        let old = &part.reader().part;
+        let placing = Placing {
+            partition_id: &old.name.partition_id,
+            bytes: old.data.total_bytes(),
+            destination: None,
+            sources: &[],
+        };
+        let write = &write.on(&write.table.place(placing).await?)?;
         let (mut columns, mut computed) = (vec![], vec![]);
         for column in to.columns().stored() {
             // The two tables may differ in their defaults.
@@ -81,7 +91,9 @@ pub(super) async fn copy(write: &Write, source: &Table, parts: Vec<Part>) -> Res
             &wanted,
         )
         .await?;
-        copies.push(copy.folded(copy.is_folded && from.definition.merging == to.definition.merging));
+        let ttl = ttl::measure(write, &write.table, Part { data: Arc::clone(&copy), ..old.clone() }).await?;
+        let is_folded = copy.is_folded && from.definition.merging == to.definition.merging;
+        copies.push(copy.measured(ttl, write.new_object()).folded(is_folded));
     }
     Ok(copies)
 }

@@ -7,20 +7,22 @@ mod shelf;
 
 use std::sync::Arc;
 
-use history::{DoneMutation, SeenInsert};
-pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
-pub(crate) use part_log::PartEvent;
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
-use shelf::Shelf;
 
 use self::part_log::EventType;
 use super::part::{Part, PartData, PartName};
 use super::skip_index::check_types;
+use super::tier::check_policy;
 use crate::environment::Environment;
 use crate::error::{Result, error};
 use crate::schema::Definition;
-use crate::storage::{Commit, CommitLog, Durability, Location, Millis, ObjectId, State, UniqueId};
+use crate::storage::{Commit, CommitLog, DiskName, Durability, Location, Millis, ObjectId, State, UniqueId};
+use history::{DoneMutation, SeenInsert};
+use shelf::Shelf;
+
+pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
+pub(crate) use part_log::PartEvent;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -42,12 +44,24 @@ pub(crate) struct Manifest {
     inserts: QueueSync<SeenInsert>,
     #[serde(default)]
     pub mutations: QueueSync<DoneMutation>,
+    /// Those besides the one that has the log.
+    #[serde(default)]
+    pub disks: RedBlackTreeMapSync<DiskName, Mount>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Outdated {
     pub part: Part,
     pub removed: Millis,
+}
+
+/// A table's place on a disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Mount {
+    /// Names its folder. A disk of the same name elsewhere has no such folder.
+    pub id: UniqueId,
+    /// The disk's `disk(...)`, if it is in no configuration.
+    pub declared: Option<String>,
 }
 
 /// An edit is a list of these, which take effect together.
@@ -82,6 +96,10 @@ pub(crate) enum Change {
         window: u64,
     },
     Remove(Vec<PartName>),
+    /// The part is now this copy on another disk.
+    Move(PartName, Arc<PartData>),
+    /// Without a place, the table has left the disk.
+    Mount(DiskName, Option<Mount>),
     /// Freezes the parts under a name, or without one detaches them.
     Shelve {
         name: Option<String>,
@@ -139,6 +157,7 @@ impl Manifest {
             // A definition that cannot be opened must not be stored.
             new.check()?;
             check_types(new, None, environment)?;
+            check_policy(new, None, environment)?;
             let create = |state: &Self| {
                 Ok(state.definition.is_none().then(|| vec![Change::Create(Arc::new(new.clone()))]))
             };
@@ -226,6 +245,18 @@ impl Manifest {
                 self.forget_inserts(names);
                 names.iter().try_for_each(|name| self.remove(name, now))?
             }
+            Change::Move(name, data) => {
+                let moved = Part { data: Arc::clone(data), ..self.part(name)? };
+                self.remove(name, now)?;
+                self.record(PartEvent::added(
+                    &Part { committed: now, ..moved.clone() },
+                    EventType::MovePart,
+                    &[],
+                ));
+                self.parts.insert_mut(moved);
+            }
+            Change::Mount(disk, Some(mount)) => self.disks.insert_mut(disk.clone(), mount.clone()),
+            Change::Mount(disk, None) => _ = self.disks.remove_mut(disk),
             Change::Shelve { name, parts } => self.shelve(name, parts)?,
             Change::Unshelve { name, parts } => self.unshelve(name, parts, now),
             Change::Truncate => {

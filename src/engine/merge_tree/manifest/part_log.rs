@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Manifest;
 use crate::engine::merge_tree::part::{Part, PartName};
-use crate::storage::Millis;
+use crate::storage::{DiskName, Millis};
 
 const KEPT_EVENTS: usize = 1000;
 
@@ -14,6 +14,7 @@ pub(crate) enum EventType {
     MergeParts,
     RemovePart,
     MutatePart,
+    MovePart,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +24,8 @@ pub(crate) struct PartEvent {
     pub duration_ms: u64,
     pub part: PartName,
     pub is_wide: bool,
+    #[serde(default)]
+    pub disk: DiskName,
     pub rows: u64,
     pub bytes_on_disk: u64,
     pub merged_from: Vec<PartName>,
@@ -37,6 +40,7 @@ impl PartEvent {
             part: part.name.clone(),
             is_wide: part.data.is_wide(),
             rows: part.data.rows,
+            disk: part.data.disk.clone(),
             bytes_on_disk: part.data.bytes_on_disk,
             merged_from: sources.to_vec(),
         }

@@ -9,18 +9,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use registry::Running;
-pub(crate) use registry::{Merges, Registered, Work};
-use run::Merge;
-pub(crate) use run::{merge_rows, rewrite};
-use select::{Candidate, Limits, select};
 use tokio_util::sync::CancellationToken;
 
 use super::part::Part;
 use super::table::Table;
+use super::ttl;
 use crate::environment::cores;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Merging, TableSchema};
+use crate::storage::StoragePolicy;
+use registry::Running;
+use select::{Candidate, Limits, select};
+
+pub(crate) use registry::{Merges, Registered, Switch, WorkKind, cancelled};
+pub(crate) use run::{Merge, merge_rows, rewrite};
 
 /// The background merge that is most worth running, of at most `max_bytes`.
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
@@ -28,6 +30,17 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     let running = table.merges.running();
     let mut busy: HashSet<_> = state.claimed(None, now);
     busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
+    let (policy, schema) = (table.policy().ok().filter(|_| state.definition.is_some())?, &table.schema);
+    let expiring = || {
+        state
+            .parts
+            .iter()
+            .take(if schema.ttls.is_empty() || !table.merges.is_on(Switch::Ttl) { 0 } else { usize::MAX })
+            .filter(|part| !busy.contains(&part.name))
+    };
+    if let Some(part) = expiring().find(|part| ttl::is_expired(schema, &part.data, now)) {
+        return Merge::start(table, &[part], Some(stop));
+    }
     // A Log has no order to gain, and merges only so that small inserts do not slow its reads.
     let max_bytes = if table.schema.definition.engine.is_log() { max_bytes.min(64 << 20) } else { max_bytes };
     let limits = Limits {
@@ -37,15 +50,22 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     let candidate = |part: &&Part| Candidate {
         bytes: part.data.bytes_on_disk,
         age: now.since(part.committed),
-        is_busy: busy.contains(&part.name),
+        is_busy: busy.contains(&part.name) || !policy.merges_on(&part.data.disk),
     };
     let partitions = state.partitions();
     let choices = partitions.iter().filter_map(|parts| {
         select(&parts.iter().map(candidate).collect::<Vec<_>>(), limits)
             .map(|(run, cost)| (&parts[run], cost))
     });
-    let (sources, _) = choices.min_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| state.definition.is_some())?;
-    Merge::start(table, sources, Some(stop))
+    // These come first, or steady inserts would keep them waiting. Each part has its turn once in a timeout.
+    let ripe = expiring()
+        .filter(|part| part.data.bytes_on_disk <= max_bytes)
+        .find(|part| ttl::is_ripe(schema, part, now));
+    let sources = match ripe {
+        Some(part) => vec![part],
+        None => choices.min_by(|a, b| a.1.total_cmp(&b.1))?.0.to_vec(),
+    };
+    Merge::start(table, &sources, Some(stop))
 }
 
 /// What `OPTIMIZE` asks for.
@@ -107,22 +127,36 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
     let table = &table.latest().await?;
     request.check(&table.schema)?;
     let state = table.snapshot_within(Duration::ZERO).await?;
-    let is_wanted = |parts: &&Vec<&Part>| {
-        let is_untidy = parts[0].data.mask.is_some() || !(parts[0].data.is_folded || table.rule.keeps_all());
+    let (policy, now) = (table.policy()?, table.environment.now());
+    let is_wanted = |parts: &&[&Part]| {
+        let is_untidy = (table.merges.is_on(Switch::Ttl) && ttl::needs_rewrite(&table.schema, parts[0], now))
+            || parts[0].data.mask.is_some()
+            || !(parts[0].data.is_folded || table.rule.keeps_all());
         let rewrites = request.drops_more()
             || is_untidy
             || request.rewrites_lone_parts && !(request.skips_merged_parts && parts[0].name.level > 0);
         (parts.len() > 1 || rewrites)
             && request.partition_id.as_ref().is_none_or(|id| **id == *parts[0].name.partition_id)
     };
-    let newest: Vec<Part> =
-        state.partitions().iter().filter(is_wanted).map(|parts| parts[parts.len() - 1].clone()).collect();
+    let newest: Vec<Part> = state
+        .partitions()
+        .iter()
+        .map(|parts| mergeable(parts, &policy))
+        .filter(|parts| !parts.is_empty())
+        .filter(is_wanted)
+        .map(|parts| parts[parts.len() - 1].clone())
+        .collect();
     let (is_noop, merges) =
         (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest, request)));
     drop(state);
     // Each runs to its end even if another fails, so that it cleans up after itself.
     let outcomes: Vec<Result<()>> = merges.buffer_unordered(cores()).collect().await;
     outcomes.into_iter().collect::<Result<()>>().map(|()| !is_noop)
+}
+
+/// Those of a partition's `parts` that come after the last on a volume with `prefer_not_to_merge`.
+fn mergeable<'a>(parts: &'a [&'a Part], policy: &StoragePolicy) -> &'a [&'a Part] {
+    parts.rsplit(|part| !policy.merges_on(&part.data.disk)).next().unwrap_or_default()
 }
 
 /// Merges `newest` with the older parts of its partition, however often others get there first.
@@ -136,7 +170,8 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         let is_source = |part: &&Part| {
             part.name.partition_id == newest.name.partition_id && part.name.min_block <= newest.name.max_block
         };
-        let sources: Vec<&Part> = state.parts.iter().filter(is_source).collect();
+        let all: Vec<&Part> = state.parts.iter().filter(is_source).collect();
+        let sources = mergeable(&all, &*table.policy()?);
         if sources.is_empty()
             || (sources.len() == 1 && sources[0].name.level > newest.name.level && !request.drops_more())
         {
@@ -144,7 +179,7 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         }
         let claimed = state.claimed(None, table.environment.now());
         // Starting first cancels this process's own background merges, and so ends their claims.
-        match Merge::start(table, &sources, None) {
+        match Merge::start(table, sources, None) {
             Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
                 match merge.asked(request).claiming(has_lost).run().await {
                     Err(error) if error.kind() == ErrorKind::Aborted => has_lost = true,

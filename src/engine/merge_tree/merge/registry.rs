@@ -1,15 +1,20 @@
-//! The merges that this process is running on one table.
+//! The merges, mutations and moves that this process is running on one table.
 
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartName};
-use crate::error::{Result, bail};
+use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::write::Write;
+use crate::environment::Workers;
+use crate::error::{Error, Result, bail, error};
 use crate::storage::Millis;
 
 #[derive(Debug)]
@@ -17,18 +22,40 @@ pub(crate) struct Running {
     pub sources: Vec<Part>,
     pub started: Millis,
     pub rows_written: AtomicU64,
-    /// A background merge gives way to `OPTIMIZE`.
-    pub(super) is_background: bool,
-    pub is_mutation: bool,
-    pub(super) cancel: CancellationToken,
+    /// Such work gives way to a statement.
+    pub is_background: bool,
+    pub kind: WorkKind,
+    pub cancel: CancellationToken,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Work<'a> {
-    Background(&'a CancellationToken),
-    Optimize,
-    /// It runs even while merges are stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WorkKind {
+    Merge,
+    Move,
+    /// No switch stops it.
     Mutation,
+}
+
+/// What `SYSTEM STOP` can turn off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Switch {
+    Merges,
+    Ttl,
+    Moves,
+}
+
+impl WorkKind {
+    fn switch(self) -> Option<Switch> {
+        match self {
+            Self::Merge => Some(Switch::Merges),
+            Self::Move => Some(Switch::Moves),
+            Self::Mutation => None,
+        }
+    }
+}
+
+pub(crate) fn cancelled() -> Error {
+    error!(Aborted, "the work was cancelled")
 }
 
 /// Holds its place in the registry until it is dropped.
@@ -53,6 +80,27 @@ impl Drop for Registered {
 }
 
 impl Running {
+    pub fn check(&self) -> Result<()> {
+        if self.cancel.is_cancelled() { Err(cancelled()) } else { Ok(()) }
+    }
+
+    /// Its write, and what keeps its sources from being collected. It takes a lease if it `claims`, and also where other
+    /// processes would otherwise do the same work.
+    pub async fn begin(&self, table: &Arc<Table>, claims: bool) -> Result<(Write, Arc<Manifest>)> {
+        let snapshot = table.snapshot_within(Duration::ZERO).await?;
+        table.check_unchanged(&snapshot)?;
+        let claimed = snapshot.claimed(None, table.environment.now());
+        if !self.sources.iter().all(|part| snapshot.holds(part) && !claimed.contains(&part.name)) {
+            bail!(Aborted, "another writer has taken one of the parts");
+        }
+        // Work in the background leaves cores for queries.
+        let write = Write::new(table, self.sources.clone(), Workers::new(u64::from(self.is_background)));
+        if claims || table.log.is_shared() {
+            write.lease().await?;
+        }
+        Ok((write, snapshot))
+    }
+
     pub fn total_rows(&self) -> u64 {
         self.sources.iter().map(|part| part.data.rows).sum()
     }
@@ -64,7 +112,7 @@ impl Running {
 
 #[derive(Debug, Default)]
 struct State {
-    is_stopped: bool,
+    is_stopped: [bool; 3],
     running: Vec<Arc<Running>>,
 }
 
@@ -90,40 +138,50 @@ impl Merges {
     }
 
     pub(super) fn check_started(&self) -> Result<()> {
-        if self.state.lock().is_stopped {
+        if !self.is_on(Switch::Merges) {
             bail!(Invalid, "merges are stopped: run SYSTEM START MERGES first");
         }
         Ok(())
     }
 
-    pub fn start(&self) {
-        self.state.lock().is_stopped = false;
+    pub fn is_on(&self, switch: Switch) -> bool {
+        !self.state.lock().is_stopped[switch as usize]
+    }
+
+    pub fn start(&self, switch: Switch) {
+        self.state.lock().is_stopped[switch as usize] = false;
         self.wake();
     }
 
-    /// No merge commits after this returns.
-    pub async fn stop(&self) {
-        self.state.lock().is_stopped = true;
+    /// Nothing of the kind commits after this returns. Any merge may be applying the TTL.
+    pub async fn stop(&self, switch: Switch) {
+        self.state.lock().is_stopped[switch as usize] = true;
+        let kind = if switch == Switch::Moves { WorkKind::Move } else { WorkKind::Merge };
+        let stopped: Vec<_> = self.running().into_iter().filter(|work| work.kind == kind).collect();
+        stopped.iter().for_each(|work| work.cancel.cancel());
         loop {
-            let (ended, mut running) = (self.ended.notified(), self.running());
-            running.retain(|merge| !merge.is_mutation);
-            if running.is_empty() {
+            let ended = self.ended.notified();
+            if !self.running().iter().any(|work| stopped.iter().any(|other| Arc::ptr_eq(work, other))) {
                 return;
             }
-            running.iter().for_each(|merge| merge.cancel.cancel());
             ended.await;
         }
     }
 
-    /// `None` if it may not run now. `sources` are in order.
-    pub fn add(self: &Arc<Self>, sources: &[&Part], started: Millis, work: Work) -> Option<Registered> {
-        let stop = if let Work::Background(stop) = work { Some(stop) } else { None };
+    /// `None` if it may not run now. `sources` are in order. Only work in the background has `stop`.
+    pub fn add(
+        self: &Arc<Self>,
+        sources: &[&Part],
+        started: Millis,
+        kind: WorkKind,
+        stop: Option<&CancellationToken>,
+    ) -> Option<Registered> {
         let merge = Arc::new(Running {
             sources: sources.iter().map(|&part| part.clone()).collect(),
             started,
             rows_written: AtomicU64::new(0),
             is_background: stop.is_some(),
-            is_mutation: matches!(work, Work::Mutation),
+            kind,
             cancel: stop.map(CancellationToken::child_token).unwrap_or_default(),
         });
         let mut state = self.state.lock();
@@ -131,7 +189,7 @@ impl Merges {
             other.sources.iter().any(|part| merge.sources.binary_search(part).is_ok())
         };
         let rivals: Vec<_> = state.running.iter().filter(overlaps).collect();
-        if (state.is_stopped && !merge.is_mutation)
+        if kind.switch().is_some_and(|switch| state.is_stopped[switch as usize])
             || rivals.iter().any(|rival| merge.is_background || !rival.is_background)
         {
             return None;

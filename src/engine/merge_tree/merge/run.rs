@@ -3,21 +3,21 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::registry::{Registered, Work};
-use super::{Optimize, Running};
+use super::registry::Registered;
+use super::{Optimize, Running, WorkKind, cancelled};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
 use crate::engine::merge_tree::part::{Part, PartData, PartWriter, Partition};
-use crate::engine::merge_tree::projection;
 use crate::engine::merge_tree::scan::{block_columns, read_merged};
 use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::tier::Placing;
+use crate::engine::merge_tree::ttl::Sweep;
 use crate::engine::merge_tree::write::Write;
-use crate::environment::Workers;
-use crate::error::{Result, bail, error};
+use crate::engine::merge_tree::{projection, ttl};
+use crate::error::{Result, bail};
 use crate::storage::ObjectId;
 
 pub(crate) struct Merge {
@@ -35,11 +35,7 @@ impl Merge {
         sources: &[&Part],
         stop: Option<&CancellationToken>,
     ) -> Option<Self> {
-        let running = table.merges.add(
-            sources,
-            table.environment.now(),
-            stop.map_or(Work::Optimize, Work::Background),
-        )?;
+        let running = table.merges.add(sources, table.environment.now(), WorkKind::Merge, stop)?;
         Some(Self {
             table: Arc::clone(table),
             running,
@@ -64,34 +60,34 @@ impl Merge {
     }
 
     pub async fn run(self) -> Result<()> {
-        let Running { sources, cancel, is_background, .. } = &*self.running;
-        let cancelled = || error!(Aborted, "the merge was cancelled");
-        let snapshot = self.table.snapshot_within(Duration::ZERO).await?;
-        self.table.check_unchanged(&snapshot)?;
-        let claimed = snapshot.claimed(None, self.table.environment.now());
-        if !sources.iter().all(|part| snapshot.holds(part) && !claimed.contains(&part.name)) {
-            bail!(Aborted, "another writer has taken a part of this merge");
-        }
-        // A background merge leaves cores for queries.
-        let write = Write::new(&self.table, sources.clone(), Workers::new(u64::from(*is_background)));
-        if self.claims_first {
-            write.lease().await?;
-        }
-        let written = cancel
-            .run_until_cancelled(write.leased(rewrite(
-                &write,
-                &self.table,
-                sources,
-                Arc::clone(&self.rule),
-                self.pass,
-                &self.running.rows_written,
-            )))
-            .await;
-        let edit = |result: &Option<Arc<PartData>>, _: &Manifest| match cancel.is_cancelled() {
-            true => Err(cancelled()),
-            false => {
-                Ok(Some(vec![Change::Merge { sources: self.running.source_names(), result: result.clone() }]))
+        let (Running { sources, cancel, rows_written, .. }, table) = (&*self.running, &self.table);
+        let (write, _snapshot) = self.running.begin(table, self.claims_first).await?;
+        let write = write.expiring(&table.schema, sources);
+        let merge = async {
+            // This needs no room, so that a TTL can free a disk that is full.
+            if write
+                .ttl_time
+                .is_some_and(|now| sources.iter().all(|part| ttl::is_expired(&table.schema, &part.data, now)))
+            {
+                return Ok(None);
             }
+            let destination = ttl::destination(
+                &table.schema,
+                &*table.policy()?,
+                |ttl| ttl::expiry_of(ttl, sources),
+                write.started(),
+            );
+            let bytes = sources.iter().map(|part| part.data.total_bytes()).sum();
+            let disk = table
+                .place(Placing { partition_id: &sources[0].name.partition_id, bytes, destination, sources })
+                .await?;
+            rewrite(&write.on(&disk)?, table, sources, Arc::clone(&self.rule), self.pass, rows_written).await
+        };
+        let written = cancel.run_until_cancelled(write.leased(merge)).await;
+        let edit = |result: &Option<Arc<PartData>>, _: &Manifest| {
+            self.running.check().map(|()| {
+                Some(vec![Change::Merge { sources: self.running.source_names(), result: result.clone() }])
+            })
         };
         write.finish(written.unwrap_or_else(|| Err(cancelled())), edit).await?;
         let gone: HashSet<_> = sources
@@ -115,38 +111,49 @@ pub(crate) async fn rewrite(
     progress: &AtomicU64,
 ) -> Result<Option<Arc<PartData>>> {
     let keeps_all = rule.keeps_all();
-    let Some(data) = merge_rows(write, table, sources, rule, pass, progress).await? else { return Ok(None) };
-    projection::of_merge(write, table, data, sources, keeps_all).await.map(Some)
+    let (Some(data), has_expired) = ttl::merge_expiring(write, table, sources, rule, pass, progress).await?
+    else {
+        return Ok(None);
+    };
+    projection::of_merge(write, table, data, sources, keeps_all, has_expired).await.map(Some)
 }
 
-/// As [`rewrite`], without projections.
+/// As [`rewrite`], without projections, and with only `sweep` of the TTL.
 pub(crate) async fn merge_rows(
     write: &Write,
     table: &Table,
     sources: &[Part],
     rule: Arc<Rule>,
     pass: Pass,
+    sweep: &Sweep,
     progress: &AtomicU64,
 ) -> Result<Option<Arc<PartData>>> {
     let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
     let (rows, bytes, keeps_all) =
         (total(PartData::live_rows), total(|part| part.uncompressed_bytes), rule.keeps_all());
-    let columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
+    let mut columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
+    columns.retain(|column| !sweep.dropped.contains(&column.id));
+    let (sweep, mut kept) = (Arc::new(sweep.clone()), 0);
     let (mut merged, mut writer, mut written) = (
         read_merged(table, sources, rule, pass, &write.workers).await?,
         PartWriter::new(write, table, &columns, rows, bytes)?,
         0,
     );
     writer.is_lenient = true;
-    while let Some(batch) = merged.next().await? {
-        writer.write(&batch).await?;
+    while let Some(mut batch) = merged.next().await? {
         written += batch.num_rows() as u64;
+        if !sweep.is_empty() {
+            let sweep = Arc::clone(&sweep);
+            batch = write.workers.run(move || sweep.apply(batch)).await?;
+        }
+        writer.write(&batch).await?;
+        kept += batch.num_rows();
         progress.store(written, Ordering::Relaxed);
     }
     if keeps_all && written != rows {
         bail!(Corrupt, "a merge of {rows} rows gave {written}, and was not committed");
     }
-    if written == 0 {
+    if kept == 0 {
         return Ok(None);
     }
     let partition =

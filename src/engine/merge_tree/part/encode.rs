@@ -15,6 +15,7 @@ use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
 use crate::error::Result;
 use crate::schema::{Codec, Column, ColumnId, Key, Transform};
+use crate::syntax::Expression;
 use crate::types::{cast, integers, stored_field};
 
 const DEFAULT_COMPRESSION: Compression = Compression::LZ4_RAW;
@@ -34,7 +35,9 @@ pub(super) fn parquet_schema(fields: Vec<TypePtr>) -> Result<TypePtr> {
 }
 
 impl Encoder {
-    pub fn new(column: &Column) -> Result<Self> {
+    /// `fallback` is its codec, as far as it has none.
+    pub fn new(column: &Column, fallback: &[Expression]) -> Result<Self> {
+        let [own, fallback] = [Codec::new(&column.codec)?, Codec::new(fallback)?];
         let mut field = stored_field(&column.field(), &column.of());
         field.metadata_mut().insert(PARQUET_FIELD_ID_META_KEY.into(), column.id.to_string());
         let schema = ArrowSchemaConverter::new().convert(&Schema::new(vec![field.clone()]))?;
@@ -42,7 +45,10 @@ impl Encoder {
             id: column.id,
             parquet: Arc::clone(&schema.root_schema().get_fields()[0]),
             field: Arc::new(field),
-            codec: Codec::new(&column.codec)?,
+            codec: Codec {
+                transform: own.transform.or(fallback.transform),
+                compression: own.compression.or(fallback.compression),
+            },
             is_low_cardinality: column.of().low_cardinality,
         })
     }

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::arrow::array::ArrayRef;
 use futures::future::try_join_all;
-use object_store::buffered::BufWriter;
 use parquet::arrow::arrow_writer::ArrowColumnChunk;
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::TypePtr;
-use tokio::io::AsyncWriteExt;
 use tokio::sync::OnceCell;
 
 use super::PartData;
@@ -24,7 +22,7 @@ use crate::engine::merge_tree::part::{meta_file, parquet_file};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::write::Write;
 use crate::error::{Result, bail};
-use crate::storage::{ObjectId, envelope};
+use crate::storage::{ObjectId, Upload, envelope};
 use crate::types::{byte_size, integers};
 
 /// One leaf of a column in one row group.
@@ -51,7 +49,7 @@ impl GroupColumn {
 /// A Parquet file that is sent on as it grows.
 struct File {
     parquet: SerializedFileWriter<Vec<u8>>,
-    upload: BufWriter,
+    upload: Upload,
 }
 
 pub(super) struct PartFiles<'a> {
@@ -147,6 +145,10 @@ impl<'a> PartFiles<'a> {
         let (sizes, ()) = futures::try_join!(files, self.write.put(meta_file(self.object), sealed.clone()))?;
         Ok(PartData {
             object: self.object,
+            disk: self.write.disk.clone(),
+            codec: self.write.codec.clone(),
+            ttl: BTreeMap::new(),
+            ttl_applied: None,
             partition,
             wide: meta.columns.iter().map(|column| column.id).filter(|_| self.is_wide).collect(),
             shared: objects,
@@ -224,7 +226,7 @@ impl File {
     async fn finish(mut self) -> Result<u64> {
         self.parquet.finish()?;
         self.upload.put(std::mem::take(self.parquet.inner_mut()).into()).await?;
-        self.upload.shutdown().await?;
+        self.upload.finish().await?;
         Ok(self.parquet.bytes_written() as u64)
     }
 }

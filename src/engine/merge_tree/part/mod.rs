@@ -16,6 +16,18 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
+use uuid::Uuid;
+
+use super::skip_index::IndexFile;
+use super::write::Write;
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::schema::{ColumnId, Expiry};
+use crate::storage::{DiskName, Location, Millis, ObjectId, envelope};
+use crate::syntax::Expression;
+
 pub(crate) use marks::{GroupShape, Marks, Piece};
 pub(crate) use meta::PartMeta;
 pub(crate) use name::PartName;
@@ -23,17 +35,7 @@ pub(crate) use partition::{Partition, extremes, partition_id};
 pub(crate) use reader::{PartReader, ReadColumn, ReadMetrics};
 pub(crate) use reviser::{Origin, Reviser};
 pub(crate) use row_set::RowSet;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use tokio::sync::OnceCell;
-use uuid::Uuid;
 pub(crate) use writer::PartWriter;
-
-use super::skip_index::IndexFile;
-use super::write::Write;
-use crate::error::{Error, Result, error};
-use crate::schema::ColumnId;
-use crate::storage::{Location, Millis, ObjectId, envelope};
 
 /// A part as the manifest lists it. Parts are equal, and ordered, by name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,6 +49,8 @@ pub(crate) struct Part {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct PartData {
     pub object: ObjectId,
+    #[serde(default, skip_serializing_if = "DiskName::is_default")]
+    pub disk: DiskName,
     pub partition: Partition,
     /// The columns that have a file each. Empty for a Compact part.
     pub wide: Vec<ColumnId>,
@@ -63,6 +67,15 @@ pub(crate) struct PartData {
     /// Names a change that wrote no new columns or mask.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revised: Option<ObjectId>,
+    /// By the [id](crate::schema::Ttl::id) of each TTL that it was written under.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ttl: BTreeMap<u64, Expiry>,
+    /// When its expired rows and values were last removed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl_applied: Option<Millis>,
+    /// What `RECOMPRESS` has given the columns that have no compression of their own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub codec: Vec<Expression>,
     /// Whether the engine's rule has been applied to its rows.
     #[serde(default)]
     pub is_folded: bool,
@@ -125,6 +138,11 @@ impl PartData {
         Arc::new(Self { is_folded, ..self.clone() })
     }
 
+    /// With `ttl` in place of its expiries. `revision` tells it from the part that it shares its files with.
+    pub fn measured(&self, ttl: BTreeMap<u64, Expiry>, revision: ObjectId) -> Arc<Self> {
+        Arc::new(Self { ttl, revised: Some(revision), ..self.clone() })
+    }
+
     pub fn masked(&self, mask: Mask) -> Arc<Self> {
         Arc::new(Self { mask: Some(mask), revised: None, ..self.clone() })
     }
@@ -153,6 +171,26 @@ impl PartData {
     pub fn column_files(&self) -> Vec<String> {
         let columns = if self.wide.is_empty() { &[0][..] } else { &self.wide };
         columns.iter().map(|column| self.file_of(*column)).collect()
+    }
+
+    /// The same on `disk`, in objects of other names. Its [files](Self::files) come in the same order.
+    pub fn renamed(&self, disk: &DiskName, new_object: &impl Fn() -> ObjectId) -> Self {
+        let mut new = Self {
+            disk: disk.clone(),
+            object: new_object(),
+            shared: BTreeMap::new(),
+            revised: None,
+            ..self.clone()
+        };
+        new.mask.iter_mut().for_each(|mask| mask.object = new_object());
+        new.indexes.values_mut().for_each(|index| index.object = new_object());
+        new.projections.values_mut().for_each(|part| *part = Arc::new(part.renamed(disk, new_object)));
+        new
+    }
+
+    /// Each of its files, with the disk.
+    pub fn objects(&self) -> impl Iterator<Item = (DiskName, String)> {
+        self.files().into_iter().map(|file| (self.disk.clone(), file))
     }
 
     pub fn files(&self) -> Vec<String> {
@@ -194,12 +232,25 @@ impl Part {
     }
 
     async fn open<T: DeserializeOwned>(&self, data: &Location, file: String, kind: &str) -> Result<T> {
-        let bytes = data.get(&file).await?.ok_or_else(|| self.missing(data, &file))?;
+        let bytes = data
+            .get(&file)
+            .await
+            .map_err(|error| self.failed(data, &file, error))?
+            .ok_or_else(|| self.missing(data, &file))?;
         envelope::open(kind, &bytes).map_err(|error| self.failed(data, &file, error))
     }
 
     pub fn failed(&self, data: &Location, file: &str, cause: Error) -> Error {
-        cause.at(format_args!("part {}, file {}", self.name, data.path(file)))
+        // The store's copy may be whole, or be put right.
+        if cause.kind() == ErrorKind::Corrupt {
+            data.uncache([file]);
+        }
+        let disk = if self.data.disk.is_default() {
+            String::new()
+        } else {
+            format!(" on disk '{}'", self.data.disk)
+        };
+        cause.at(format_args!("part {}{disk}, file {}", self.name, data.path(file)))
     }
 
     pub fn missing(&self, data: &Location, file: &str) -> Error {

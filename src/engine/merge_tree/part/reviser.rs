@@ -59,7 +59,7 @@ impl<'a> Reviser<'a> {
                     field: old.meta.field(column.id)?,
                 }),
                 None => {
-                    encoders.push(Encoder::new(column)?);
+                    encoders.push(Encoder::new(column, &write.codec)?);
                     origins.push(*origin);
                 }
             }
@@ -118,8 +118,8 @@ impl<'a> Reviser<'a> {
             .files
             .finish(self.old.meta.index.clone(), self.old.part.data.partition.clone(), self.shared)
             .await?;
-        let PartData { indexes, projections, .. } = self.old.part.data.as_ref().clone();
-        Ok(Arc::new(PartData { mask, is_folded, indexes, projections, ..data }))
+        let PartData { indexes, projections, ttl, ttl_applied, .. } = self.old.part.data.as_ref().clone();
+        Ok(Arc::new(PartData { mask, is_folded, indexes, projections, ttl, ttl_applied, ..data }))
     }
 
     /// Only a footer has what other Parquet readers need to know of a chunk.

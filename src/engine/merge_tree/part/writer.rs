@@ -18,7 +18,7 @@ use crate::engine::merge_tree::skip_index::IndexWriter;
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::write::Write;
 use crate::error::Result;
-use crate::schema::Column;
+use crate::schema::{Column, Expiry};
 use crate::types::{compacted, rows_size};
 
 const GROUP_ROWS: usize = 128 << 10;
@@ -34,6 +34,7 @@ struct EncodedGroup {
     /// The primary key of each granule's first row, and then of the last row.
     keys: Vec<ArrayRef>,
     segments: Vec<Result<Vec<Vec<u8>>>>,
+    expiries: Vec<Expiry>,
 }
 
 pub(crate) struct PartWriter<'a> {
@@ -52,10 +53,11 @@ pub(crate) struct PartWriter<'a> {
     encoding: VecDeque<BoxFuture<'static, Result<EncodedGroup>>>,
     files: PartFiles<'a>,
     keys: Vec<Vec<ArrayRef>>,
+    ttl: BTreeMap<u64, Expiry>,
 }
 
 impl<'a> PartWriter<'a> {
-    /// `columns` start with the table's stored ones. `rows` and `bytes` are what it will be given.
+    /// It will be given `rows` and `bytes` of the table's stored columns and perhaps more, and keeps `columns`.
     pub fn new(
         write: &'a Write,
         table: &'a Table,
@@ -63,7 +65,8 @@ impl<'a> PartWriter<'a> {
         rows: u64,
         bytes: u64,
     ) -> Result<Self> {
-        let encoders: Arc<[Encoder]> = columns.iter().map(Encoder::new).collect::<Result<_>>()?;
+        let encoders: Arc<[Encoder]> =
+            columns.iter().map(|column| Encoder::new(column, &write.codec)).collect::<Result<_>>()?;
         Ok(Self {
             files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))?,
             indexes: table.indexes.iter().map(|_| Some(IndexWriter::new(write))).collect(),
@@ -76,6 +79,7 @@ impl<'a> PartWriter<'a> {
             encoding: VecDeque::new(),
 
             keys: vec![],
+            ttl: BTreeMap::new(),
             write,
             encoders,
         })
@@ -120,9 +124,16 @@ impl<'a> PartWriter<'a> {
 
         let (encoders, schema, indexes) =
             (Arc::clone(&self.encoders), Arc::clone(&self.table.schema), Arc::clone(&self.table.indexes));
+        let applied = self.write.ttl_time;
         let encode = move || {
             let rows = concat_batches(slices[0].schema_ref(), &slices)?;
-            let column = |(encoder, values)| GroupColumn::encode(encoder, values, shape.block_rows);
+            let column = |encoder: &Encoder| {
+                GroupColumn::encode(
+                    encoder,
+                    rows.column(rows.schema_ref().index_of(encoder.parquet.name())?),
+                    shape.block_rows,
+                )
+            };
             let marked = (0..shape.rows).step_by(shape.granule_rows).chain([shape.rows - 1]);
             let marked =
                 take_record_batch(&rows, &UInt32Array::from_iter_values(marked.map(|row| row as u32)))?;
@@ -130,7 +141,8 @@ impl<'a> PartWriter<'a> {
             Ok(EncodedGroup {
                 shape,
                 segments: indexes.iter().map(|index| index.build(&rows, shape)).collect(),
-                columns: encoders.iter().zip(rows.columns()).map(column).collect::<Result<_>>()?,
+                columns: encoders.iter().map(column).collect::<Result<_>>()?,
+                expiries: schema.ttls.iter().map(|ttl| ttl.measure(&rows, applied)).collect::<Result<_>>()?,
                 keys,
             })
         };
@@ -142,13 +154,15 @@ impl<'a> PartWriter<'a> {
         while self.encoding.len() > in_flight
             && let Some(group) = self.encoding.pop_front()
         {
-            let EncodedGroup { shape, columns, keys, segments } = group.await?;
+            let EncodedGroup { shape, columns, keys, segments, expiries } = group.await?;
+            for (ttl, expiry) in self.table.schema.ttls.iter().zip(expiries) {
+                self.ttl.entry(ttl.id).and_modify(|all| *all = all.spanning(expiry)).or_insert(expiry);
+            }
             for (slot, segment) in self.indexes.iter_mut().zip(segments) {
                 match (slot.take(), segment) {
                     (Some(writer), Ok(blocks)) => slot.insert(writer).append(blocks).await?,
-                    (Some(writer), Err(error)) if self.is_lenient => {
-                        tracing::warn!(%error, "a part goes without an index");
-                        writer.abandon().await?
+                    (Some(_), Err(error)) if self.is_lenient => {
+                        tracing::warn!(%error, "a part goes without an index")
                     }
                     (Some(_), Err(error)) => return Err(error),
                     (None, _) => {}
@@ -181,6 +195,12 @@ impl<'a> PartWriter<'a> {
                 indexes.insert(index.id, writer.finish().await?);
             }
         }
-        Ok(Arc::new(PartData { is_folded, indexes, ..self.files.finish(index, partition, vec![]).await? }))
+        Ok(Arc::new(PartData {
+            ttl_applied: self.write.ttl_time.filter(|_| !self.ttl.is_empty()),
+            ttl: self.ttl,
+            is_folded,
+            indexes,
+            ..self.files.finish(index, partition, vec![]).await?
+        }))
     }
 }

@@ -10,7 +10,6 @@ use datafusion::arrow::compute::{concat_batches, take};
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::conjunction;
-pub(crate) use roll_up::RollUp;
 
 use super::fold::{Groups, Pass};
 use super::merge::merge_rows;
@@ -18,12 +17,15 @@ use super::part::{Part, PartData, PartWriter, Partition};
 use super::scan::OpenPart;
 use super::sort::split_and_sort;
 use super::table::Table;
+use super::ttl::Sweep;
 use super::write::Write;
 use crate::engine::filter::selected;
 use crate::error::{ErrorKind, Result};
 use crate::functions::evaluate;
 use crate::schema::{ProjectionMode, ProjectionSchema};
 use crate::types::{States, cast, rows_size};
+
+pub(crate) use roll_up::RollUp;
 
 /// A projection is sorted so many rows, or bytes, at a time, and the pieces are merged.
 const CHUNK_ROWS: usize = 1 << 20;
@@ -54,7 +56,7 @@ impl Projection {
         if !self.schema.declared.has_star {
             return Ok(Some(part));
         }
-        let meta = part.meta(&self.table.data).await?;
+        let meta = part.meta(&self.table.folder_of(&part)?).await?;
         let is_stored = |name: &&str| {
             self.table.schema.columns().find(name).is_ok_and(|column| meta.column(column.id).is_some())
         };
@@ -120,8 +122,16 @@ impl Projection {
     }
 
     async fn merge(&self, write: &Write, parts: &[Part]) -> Result<Option<Arc<PartData>>> {
-        merge_rows(write, &self.table, parts, Arc::clone(&self.table.rule), Pass::Merge, &AtomicU64::new(0))
-            .await
+        merge_rows(
+            write,
+            &self.table,
+            parts,
+            Arc::clone(&self.table.rule),
+            Pass::Merge,
+            &Sweep::default(),
+            &AtomicU64::new(0),
+        )
+        .await
     }
 
     /// From the rows of `parent` that are not masked. It is a part of `table`.
@@ -190,6 +200,7 @@ pub(super) async fn of_merge(
     mut data: Arc<PartData>,
     sources: &[Part],
     keeps_all: bool,
+    has_expired: bool,
 ) -> Result<Arc<PartData>> {
     if !keeps_all && table.schema.settings.deduplicate_merge_projection_mode == ProjectionMode::Drop {
         return Ok(data);
@@ -197,10 +208,9 @@ pub(super) async fn of_merge(
     for projection in &table.projections {
         let (columns, mut own) =
             (Vec::from_iter(projection.schema.inputs.iter().map(String::as_str)), vec![]);
-        for source in sources
-            .iter()
-            .filter(|source| keeps_all && !projection.schema.has_offsets && source.data.mask.is_none())
-        {
+        for source in sources.iter().filter(|source| {
+            keeps_all && !has_expired && !projection.schema.has_offsets && source.data.mask.is_none()
+        }) {
             own.extend(projection.part_with(source, &columns).await?);
         }
         let built = if own.len() == sources.len() {

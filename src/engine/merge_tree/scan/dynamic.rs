@@ -55,7 +55,7 @@ impl Tightened {
         Ok(found.into_iter().reduce(|a, b| &a & &b))
     }
 
-    pub fn refresh(&mut self, filters: &DynamicFilters, scan: &Scan) -> Result<()> {
+    pub fn refresh(self: &mut Arc<Self>, filters: &DynamicFilters, scan: &Scan) -> Result<()> {
         let reading = &scan.reading;
         let generations: Vec<_> = filters.exprs.iter().map(|filter| filter.snapshot_generation()).collect();
         if generations == self.generations {
@@ -81,7 +81,7 @@ impl Tightened {
         }
         let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
         let condition = Condition::new(&logical_filters, &reading.schema.primary_key.exprs, &schema);
-        *self = Self {
+        *self = Arc::new(Self {
             indexes: Some((
                 IndexSearch::new(&logical_filters, &scan.table.indexes, &scan.settings),
                 Arc::clone(&scan.table.environment.cache),
@@ -89,7 +89,7 @@ impl Tightened {
             generations,
             steps,
             condition: Some(condition).filter(|condition| !condition.is_vacuous()),
-        };
+        });
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The scan as a node of DataFusion's physical plan.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 
@@ -24,13 +25,14 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SortOrderPushdownResult,
     StatisticsArgs,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::dynamic::{DynamicFilters, Tightened};
 use super::merged::{merge_streams, merge_task_rows};
 use super::plan::Scan;
 use super::source::{Source, dictionary_capacity};
 use super::task::{PartRanges, Task};
+use crate::environment::spawn;
 use crate::error::Result;
 use crate::types::integers;
 
@@ -39,6 +41,8 @@ const PARTITION_ROWS: usize = 32 << 10;
 const MAX_TASK_ROWS: usize = 128 << 10;
 /// An ordered read often ends at a LIMIT, so it starts with small tasks and makes small batches.
 const ORDERED_BATCH_ROWS: usize = 1024;
+/// How far each partition reads ahead on a remote disk.
+const PREFETCHED_TASKS: usize = 8;
 
 #[derive(Clone, Debug)]
 pub(super) struct MergeTreeExec {
@@ -110,24 +114,42 @@ impl MergeTreeExec {
     }
 
     fn stream(&self, tasks: Vec<Task>, batch_rows: usize) -> SendableRecordBatchStream {
-        let start = (self.clone(), tasks.into_iter(), Tightened::default());
-        let batches = stream::try_unfold(start, move |(exec, mut tasks, mut tightened)| async move {
-            let Some(task) = tasks.next() else { return Ok(None) };
-            tightened.refresh(&exec.dynamic, &exec.scan)?;
-            let mut batches = task.run(&exec.scan.reading, &tightened).await?;
-            if exec.is_reversed() {
-                batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
-            }
-            // A task that is all cached, and all filtered out, would otherwise never yield.
-            tokio::task::consume_budget().await;
-            let sized = batches.into_iter().flat_map(move |batch| {
-                let rows = batch.num_rows();
-                (0..rows)
-                    .step_by(batch_rows)
-                    .map(move |start| batch.slice(start, batch_rows.min(rows - start)))
+        let is_remote = tasks.iter().any(|task| task.part.reader.data.disk.is_remote);
+        // An ordered read has a stream for every part, and may end early.
+        let ahead = if !is_remote {
+            0
+        } else if self.order.is_some() {
+            1
+        } else {
+            PREFETCHED_TASKS
+        };
+        let start = (self.clone(), tasks.into_iter(), Arc::new(Tightened::default()), VecDeque::new());
+        let batches =
+            stream::try_unfold(start, move |(exec, mut tasks, mut tightened, mut running)| async move {
+                tightened.refresh(&exec.dynamic, &exec.scan)?;
+                for task in tasks.by_ref().take(ahead + 1 - running.len()) {
+                    let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
+                    let run = async move { task.run(&scan.reading, &tightened).await };
+                    running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });
+                }
+                let Some(next) = running.pop_front() else { return Ok(None) };
+                let mut batches = next.await?;
+                if exec.is_reversed() {
+                    batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
+                }
+                // A task that is all cached, and all filtered out, would otherwise never yield.
+                tokio::task::consume_budget().await;
+                let sized = batches.into_iter().flat_map(move |batch| {
+                    let rows = batch.num_rows();
+                    (0..rows)
+                        .step_by(batch_rows)
+                        .map(move |start| batch.slice(start, batch_rows.min(rows - start)))
+                });
+                Ok::<_, DataFusionError>(Some((
+                    stream::iter(sized).map(Ok),
+                    (exec, tasks, tightened, running),
+                )))
             });
-            Ok::<_, DataFusionError>(Some((stream::iter(sized).map(Ok), (exec, tasks, tightened))))
-        });
         Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten()))
     }
 

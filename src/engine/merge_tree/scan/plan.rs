@@ -92,13 +92,14 @@ pub(super) async fn open_parts(
 ) -> Result<Vec<PartReader>> {
     const REQUESTS_AT_ONCE: usize = 32;
     let open = |part: Part| async move {
+        let data = table.folder_of(&part)?;
         let (meta, cache) =
-            (part.meta(&table.data).await?, is_cached.then(|| Arc::clone(&table.environment.cache)));
+            (part.meta(&data).await?, is_cached.then(|| Arc::clone(&table.environment.cache)));
         Ok(PartReader {
-            deleted: part.deleted(&table.data).await?,
+            deleted: part.deleted(&data).await?,
             part,
             meta,
-            data: table.data.clone(),
+            data,
             cache,
             metrics: metrics.clone(),
         })

@@ -98,7 +98,7 @@ impl Virtual {
         Ok(match self {
             Self::Part => text(part.name.to_string()),
             Self::PartitionId => text(part.name.partition_id.to_string()),
-            Self::DiskName => text("default".into()),
+            Self::DiskName => text(part.data.disk.to_string()),
             Self::PartIndex => place.index.into(),
             Self::PartStartingOffset => place.starting_offset.into(),
             Self::PartDataVersion => part.name.data_version().into(),

@@ -16,7 +16,7 @@ use crate::engine::batches::needed;
 use crate::engine::filter::{Step, selected};
 use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::{PartReader, Piece};
-use crate::environment::Workers;
+use crate::environment::{Workers, spawn};
 use crate::error::{Result, error};
 use crate::functions::evaluate;
 use crate::schema::TableSchema;
@@ -141,7 +141,12 @@ impl PartRanges {
             let reading = Arc::clone(&reading);
             async move { task.run(&reading, &Tightened::default()).await.map(|rows| stream::iter(rows).map(Ok)) }
         };
-        stream::iter(Task::cut(self, self.pieces(), || task_rows)).then(run).try_flatten().boxed()
+        let tasks = stream::iter(Task::cut(self, self.pieces(), || task_rows)).map(run);
+        if self.reader.data.disk.is_remote {
+            tasks.map(spawn).buffered(2).try_flatten().boxed()
+        } else {
+            tasks.then(|task| task).try_flatten().boxed()
+        }
     }
 
     pub fn rows(&self) -> usize {

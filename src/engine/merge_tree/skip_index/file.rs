@@ -5,16 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use object_store::buffered::BufWriter;
 use serde::{Deserialize, Serialize};
-use tokio::io::AsyncWriteExt;
 
 use super::TableIndex;
 use crate::engine::merge_tree::part::PartReader;
 use crate::engine::merge_tree::write::Write;
 use crate::error::{Result, error};
 use crate::skip_index::Segment;
-use crate::storage::{BlockCache, BlockKey, ObjectId, envelope};
+use crate::storage::{BlockCache, BlockKey, ObjectId, Upload, envelope};
 
 const KIND: &str = "index";
 
@@ -31,7 +29,7 @@ type Directory = Vec<Vec<(Range<u64>, u32)>>;
 
 pub(crate) struct IndexWriter {
     file: IndexFile,
-    upload: BufWriter,
+    upload: Upload,
     blocks: Vec<Vec<(u64, u32)>>,
 }
 
@@ -45,19 +43,15 @@ impl IndexWriter {
         self.blocks.push(blocks.iter().map(|block| (block.len() as u64, crc32fast::hash(block))).collect());
         let bytes = blocks.concat();
         self.file.directory += bytes.len() as u64;
-        Ok(self.upload.put(bytes.into()).await?)
+        self.upload.put(bytes.into()).await
     }
 
     pub async fn finish(mut self) -> Result<IndexFile> {
         let directory = envelope::seal(KIND, &self.blocks)?;
         self.file.bytes = self.file.directory + directory.len() as u64;
         self.upload.put(directory).await?;
-        self.upload.shutdown().await?;
+        self.upload.finish().await?;
         Ok(self.file)
-    }
-
-    pub async fn abandon(mut self) -> Result<()> {
-        Ok(self.upload.abort().await?)
     }
 }
 

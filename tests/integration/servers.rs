@@ -1,0 +1,168 @@
+//! An S3 server and a static file server, in this process and on loopback.
+
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datafusion_mergetree::object_store::ObjectStore;
+use datafusion_mergetree::object_store::aws::AmazonS3Builder;
+use futures::FutureExt;
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use s3s::Body;
+use s3s::auth::SimpleAuth;
+use s3s::service::S3ServiceBuilder;
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+
+pub const WRITER: [&str; 2] = ["writer-id", "writer-secret"];
+/// It may only read.
+pub const READER: [&str; 2] = ["reader-id", "reader-secret"];
+
+/// Gives its URL.
+pub async fn serve<F>(answer: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static) -> String
+where
+    F: Future<Output = Response<Body>> + Send + 'static,
+{
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            socket.set_nodelay(true).unwrap();
+            let answer = answer.clone();
+            let service = service_fn(move |request| answer(request).map(Ok::<_, Infallible>));
+            tokio::spawn(async move {
+                let builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
+                _ = builder.serve_connection(TokioIo::new(socket), service).await;
+            });
+        }
+    });
+    url
+}
+
+fn status(code: u16) -> Response<Body> {
+    Response::builder().status(code).body(Body::empty()).unwrap()
+}
+
+#[derive(Default)]
+struct Traffic {
+    /// A method and a path each.
+    requests: Vec<String>,
+    in_flight: usize,
+    /// How often a request has come while none was being answered.
+    rounds: usize,
+    delay: Duration,
+}
+
+/// It has one bucket, called `bucket`.
+pub struct S3 {
+    pub url: String,
+    pub folder: TempDir,
+    traffic: Arc<Mutex<Traffic>>,
+}
+
+impl S3 {
+    pub async fn start() -> Self {
+        let (folder, traffic) = (tempfile::tempdir().unwrap(), Arc::<Mutex<Traffic>>::default());
+        std::fs::create_dir(folder.path().join("bucket")).unwrap();
+        let mut auth = SimpleAuth::from_single(WRITER[0], WRITER[1]);
+        auth.register(READER[0].into(), READER[1].into());
+        let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(folder.path()).unwrap());
+        builder.set_auth(auth);
+        // It checks a condition and then writes, and lists files that a write may be replacing.
+        let (service, turns, shared) =
+            (builder.build(), Arc::new(tokio::sync::RwLock::new(())), traffic.clone());
+        let url = serve(move |request| {
+            let (service, turns, traffic) = (service.clone(), turns.clone(), shared.clone());
+            // A client that hangs up must not leave a write half done.
+            tokio::spawn(async move {
+                let is_read = [Method::GET, Method::HEAD].contains(request.method());
+                let delay = {
+                    let mut traffic = traffic.lock().unwrap();
+                    traffic.requests.push(format!("{} {}", request.method(), request.uri()));
+                    traffic.rounds += usize::from(traffic.in_flight == 0);
+                    traffic.in_flight += 1;
+                    traffic.delay
+                };
+                tokio::time::sleep(delay).await;
+                let _turn = if is_read {
+                    (Some(turns.read().await), None)
+                } else {
+                    (None, Some(turns.write().await))
+                };
+                let is_reader = format!("{:?}", request.headers().get("authorization")).contains(READER[0]);
+                let response = if is_reader && !is_read {
+                    status(403)
+                } else {
+                    service.call(request.map(Body::from)).await.unwrap()
+                };
+                traffic.lock().unwrap().in_flight -= 1;
+                response
+            })
+            .map(Result::unwrap)
+        });
+        Self { url: url.await, folder, traffic }
+    }
+
+    /// For the options of a `disk(...)`.
+    pub fn options(&self, path: &str, [id, secret]: [&str; 2]) -> String {
+        format!(
+            "type = s3, endpoint = '{}/bucket/{path}/', access_key_id = '{id}', secret_access_key = '{secret}'",
+            self.url
+        )
+    }
+
+    pub fn variables(&self, [id, secret]: [&str; 2]) -> Vec<(&'static str, String)> {
+        vec![
+            ("AWS_ENDPOINT", self.url.clone()),
+            ("AWS_ALLOW_HTTP", "true".into()),
+            ("AWS_ACCESS_KEY_ID", id.into()),
+            ("AWS_SECRET_ACCESS_KEY", secret.into()),
+        ]
+    }
+
+    pub fn store(&self) -> Arc<dyn ObjectStore> {
+        let builder =
+            AmazonS3Builder::new().with_endpoint(&self.url).with_allow_http(true).with_bucket_name("bucket");
+        Arc::new(builder.with_access_key_id(WRITER[0]).with_secret_access_key(WRITER[1]).build().unwrap())
+    }
+
+    /// Requests that are sent together then overlap.
+    pub fn delay(&self, millis: u64) {
+        self.traffic.lock().unwrap().delay = Duration::from_millis(millis);
+    }
+
+    /// The requests since the last call, and in how many rounds they came.
+    pub fn take(&self) -> (Vec<String>, usize) {
+        let mut traffic = self.traffic.lock().unwrap();
+        (std::mem::take(&mut traffic.requests), std::mem::take(&mut traffic.rounds))
+    }
+}
+
+/// Answers GET and HEAD, with ranges, and cannot list.
+pub async fn static_files(folder: PathBuf) -> String {
+    serve(move |request| {
+        let found = std::fs::read(folder.join(&request.uri().path()[1..]))
+            .ok()
+            .filter(|_| [Method::GET, Method::HEAD].contains(request.method()));
+        let range = request.headers().get("range").map(|range| {
+            let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+            [first, last].map(|number| number.parse::<usize>().unwrap())
+        });
+        std::future::ready(match (found, range) {
+            (None, _) => status(404),
+            (Some(bytes), None) => Response::new(bytes.into()),
+            (Some(bytes), Some([first, last])) => {
+                let last = last.min(bytes.len() - 1);
+                let response = Response::builder()
+                    .status(206)
+                    .header("content-range", format!("bytes {first}-{last}/{}", bytes.len()));
+                response.body(bytes[first..=last].to_vec().into()).unwrap()
+            }
+        })
+    })
+    .await
+}
