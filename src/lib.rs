@@ -19,7 +19,7 @@ use datafusion::execution::FunctionRegistry;
 use datafusion::prelude::SessionContext;
 pub use engine::buffer::{Buffer, BufferBuilder};
 pub use engine::memory::{Memory, MemoryBuilder};
-pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartInfo};
+pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartCheck, PartInfo};
 pub use engine::{Insert, Log, LogBuilder, Null};
 pub use environment::{Clock, Environment};
 pub use error::{Error, ErrorKind, Result};

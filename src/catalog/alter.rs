@@ -49,7 +49,9 @@ impl Database {
             };
             self.table_log(id).await?.commit(Durability::Synced, alter).await?;
         }
-        self.table_by_id(id, None).await.map(drop)
+        // The change stands, and the next use of the table takes it up if this fails.
+        _ = self.table_by_id(id, None).await;
+        Ok(())
     }
 
     /// Ends the moves to other tables that crashed processes began.

@@ -172,10 +172,12 @@ impl Database {
         for &id in &dropped {
             garbage::mark_dropped(self, id).await;
         }
-        if dropped.is_empty() {
-            Ok(())
-        } else {
-            garbage::collect(self, if is_sync { &dropped } else { &[] }).await
+        // The change stands, so nothing after it may report a failure.
+        if !dropped.is_empty()
+            && let Err(error) = garbage::collect(self, if is_sync { &dropped } else { &[] }).await
+        {
+            tracing::warn!(%error, "dropped tables were not deleted");
         }
+        Ok(())
     }
 }

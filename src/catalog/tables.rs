@@ -101,7 +101,9 @@ impl Database {
             Some(open) => Arc::clone(&open.home),
             None => {
                 self.0.open.prune();
-                Arc::new(self.home(id, new).await?)
+                let home = self.home(id, new).await?;
+                home.log.check_exists()?;
+                Arc::new(home)
             }
         };
         let definition = home.log.state_within(REFRESH_AGE).await?.current_definition()?;

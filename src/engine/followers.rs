@@ -89,7 +89,7 @@ async fn run(storage: Arc<dyn Storage>, mut insert: Insert, followers: Vec<Follo
             Ok::<_, Error>(stream::iter(batches).map(Block::complete).map(Ok))
         }
     };
-    insert.blocks = gathered(completed, &insert.settings).and_then(feed).try_flatten().boxed();
+    insert.blocks = gathered(completed, &insert.settings_in_pool()).and_then(feed).try_flatten().boxed();
     let source = async move {
         let rows = match storage.write(insert).await {
             Ok(rows @ 1..) if rows < fed.load(Ordering::Relaxed) => Err(error!(

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::memory_pool::MemoryPool;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::identity::Identity;
+use crate::environment::Workers;
 use crate::error::Error;
 use crate::schema::{Block, Blocks, Definition, Settings};
 use crate::storage::Millis;
@@ -31,6 +33,23 @@ pub struct Insert {
 impl Insert {
     pub(crate) fn from_blocks(blocks: Blocks) -> Self {
         Self { blocks, settings: Settings::default(), mark: None, pool: None, identity: None, depth: 0 }
+    }
+
+    /// Its settings, with blocks small enough for a memory limit.
+    pub(super) fn settings_in_pool(&self) -> Settings {
+        let mut settings = self.settings.clone();
+        if let Some(MemoryLimit::Finite(limit)) = self.pool.as_ref().map(|pool| pool.memory_limit()) {
+            // Each worker holds a block and its sorted copy, while one more is gathered.
+            let bytes =
+                (limit / (2 * Workers::new(settings.max_insert_threads).count + 1) / 2).max(1 << 20) as u64;
+            let given = &mut settings.min_insert_block_size_bytes;
+            *given = if *given == 0 && settings.min_insert_block_size_rows > 0 {
+                bytes
+            } else {
+                bytes.min(*given)
+            };
+        }
+        settings
     }
 
     /// With its token as its identity, or else its content, unless a mark already makes it safe to repeat.

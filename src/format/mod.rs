@@ -81,7 +81,13 @@ impl Format {
 
 settings! {
     pub(crate) struct FormatSettings {
-        format_csv_delimiter: char = ',',
+        /// `None` is to be found when reading, and a comma when writing.
+        format_csv_delimiter: Option<char> = None,
+        input_format_encoding: read::StatedEncoding = Default::default(),
+        input_format_date_order: read::StatedCustom<true> = Default::default(),
+        input_format_decimal_separator: read::StatedCustom<false> = Default::default(),
+        input_format_csv_skip_first_lines: u64 = 0,
+        input_format_tsv_skip_first_lines: u64 = 0,
         format_csv_null_representation: String = "\\N".into(),
         format_tsv_null_representation: String = "\\N".into(),
         input_format_csv_detect_header: bool = true,

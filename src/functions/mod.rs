@@ -24,6 +24,14 @@ mod window;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::Expr;
+
+use crate::error::{Error, Result, error};
+use crate::storage::Millis;
+use crate::syntax::limits::{MAX_GROWTH, grown_too_large};
+use crate::types::Kind;
+
 pub(crate) use aggregate::{Aggregate, Reduction, SIMPLE_STATE, Wanted, nan_last};
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
@@ -31,10 +39,6 @@ pub(crate) use operand::{Operand, evaluate, evaluator};
 pub(crate) use search::{PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::call_over;
-
-use crate::error::{Error, Result, error};
-use crate::storage::Millis;
-use crate::types::Kind;
 
 type Bind = fn(&Call) -> Result<Operand>;
 
@@ -112,7 +116,32 @@ pub(crate) fn call(name: &str, args: Vec<Operand>, now: Millis) -> Result<Operan
     let call = Call { name: function.name, args, now };
     let result = (function.bind)(&call)?;
     let is_constant = function.nature != Nature::Random && call.args.iter().all(|arg| arg.value().is_some());
-    if is_constant { result.evaluated() } else { Ok(result) }
+    if is_constant { result.evaluated() } else { check_size(&result.expr, &call.args).map(|()| result) }
+}
+
+/// Some functions repeat an argument, so calls inside each other can grow exponentially.
+fn check_size(result: &Expr, args: &[Operand]) -> Result<()> {
+    const MAX_REPEATED_TERMS: usize = 10_000;
+    let terms = |expr: &Expr| {
+        let mut terms = 0;
+        _ = expr.apply(|_| {
+            terms += 1;
+            Ok(TreeNodeRecursion::Continue)
+        });
+        terms
+    };
+    let made = terms(result);
+    let given = || args.iter().map(|arg| terms(&arg.expr));
+    let repeats = || {
+        given()
+            .max()
+            .is_some_and(|largest| largest > MAX_REPEATED_TERMS && made >= given().sum::<usize>() + largest)
+    };
+    if made > MAX_GROWTH || (made > MAX_REPEATED_TERMS && repeats()) {
+        Err(grown_too_large())
+    } else {
+        Ok(())
+    }
 }
 
 /// [`call`] for one function that is defined by others.

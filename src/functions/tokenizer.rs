@@ -74,7 +74,11 @@ impl Tokenizer {
     pub fn sparse(lengths: &[usize]) -> Option<Self> {
         let [min, max, cutoff] =
             [(0, 3), (1, 100), (2, 0)].map(|(at, default)| lengths.get(at).copied().unwrap_or(default));
-        (3 <= min && min <= max && cutoff <= max).then_some(Self::SparseGrams { min, max, cutoff })
+        (3 <= min && min <= max && max <= 1000 && cutoff <= max).then_some(Self::SparseGrams {
+            min,
+            max,
+            cutoff,
+        })
     }
 
     /// No token is empty, and one may come twice.

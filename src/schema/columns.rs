@@ -12,11 +12,15 @@ use serde::{Deserialize, Serialize};
 
 use super::settings::{read, unknown};
 use super::{Codec, Column, DefaultKind};
+use crate::environment::with_stack;
 use crate::error::{Error, Result, bail, error};
 use crate::functions::{self, Operand};
 use crate::storage::Millis;
 use crate::syntax::Expression;
+use crate::syntax::limits::{MAX_DEPTH, MAX_GROWTH, grown_too_large, too_deep};
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};
+
+const MAX_COLUMNS: usize = 5000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Columns(Vec<Column>);
@@ -32,6 +36,13 @@ impl Deref for Columns {
 impl Columns {
     /// Checks the columns, and gives an id and a type to those that have none.
     pub fn new(columns: Vec<Column>) -> Result<Self> {
+        if columns.len() > MAX_COLUMNS {
+            bail!(
+                Limit,
+                "a table has at most {MAX_COLUMNS} columns, not {}: a Map can hold sparse ones",
+                columns.len()
+            );
+        }
         let mut names = HashSet::new();
         if let Some(twice) = columns.iter().find(|column| !names.insert(&column.name)) {
             bail!(Invalid, "there are two columns named {}", twice.name);
@@ -40,7 +51,9 @@ impl Columns {
             bail!(Invalid, "a table needs a column that is not MATERIALIZED, ALIAS or EPHEMERAL");
         }
         let mut columns = Self(columns);
-        for position in columns.in_dependency_order()? {
+        let order = columns.in_dependency_order()?;
+        columns.check_aliases(&order)?;
+        for position in order {
             let checked = columns.checked(&columns[position]);
             columns.0[position] =
                 checked.map_err(|error| error.at(format_args!("column {}", columns[position].name)))?;
@@ -49,6 +62,38 @@ impl Columns {
             }
         }
         Ok(columns)
+    }
+
+    /// An ALIAS is written out at each use, also in other ones.
+    fn check_aliases(&self, order: &[usize]) -> Result<()> {
+        /// Its terms and its depth.
+        fn size(expression: &Expression, aliases: &HashMap<&str, (usize, usize)>) -> (usize, usize) {
+            match expression {
+                Expression::Column(name) if let Some((terms, depth)) = aliases.get(name.as_str()) => {
+                    (terms + 1, depth + 1)
+                }
+                Expression::Call(_, args) => args
+                    .iter()
+                    .map(|arg| size(arg, aliases))
+                    .fold((1, 1), |all, (terms, depth)| (all.0 + terms, all.1.max(depth + 1))),
+                _ => (1, 1),
+            }
+        }
+        let mut aliases = HashMap::new();
+        for column in order.iter().map(|at| &self[*at]) {
+            let Some((terms, depth)) = column.default.as_ref().map(|default| size(default, &aliases)) else {
+                continue;
+            };
+            if depth > MAX_DEPTH || terms > MAX_GROWTH {
+                return Err(if depth > MAX_DEPTH { too_deep() } else { grown_too_large() }
+                    .at(format_args!("column {}", column.name)));
+            }
+            aliases.extend(
+                (column.default_kind == Some(DefaultKind::Alias))
+                    .then_some((column.name.as_str(), (terms, depth))),
+            );
+        }
+        Ok(())
     }
 
     fn checked(&self, column: &Column) -> Result<Column> {
@@ -93,7 +138,8 @@ impl Columns {
         let (mut order, mut waiting): (Vec<usize>, Vec<usize>) =
             (0..self.len()).partition(|at| self[*at].default.is_none());
         while !waiting.is_empty() {
-            let is_waiting = |name: &str| waiting.iter().any(|at| self[*at].name == name);
+            let names: HashSet<&str> = waiting.iter().map(|at| self[*at].name.as_str()).collect();
+            let is_waiting = |name: &str| names.contains(name);
             let is_ready =
                 |at: &usize| !self[*at].default.iter().flat_map(Expression::columns).any(is_waiting);
             let (ready, rest): (Vec<usize>, Vec<usize>) = waiting.iter().partition(|at| is_ready(at));
@@ -216,7 +262,9 @@ impl Columns {
             Expression::Literal(literal) => Operand::literal(literal),
             Expression::Call(name, args) => functions::call(
                 name,
-                args.iter().map(|arg| self.bind_with(arg, others, now)).collect::<Result<_>>()?,
+                args.iter()
+                    .map(|arg| with_stack(|| self.bind_with(arg, others, now)))
+                    .collect::<Result<_>>()?,
                 now,
             ),
             Expression::Column(name) => match (self.find(name), name.rsplit_once('.')) {

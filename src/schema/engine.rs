@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::settings::{settings, unknown};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::syntax::{Literal, quote};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -171,6 +171,9 @@ impl super::Definition {
             "refresh_parts_interval",
             "storage_policy",
         ];
+        // Its expressions are stored as text, which must be within the limits too.
+        let stored = serde_json::to_vec(self).and_then(|stored| serde_json::from_slice::<Self>(&stored));
+        stored.map_err(|cause| error!(Limit, "the definition could not be read back: {cause}"))?;
         let has_extras = !self.indexes.is_empty()
             || !self.projections.is_empty()
             || self.sample_by.is_some()

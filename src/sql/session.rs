@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::dataframe::DataFrame;
+use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::LogicalPlanBuilder;
 use parking_lot::Mutex;
@@ -129,7 +130,9 @@ impl Session {
     pub(super) fn runtime(&self, max_memory: u64) -> Result<Arc<RuntimeEnv>> {
         let mut current = self.runtime.lock();
         if current.0 != max_memory {
-            let limited = RuntimeEnvBuilder::new().with_memory_limit(max_memory as usize, 1.0);
+            // The other half is for what the pool does not count: the cache, scans, merges and the allocator.
+            let limited = RuntimeEnvBuilder::new()
+                .with_memory_pool(Arc::new(FairSpillPool::new(max_memory as usize / 2)));
             *current = (max_memory, if max_memory == 0 { Arc::default() } else { limited.build_arc()? });
         }
         Ok(Arc::clone(&current.1))

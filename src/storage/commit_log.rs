@@ -54,6 +54,9 @@ pub(crate) trait State: Clone + Default + Serialize + DeserializeOwned + Send + 
 struct Entry<E> {
     number: u64,
     id: UniqueId,
+    /// The id of the edit before it, so that a gap cannot be filled by another history.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    after: Option<UniqueId>,
     time: Millis,
     edit: E,
 }
@@ -65,6 +68,9 @@ struct Head<S> {
     /// The number of the latest edit at which a checkpoint was due.
     checkpoint: u64,
     recent: QueueSync<UniqueId>,
+    /// The newest of them, which a queue cannot show without a walk.
+    #[serde(skip)]
+    last: Option<UniqueId>,
     state: Arc<S>,
     /// A time at which edit `number + 1` did not exist.
     #[serde(skip)]
@@ -76,11 +82,15 @@ impl<S: State> Head<S> {
         if entry.number != self.number + 1 {
             bail!(Corrupt, "it holds edit {}", entry.number);
         }
+        if entry.after.is_some() && entry.after != self.id_of(self.number) {
+            bail!(Corrupt, "it follows another edit than {}", Object::Edit(self.number).name());
+        }
         let mut next = self.clone();
         next.number = entry.number;
         Arc::make_mut(&mut next.state)
             .apply(entry.edit.borrow(), Commit { number: entry.number, time: entry.time })?;
         next.recent.enqueue_mut(entry.id);
+        next.last = Some(entry.id);
         if next.recent.len() > REMEMBERED_EDITS {
             next.recent.dequeue_mut();
         }
@@ -92,6 +102,9 @@ impl<S: State> Head<S> {
 
     fn id_of(&self, number: u64) -> Option<UniqueId> {
         let later_edits = self.number.checked_sub(number)? as usize;
+        if later_edits == 0 {
+            return self.last;
+        }
         self.recent.iter().nth(self.recent.len().checked_sub(later_edits + 1)?).copied()
     }
 }
@@ -175,6 +188,23 @@ impl<S: State> CommitLog<S> {
         Arc::clone(&self.head.read().state)
     }
 
+    /// For a log that is known to have been begun.
+    pub fn check_exists(&self) -> Result<()> {
+        if self.head.read().number == 0 {
+            return Err(self.missing(&Object::Edit(1).name()));
+        }
+        Ok(())
+    }
+
+    /// Reads the stored log afresh, as the next process to open it will.
+    pub async fn check(&self) -> Result<()> {
+        let known = self.head.read().number;
+        match self.load().await?.number {
+            stored if stored < known => Err(self.missing(&Object::Edit(stored + 1).name())),
+            _ => Ok(()),
+        }
+    }
+
     /// Whether another writer has been at work lately.
     pub fn is_shared(&self) -> bool {
         self.last_foreign.lock().is_some_and(|seen| self.environment.now().since(seen) < RETENTION)
@@ -241,7 +271,7 @@ impl<S: State> CommitLog<S> {
         let (id, time) = (self.environment.unique_id(), self.environment.now());
         self.location.check_writable()?;
         *self.own.lock() = Some(id);
-        let entry = Entry { number: head.number + 1, id, time, edit };
+        let entry = Entry { number: head.number + 1, id, after: head.id_of(head.number), time, edit };
         let next = Head { seen: time, ..head.followed_by(&entry)? };
         let name = Object::Edit(entry.number).name();
         let bytes = envelope::seal(&format!("{}-edit", S::KIND), &entry)?;
@@ -273,7 +303,6 @@ impl<S: State> CommitLog<S> {
 
     /// Whether the object now holds `bytes`. A put can fail after taking effect, and a client's own
     /// retry can then report a conflict, so only reading it back settles a failure.
-
     async fn create(&self, name: &str, bytes: Bytes, durability: Durability) -> Result<bool> {
         let mut attempt = 0;
         loop {
@@ -312,6 +341,10 @@ impl<S: State> CommitLog<S> {
             );
         }
         Ok(())
+    }
+
+    fn missing(&self, name: &str) -> Error {
+        error!(Corrupt, "{} is missing", self.location.path(name))
     }
 
     fn unknown(&self, name: &str, cause: Error) -> Error {
@@ -353,16 +386,24 @@ impl<S: State> CommitLog<S> {
 
     /// Follows the log from `head` to the first number that is free. Edits up to `expected` are known to exist.
     async fn replay(&self, mut head: Head<S>, expected: u64) -> Result<Head<S>> {
-        let start = head.number;
+        let (start, mut gap) = (head.number, None);
         loop {
-            // The further behind it turns out to be, the more it asks for at once.
+            // The further behind it turns out to be, the more it asks for at once. A second name shows a gap.
             let count =
-                (expected + 1).saturating_sub(head.number).max(head.number - start).clamp(1, READS_AT_ONCE);
+                (expected + 1).saturating_sub(head.number).max(head.number - start).clamp(2, READS_AT_ONCE);
             let names: Vec<_> = (1..=count).map(|ahead| Object::Edit(head.number + ahead).name()).collect();
             let asked = self.environment.now();
             let found = try_join_all(names.iter().map(|name| self.location.get(name))).await?;
-            for (name, bytes) in names.iter().zip(found) {
-                let Some(bytes) = bytes else { return Ok(Head { seen: asked, ..head }) };
+            let end = found.iter().rposition(Option::is_some).unwrap_or(0);
+            for (at, (name, bytes)) in names.iter().zip(found).enumerate() {
+                let bytes = match bytes {
+                    Some(bytes) => bytes,
+                    // Whoever has listed the log looks for gaps itself.
+                    None if at >= end || expected > 0 => return Ok(Head { seen: asked, ..head }),
+                    // Both may have been committed between the two reads, so it asks again.
+                    None if gap.replace(head.number) != Some(head.number) => break,
+                    None => return Err(self.missing(name)),
+                };
                 let entry = envelope::open::<Entry<S::Edit>>(&format!("{}-edit", S::KIND), &bytes);
                 head = entry
                     .and_then(|entry| head.followed_by(&entry))
@@ -373,7 +414,7 @@ impl<S: State> CommitLog<S> {
 
     /// Reads the latest checkpoint and the edits after it.
     async fn load(&self) -> Result<Head<S>> {
-        let mut missing = String::new();
+        let (mut missing, mut has_stalled) = (String::new(), false);
         // What was listed can be trimmed before it is read. A real gap is there every time.
         for _ in 0..ATTEMPTS {
             let listed = Head { seen: self.environment.now(), ..Head::default() };
@@ -384,15 +425,24 @@ impl<S: State> CommitLog<S> {
                 let Some(bytes) = self.location.get(&missing).await? else { continue };
                 let kind = format!("{}-checkpoint", S::KIND);
                 head = envelope::open(&kind, &bytes).map_err(|e| e.at(self.location.path(&missing)))?;
+                head.last = head.recent.iter().last().copied();
             }
             head = self.replay(head, objects.iter().map(|object| object.proves()).max().unwrap_or(0)).await?;
             let reached_end = objects.iter().all(|object| object.proves() <= head.number);
-            if reached_end && !self.may_be_overtaken(&listed) {
+            has_stalled = self.may_be_overtaken(&listed);
+            if reached_end && !has_stalled {
                 return Ok(head);
             }
-            missing = Object::Edit(head.number + 1).name();
+            let boundary = objects.iter().filter(|object| matches!(object, Object::Boundary(_))).max();
+            missing = match boundary.filter(|boundary| boundary.proves() > head.number) {
+                Some(boundary) => format!("{:020}.*.checkpoint", boundary.proves()),
+                None => Object::Edit(head.number + 1).name(),
+            };
         }
-        bail!(Corrupt, "{} is missing", self.location.path(&missing))
+        if has_stalled {
+            bail!(Aborted, "reading the log {} stalled for too long", self.location);
+        }
+        Err(self.missing(&missing))
     }
 
     async fn boundary(&self) -> Result<u64> {

@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{Extensions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
+use tokio::sync::SemaphorePermit;
 
 use super::Upload;
 use super::disk::{Disk, FileCache};
@@ -82,6 +83,10 @@ impl Location {
         Self { cache: self.disk.cache.clone(), ..self }
     }
 
+    pub fn uncached(self) -> Self {
+        Self { cache: None, ..self }
+    }
+
     pub fn read_only_if(self, is_read_only: bool) -> Self {
         if is_read_only {
             Self { disk: Arc::new(self.disk.as_ref().clone().read_only()), ..self }
@@ -117,14 +122,20 @@ impl Location {
         }
     }
 
+    async fn turn(&self) -> Option<SemaphorePermit<'_>> {
+        if self.disk.is_remote { None } else { self.disk.local_reads.acquire().await.ok() }
+    }
+
     fn object(&self, name: &str) -> u128 {
         FileCache::object(self.path(name).as_ref())
     }
 
     /// `None` if there is no such object.
     pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        let fetch =
-            async { self.found(async { self.disk.store.get(&self.path(name)).await?.bytes().await }.await) };
+        let fetch = async {
+            let _turn = self.turn().await;
+            self.found(async { self.disk.store.get(&self.path(name)).await?.bytes().await }.await)
+        };
         let Some(cache) = &self.cache else { return fetch.await };
         let (key, [reader, writer]) = ((self.object(name), WHOLE), [cache; 2].map(Arc::clone));
         if let Some(bytes) = compute(move || Ok(reader.get(key))).await? {
@@ -167,8 +178,22 @@ impl Location {
     }
 
     async fn fetch_ranges(&self, name: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        match self.request_ranges(name, ranges).await {
+            // Each store has an error of its own for a range that starts past the end.
+            Err(error) => match self.size(name).await {
+                Ok(Some(size)) if ranges.iter().any(|range| range.start >= size) => {
+                    bail!(Corrupt, "it is cut short, at {size} bytes")
+                }
+                _ => Err(error),
+            },
+            fetched => fetched,
+        }
+    }
+
+    async fn request_ranges(&self, name: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
         let (store, path) = (&self.disk.store, self.path(name));
         if !self.disk.is_remote {
+            let _turn = self.turn().await;
             return self.found(store.get_ranges(&path, ranges).await);
         }
         let runs = coalesced(ranges, self.disk.seek_bytes);

@@ -10,7 +10,9 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Token, Word};
 use super::desugar::{call, desugar, plain_call};
 use super::dialect::{ClickHouse, tokenize};
 use super::lambda::{Lambdas, expand};
+use super::limits;
 use super::{Expression, Literal};
+use crate::environment::with_stack;
 use crate::error::{Error, Result, error};
 
 pub(crate) fn syntax_error(cause: impl Display) -> Error {
@@ -21,7 +23,7 @@ impl From<ParserError> for Error {
     fn from(error: ParserError) -> Self {
         match error {
             ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => syntax_error(cause),
-            ParserError::RecursionLimitExceeded => syntax_error("brackets nest too deeply"),
+            ParserError::RecursionLimitExceeded => limits::too_deep(),
         }
     }
 }
@@ -35,12 +37,16 @@ pub(crate) struct Cursor {
 impl Cursor {
     /// Reads all of `sql` with `parse`.
     pub fn parse<T>(sql: &str, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let (tokens, height) = tokenize(sql)?;
         let mut cursor = Self {
-            parser: Parser::new(&ClickHouse).with_tokens_with_locations(tokenize(sql)?),
+            parser: Parser::new(&ClickHouse)
+                .with_recursion_limit(4 * limits::MAX_DEPTH)
+                .with_tokens_with_locations(tokens),
             sql: sql.into(),
             lambdas: Lambdas::default(),
         };
-        let parsed = parse(&mut cursor)?;
+        let stack = (height + 16) * limits::LEVEL_BYTES;
+        let parsed = stacker::maybe_grow(stack, 2 * stack, || with_stack(|| parse(&mut cursor)))?;
         if cursor.at_end() { Ok(parsed) } else { Err(cursor.expected("the end of the statement")) }
     }
 

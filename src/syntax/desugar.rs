@@ -7,10 +7,8 @@ use datafusion::sql::sqlparser::ast::{
     FunctionArguments, Ident, Subscript, TrimWhereField, UnaryOperator, Value, VisitMut, VisitorMut,
 };
 
-use crate::error::{Error, Result, bail, error};
-
-/// Later passes recurse, and must not run out of stack.
-const MAX_DEPTH: usize = 128;
+use super::limits::{Copies, may_reach, too_deep};
+use crate::error::{Error, Result, bail};
 
 pub(crate) fn call(name: &str, args: Vec<Expr>) -> Expr {
     let args = args.into_iter().map(|arg| FunctionArg::Unnamed(FunctionArgExpr::Expr(arg))).collect();
@@ -53,11 +51,13 @@ pub(crate) fn plain_call(expr: &Expr) -> Option<(&str, Vec<&Expr>)> {
 }
 
 pub(crate) fn desugar(node: &mut impl VisitMut) -> Result<()> {
-    node.visit(&mut Desugar { depth: 0 }).break_value().map_or(Ok(()), Err)
+    node.visit(&mut Desugar::default()).break_value().map_or(Ok(()), Err)
 }
 
+#[derive(Default)]
 struct Desugar {
     depth: usize,
+    copies: Copies,
 }
 
 impl VisitorMut for Desugar {
@@ -65,10 +65,10 @@ impl VisitorMut for Desugar {
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         self.depth += 1;
-        if self.depth > MAX_DEPTH {
-            return ControlFlow::Break(error!(Limit, "an expression nests more than {MAX_DEPTH} deep"));
+        if !may_reach(self.depth) {
+            return ControlFlow::Break(too_deep());
         }
-        match outermost(std::mem::replace(expr, Expr::value(Value::Null))) {
+        match outermost(std::mem::replace(expr, Expr::value(Value::Null)), &self.copies) {
             Ok(plain) => *expr = plain,
             Err(error) => return ControlFlow::Break(error),
         }
@@ -81,10 +81,12 @@ impl VisitorMut for Desugar {
     }
 }
 
-fn outermost(expr: Expr) -> Result<Expr> {
+fn outermost(expr: Expr, copies: &Copies) -> Result<Expr> {
     let not_if = |negated, expr| if negated { call("not", vec![expr]) } else { expr };
     Ok(match expr {
-        Expr::Nested(inner) | Expr::UnaryOp { op: UnaryOperator::Plus, expr: inner } => outermost(*inner)?,
+        Expr::Nested(inner) | Expr::UnaryOp { op: UnaryOperator::Plus, expr: inner } => {
+            outermost(*inner, copies)?
+        }
         Expr::BinaryOp { left, op, right } => binary(*left, op, *right)?,
         Expr::UnaryOp { op: UnaryOperator::Not, expr } => call("not", vec![*expr]),
         Expr::UnaryOp { op: UnaryOperator::Minus, expr } => match &*expr {
@@ -107,7 +109,7 @@ fn outermost(expr: Expr) -> Result<Expr> {
         Expr::Between { expr, negated, low, high } => {
             let [join, lower, upper] =
                 if negated { ["or", "less", "greater"] } else { ["and", "greaterOrEquals", "lessOrEquals"] };
-            call(join, vec![call(lower, vec![(*expr).clone(), *low]), call(upper, vec![*expr, *high])])
+            call(join, vec![call(lower, vec![copies.of(&*expr)?, *low]), call(upper, vec![*expr, *high])])
         }
         Expr::Like { negated, any: false, expr, pattern, escape_char: None } => {
             call(if negated { "notLike" } else { "like" }, vec![*expr, *pattern])
@@ -118,11 +120,17 @@ fn outermost(expr: Expr) -> Result<Expr> {
         Expr::RLike { negated, expr, pattern, .. } => not_if(negated, call("match", vec![*expr, *pattern])),
         Expr::Case { operand, conditions, else_result, .. } => {
             let test = |when| match &operand {
-                Some(operand) => call("equals", vec![(**operand).clone(), when]),
-                None => when,
+                Some(operand) => copies.of(&**operand).map(|operand| call("equals", vec![operand, when])),
+                None => Ok(when),
             };
-            let branches = conditions.into_iter().flat_map(|branch| [test(branch.condition), branch.result]);
-            call("multiIf", branches.chain([else_result.map_or(Expr::value(Value::Null), |e| *e)]).collect())
+            let branches =
+                conditions.into_iter().flat_map(|branch| [test(branch.condition), Ok(branch.result)]);
+            call(
+                "multiIf",
+                branches
+                    .chain([Ok(else_result.map_or(Expr::value(Value::Null), |e| *e))])
+                    .collect::<Result<_>>()?,
+            )
         }
         Expr::Tuple(elements) => call("tuple", elements),
         Expr::Array(array) => call("array", array.elem),

@@ -1,6 +1,7 @@
 //! What `sqlparser`'s ClickHouse dialect lacks.
 
 use std::any::TypeId;
+use std::borrow::Cow;
 
 use datafusion::sql::sqlparser::ast::{Expr, Value};
 use datafusion::sql::sqlparser::dialect::{ClickHouseDialect, Dialect};
@@ -8,6 +9,8 @@ use datafusion::sql::sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
+use super::limits;
+use super::scanner::{Lexeme, Scanner};
 use super::{call, quote, syntax_error, text};
 use crate::error::Result;
 
@@ -154,8 +157,28 @@ fn type_text(parser: &mut Parser, in_brackets: bool) -> Parsed<String> {
     }
 }
 
-pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
-    let raw = Tokenizer::new(&ClickHouse, sql).with_unescape(false).tokenize_with_location();
+/// `sqlparser` knows no backslash before a quote in a name. Doubling the quote keeps every position.
+fn with_doubled_quotes(sql: &str) -> Cow<'_, str> {
+    let mut doubled = Cow::Borrowed(sql);
+    for (lexeme, place) in Scanner::new(sql) {
+        let Lexeme::Quoted(name) = lexeme else { continue };
+        let (quote, mut letters) = (&name[..1], name.char_indices());
+        while quote != "'"
+            && let Some((at, _)) = letters.find(|(_, letter)| *letter == '\\')
+        {
+            if letters.next().is_some_and(|(_, escaped)| quote.starts_with(escaped)) {
+                doubled.to_mut().replace_range(place.start + at..=place.start + at, quote);
+            }
+        }
+    }
+    doubled
+}
+
+/// With a bound on the height of their tree.
+pub(super) fn tokenize(sql: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
+    limits::check_length(sql)?;
+    let raw =
+        Tokenizer::new(&ClickHouse, &with_doubled_quotes(sql)).with_unescape(false).tokenize_with_location();
     let mut tokens: Vec<TokenWithSpan> = vec![];
     let mut follows_value = false;
     for TokenWithSpan { mut token, span } in raw.map_err(syntax_error)? {
@@ -206,11 +229,13 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
                 .into_iter()
                 .any(|word| is(at, word)))
     };
-    let globals: Vec<_> = (1..tokens.len())
-        .filter(|at| is(*at, Keyword::GLOBAL) && is_in(at + 1) && ends_value(at - 1))
-        .collect();
-    globals.into_iter().rev().for_each(|at| _ = tokens.remove(at));
+    let mut is_global = Vec::from_iter(
+        (0..tokens.len()).map(|at| at > 0 && is(at, Keyword::GLOBAL) && is_in(at + 1) && ends_value(at - 1)),
+    )
+    .into_iter();
+    tokens.retain(|_| is_global.next() == Some(false));
+    let height = limits::height(&tokens)?;
     super::with::as_queries(&mut tokens);
     super::modifiers::as_hints(&mut tokens);
-    Ok(tokens)
+    Ok((tokens, height))
 }

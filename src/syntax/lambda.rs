@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use datafusion::sql::sqlparser::ast::Visit;
 use datafusion::sql::sqlparser::ast::{Expr, Ident, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::cursor::Cursor;
 use super::desugar::{call, plain_call};
 use super::expression::Expression;
+use super::limits::{Copies, check_shape};
 use crate::error::{Error, Result, bail};
 
 /// Calls that lead to more than this many others are taken to call themselves.
@@ -38,7 +40,8 @@ impl Lambda {
         cursor.expect_token(Token::Arrow)?;
         // The functions that it calls may be replaced later.
         cursor.lambdas = Lambdas::default();
-        Ok(Self { parameters, body: cursor.expression()? })
+        // It is stored as text, which must be within the limits too.
+        Ok(Self { parameters, body: cursor.expression()?.to_string().parse()? })
     }
 }
 
@@ -47,16 +50,17 @@ pub(crate) type Lambdas = Arc<BTreeMap<String, Lambda>>;
 struct Expand<'a> {
     lambdas: &'a Lambdas,
     expansions: usize,
+    copies: Copies,
 }
 
 impl Expand<'_> {
     /// `expression` with `values` for its parameters.
     fn body(&mut self, expression: &Expression, values: &[(&String, &Expr)], depth: usize) -> Result<Expr> {
         match expression {
-            Expression::Column(name) => Ok(values
-                .iter()
-                .find(|(parameter, _)| *parameter == name)
-                .map_or_else(|| Expr::Identifier(Ident::new(name)), |(_, value)| (*value).clone())),
+            Expression::Column(name) => match values.iter().find(|(parameter, _)| *parameter == name) {
+                Some((_, value)) => check_shape(*value).and_then(|_| self.copies.of(*value)),
+                None => Ok(Expr::Identifier(Ident::new(name))),
+            },
             Expression::Literal(literal) => Cursor::parse(&literal.to_string(), Cursor::desugared),
             Expression::Call(name, args) => {
                 let args =
@@ -97,9 +101,12 @@ impl VisitorMut for Expand<'_> {
     }
 }
 
-pub(super) fn expand(node: &mut impl VisitMut, lambdas: &Lambdas) -> Result<()> {
+pub(super) fn expand(node: &mut (impl Visit + VisitMut), lambdas: &Lambdas) -> Result<()> {
     if lambdas.is_empty() {
         return Ok(());
     }
-    node.visit(&mut Expand { lambdas, expansions: 0 }).break_value().map_or(Ok(()), Err)
+    node.visit(&mut Expand { lambdas, expansions: 0, copies: Copies::default() })
+        .break_value()
+        .map_or(Ok(()), Err)?;
+    check_shape(node).map(drop)
 }

@@ -5,6 +5,7 @@ mod desugar;
 mod dialect;
 mod expression;
 mod lambda;
+pub(crate) mod limits;
 mod modifiers;
 pub(crate) mod quote;
 mod scanner;

@@ -125,7 +125,11 @@ impl ColumnBuilder {
                 let text = text.trim_ascii();
                 let float =
                     if *kind == Kind::Float32 { text.parse::<f32>().map(f64::from) } else { text.parse() };
-                self.floats.push(float.map_err(|_| self.unreadable(value))?);
+                let float = float.map_err(|_| self.unreadable(value))?;
+                if float.is_infinite() && text.ends_with(|c: char| c.is_ascii_digit()) {
+                    bail!(Invalid, "{value} is out of range for {kind}");
+                }
+                self.floats.push(float);
             }
             Kind::FixedString(width) => {
                 let Some(padding) = (*width as usize).checked_sub(text.len()) else {

@@ -4,14 +4,14 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-fn start(folder: &Path, args: &[&str]) -> Child {
+pub fn start(folder: &Path, args: &[&str]) -> Child {
     let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
     command.current_dir(folder).args(["--path", "db"]).args(args);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
 }
 
 /// Whether it succeeded, its output and its errors.
-fn mergetree(folder: &Path, args: &[&str], input: &str) -> (bool, String, String) {
+pub fn mergetree(folder: &Path, args: &[&str], input: &str) -> (bool, String, String) {
     let mut child = start(folder, args);
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
     let output = child.wait_with_output().unwrap();
@@ -22,7 +22,7 @@ fn mergetree(folder: &Path, args: &[&str], input: &str) -> (bool, String, String
     )
 }
 
-fn printed(rows: &str) -> (bool, String, String) {
+pub fn printed(rows: &str) -> (bool, String, String) {
     (true, rows.into(), String::new())
 }
 

@@ -62,4 +62,4 @@ macro_rules! folders {
     )+};
 }
 
-folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls dialect);
+folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect);

@@ -79,29 +79,19 @@ async fn columns_match_by_name_and_gaps_take_defaults() {
 }
 
 #[tokio::test]
-async fn a_row_of_empty_fields_is_kept_with_a_warning() {
-    let (session, _folder, path) = with_file("a.csv", b"1,a,b\n,,\n").await;
-    assert_eq!(
-        run(&session, &format!("INSERT INTO t FROM INFILE '{path}'; SELECT name FROM t")).await,
-        "none\na\n"
-    );
-    assert!(session.take_warnings().concat().contains("line 2"));
-}
-
-#[tokio::test]
 async fn a_bad_row_names_its_place_and_cause_and_changes_nothing() {
     for (name, bytes, message) in [
         ("a.csv", &b"1,a,b\n300,a,b\n"[..], "line 2: column id: '300' is out of range for UInt8"),
         ("a.csv", b"1,\"a\nb\",c\nx,a,b\n", "line 3: column id: cannot read 'x' as UInt8"),
         ("a.csv", b"1,a,b\n2,a\n", "line 2: expected 3 fields, found 2"),
-        ("a.csv", b"1;a;b\n", "format_csv_delimiter"),
+        ("a.csv", b"1;a\n", "format_csv_delimiter"),
         ("a.csv", b"1,a,b\n2,a,\"b\n3,a,b\n", "line 2: a quote is never closed"),
-        ("a.csv", b"1,a,b\n2,caf\xE9,b\n", "line 2: it is not valid UTF-8"),
-        ("a.csv", b"\xFF\xFE1\0,\0", "UTF-16"),
+        ("a.csv", b"\xEF\xBB\xBF1,a,b\n2,caf\xE9,b\n", "line 2: it is not valid UTF-8"),
+        ("a.csv", b"\xFF\xFE1\0,", "line 1: it is not valid UTF-16LE"),
         ("a.csv.gz", b"\x1F\x8B\x08\0\0\0\0\0\0\x03\x33\xD4", "line 1"),
         ("a.jsonl", b"{\"id\": 1}\n{\"id\": 1.5}\n", "line 2: column id: cannot read 1.5 as UInt8"),
         ("a.jsonl", b"{\"id\": 1}\n{\"id\": 2", "line 2: the input ends in the middle"),
-        ("a.jsonl", b"{\"ID\": 1}\n", "none of its columns (ID)"),
+        ("a.jsonl", b"{\"key\": 1}\n", "none of its columns (key)"),
         ("a.parquet", b"PAR1 cut short", "not a whole Parquet file"),
     ] {
         let (session, _folder, path) = with_file(name, bytes).await;

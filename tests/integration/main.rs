@@ -11,11 +11,17 @@ mod changes;
 mod command;
 mod commits;
 mod conformance;
+#[cfg(feature = "cli")]
+mod crashes;
+mod damage;
 #[cfg(feature = "emulator-tests")]
 mod emulators;
+mod faults;
 mod files;
+mod fuzz;
 mod garbage;
 mod indexes;
+mod limits;
 mod memory_and_log;
 mod merges;
 mod model;
@@ -23,6 +29,7 @@ mod plain_session;
 mod projections;
 mod pruning;
 mod refusals;
+mod saved_files;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod servers;
 mod stored_format;

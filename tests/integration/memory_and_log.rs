@@ -42,7 +42,7 @@ async fn a_full_pool_is_an_error_that_adds_nothing() {
     let (session, insert) = (session().await, "INSERT INTO m SELECT * FROM numbers(100000)");
     run(
         &session,
-        &format!("SET max_memory_usage = 1000000; CREATE TABLE m (n UInt64) ENGINE = Memory; {insert}"),
+        &format!("SET max_memory_usage = 2000000; CREATE TABLE m (n UInt64) ENGINE = Memory; {insert}"),
     )
     .await;
     assert!(refusal(&session, insert).await.contains("Memory table"));

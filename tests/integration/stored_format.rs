@@ -21,8 +21,8 @@ fn copy(from: &Path, to: &Path) {
 
 #[tokio::test]
 async fn every_stored_database_opens_whole() {
-    for stored in
-        ["format_1", "format_1_engines", "format_1_changes"].map(|name| Path::new(STORED).join(name))
+    for stored in ["format_1", "format_1_engines", "format_1_changes", "format_1_indexes"]
+        .map(|name| Path::new(STORED).join(name))
     {
         let folder = tempfile::tempdir().unwrap();
         copy(&stored.join("db"), folder.path());

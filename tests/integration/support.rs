@@ -114,3 +114,11 @@ pub async fn eventually(session: &Session, script: &str, expected: &str) {
     }
     assert_eq!(run(session, script).await, expected);
 }
+
+/// `0..count`, unless `SEEDS` gives another range, such as `500..600`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let given = std::env::var("SEEDS").ok();
+    given.map_or(0..count, |range| {
+        range.split_once("..").map(|(a, b)| a.parse().unwrap()..b.parse().unwrap()).unwrap()
+    })
+}

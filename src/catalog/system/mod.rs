@@ -1,15 +1,15 @@
-//! The `system` database. Each table is made afresh when a query names it.
+//! The `system` database. Each table is made afresh when a query reads it.
 
 mod derived;
 mod disks;
 mod listing;
 mod parts;
+mod provider;
 mod tables;
 
 use std::sync::Arc;
 
-use datafusion::catalog::{MemTable, TableProvider};
-pub(crate) use listing::{Cell, build, listing};
+use datafusion::arrow::array::RecordBatch;
 
 use super::{Database, TableName};
 use crate::engine::AnyTable;
@@ -17,6 +17,9 @@ use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::error::{ErrorKind, Result, error};
 use crate::schema::TableSchema;
+
+pub(crate) use listing::{Cell, build, listing};
+pub(crate) use provider::table;
 
 pub(super) const NAMES: [&str; 15] = [
     "columns",
@@ -56,10 +59,14 @@ impl Listed {
     }
 }
 
-async fn named(database: &Database, temporary: Vec<(TableName, AnyTable)>) -> Result<Vec<Named>> {
+async fn named(
+    database: &Database,
+    names: Vec<TableName>,
+    temporary: Vec<(TableName, AnyTable)>,
+) -> Result<Vec<Named>> {
     let mut tables: Vec<_> =
         temporary.into_iter().map(|(name, table)| Named { name, table, parts: None }).collect();
-    for name in database.state().await?.all_tables() {
+    for name in names {
         let open = async {
             let table = database.table(&name).await?;
             let parts = match table.parts().cloned() {
@@ -74,43 +81,47 @@ async fn named(database: &Database, temporary: Vec<(TableName, AnyTable)>) -> Re
             Ok(table) => tables.push(table),
             // Another process has just dropped it.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) => return Err(error),
+            Err(error) => {
+                return Err(error.at(format_args!("detach {name}, or leave it out with WHERE table != ...")));
+            }
         }
     }
     Ok(tables)
 }
 
 /// The MergeTree tables.
-async fn list(database: &Database) -> Result<Vec<Listed>> {
-    let tables = named(database, vec![]).await?.into_iter();
-    Ok(tables
+fn listed(tables: Vec<Named>) -> Vec<Listed> {
+    tables
+        .into_iter()
         .filter(|named| matches!(named.table, AnyTable::MergeTree(_)))
         .filter_map(|named| named.parts)
-        .collect())
+        .collect()
 }
 
-pub(crate) async fn table(
+/// The rows of the system table `name`, as far as they are about the tables `names`.
+async fn rows(
     database: &Database,
     name: &str,
+    names: Vec<TableName>,
     temporary: Vec<(TableName, AnyTable)>,
-) -> Result<Arc<dyn TableProvider>> {
-    let rows = match name {
+) -> Result<RecordBatch> {
+    let named = named(database, names, temporary);
+    match name {
         "one" => listing!(for dummy in [false]; "dummy" "UInt8" dummy,),
         "databases" => listing!(for name in database.state().await?.database_names(); "name" "String" name,),
-        "tables" => tables::tables(&named(database, temporary).await?),
-        "columns" => tables::columns(&named(database, temporary).await?).await,
-        "parts" => parts::parts(&list(database).await?),
-        "parts_columns" => parts::parts_columns(&list(database).await?).await,
-        "detached_parts" => parts::detached_parts(&list(database).await?),
-        "mutations" => parts::mutations(&list(database).await?),
-        "data_skipping_indices" => derived::indexes(&list(database).await?),
-        "projections" => derived::projections(&list(database).await?),
-        "projection_parts" => derived::projection_parts(&list(database).await?),
+        "tables" => tables::tables(&named.await?),
+        "columns" => tables::columns(&named.await?).await,
+        "parts" => parts::parts(&listed(named.await?)),
+        "parts_columns" => parts::parts_columns(&listed(named.await?)).await,
+        "detached_parts" => parts::detached_parts(&listed(named.await?)),
+        "mutations" => parts::mutations(&listed(named.await?)),
+        "data_skipping_indices" => derived::indexes(&listed(named.await?)),
+        "projections" => derived::projections(&listed(named.await?)),
+        "projection_parts" => derived::projection_parts(&listed(named.await?)),
         "disks" => disks::disks(database),
         "storage_policies" => disks::storage_policies(&database.0.environment.storage),
-        "part_log" => parts::part_log(&list(database).await?),
-        "merges" => parts::merges(&list(database).await?, database.0.environment.now()),
+        "part_log" => parts::part_log(&listed(named.await?)),
+        "merges" => parts::merges(&listed(named.await?), database.0.environment.now()),
         _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),
-    }?;
-    Ok(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?))
+    }
 }

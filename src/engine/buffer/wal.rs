@@ -1,7 +1,7 @@
 //! A Buffer's write-ahead log: segment files in a local folder, with group commit.
 //!
 //! A segment is [`HEADER`] and then records. A record is the length and CRC-32 of its body, and the body:
-//! a layer, a sequence number, and an Arrow IPC stream. Numbers are little-endian.
+//! a layer, a sequence number, and an Arrow IPC stream. Numbers are little-endian. A [`seal`] follows each sync.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -16,6 +16,8 @@ use crate::storage::{ObjectId, UniqueId, create_folder, sync_folder};
 
 const HEADER: &[u8] = b"mergetree wal 1\n";
 const SEGMENT_BYTES: usize = 16 << 20;
+
+const SEAL: &[u8] = b"\0\0\0\0seal";
 
 #[derive(Debug)]
 pub(super) struct Record {
@@ -50,6 +52,11 @@ pub(super) struct Wal {
     files: Mutex<Files>,
 }
 
+/// Says that the `length` bytes before it were synced, so that a bad record among them is damage and no torn write.
+fn seal(length: usize) -> Vec<u8> {
+    [SEAL, &(length as u64).to_le_bytes()].concat()
+}
+
 fn in_file(path: &Path) -> impl Fn(Error) -> Error {
     move |error| error.at(format_args!("write-ahead log {}", path.display()))
 }
@@ -74,13 +81,19 @@ impl Wal {
         let lock = take().map_err(in_file(folder))?;
         segments.sort();
         let mut records = vec![];
-        for (id, path) in &segments {
-            records.extend(
-                fs::read(path)
-                    .map_err(Error::from)
-                    .and_then(|bytes| parse(&bytes, id.write))
-                    .map_err(in_file(path))?,
-            );
+        for (at, (id, path)) in segments.iter().enumerate() {
+            let next = segments.get(at + 1).map(|(next, _)| next).filter(|next| next.write == id.write);
+            let read = || {
+                let (found, length) = parse(&fs::read(path)?, id.write)?;
+                match next {
+                    Some(next) if next.number != id.number + 1 => {
+                        bail!(Corrupt, "the segment after it is missing")
+                    }
+                    Some(_) if length < SEGMENT_BYTES => bail!(Corrupt, "it is cut short"),
+                    _ => Ok(found),
+                }
+            };
+            records.extend(read().map_err(in_file(path))?);
         }
         let files = Files {
             inherited: segments.into_iter().map(|(_, path)| path).collect(),
@@ -130,24 +143,27 @@ impl Wal {
         if files.lock.is_none() {
             bail!(Aborted, "it is closed");
         }
-        let (mut file, size) = match files.current.take().filter(|(_, size)| *size < SEGMENT_BYTES) {
-            Some(current) => current,
-            None => {
-                files.created += 1;
-                let path = self
-                    .folder
-                    .join(format!("{}.wal", ObjectId { write: self.owner, number: files.created }));
-                let mut file = File::create_new(&path)?;
-                files.own.push((path, last));
-                file.write_all(HEADER)?;
-                sync_folder(&self.folder)?;
-                (file, 0)
-            }
-        };
+        let (mut file, size) =
+            match files.current.take().filter(|(_, size)| *size < SEGMENT_BYTES + seal(0).len()) {
+                Some(current) => current,
+                None => {
+                    files.created += 1;
+                    let path = self
+                        .folder
+                        .join(format!("{}.wal", ObjectId { write: self.owner, number: files.created }));
+                    let mut file = File::create_new(&path)?;
+                    files.own.push((path, last));
+                    file.write_all(HEADER)?;
+                    sync_folder(&self.folder)?;
+                    (file, HEADER.len())
+                }
+            };
         files.own.last_mut().into_iter().for_each(|(_, end)| *end = last);
         file.write_all(bytes)?;
         file.sync_data()?;
-        (files.current, files.synced) = (Some((file, size + bytes.len())), last);
+        let seal = seal(size + bytes.len());
+        file.write_all(&seal)?;
+        (files.current, files.synced) = (Some((file, size + bytes.len() + seal.len())), last);
         Ok(())
     }
 
@@ -171,42 +187,42 @@ impl Wal {
     }
 }
 
-/// A crash can leave the last record torn, and that one was never acknowledged.
-fn parse(segment: &[u8], owner: UniqueId) -> Result<Vec<Record>> {
-    let is_torn = |rest: &[u8]| rest.iter().all(|byte| *byte == 0);
-    let Some(mut rest) = segment.strip_prefix(HEADER) else {
-        return if HEADER.starts_with(segment) || is_torn(segment) {
-            Ok(vec![])
-        } else {
-            bail!(Corrupt, "its header is damaged, or of a newer version")
-        };
-    };
-    let mut records = vec![];
-    while let Some((length, after)) = rest.split_first_chunk()
-        && let Some((checksum, after)) = after.split_first_chunk()
-        && let Some((body, after)) = after.split_at_checked(u32::from_le_bytes(*length) as usize)
-    {
-        let fields =
-            body.split_first_chunk().and_then(|(layer, body)| Some((layer, body.split_first_chunk()?)));
-        match fields.filter(|_| crc32fast::hash(body) == u32::from_le_bytes(*checksum)) {
-            Some((layer, (sequence, rows))) => {
-                records.push(Record {
-                    owner,
-                    layer: u32::from_le_bytes(*layer),
-                    sequence: u64::from_le_bytes(*sequence),
-                    rows: ipc::decode(rows)?,
-                });
-            }
-            None if is_torn(after) => break,
-            None => bail!(
-                Corrupt,
-                "the checksum of the record at byte {} does not match",
-                segment.len() - rest.len()
-            ),
-        }
-        rest = after;
+/// The body of the record that `bytes` start with, if it is whole.
+fn body(bytes: &[u8]) -> Option<&[u8]> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    let (checksum, rest) = rest.split_first_chunk()?;
+    let body = rest.get(..u32::from_le_bytes(*length) as usize)?;
+    (crc32fast::hash(body) == u32::from_le_bytes(*checksum)).then_some(body)
+}
+
+/// The records, and where they end. A crash can tear what follows the last seal, which was never acknowledged.
+fn parse(segment: &[u8], owner: UniqueId) -> Result<(Vec<Record>, usize)> {
+    let (mut records, mut end) = (vec![], 0);
+    if segment.starts_with(HEADER) {
+        end = HEADER.len();
+    } else if !HEADER.starts_with(segment) && segment.iter().take(HEADER.len()).any(|byte| *byte != 0) {
+        bail!(Corrupt, "its header is damaged, or of a newer version");
     }
-    Ok(records)
+    while end > 0 {
+        if segment[end..].starts_with(&seal(end)) {
+            end += seal(end).len();
+        } else if let Some(body) = body(&segment[end..])
+            && let Some((layer, rest)) = body.split_first_chunk()
+            && let Some((sequence, rows)) = rest.split_first_chunk()
+        {
+            let (layer, sequence) = (u32::from_le_bytes(*layer), u64::from_le_bytes(*sequence));
+            records.push(Record { owner, layer, sequence, rows: ipc::decode(rows)? });
+            end += 8 + body.len();
+        } else {
+            break;
+        }
+    }
+    if memchr::memmem::find_iter(&segment[end..], SEAL)
+        .any(|at| segment[end + at..].starts_with(&seal(end + at)))
+    {
+        bail!(Corrupt, "the checksum of the record at byte {end} does not match");
+    }
+    Ok((records, end))
 }
 
 #[cfg(test)]
@@ -227,10 +243,10 @@ mod tests {
         (1..=2).for_each(|sequence| wal.append(0, sequence, &Wal::encode(&rows).unwrap()));
         wal.sync(2).unwrap();
         let mut bytes = fs::read(&wal.files.lock().own[0].0).unwrap();
-        let record = (bytes.len() - HEADER.len()) / 2;
+        let record = (bytes.len() - HEADER.len() - seal(0).len()) / 2;
         for length in 0..=bytes.len() {
             assert_eq!(
-                parse(&bytes[..length], owner).unwrap().len(),
+                parse(&bytes[..length], owner).unwrap().0.len(),
                 length.saturating_sub(HEADER.len()) / record
             );
         }

@@ -99,6 +99,7 @@ pub(super) async fn collect(table: &Table) -> Result<()> {
             folder.delete(orphans(&table.log.state(), &held, files)).await?;
         }
         table.log.trim().await?;
+        table.data.collect(&table.log).await?;
     }
     Ok(())
 }

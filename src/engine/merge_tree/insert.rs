@@ -24,7 +24,8 @@ use crate::types::rows_size;
 
 /// Gives the number of rows that it added.
 pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
-    let (settings, mark, identity) = (insert.settings.clone(), insert.mark.clone(), insert.identity.clone());
+    let (settings, mark, identity) =
+        (insert.settings_in_pool(), insert.mark.clone(), insert.identity.clone());
     table.location.check_writable()?;
     let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
     if !delay.is_zero() {

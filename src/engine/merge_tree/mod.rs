@@ -3,6 +3,7 @@
 pub(crate) mod alter;
 mod background;
 mod builder;
+mod check;
 mod fold;
 mod garbage;
 mod insert;
@@ -47,6 +48,7 @@ use tier::Mounts;
 
 pub use builder::MergeTreeBuilder;
 pub(crate) use builder::check_like;
+pub use check::PartCheck;
 pub(crate) use table::Table;
 pub(crate) use tier::admitted;
 
@@ -164,6 +166,11 @@ impl MergeTree {
             })
         };
         self.table.snapshot().await?.parts.iter().map(describe).collect()
+    }
+
+    /// Reads the log and every part from the store, and compares them with their checksums. A damaged log is an error.
+    pub async fn check(&self) -> Result<Vec<PartCheck>> {
+        self.table.latest().await?.check_parts(&alter::Selection::All).await
     }
 
     /// The table as `FINAL` shows it: what the engine's rule leaves of each key, whether or not merges have run.

@@ -1,9 +1,10 @@
 //! CSV and TSV.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
 
+use super::customs::Customs;
 use super::infer::Guess;
+use super::layout::Layout;
 use super::lines::Lines;
 use super::records::Record;
 use super::rows::Rows;
@@ -13,20 +14,20 @@ use crate::format::{Format, Header};
 use crate::syntax::quote;
 use crate::types::{ColumnType, Kind, Value};
 
-struct Dialect<'a> {
+pub(super) struct Dialect<'a> {
     /// `None` for TSV.
-    delimiter: Option<u8>,
+    pub delimiter: Option<u8>,
     null: &'a str,
-    header: Header,
-    detects_header: bool,
+    pub header: Header,
+    pub detects_header: bool,
 }
 
 impl<'a> Dialect<'a> {
-    fn of(reader: &'a Reader) -> Self {
+    pub fn of(reader: &'a Reader, delimiter: Option<u8>) -> Self {
         let settings = &reader.settings;
         match reader.format {
             Format::Csv(header) => Self {
-                delimiter: Some(settings.format_csv_delimiter as u8),
+                delimiter,
                 null: &settings.format_csv_null_representation,
                 detects_header: settings.input_format_csv_detect_header,
                 header,
@@ -48,12 +49,12 @@ impl<'a> Dialect<'a> {
         }
     }
 
-    fn texts<'t>(&self, record: &'t Record) -> Result<Vec<Cow<'t, str>>> {
+    pub fn texts<'t>(&self, record: &'t Record) -> Result<Vec<Cow<'t, str>>> {
         record.fields().map(|field| self.text(field)).collect()
     }
 
     /// `None` if the field is left out.
-    fn value<'t>(&self, field: (&'t str, bool), kind: &Kind) -> Result<Option<Value<'t>>> {
+    pub fn value<'t>(&self, field: (&'t str, bool), kind: &Kind) -> Result<Option<Value<'t>>> {
         Ok(Some(match field {
             (text, false) if text == self.null => Value::Null,
             ("", is_quoted) if !kind.is_text() || (self.delimiter.is_some() && !is_quoted) => {
@@ -65,14 +66,24 @@ impl<'a> Dialect<'a> {
         }))
     }
 
-    /// Skips blank lines, which are rows only where there is one column.
-    fn next(&self, record: &mut Record, lines: &mut Lines, width: usize) -> Result<bool> {
+    /// Skips the rows that have nothing in them.
+    fn next(&self, record: &mut Record, lines: &mut Lines) -> Result<bool> {
         while record.read(lines, self.delimiter)? {
-            if width == 1 || !record.is_blank() {
+            if record.width() > 0 && !record.is_blank() {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Whether a record with nothing in it is how a row of these columns would be written.
+    fn is_empty_row(&self, record: &Record, columns: &[Option<&(String, ColumnType)>]) -> bool {
+        let mut types = columns.iter().flatten().map(|(_, of)| of);
+        record.fields().len() == columns.len()
+            && match self.delimiter {
+                None => types.all(|of| of.kind.is_text()),
+                Some(_) => columns.len() == 1 && types.all(|of| of.nullable || of.kind.is_text()),
+            }
     }
 
     /// Where the whole of a row has come out as one field, a guess at why.
@@ -91,7 +102,7 @@ impl<'a> Dialect<'a> {
 
     fn check_width(&self, record: &Record, width: usize) -> Result<()> {
         let found = record.fields().len();
-        if found == width {
+        if (record.width()..=found).contains(&width) {
             Ok(())
         } else {
             Err(error!(
@@ -104,65 +115,92 @@ impl<'a> Dialect<'a> {
     }
 }
 
-pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> {
-    let (dialect, mut record) = (Dialect::of(reader), Record::default());
-    let mut positions: Vec<_> = (0..reader.structure.len()).map(Some).collect();
-    let mut has_row = dialect.next(
-        &mut record,
-        &mut lines,
-        if dialect.header == Header::None { positions.len() } else { 0 },
-    )?;
-    let names = dialect.texts(&record)?;
-    let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-    let has_names =
-        dialect.header != Header::None || (dialect.detects_header && looks_like_header(&names, reader));
-    if has_row && has_names {
-        if reader.settings.input_format_with_names_use_header {
-            let hinted = |error: Error| Error::new(error.kind(), format!("{error}{}", dialect.hint(&record)));
-            positions = reader.match_names(&names).map_err(hinted)?;
-        }
-        if dialect.header == Header::NamesAndTypes {
-            dialect.next(&mut record, &mut lines, 0)?;
-        }
-        has_row = dialect.next(&mut record, &mut lines, positions.len())?;
-    }
+/// How far a later value can be that tells how to read an ambiguous one.
+const LOOK_AHEAD_BYTES: usize = 128 << 20;
 
+/// Reads up to the first row. Gives each field's position in the structure.
+fn read_header(
+    reader: &Reader,
+    dialect: &Dialect,
+    lines: &mut Lines,
+    line: Option<usize>,
+) -> Result<Vec<Option<usize>>> {
+    let (mut record, in_order) = (Record::default(), (0..reader.structure.len()).map(Some).collect());
+    let Some(line) = line else { return Ok(in_order) };
+    while record.read(lines, dialect.delimiter)? && record.line < line {
+        if record.width() > 0 {
+            reader
+                .warnings
+                .add(format!("line {} is above the header, and was skipped as a title", record.line));
+        }
+    }
+    if dialect.header == Header::NamesAndTypes {
+        dialect.next(&mut Record::default(), lines)?;
+    }
+    if !reader.settings.input_format_with_names_use_header {
+        return Ok(in_order);
+    }
+    let names = dialect.texts(&record)?;
+    let hinted = |error: Error| Error::new(error.kind(), format!("{error}{}", dialect.hint(&record)));
+    // A column whose name is empty may still have values.
+    let width = if record.fields().len() == reader.structure.len() { names.len() } else { record.width() };
+    reader.match_names(&Vec::from_iter(names[..width].iter().map(AsRef::as_ref))).map_err(hinted)
+}
+
+pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> {
+    let Layout { delimiter, header } = Layout::find(reader, &mut lines)?;
+    let (dialect, mut record) = (Dialect::of(reader, delimiter), Record::default());
+    let positions = read_header(reader, &dialect, &mut lines, header)?;
     let columns: Vec<_> = positions.iter().map(|position| position.map(|at| &reader.structure[at])).collect();
     let mut rows = Rows::new(columns.iter().flatten().copied(), reader.block_rows, emit);
-    while has_row {
-        dialect.check_width(&record, columns.len())?;
-        // Spreadsheets save an empty row so, but it may as well be a row of gaps.
-        if columns.len() > 1 && record.fields().all(|field| field == ("", false)) {
-            reader.warnings.add(format!(
-                "line {} has only empty fields, and was read as a row of defaults",
-                record.line
-            ));
+    let mut customs = Customs::new(reader, delimiter == Some(b';'));
+    while record.read(&mut lines, delimiter)? {
+        if (record.width() == 0 || record.is_blank()) && !dialect.is_empty_row(&record, &columns) {
+            if record.fields().len() > 1 {
+                reader.warnings.add("rows with nothing but empty fields were skipped".into());
+            }
+            continue;
         }
-        let wanted =
-            record.fields().zip(&columns).filter_map(|(field, column)| Some((field, &column.as_ref()?.1)));
-        for (position, (field, of)) in wanted.enumerate() {
-            let pushed = dialect.value(field, &of.kind).and_then(|value| rows.push(position, value.as_ref()));
-            pushed.map_err(|error| error.at(format_args!("line {}", record.line)))?;
+        dialect.check_width(&record, columns.len())?;
+        let wanted = record.fields().zip(&positions).filter_map(|(field, at)| Some((field, (*at)?)));
+        for (position, (field, at)) in wanted.enumerate() {
+            let look_ahead = |customs: &mut Customs| {
+                let mut observe = |later: &Record| {
+                    let fields =
+                        later.fields().zip(&positions).filter_map(|((text, _), at)| Some((text, (*at)?)));
+                    fields.fold(false, |is_settled, (text, column)| {
+                        (customs.observe(column, text) && column == at) || is_settled
+                    })
+                };
+                let mut later = record.clone();
+                lines.look_ahead(LOOK_AHEAD_BYTES, |lines| {
+                    while !observe(&later) && later.read(lines, delimiter).unwrap_or(false) {}
+                });
+            };
+            let push = || match dialect.value(field, &reader.structure[at].1.kind)? {
+                Some(Value::Text(text)) => {
+                    rows.push(position, Some(&Value::Text(customs.respelled(at, text, look_ahead)?)))
+                }
+                value => rows.push(position, value.as_ref()),
+            };
+            push().map_err(|error| error.at(format_args!("line {}", record.line)))?;
         }
         rows.end_row(record.fields().map(|(text, _)| text.len()).sum())?;
-        has_row = dialect.next(&mut record, &mut lines, columns.len())?;
     }
     rows.flush()
 }
 
-/// Whether a first row holds every column's name, or nothing but columns' names.
-fn looks_like_header(names: &[&str], reader: &Reader) -> bool {
-    let known = names.iter().filter_map(|name| reader.position(name)).collect::<HashSet<_>>().len();
-    known > 0 && (known == names.len() || known == reader.structure.len())
-}
-
 pub(super) fn structure(reader: &Reader, mut lines: Lines) -> Result<Structure> {
-    let (dialect, mut first, mut record) = (Dialect::of(reader), Record::default(), Record::default());
-    if !dialect.next(&mut first, &mut lines, 0)? {
+    let (dialect, mut first, mut record) = (
+        Dialect::of(reader, Layout::find(reader, &mut lines)?.delimiter),
+        Record::default(),
+        Record::default(),
+    );
+    if !dialect.next(&mut first, &mut lines)? {
         return Ok(vec![]);
     }
     let names: Vec<String> = dialect.texts(&first)?.into_iter().map(Cow::into_owned).collect();
-    if dialect.header == Header::NamesAndTypes && dialect.next(&mut record, &mut lines, 0)? {
+    if dialect.header == Header::NamesAndTypes && dialect.next(&mut record, &mut lines)? {
         dialect.check_width(&record, names.len())?;
         let types =
             dialect.texts(&record)?.iter().map(|name| name.parse()).collect::<Result<Vec<ColumnType>>>()?;
@@ -179,7 +217,7 @@ pub(super) fn structure(reader: &Reader, mut lines: Lines) -> Result<Structure> 
         |all: Vec<Guess>, row: Vec<Guess>| all.into_iter().zip(row).map(|(a, b)| a.widen(b)).collect();
     let mut guesses = vec![Guess::Unknown; names.len()];
     for _ in 0..reader.settings.input_format_max_rows_to_read_for_schema_inference {
-        if !dialect.next(&mut record, &mut lines, 0)? {
+        if !dialect.next(&mut record, &mut lines)? {
             break;
         }
         dialect.check_width(&record, names.len())?;

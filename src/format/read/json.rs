@@ -9,6 +9,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
+use super::customs::Customs;
 use super::infer::Guess;
 use super::lines::Lines;
 use super::rows::Rows;
@@ -117,19 +118,42 @@ fn for_objects(
 }
 
 pub(super) fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
-    let positions: HashMap<&str, usize> =
+    let (mut rows, mut customs) =
+        (Rows::new(reader.structure.iter(), reader.block_rows, emit), Customs::new(reader, false));
+    // Rows mostly have the members of the row before.
+    let (mut names, mut positions, mut is_first) = (Vec::<String>::new(), vec![], true);
+    let exact: HashMap<&str, usize> =
         reader.structure.iter().map(|(name, _)| name.as_str()).zip(0..).collect();
-    let (mut rows, mut is_first) = (Rows::new(reader.structure.iter(), reader.block_rows, emit), true);
     for_objects(lines, |Object(members), length| {
-        if std::mem::take(&mut is_first) {
-            reader.match_names(&members.iter().map(|(name, _)| name.0.as_ref()).collect::<Vec<_>>())?;
-        }
-        for (Text(name), json) in members {
-            match positions.get(name.as_ref()) {
-                Some(&at) if rows.has(at) => bail!(Invalid, "a row has {name} twice"),
-                Some(&at) => rows.push(at, Some(&value(json, Some(&reader.structure[at].1), 0)?))?,
-                None => reader.skip(&name)?,
+        let given = || members.iter().map(|(name, _)| name.0.as_ref());
+        if !given().eq(names.iter().map(String::as_str)) {
+            (names, positions) =
+                (given().map(String::from).collect(), given().map(|name| exact.get(name).copied()).collect());
+            if std::mem::take(&mut is_first) {
+                positions = reader.match_names(&Vec::from_iter(given()))?;
+            } else if positions.contains(&None) {
+                positions = reader.positions(&Vec::from_iter(given()));
+                given()
+                    .zip(&positions)
+                    .filter(|(_, at)| at.is_none())
+                    .try_for_each(|(name, _)| reader.skip(name))?;
             }
+        }
+        for ((Text(name), json), at) in
+            members.iter().zip(&positions).filter_map(|(member, at)| Some((member, (*at)?)))
+        {
+            if rows.has(at) {
+                bail!(Invalid, "a row has {name} twice");
+            }
+            let value = match value(json, Some(&reader.structure[at].1), 0)? {
+                Value::Text(text) => Value::Text(customs.respelled(at, text, |_| {})?),
+                Value::Bare(text) => {
+                    customs.check_digits(at, text);
+                    Value::Bare(text)
+                }
+                other => other,
+            };
+            rows.push(at, Some(&value))?;
         }
         rows.end_row(length).map(ControlFlow::Continue)
     })?;

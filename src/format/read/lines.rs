@@ -1,44 +1,56 @@
-//! Numbered lines of UTF-8.
+//! Numbered lines of text, which a reader can look ahead in.
 
+use std::collections::VecDeque;
 use std::io::BufRead;
 
-use crate::error::{Error, Result, bail, error};
+use super::Reader;
+use super::encoding::Decoder;
+use crate::error::Result;
 
 pub(super) struct Lines {
-    input: Box<dyn BufRead + Send>,
-    bytes: Vec<u8>,
+    decoder: Decoder,
+    /// Those that have been looked at, and not yet read.
+    ahead: VecDeque<String>,
+    /// While looking ahead: how many of them it has passed, and how many more bytes it may.
+    looking: Option<(usize, usize)>,
     /// Of the last line that was read.
     pub number: usize,
 }
 
 impl Lines {
-    pub fn new(input: Box<dyn BufRead + Send>) -> Self {
-        Self { input, bytes: vec![], number: 0 }
+    pub fn new(input: Box<dyn BufRead + Send>, reader: &Reader) -> Result<Self> {
+        let decoder = Decoder::new(input, reader.settings.input_format_encoding, reader.warnings.clone())?;
+        Ok(Self { decoder, ahead: VecDeque::new(), looking: None, number: 0 })
     }
 
     /// Appends the next line, with its ending, and says whether there was one.
     pub fn append_to(&mut self, text: &mut String) -> Result<bool> {
-        self.bytes.clear();
         self.number += 1;
-        let unreadable = |cause| Error::from(cause).at(format_args!("line {}", self.number));
-        self.input.read_until(b'\n', &mut self.bytes).map_err(unreadable)?;
-        let line = match (self.number, &self.bytes[..]) {
-            (1, [0xEF, 0xBB, 0xBF, rest @ ..]) => rest,
-            (
-                1,
-                [0xFF, 0xFE, ..]
-                | [0xFE, 0xFF, ..]
-                | [1..=255, 0, 1..=255, 0, ..]
-                | [0, 1..=255, 0, 1..=255, ..],
-            ) => {
-                bail!(Invalid, "it is UTF-16: save it as UTF-8")
-            }
-            (_, line) => line,
+        let Some((passed, bytes)) = &mut self.looking else {
+            return match self.ahead.pop_front() {
+                Some(line) => {
+                    text.push_str(&line);
+                    Ok(true)
+                }
+                None => self.decoder.append_to(text),
+            };
         };
-        let not_text = |_| {
-            error!(Invalid, "line {}: it is not valid UTF-8: save the text in that encoding", self.number)
-        };
-        text.push_str(str::from_utf8(line).map_err(not_text)?);
-        Ok(!line.is_empty())
+        let mut line = String::new();
+        if *passed == self.ahead.len() && *bytes > 0 && self.decoder.append_to(&mut line)? {
+            self.ahead.push_back(line);
+        }
+        let Some(line) = self.ahead.get(*passed).filter(|_| *bytes > 0) else { return Ok(false) };
+        text.push_str(line);
+        (*passed, *bytes) = (*passed + 1, bytes.saturating_sub(line.len() + size_of::<String>()));
+        Ok(true)
+    }
+
+    /// Lets `look` read about `max_bytes`, and then goes back. An error that it meets will come again.
+    pub fn look_ahead<T>(&mut self, max_bytes: usize, look: impl FnOnce(&mut Self) -> T) -> T {
+        let number = self.number;
+        self.looking = Some((0, max_bytes));
+        let found = look(self);
+        (self.looking, self.number) = (None, number);
+        found
     }
 }

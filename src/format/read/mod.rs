@@ -1,13 +1,18 @@
 //! Reads rows of given types, or finds out what types a file holds.
 
+mod customs;
 mod delimited;
+mod encoding;
 mod infer;
 mod input;
 mod json;
+mod layout;
 mod lines;
+mod names;
 mod parquet;
 mod records;
 mod rows;
+mod spelling;
 mod values;
 
 use std::io::{BufRead, Read};
@@ -26,6 +31,8 @@ use crate::storage::Millis;
 use crate::types::ColumnType;
 use lines::Lines;
 
+pub(crate) use customs::StatedCustom;
+pub(crate) use encoding::StatedEncoding;
 pub(crate) use input::{InputFile, find_files};
 
 /// The names and types of the columns to read.
@@ -116,11 +123,16 @@ impl Reader {
         stream::iter(blocks.into_iter().chain(outcome.err().map(Err))).boxed()
     }
 
-    fn read_text(&self, mut input: Box<dyn BufRead + Send>, emit: Emit) -> Result<()> {
+    fn read_text(&self, input: Box<dyn BufRead + Send>, emit: Emit) -> Result<()> {
+        let mut lines = Lines::new(input, self)?;
         match self.format {
-            Format::Csv(_) | Format::Tsv(_) => delimited::read(self, Lines::new(input), emit),
-            Format::JsonEachRow => json::read(self, Lines::new(input), emit),
-            Format::Values => values::read(self, &std::io::read_to_string(&mut input)?, emit),
+            Format::Csv(_) | Format::Tsv(_) => delimited::read(self, lines, emit),
+            Format::JsonEachRow => json::read(self, lines, emit),
+            Format::Values => {
+                let mut text = String::new();
+                while lines.append_to(&mut text)? {}
+                values::read(self, &text, emit)
+            }
             other => bail!(Unsupported, "the format {other:?} cannot be read"),
         }
     }
@@ -128,8 +140,8 @@ impl Reader {
     /// The structure that the first rows of `path` suggest.
     pub async fn infer(&self, path: &InputFile) -> Result<Structure> {
         let (reader, path, in_file) = (self.clone(), path.to_owned(), in_file(path));
-        let lines = |path: &InputFile| Ok::<_, Error>(Lines::new(decompressed(path.open()?)?));
         let infer = move || {
+            let lines = |path: &InputFile| Lines::new(decompressed(path.open()?)?, &reader);
             let structure = match reader.format {
                 Format::Parquet => parquet::structure(&parquet::Source::of_file(&path)?)?,
                 Format::Csv(_) | Format::Tsv(_) => delimited::structure(&reader, lines(&path)?)?,
@@ -145,47 +157,5 @@ impl Reader {
             Ok(structure)
         };
         compute(infer).await.map_err(in_file)
-    }
-
-    /// For each of an input's columns, its position in the structure.
-    fn match_names(&self, names: &[&str]) -> Result<Vec<Option<usize>>> {
-        let positions: Vec<_> = names.iter().map(|name| self.position(name)).collect();
-        if let Some(twice) =
-            (0..names.len()).find(|at| positions[*at].is_some() && positions[..*at].contains(&positions[*at]))
-        {
-            bail!(Invalid, "it has two columns named {}", names[twice]);
-        }
-        if !self.is_projection && !names.is_empty() && positions.iter().all(Option::is_none) {
-            let wanted: Vec<_> = self.structure.iter().map(|(name, _)| name.as_str()).collect();
-            bail!(
-                Invalid,
-                "none of its columns ({:.200}) is among ({:.200})",
-                names.join(", "),
-                wanted.join(", ")
-            );
-        }
-        names
-            .iter()
-            .zip(&positions)
-            .filter(|(_, position)| position.is_none())
-            .try_for_each(|(name, _)| self.skip(name))?;
-        Ok(positions)
-    }
-
-    fn position(&self, name: &str) -> Option<usize> {
-        self.structure.iter().position(|(known, _)| known == name)
-    }
-
-    fn skip(&self, name: &str) -> Result<()> {
-        match (self.is_projection, self.settings.input_format_skip_unknown_fields) {
-            (true, _) => {}
-            (false, true) => self
-                .warnings
-                .add(format!("the input's column '{name:.100}' matches no column, and was skipped")),
-            (false, false) => {
-                bail!(Invalid, "its column '{name}' is unknown, and input_format_skip_unknown_fields is off")
-            }
-        }
-        Ok(())
     }
 }

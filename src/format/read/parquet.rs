@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -61,13 +62,24 @@ impl Source {
     }
 }
 
+/// The Parquet library panics on some damaged files.
+fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(read))
+        .unwrap_or_else(|_| Err(error!(Invalid, "it is a damaged Parquet file")))
+}
+
 pub(super) fn structure(source: &Source) -> Result<Structure> {
     // Arrow's lists are nullable by habit, and ClickHouse's cannot be.
     let of = |field: &Field| {
         ColumnType::of(field)
             .mapped(&|of| ColumnType { nullable: of.nullable && !of.kind.is_composite(), ..of })
     };
-    Ok(source.metadata()?.schema().fields().iter().map(|field| (field.name().clone(), of(field))).collect())
+    Ok(guarded(|| source.metadata())?
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| (field.name().clone(), of(field)))
+        .collect())
 }
 
 /// One row group to read.
@@ -82,7 +94,7 @@ struct Group {
 pub(super) fn read(reader: Reader, open: impl FnOnce() -> Result<Source> + Send + 'static) -> Blocks {
     let blocks = async move {
         let (metadata, source) =
-            compute(|| open().and_then(|source| Ok((source.metadata()?, source)))).await?;
+            compute(|| open().and_then(|source| Ok((guarded(|| source.metadata())?, source)))).await?;
         let names: Vec<_> = metadata.schema().fields().iter().map(|field| field.name().as_str()).collect();
         let positions: Arc<[_]> = reader.match_names(&names)?.into();
         let (threads, groups, reader) =
@@ -95,7 +107,7 @@ pub(super) fn read(reader: Reader, open: impl FnOnce() -> Result<Source> + Send 
                 number,
             };
             let source = source.clone();
-            std::future::ready(in_background(move |emit| group.read(source, emit)))
+            std::future::ready(in_background(move |emit| guarded(|| group.read(source, emit))))
         };
         Ok::<_, crate::Error>(stream::iter(0..groups).map(start).buffered(threads).flatten())
     };

@@ -20,6 +20,14 @@ impl Record {
         self.fields.iter().map(|(range, is_quoted)| (&self.text[range.clone()], *is_quoted))
     }
 
+    /// Its fields up to the last that has text or quotes.
+    pub fn width(&self) -> usize {
+        self.fields
+            .iter()
+            .rposition(|(range, is_quoted)| *is_quoted || !range.is_empty())
+            .map_or(0, |last| last + 1)
+    }
+
     pub fn is_blank(&self) -> bool {
         self.fields.len() == 1 && self.text.trim_ascii().is_empty()
     }
@@ -55,7 +63,7 @@ impl Record {
         if rest.get(length) == Some(&b'\r') {
             bail!(
                 Invalid,
-                "line {}: a carriage return stands alone: end lines with LF or CRLF",
+                "line {}: a carriage return stands alone: end all lines in the same way",
                 lines.number
             );
         }

@@ -46,7 +46,7 @@ pub(super) async fn write(
 impl Writer<'_> {
     fn separator(&self) -> u8 {
         match self.format {
-            Format::Csv(_) => self.settings.format_csv_delimiter as u8,
+            Format::Csv(_) => self.settings.format_csv_delimiter.unwrap_or(',') as u8,
             Format::Tsv(_) | Format::TsvRaw => b'\t',
             Format::Vertical => b'\n',
             _ => b',',

@@ -10,6 +10,7 @@ mod show;
 mod views;
 
 use std::io::Read;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::dataframe::DataFrame;
@@ -24,11 +25,15 @@ use super::settings::AllSettings;
 use crate::catalog::{Catalog, Change, Database, TableName};
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::merge::Optimize;
+use crate::environment::polled_with_stack;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
 use crate::storage::Millis;
+
+/// The cache takes one in so many bytes of a memory limit.
+const CACHE_SHARE: u64 = 8;
 
 /// What one statement runs with.
 #[derive(Clone)]
@@ -47,6 +52,7 @@ pub(super) struct Execution<'a> {
     pub inserted: Option<(TableName, AnyTable)>,
     /// How many views it is inside.
     pub view_depth: usize,
+    pub selects_in_views: Arc<AtomicUsize>,
     /// Whether the text of its query is to be kept.
     pub is_stored: bool,
 }
@@ -60,8 +66,8 @@ impl<'a> Execution<'a> {
     pub fn new(session: &'a Session, changes: &Assignments, temporary: Temporary) -> Result<Self> {
         let (settings, environment) =
             (session.settings.lock().with(changes)?, &session.database.0.environment);
-        // The cache leaves half of a memory limit to the query.
-        environment.cache.limit(Some(settings.sql.max_memory_usage / 2).filter(|bytes| *bytes > 0));
+
+        environment.cache.limit(Some(settings.sql.max_memory_usage / CACHE_SHARE).filter(|bytes| *bytes > 0));
         Ok(Self {
             database: &session.database,
             current_database: session.current_database.lock().clone(),
@@ -69,6 +75,7 @@ impl<'a> Execution<'a> {
             state: OnceLock::new(),
             inserted: None,
             view_depth: 0,
+            selects_in_views: Arc::default(),
             is_stored: false,
             temporary,
             now: environment.now(),
@@ -109,7 +116,10 @@ impl<'a> Execution<'a> {
     }
 
     pub async fn answer(frame: DataFrame) -> Result<Answer> {
-        Ok(Answer { structure: structure_of(frame.logical_plan()), batches: frame.execute_stream().await? })
+        Ok(Answer {
+            structure: structure_of(frame.logical_plan()),
+            batches: polled_with_stack(frame.execute_stream()).await?,
+        })
     }
 
     pub fn reader(&self, format: Format, structure: Structure) -> Reader {

@@ -1,4 +1,4 @@
-//! `SHOW`, `DESCRIBE`, `EXISTS` and `EXPLAIN`.
+//! `SHOW`, `DESCRIBE`, `EXISTS`, `CHECK TABLE` and `EXPLAIN`.
 
 use std::sync::Arc;
 
@@ -12,11 +12,14 @@ use datafusion::sql::sqlparser::ast::Query;
 use futures::TryStreamExt;
 
 use super::Execution;
+use super::partitions::selection;
 use crate::catalog::system::{self, listing};
 use crate::catalog::{SYSTEM_DATABASE, TableName};
 use crate::error::Result;
+use crate::error::bail;
 use crate::functions::{Operand, call};
 use crate::schema::{Column, DefaultKind};
+use crate::sql::parse::PartitionName;
 use crate::sql::parse::{NameFilter, Show};
 use crate::sql::query::structure_of;
 use crate::syntax::Expression;
@@ -56,6 +59,7 @@ impl Execution<'_> {
                 let statement = self.table(&name).await?.shown_definition().to_sql(&name, true);
                 listing!(for text in [statement]; "statement" "String" text,)
             }
+            Show::Check(name, partition) => self.check(&name, partition).await,
             Show::Columns(name) => describe(&self.columns(&name).await?),
             Show::Structure(query) => {
                 let structure = structure_of(&self.plan(*query).await?);
@@ -64,6 +68,23 @@ impl Execution<'_> {
                 )
             }
         }?)
+    }
+
+    async fn check(&self, name: &TableName, partition: Option<PartitionName>) -> Result<RecordBatch> {
+        let any = self.rows_of(name).await?;
+        let Some(parts) = any.parts() else {
+            bail!(Unsupported, "a {} table has no parts to check", any.definition().engine_name())
+        };
+        let selection = selection(&partition.unwrap_or(PartitionName::All), &parts.table.schema, self.now)?;
+        let checks = parts.table.check_parts(&selection).await?;
+        if self.settings.sql.check_query_single_value_result {
+            return listing!(for result in [checks.iter().all(|check| check.fault.is_none())]; "result" "UInt8" result,);
+        }
+        listing!(for check in checks;
+            "part_path" "String" check.name,
+            "is_passed" "UInt8" check.fault.is_none(),
+            "message" "String" check.fault.map(|fault| fault.to_string()).unwrap_or_default(),
+        )
     }
 
     async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {

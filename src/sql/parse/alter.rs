@@ -46,7 +46,7 @@ fn position(cursor: &mut Cursor) -> Result<Option<Position>> {
     .transpose()
 }
 
-fn partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
+pub(super) fn partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
     Ok(Some(match cursor.eat_any(&["PARTITION ID", "PARTITION ALL", "PARTITION", "PART"]) {
         Some("PARTITION ID") => PartitionName::Id(cursor.string()?),
         Some("PARTITION ALL") => PartitionName::All,

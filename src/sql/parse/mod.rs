@@ -179,6 +179,7 @@ impl<'a> Parser<'a, '_> {
             "DESCRIBE",
             "DESC",
             "EXISTS",
+            "CHECK TABLE",
         ];
         if sees_query(cursor) {
             return self.query(cursor).map(Statement::Select);
@@ -227,6 +228,7 @@ impl<'a> Parser<'a, '_> {
                 let table = (!cursor.at_end()).then(|| self.table(cursor)).transpose()?;
                 Statement::Switch { table, switch, is_on: start.contains("START") }
             }
+            "CHECK TABLE" => Statement::Show(Show::Check(self.table(cursor)?, alter::partition(cursor)?)),
             "USE" => Statement::Use(cursor.name()?),
             "SET" => Statement::Set(cursor.list(Cursor::setting)?),
             "EXPLAIN" => {

@@ -170,6 +170,7 @@ pub(in crate::sql) enum Show {
     Tables(String, Option<NameFilter>),
     Create(TableName),
     Columns(TableName),
+    Check(TableName, Option<PartitionName>),
     /// Of a query's result.
     Structure(Box<Query>),
     TableExists(TableName),

@@ -6,13 +6,15 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::ast::{Expr, Query, SelectItem, VisitorMut, visit_expressions};
 
 use super::{flow, visit};
+use crate::environment::with_stack;
 use crate::error::{Error, Result, bail};
 use crate::functions::is_volatile;
+use crate::syntax::limits::{Copies, MAX_DEPTH, check_shape, too_deep};
 
-pub(super) struct Aliases(HashMap<String, Expr>);
+pub(super) struct Aliases<'a>(HashMap<String, Expr>, &'a Copies);
 
-impl Aliases {
-    pub fn of(projection: &[SelectItem]) -> Result<Self> {
+impl<'a> Aliases<'a> {
+    pub fn of(projection: &[SelectItem], copies: &'a Copies) -> Result<Self> {
         let mut aliases = HashMap::new();
         for item in projection {
             if let SelectItem::ExprWithAlias { expr, alias } = item
@@ -21,7 +23,7 @@ impl Aliases {
                 bail!(Invalid, "the alias {alias} is given to two expressions");
             }
         }
-        Ok(Self(aliases))
+        Ok(Self(aliases, copies))
     }
 
     /// Replaces the aliases in `expr`. Inside its `own` definition, a name is the column.
@@ -37,7 +39,7 @@ impl Aliases {
 }
 
 struct Expand<'a> {
-    aliases: &'a Aliases,
+    aliases: &'a Aliases<'a>,
     /// The aliases whose definitions it is inside.
     path: Vec<String>,
     subqueries: usize,
@@ -63,9 +65,13 @@ impl Expand<'_> {
         if !self.is_group_key && is_random(definition) {
             bail!(Unsupported, "the alias {name} would be random anew at each use: compute it in a subquery");
         }
+        if self.path.len() >= MAX_DEPTH {
+            return Err(too_deep());
+        }
         self.path.push(name.value.clone());
-        *expr = definition.clone();
-        visit(expr, self)?;
+        *expr = self.aliases.1.of(definition)?;
+        with_stack(|| visit(expr, self))?;
+        check_shape(expr)?;
         self.path.pop();
         Ok(())
     }

@@ -9,13 +9,14 @@ use datafusion::sql::sqlparser::ast::{
 use super::{flow, visit};
 use crate::error::{Error, Result, bail, error};
 use crate::functions::is_volatile;
+use crate::syntax::limits::{Copies, check_shape};
 use crate::syntax::{call, named_expression};
 
 pub(in crate::sql) fn inline(query: &mut Query) -> Result<()> {
-    visit(query, &mut Inline)
+    visit(query, &mut Inline(Copies::default()))
 }
 
-struct Inline;
+struct Inline(Copies);
 
 impl VisitorMut for Inline {
     type Break = Error;
@@ -29,7 +30,9 @@ impl VisitorMut for Inline {
             }
             with.cte_tables.iter().try_for_each(check)?;
             // From the last, so that each is also put into the uses that later ones make of it.
-            with.cte_tables.iter().rev().try_for_each(|cte| visit(query, &mut Replace(cte)))
+            with.cte_tables.iter().rev().try_for_each(|cte| {
+                visit(query, &mut Replace(cte, &self.0)).and_then(|()| check_shape(query).map(drop))
+            })
         };
         flow(inline())
     }
@@ -50,7 +53,7 @@ fn check(cte: &Cte) -> Result<()> {
     }
 }
 
-struct Replace<'a>(&'a Cte);
+struct Replace<'a>(&'a Cte, &'a Copies);
 
 impl Replace<'_> {
     fn is_name(&self, expr: &Expr) -> bool {
@@ -76,11 +79,8 @@ impl VisitorMut for Replace<'_> {
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         if let Some(definition) = named_expression(self.0).filter(|_| self.is_name(expr)) {
             // A bare number would be taken for a position in GROUP BY or ORDER BY.
-            *expr = if let Expr::Value(_) = definition {
-                call("coalesce", vec![definition.clone()])
-            } else {
-                definition.clone()
-            };
+            let copy = |copy| if let Expr::Value(_) = copy { call("coalesce", vec![copy]) } else { copy };
+            return flow(self.1.of(definition).map(|found| *expr = copy(found)));
         }
         ControlFlow::Continue(())
     }
@@ -100,12 +100,10 @@ impl VisitorMut for Replace<'_> {
             if alias.columns.is_empty() {
                 alias.columns.clone_from(&self.0.alias.columns);
             }
-            *factor = TableFactor::Derived {
-                lateral: false,
-                subquery: self.0.query.clone(),
-                alias: Some(alias),
-                sample: sample.take(),
-            };
+            let sample = sample.take();
+            return flow(self.1.of(&self.0.query).map(|subquery| {
+                *factor = TableFactor::Derived { lateral: false, subquery, alias: Some(alias), sample }
+            }));
         }
         ControlFlow::Continue(())
     }

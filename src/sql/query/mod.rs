@@ -13,24 +13,29 @@ mod select;
 mod subqueries;
 mod tables;
 
+use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-pub(super) use ctes::inline as inline_ctes;
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDFImpl, Sort, SortExpr};
 use datafusion::sql::sqlparser::ast::{Query, VisitMut, VisitorMut};
 use planner::Planner;
-pub(super) use tables::reference;
 
 use super::execute::Execution;
 use crate::engine::View;
+use crate::environment::with_stack;
 use crate::error::{Error, Result};
 use crate::format::read::Structure;
 use crate::functions::{Kernel, Operand, SIMPLE_STATE, nan_last};
 use crate::schema::Column;
+use crate::syntax::limits::{MAX_SELECTS, check_shape, planning_stack, too_many_selects};
 use crate::types::ColumnType;
+
+pub(super) use ctes::inline as inline_ctes;
+pub(super) use tables::reference;
 
 pub(super) fn structure_of(plan: &LogicalPlan) -> Structure {
     plan.schema().fields().iter().map(|field| (field.name().clone(), ColumnType::of(field))).collect()
@@ -46,8 +51,22 @@ fn visit(node: &mut impl VisitMut, visitor: &mut impl VisitorMut<Break = Error>)
 
 impl Execution<'_> {
     /// `query` has been desugared.
-    pub(in crate::sql) async fn plan(&self, mut query: Query) -> Result<LogicalPlan> {
+    pub(in crate::sql) async fn plan(&self, query: Query) -> Result<LogicalPlan> {
+        let (stack, mut planning) = (planning_stack(&query)?, Box::pin(self.plan_checked(query)));
+        poll_fn(|context| {
+            stacker::maybe_grow(stack, 2 * stack, || with_stack(|| planning.as_mut().poll(context)))
+        })
+        .await
+    }
+
+    async fn plan_checked(&self, mut query: Query) -> Result<LogicalPlan> {
         ctes::inline(&mut query)?;
+        let selects = check_shape(&query)?;
+        if self.view_depth > 0
+            && self.selects_in_views.fetch_add(selects, Ordering::Relaxed) + selects > MAX_SELECTS
+        {
+            return Err(too_many_selects());
+        }
         let tables = self.resolve_tables(&mut query).await?;
         select::rewrite(&mut query, &tables)?;
         let mut planner = Planner::new(tables, Arc::clone(self.state()), self.now);

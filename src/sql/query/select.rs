@@ -16,10 +16,12 @@ use super::{flow, visit};
 use crate::error::{Error, Result, bail};
 use crate::functions::{Aggregate, PREWHERE};
 use crate::syntax::call;
+use crate::syntax::limits::{Copies, check_shape};
 
 pub(super) fn rewrite(query: &mut Query, tables: &Tables) -> Result<()> {
     visit(query, &mut JoinDottedNames(tables))?;
-    visit(query, &mut Rewrite(tables))
+    visit(query, &mut Rewrite(tables, Copies::default()))?;
+    check_shape(query).map(drop)
 }
 
 /// The fields of a Nested are columns with a dot in their names.
@@ -51,7 +53,7 @@ fn wrap(expr: &mut Expr, function: &str) {
     *expr = call(function, vec![std::mem::replace(expr, Expr::value(Value::Null))]);
 }
 
-struct Rewrite<'a>(&'a Tables);
+struct Rewrite<'a>(&'a Tables, Copies);
 
 impl VisitorMut for Rewrite<'_> {
     type Break = Error;
@@ -106,7 +108,7 @@ impl<'a> Rewrite<'a> {
             .chain(select.selection.take())
             .reduce(|a, b| call("and", vec![a, b]));
 
-        let aliases = Aliases::of(&select.projection)?;
+        let aliases = Aliases::of(&select.projection, &self.1)?;
         for condition in [&mut select.selection, &mut select.having].into_iter().flatten() {
             aliases.expand(condition, None)?;
             wrap(condition, AS_CONDITION);

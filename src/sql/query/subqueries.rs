@@ -11,6 +11,7 @@ use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::Column;
 use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::logical_expr::Union;
 use datafusion::logical_expr::{Expr as LogicalExpr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{
     Expr, Query, SetExpr, SetOperator, SetQuantifier, VisitMut, VisitorMut,
@@ -18,9 +19,11 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::planner::{Planner, disguised};
 use super::structure_of;
+use crate::environment::with_stack;
 use crate::error::{Result, bail};
 use crate::functions::Operand;
 use crate::sql::execute::Execution;
+use crate::syntax::limits::{may_reach, too_deep};
 use crate::syntax::{Cursor, quote};
 use crate::types::{ColumnType, Kind, Overflow, common_type, convert};
 
@@ -93,7 +96,7 @@ impl Execution<'_> {
             let is_set = matches!(inner, Inner::Set(_));
             let settled = match inner {
                 Inner::Union(body) => {
-                    let table = ViewTable::new(set_operation(*body, planner)?, None);
+                    let table = ViewTable::new(set_operation(*body, planner, 1)?, None);
                     let name = quote::backquoted(&planner.add_table(provider_as_source(Arc::new(table))));
                     Settled::Body(Cursor::parse(&format!("SELECT * FROM {name}"), Cursor::query)?.body)
                 }
@@ -151,27 +154,38 @@ impl Execution<'_> {
     }
 }
 
-fn set_operation(body: SetExpr, planner: &Planner) -> Result<LogicalPlan> {
-    let SetExpr::SetOperation { left, op, set_quantifier, right } = body else {
+/// A chain of one kind of `UNION` becomes one node, however long it is.
+fn set_operation(body: SetExpr, planner: &Planner, depth: usize) -> Result<LogicalPlan> {
+    let SetExpr::SetOperation { mut left, op, set_quantifier, right } = body else {
         return planner.plan(Query { body: Box::new(body), ..*Cursor::parse("SELECT 1", Cursor::query)? });
     };
-    let (left, right) = (set_operation(*left, planner)?, set_operation(*right, planner)?);
-    let (names, others) = (structure_of(&left), structure_of(&right));
-    if names.len() != others.len() {
-        bail!(Invalid, "the sides of {op} have {} and {} columns", names.len(), others.len());
+    if !may_reach(depth) {
+        return Err(too_deep());
     }
-    let common = |((name, a), (_, b)): (&(String, ColumnType), &(String, ColumnType))| {
-        Ok((
-            name.clone(),
-            if a == b {
-                a.clone()
-            } else {
-                common_type([a, b]).map_err(|error| error.at(format_args!("{op}, column {name}")))?
-            },
-        ))
-    };
-    let common = names.iter().zip(&others).map(common).collect::<Result<Vec<_>>>()?;
-    let converted = |side: LogicalPlan, label: &str| -> Result<LogicalPlan> {
+    let mut sides = vec![right];
+    while matches!(*left, SetExpr::SetOperation { op: SetOperator::Union, set_quantifier: inner, .. } if op == SetOperator::Union && inner == set_quantifier)
+    {
+        if let SetExpr::SetOperation { left: rest, right, .. } = *left {
+            sides.push(right);
+            left = rest;
+        }
+    }
+    sides.push(left);
+    let sides = sides
+        .into_iter()
+        .rev()
+        .map(|side| with_stack(|| set_operation(*side, planner, depth + 1)))
+        .collect::<Result<Vec<_>>>()?;
+    let mut common = structure_of(&sides[0]);
+    for others in sides[1..].iter().map(structure_of) {
+        if common.len() != others.len() {
+            bail!(Invalid, "the sides of {op} have {} and {} columns", common.len(), others.len());
+        }
+        for ((name, a), (_, b)) in common.iter_mut().zip(&others).filter(|((_, a), (_, b))| a != b) {
+            *a = common_type([&*a, b]).map_err(|error| error.at(format_args!("{op}, column {name}")))?;
+        }
+    }
+    let converted = |(side, number): (LogicalPlan, usize)| -> Result<LogicalPlan> {
         let column = |(column, (name, of)): (Column, &(String, ColumnType))| {
             Ok(Operand::from_expr(LogicalExpr::Column(column), side.schema())?
                 .cast(of)?
@@ -180,19 +194,22 @@ fn set_operation(body: SetExpr, planner: &Planner) -> Result<LogicalPlan> {
         };
         let columns =
             side.schema().columns().into_iter().zip(&common).map(column).collect::<Result<Vec<_>>>()?;
-        Ok(LogicalPlanBuilder::from(side).project(columns)?.alias(label)?.build()?)
+        Ok(LogicalPlanBuilder::from(side).project(columns)?.alias(format!("side_{number}"))?.build()?)
     };
-    let (left, right) = (converted(left, "left")?, converted(right, "right")?);
+    let mut sides = sides.into_iter().zip(1..).map(converted).collect::<Result<Vec<_>>>()?;
+    let union = |sides: Vec<LogicalPlan>| {
+        Union::try_new_with_loose_types(sides.into_iter().map(Arc::new).collect()).map(LogicalPlan::Union)
+    };
     Ok(match (op, set_quantifier) {
-        (SetOperator::Union, SetQuantifier::All) => LogicalPlanBuilder::from(left).union(right)?.build()?,
+        (SetOperator::Union, SetQuantifier::All) => union(sides)?,
         (SetOperator::Union, SetQuantifier::Distinct) => {
-            LogicalPlanBuilder::from(left).union_distinct(right)?.build()?
+            LogicalPlanBuilder::from(union(sides)?).distinct()?.build()?
         }
         (SetOperator::Union, _) => bail!(Invalid, "write UNION ALL or UNION DISTINCT"),
         (SetOperator::Intersect, SetQuantifier::Distinct) => {
-            LogicalPlanBuilder::intersect(left, right, false)?
+            LogicalPlanBuilder::intersect(sides.remove(0), sides.remove(0), false)?
         }
-        (_, SetQuantifier::Distinct) => LogicalPlanBuilder::except(left, right, false)?,
+        (_, SetQuantifier::Distinct) => LogicalPlanBuilder::except(sides.remove(0), sides.remove(0), false)?,
         // ClickHouse counts how often a row occurs on each side, and DataFusion does not.
         _ => bail!(Unsupported, "{op} is supported only as {op} DISTINCT"),
     })

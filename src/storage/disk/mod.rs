@@ -15,6 +15,7 @@ use std::sync::Arc;
 use object_store::ObjectStore;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
 
 use super::LocalStore;
 use crate::error::{Result, bail};
@@ -46,6 +47,8 @@ pub struct Disk {
     /// A store's errors can quote these.
     pub(super) secrets: Vec<String>,
     pub(super) cache: Option<Arc<FileCache>>,
+    /// Each read of a local file takes a thread, and each thread comes to hold freed memory.
+    pub(super) local_reads: Arc<Semaphore>,
 }
 
 impl Disk {
@@ -67,6 +70,7 @@ impl Disk {
             seek_bytes: 1 << 20,
             secrets: vec![],
             cache: None,
+            local_reads: Arc::new(Semaphore::new(2 * datafusion::common::utils::get_available_parallelism())),
         }
     }
 

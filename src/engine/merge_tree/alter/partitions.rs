@@ -50,7 +50,7 @@ impl Selection {
     }
 
     /// A partition may be empty, but a part must exist.
-    pub(super) fn of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> Result<Vec<Part>> {
+    pub fn of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> Result<Vec<Part>> {
         match (self, parts.into_iter().filter(|part| self.has(part)).cloned().collect::<Vec<_>>()) {
             (Self::Part(name), parts) if parts.is_empty() => {
                 Err(error!(NotFound, "there is no part {name} there").named("NO_SUCH_DATA_PART"))

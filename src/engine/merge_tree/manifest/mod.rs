@@ -47,6 +47,9 @@ pub(crate) struct Manifest {
     /// Those besides the one that has the log.
     #[serde(default)]
     pub disks: RedBlackTreeMapSync<DiskName, Mount>,
+    /// Folders that may exist and are not in use: those that are being made, and those that have been left.
+    #[serde(default)]
+    pub spare_folders: RedBlackTreeMapSync<UniqueId, (DiskName, Mount)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,6 +103,8 @@ pub(crate) enum Change {
     Move(PartName, Arc<PartData>),
     /// Without a place, the table has left the disk.
     Mount(DiskName, Option<Mount>),
+    /// A folder is about to be made. Without a place, it has been deleted for good.
+    Spare(UniqueId, Option<(DiskName, Mount)>),
     /// Freezes the parts under a name, or without one detaches them.
     Shelve {
         name: Option<String>,
@@ -255,8 +260,18 @@ impl Manifest {
                 ));
                 self.parts.insert_mut(moved);
             }
-            Change::Mount(disk, Some(mount)) => self.disks.insert_mut(disk.clone(), mount.clone()),
-            Change::Mount(disk, None) => _ = self.disks.remove_mut(disk),
+            Change::Mount(disk, Some(mount)) => {
+                self.spare_folders.remove_mut(&mount.id);
+                self.disks.insert_mut(disk.clone(), mount.clone());
+            }
+            Change::Mount(disk, None) => {
+                if let Some(mount) = self.disks.get(disk).cloned() {
+                    self.spare_folders.insert_mut(mount.id, (disk.clone(), mount));
+                }
+                self.disks.remove_mut(disk);
+            }
+            Change::Spare(id, Some(folder)) => self.spare_folders.insert_mut(*id, folder.clone()),
+            Change::Spare(id, None) => _ = self.spare_folders.remove_mut(id),
             Change::Shelve { name, parts } => self.shelve(name, parts)?,
             Change::Unshelve { name, parts } => self.unshelve(name, parts, now),
             Change::Truncate => {

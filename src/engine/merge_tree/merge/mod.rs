@@ -18,6 +18,7 @@ use crate::environment::cores;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Merging, TableSchema};
 use crate::storage::StoragePolicy;
+use futures::future::OptionFuture;
 use registry::Running;
 use select::{Candidate, Limits, select};
 
@@ -27,8 +28,9 @@ pub(crate) use run::{Merge, merge_rows, rewrite};
 /// The background merge that is most worth running, of at most `max_bytes`.
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
     let (state, now, settings) = (table.log.state(), table.environment.now(), &table.schema.settings);
-    let running = table.merges.running();
+    let (running, broken) = (table.merges.running(), table.merges.broken());
     let mut busy: HashSet<_> = state.claimed(None, now);
+    busy.extend(&broken);
     busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
     let (policy, schema) = (table.policy().ok().filter(|_| state.definition.is_some())?, &table.schema);
     let expiring = || {
@@ -54,6 +56,7 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     };
     let partitions = state.partitions();
     let choices = partitions.iter().filter_map(|parts| {
+        let limits = Limits { parts: limits.parts.min(max_width(parts)), ..limits };
         select(&parts.iter().map(candidate).collect::<Vec<_>>(), limits)
             .map(|(run, cost)| (&parts[run], cost))
     });
@@ -79,6 +82,8 @@ pub(crate) struct Optimize {
     pub distinct: Option<Vec<String>>,
     /// Whether the rows that mark a key as deleted go too.
     pub cleans_up: bool,
+    /// Whether to run one merge at a time, and that in turn with those in the background.
+    pub saves_memory: bool,
 }
 
 impl Optimize {
@@ -150,7 +155,8 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
         (newest.is_empty(), stream::iter(newest).map(|newest| merge_up_to(table, newest, request)));
     drop(state);
     // Each runs to its end even if another fails, so that it cleans up after itself.
-    let outcomes: Vec<Result<()>> = merges.buffer_unordered(cores()).collect().await;
+    let outcomes: Vec<Result<()>> =
+        merges.buffer_unordered(if request.saves_memory { 1 } else { cores() }).collect().await;
     outcomes.into_iter().collect::<Result<()>>().map(|()| !is_noop)
 }
 
@@ -159,8 +165,26 @@ fn mergeable<'a>(parts: &'a [&'a Part], policy: &StoragePolicy) -> &'a [&'a Part
     parts.rsplit(|part| !policy.merges_on(&part.data.disk)).next().unwrap_or_default()
 }
 
+/// How many parts like these one merge may take, since it holds a granule of each.
+fn max_width(parts: &[&Part]) -> usize {
+    const MAX_HELD_BYTES: u64 = 48 << 20;
+    let held: u64 = parts.iter().map(|part| part.data.uncompressed_bytes / part.data.granules.max(1)).sum();
+    (parts.len() as u64 * MAX_HELD_BYTES / held.max(1)).max(8) as usize
+}
+
+/// If `sources` are too many for one merge, the smallest run of them to merge first.
+fn first_step<'a>(sources: &'a [&'a Part]) -> Option<&'a [&'a Part]> {
+    let width = max_width(sources);
+    let excess = sources.len().checked_sub(width).filter(|excess| *excess > 0)?;
+    sources
+        .windows(width.min(excess + 1))
+        .min_by_key(|run| run.iter().map(|part| part.data.bytes_on_disk).sum::<u64>())
+}
+
 /// Merges `newest` with the older parts of its partition, however often others get there first.
 async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Result<()> {
+    let slots = table.environment.merge_slots.as_ref().filter(|_| request.saves_memory);
+    let _slot = OptionFuture::from(slots.map(|slots| slots.acquire())).await;
     let mut has_lost = false;
     loop {
         table.merges.check_started()?;
@@ -177,11 +201,15 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         {
             return Ok(());
         }
+        let step = first_step(sources);
+        let sources = step.unwrap_or(sources);
         let claimed = state.claimed(None, table.environment.now());
         // Starting first cancels this process's own background merges, and so ends their claims.
         match Merge::start(table, sources, None) {
             Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
-                match merge.asked(request).claiming(has_lost).run().await {
+                match if step.is_some() { merge } else { merge.asked(request) }.claiming(has_lost).run().await
+                {
+                    Ok(()) if step.is_some() => continue,
                     Err(error) if error.kind() == ErrorKind::Aborted => has_lost = true,
                     done => return done,
                 }

@@ -1,5 +1,6 @@
 //! The merges, mutations and moves that this process is running on one table.
 
+use std::collections::HashSet;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -113,6 +114,8 @@ impl Running {
 #[derive(Debug, Default)]
 struct State {
     is_stopped: [bool; 3],
+    /// The parts that a merge has found damaged. Those in the background leave them out.
+    broken: HashSet<PartName>,
     running: Vec<Arc<Running>>,
 }
 
@@ -135,6 +138,14 @@ impl Merges {
 
     pub fn running(&self) -> Vec<Arc<Running>> {
         self.state.lock().running.clone()
+    }
+
+    pub(super) fn broken(&self) -> HashSet<PartName> {
+        self.state.lock().broken.clone()
+    }
+
+    pub(super) fn set_broken(&self, part: &Part) {
+        self.state.lock().broken.insert(part.name.clone());
     }
 
     pub(super) fn check_started(&self) -> Result<()> {

@@ -11,13 +11,13 @@ use super::{Optimize, Running, WorkKind, cancelled};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
 use crate::engine::merge_tree::part::{Part, PartData, PartWriter, Partition};
+use crate::engine::merge_tree::projection;
 use crate::engine::merge_tree::scan::{block_columns, read_merged};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::tier::Placing;
-use crate::engine::merge_tree::ttl::Sweep;
+use crate::engine::merge_tree::ttl::{self, Sweep};
 use crate::engine::merge_tree::write::Write;
-use crate::engine::merge_tree::{projection, ttl};
-use crate::error::{Result, bail};
+use crate::error::{Error, ErrorKind, Result, bail};
 use crate::storage::ObjectId;
 
 pub(crate) struct Merge {
@@ -59,6 +59,21 @@ impl Merge {
         self
     }
 
+    /// Fails with `error` unless a damaged source explains it.
+    async fn set_aside_broken(&self, error: Error) -> Result<()> {
+        let mut outcome = Err(error);
+        for part in &self.running.sources {
+            if let Some(fault) =
+                self.table.fault_in(part).await.filter(|fault| fault.kind() == ErrorKind::Corrupt)
+            {
+                tracing::error!(table = %self.table.location, %fault, "a damaged part is left out of merges");
+                self.table.merges.set_broken(part);
+                outcome = Ok(());
+            }
+        }
+        outcome
+    }
+
     pub async fn run(self) -> Result<()> {
         let (Running { sources, cancel, rows_written, .. }, table) = (&*self.running, &self.table);
         let (write, _snapshot) = self.running.begin(table, self.claims_first).await?;
@@ -89,7 +104,12 @@ impl Merge {
                 Some(vec![Change::Merge { sources: self.running.source_names(), result: result.clone() }])
             })
         };
-        write.finish(written.unwrap_or_else(|| Err(cancelled())), edit).await?;
+        match write.finish(written.unwrap_or_else(|| Err(cancelled())), edit).await {
+            Err(error) if error.kind() == ErrorKind::Corrupt && self.running.is_background => {
+                return self.set_aside_broken(error).await;
+            }
+            outcome => outcome?,
+        };
         let gone: HashSet<_> = sources
             .iter()
             .flat_map(|part| part.data.files())

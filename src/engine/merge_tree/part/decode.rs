@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{Field, Fields};
 use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
 use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::column::page::{PageIterator, PageReader};
-use parquet::errors::Result as ParquetResult;
+use parquet::errors::{ParquetError, Result as ParquetResult};
 use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData, RowGroupMetaData};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::schema::types::{SchemaDescriptor, TypePtr};
@@ -48,7 +48,8 @@ impl RowGroups for Pages {
     }
 
     fn column_chunks(&self, leaf: usize) -> ParquetResult<Box<dyn PageIterator>> {
-        let Leaf { pages, compressor } = &self.leaves[leaf];
+        let Leaf { pages, compressor } =
+            self.leaves.get(leaf).ok_or_else(|| ParquetError::General("a leaf has no pages".into()))?;
         let chunk = ColumnChunkMetaData::builder(self.metadata.file_metadata().schema_descr().column(leaf))
             .set_compression(compressor.compression())
             .set_total_compressed_size(pages.len() as i64)

@@ -97,6 +97,7 @@ impl<'a> PartFiles<'a> {
             uncompressed_bytes: 0,
             bounds: None,
             chunks: vec![],
+            footer: None,
         };
         Ok(Self {
             write,
@@ -125,6 +126,13 @@ impl<'a> PartFiles<'a> {
         partition: Partition,
         shared: Vec<SharedColumn>,
     ) -> Result<PartData> {
+        let per_file = self.columns.len() / self.files.len();
+        let closed = self
+            .files
+            .iter_mut()
+            .zip(self.columns.chunks_mut(per_file))
+            .map(|(file, columns)| file.close(columns));
+        let footers = closed.collect::<Result<Vec<_>>>()?;
         let (mut objects, mut shared_bytes) = (BTreeMap::new(), 0);
         for SharedColumn { object, column, field } in shared {
             objects.insert(column.id, object);
@@ -135,13 +143,14 @@ impl<'a> PartFiles<'a> {
         let schema = parquet_writer(&self.fields)?.into_inner()?.into();
         let meta = PartMeta {
             index,
-            marks: Marks::from(self.shapes.clone()),
+            marks: Marks::try_from(self.shapes.clone())?,
             columns: self.columns,
             schema,
             fields: Default::default(),
         };
         let sealed = envelope::seal(PartMeta::KIND, &meta)?;
-        let files = try_join_all(self.files.into_iter().map(File::finish));
+        let files =
+            try_join_all(self.files.into_iter().zip(footers).map(|(file, footer)| file.finish(footer)));
         let (sizes, ()) = futures::try_join!(files, self.write.put(meta_file(self.object), sealed.clone()))?;
         Ok(PartData {
             object: self.object,
@@ -222,10 +231,21 @@ impl File {
         Ok(bytes)
     }
 
-    /// Gives the file's size.
-    async fn finish(mut self) -> Result<u64> {
+    /// Records its footer in `columns`, and gives the bytes to send.
+    fn close(&mut self, columns: &mut [PartColumn]) -> Result<Bytes> {
         self.parquet.finish()?;
-        self.upload.put(std::mem::take(self.parquet.inner_mut()).into()).await?;
+        let bytes = Bytes::from(std::mem::take(self.parquet.inner_mut()));
+        let footer = (
+            (self.parquet.bytes_written() - bytes.len()) as u64,
+            (bytes.len() as u32, crc32fast::hash(&bytes)),
+        );
+        columns.iter_mut().for_each(|column| column.footer = Some(footer));
+        Ok(bytes)
+    }
+
+    /// Gives the file's size.
+    async fn finish(mut self, footer: Bytes) -> Result<u64> {
+        self.upload.put(footer).await?;
         self.upload.finish().await?;
         Ok(self.parquet.bytes_written() as u64)
     }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::{Error, Result, bail};
 use crate::schema::TableSettings;
 
 /// Small granules share a block until it has this many rows, or this many bytes.
@@ -66,15 +67,23 @@ pub(crate) struct Piece {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(from = "Vec<GroupShape>", into = "Vec<GroupShape>")]
+#[serde(try_from = "Vec<GroupShape>", into = "Vec<GroupShape>")]
 pub(crate) struct Marks {
     pub groups: Vec<Group>,
     pub granules: usize,
     rows: usize,
 }
 
-impl From<Vec<GroupShape>> for Marks {
-    fn from(shapes: Vec<GroupShape>) -> Self {
+impl TryFrom<Vec<GroupShape>> for Marks {
+    type Error = Error;
+
+    fn try_from(shapes: Vec<GroupShape>) -> Result<Self> {
+        let is_sound = |shape: &GroupShape| {
+            shape.rows > 0 && shape.block_rows > 0 && shape.block_rows.is_multiple_of(shape.granule_rows)
+        };
+        if shapes.is_empty() || !shapes.iter().all(is_sound) {
+            bail!(Corrupt, "the marks describe no rows");
+        }
         let (mut marks, mut blocks) = (Self { groups: vec![], granules: 0, rows: 0 }, 0);
         for shape in shapes {
             marks.groups.push(Group {
@@ -87,7 +96,7 @@ impl From<Vec<GroupShape>> for Marks {
             marks.granules += shape.granules();
             blocks += shape.blocks();
         }
-        marks
+        Ok(marks)
     }
 }
 
@@ -142,7 +151,7 @@ mod tests {
             granule_rows,
             block_rows,
         });
-        let marks = Marks::from(shapes.to_vec());
+        let marks = Marks::try_from(shapes.to_vec()).unwrap();
         let found: Vec<_> = marks.pieces(1..7).map(|piece| (piece.group, piece.block, piece.rows)).collect();
         assert_eq!(found, [(0, 0, 10..20), (0, 1, 20..40), (1, 0, 40..46), (1, 1, 46..47)]);
     }

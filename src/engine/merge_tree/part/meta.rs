@@ -36,6 +36,9 @@ pub(crate) struct PartColumn {
     pub bounds: Option<[i128; 2]>,
     /// For each row group, a chunk for each of the column's leaves.
     pub(super) chunks: Vec<Vec<Chunk>>,
+    /// Where the pages of its file end, and the size and CRC-32 of the rest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) footer: Option<(u64, Page)>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -60,6 +63,25 @@ pub(super) struct Chunk {
 impl PartMeta {
     pub(super) const KIND: &str = "part";
 
+    /// Whether it can be of a part of this size. Readers index by it without looking.
+    pub(super) fn fits(&self, rows: u64, granules: u64) -> bool {
+        let has_pages =
+            |column: &PartColumn| {
+                column.chunks.len() == self.marks.groups.len()
+                    && column.chunks.iter().zip(&self.marks.groups).all(|(leaves, group)| {
+                        leaves.iter().all(|leaf| leaf.pages.len() == group.shape.blocks())
+                    })
+            };
+        self.marks.granules as u64 == granules
+            && self.marks.rows(&(0..self.marks.granules)).end as u64 == rows
+            && self
+                .index
+                .iter()
+                .flat_map(|index| index.columns())
+                .all(|keys| keys.len() == self.marks.granules + 1)
+            && self.columns.iter().all(has_pages)
+    }
+
     pub fn column(&self, id: ColumnId) -> Option<&PartColumn> {
         self.columns.iter().find(|column| column.id == id)
     }
@@ -76,6 +98,10 @@ impl PartMeta {
 }
 
 impl PartColumn {
+    pub(super) fn locate_footer(&self) -> Option<(Range<u64>, u32)> {
+        self.footer.map(|(start, (bytes, checksum))| (start..start + u64::from(bytes), checksum))
+    }
+
     pub fn bytes_on_disk(&self) -> u64 {
         let pages =
             self.chunks.iter().flatten().flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages));

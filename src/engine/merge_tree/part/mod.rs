@@ -1,5 +1,6 @@
 //! Parts: immutable, sorted rows of one partition, stored as Parquet.
 
+mod check;
 mod decode;
 mod encode;
 mod files;
@@ -219,11 +220,19 @@ fn meta_file(object: ObjectId) -> String {
 impl Part {
     /// Read once, and then kept with the part.
     pub async fn meta(&self, data: &Location) -> Result<Arc<PartMeta>> {
-        self.data
-            .meta
-            .get_or_try_init(|| self.open(data, meta_file(self.data.object), PartMeta::KIND))
-            .await
-            .cloned()
+        self.data.meta.get_or_try_init(|| self.read_meta(data)).await.cloned()
+    }
+
+    async fn read_meta(&self, data: &Location) -> Result<Arc<PartMeta>> {
+        let meta: PartMeta = self.open(data, meta_file(self.data.object), PartMeta::KIND).await?;
+        if !meta.fits(self.data.rows, self.data.granules) {
+            return Err(self.failed(
+                data,
+                &meta_file(self.data.object),
+                error!(Corrupt, "it does not describe this part"),
+            ));
+        }
+        Ok(Arc::new(meta))
     }
 
     pub async fn deleted(&self, data: &Location) -> Result<Option<Arc<RowSet>>> {

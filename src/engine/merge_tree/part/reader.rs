@@ -112,7 +112,14 @@ impl PartReader {
         })?)
     }
 
-    pub(super) async fn fetch_file(
+    /// The `pages` of a file, end to end.
+    pub async fn read_verified(&self, file: &str, pages: &[(Range<u64>, u32)]) -> Result<Bytes> {
+        let (_, fetched) =
+            self.fetch_file(file.into(), pages.iter().map(|(range, _)| range.clone()).collect()).await?;
+        verified(pages, &fetched).map_err(|error| self.part.failed(&self.data, file, error))
+    }
+
+    async fn fetch_file(
         &self,
         file: String,
         mut pages: Vec<Range<u64>>,
@@ -181,7 +188,7 @@ impl PartReader {
 }
 
 /// A copy of the pages, so that what is decoded from them keeps no larger buffer alive.
-pub(super) fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
+fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
     let mut joined =
         BytesMut::with_capacity(pages.iter().map(|(page, _)| (page.end - page.start) as usize).sum());
     for (page, checksum) in pages {

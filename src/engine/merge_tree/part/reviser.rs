@@ -13,8 +13,8 @@ use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, SchemaDescriptor};
 use super::encode::{Encoder, parquet_schema};
 use super::files::{GroupColumn, Leaf, PartFiles, SharedColumn};
 use super::marks::GroupShape;
-use super::meta::Chunk;
-use super::reader::{PartReader, verified};
+use super::meta::{Chunk, PartColumn};
+use super::reader::PartReader;
 use super::{Mask, PartData};
 use crate::engine::merge_tree::write::Write;
 use crate::error::{Result, error};
@@ -93,7 +93,7 @@ impl<'a> Reviser<'a> {
             .filter_map(|(at, origin)| if let Origin::Kept(id) = origin { Some((at, *id)) } else { None })
             .collect();
         for (_, id) in &kept {
-            self.read_footer(self.old.part.data.file_of(*id)).await?;
+            self.read_footer(*id).await?;
         }
         let copies: Vec<_> = kept
             .iter()
@@ -123,15 +123,23 @@ impl<'a> Reviser<'a> {
     }
 
     /// Only a footer has what other Parquet readers need to know of a chunk.
-    async fn read_footer(&mut self, file: String) -> Result<()> {
-        let PartReader { part, data, .. } = self.old;
+    async fn read_footer(&mut self, id: ColumnId) -> Result<()> {
+        let PartReader { part, data, meta, .. } = self.old;
+        let file = part.data.file_of(id);
         if self.footers.contains_key(&file) {
             return Ok(());
         }
-        let tail =
-            async |length| data.get_tail(&file, length).await?.ok_or_else(|| part.missing(data, &file));
-        let length = tail(8).await?.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
-        let footer = ParquetMetaDataReader::new().parse_and_finish(&tail(u64::from(length) + 8).await?);
+        let bytes = match meta.column(id).and_then(PartColumn::locate_footer) {
+            Some(footer) => self.old.read_verified(&file, &[footer]).await?,
+            None => {
+                let tail = async |length| {
+                    data.get_tail(&file, length).await?.ok_or_else(|| part.missing(data, &file))
+                };
+                let length = tail(8).await?.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
+                tail(u64::from(length) + 8).await?
+            }
+        };
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes);
         let footer = footer
             .map_err(|cause| part.failed(data, &file, error!(Corrupt, "its footer is damaged: {cause}")))?;
         self.footers.insert(file, footer);
@@ -155,15 +163,13 @@ async fn copy(
     let (schema, mut leaves) =
         (SchemaDescriptor::new(parquet_schema(vec![Arc::clone(&encoder.parquet)])?), vec![]);
     for (chunk, leaf) in stored.chunks[group].iter().zip(schema.columns()) {
-        let pages = chunk.locate(&blocks);
-        let (_, fetched) =
-            old.fetch_file(file.clone(), pages.iter().map(|(range, _)| range.clone()).collect()).await?;
+        let pages = old.read_verified(&file, &chunk.locate(&blocks)).await?;
         let is_same = |old: &&ColumnChunkMetaData| {
             old.dictionary_page_offset().unwrap_or(old.data_page_offset()) == chunk.offset as i64
                 && layout(old.column_descr()) == layout(leaf)
         };
         let close = relocated(described.iter().find(is_same).ok_or_else(damaged)?, chunk, leaf, shape)?;
-        leaves.push(Leaf::Copied(verified(&pages, &fetched).map_err(failed)?, close));
+        leaves.push(Leaf::Copied(pages, close));
     }
     Ok(GroupColumn {
         leaves,

@@ -96,6 +96,15 @@ impl IndexFile {
         Ok(directory)
     }
 
+    /// Compares every block with its checksum.
+    pub async fn check(&self, reader: &PartReader) -> Result<()> {
+        for segment in self.directory(reader, &BlockCache::new(0)).await?.iter() {
+            let blocks: Vec<_> = segment.iter().filter(|(range, _)| !range.is_empty()).cloned().collect();
+            reader.read_verified(&self.name(), &blocks).await?;
+        }
+        Ok(())
+    }
+
     /// The segments of `groups`, each with the blocks that are `wanted` of so many. They are fetched together.
     pub(super) async fn read(
         &self,

@@ -120,12 +120,20 @@ impl Mounts {
         if !log.state().disks.contains_key(name) {
             let mount = Mount { id: self.environment.unique_id(), declared };
             let root = self.root(name, &mount)?;
+            let announce = vec![Change::Spare(mount.id, Some((name.clone(), mount.clone())))];
+            log.commit(Durability::Synced, |state| {
+                state.current_definition().map(|_| Some(announce.clone()))
+            })
+            .await?;
             let marked = root
                 .put(MARKER, envelope::seal("mount", &mount.id)?, PutMode::Overwrite, Durability::Synced)
                 .await;
             marked.map_err(|error| error.at(format_args!("disk '{name}'")))?;
             let add = |state: &Manifest| {
                 state.current_definition()?;
+                if !state.is_live(mount.id) {
+                    bail!(Aborted, "adding disk '{name}' stalled for too long");
+                }
                 Ok((!state.disks.contains_key(name))
                     .then(|| vec![Change::Mount(name.clone(), Some(mount.clone()))]))
             };
@@ -139,10 +147,24 @@ impl Mounts {
     /// Deletes all that a dropped table has on its other disks.
     pub async fn leave(&self, log: &TableLog) -> Result<()> {
         for (name, mount) in &log.state().disks {
-            let root = self.found(name, mount).await?;
-            data_of(&root).clear().await?;
+            data_of(&self.found(name, mount).await?).clear().await?;
             log.commit(Durability::Synced, |_| Ok(Some(vec![Change::Mount(name.clone(), None)]))).await?;
+        }
+        // They stay on record, since a stalled writer may yet put something there.
+        for (name, mount) in log.state().spare_folders.values() {
+            self.root(name, mount)?.clear().await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the folders that crashed processes were making.
+    pub async fn collect(&self, log: &TableLog) -> Result<()> {
+        let state = log.state();
+        for (name, mount) in state.spare_folders.values().filter(|(_, mount)| !state.is_live(mount.id)) {
+            // The disk may be another machine's.
+            let Ok(root) = self.root(name, mount) else { continue };
             root.clear().await?;
+            log.commit(Durability::Synced, |_| Ok(Some(vec![Change::Spare(mount.id, None)]))).await?;
         }
         Ok(())
     }

@@ -33,6 +33,8 @@ struct Reduced {
     filter: Option<Expr>,
 }
 
+type States = Vec<Box<dyn Accumulator>>;
+
 /// Takes expired rows in order.
 struct Roller {
     schema: Arc<TableSchema>,
@@ -41,7 +43,7 @@ struct Roller {
     /// For each assignment, over a group's first row and the results, which are called `#0` and so on.
     values: Vec<Expr>,
     /// The key and the states of the group that may get more rows.
-    open: Option<(Vec<u8>, Vec<Box<dyn Accumulator>>)>,
+    open: Option<(Vec<u8>, States)>,
     firsts: Vec<RecordBatch>,
     results: Vec<Vec<ScalarValue>>,
     groups: usize,

@@ -1,0 +1,10 @@
+SELECT k FROM t WHERE n = 93 SETTINGS force_data_skipping_indices = 'by_range', optimize_use_projections = 0;
+SELECT count() FROM t WHERE k % 7 = 6 SETTINGS force_data_skipping_indices = 'by_set', optimize_use_projections = 0;
+SELECT k FROM t WHERE has(tags, '11') SETTINGS force_data_skipping_indices = 'by_tag';
+SELECT k FROM t WHERE hasToken(s, 'w12') AND s LIKE '%w12 %' SETTINGS force_data_skipping_indices = 'by_token, by_gram, by_word';
+SELECT k FROM t WHERE n = 85 SETTINGS force_optimize_projection_name = 'sorted', use_skip_indexes = 0;
+SELECT day, sum(n) FROM t GROUP BY day ORDER BY day SETTINGS force_optimize_projection_name = 'totals';
+SELECT k, tags FROM t WHERE s = 'row w17 x' SETTINGS use_skip_indexes = 0, max_rows_to_read = 8;
+CHECK TABLE t SETTINGS check_query_single_value_result = 1;
+OPTIMIZE TABLE t FINAL;
+SELECT count(), max(note) FROM t WHERE n > 0;
