@@ -128,6 +128,11 @@ struct Shape {
 }
 
 impl Shape {
+    fn of(node: &impl Visit, checks_depth: bool) -> Result<Self> {
+        let mut shape = Self { checks_depth, ..Self::default() };
+        node.visit(&mut shape).break_value().map_or(Ok(shape), Err)
+    }
+
     fn descend(&mut self) -> ControlFlow<Error> {
         (self.terms, self.depth) = (self.terms + 1, self.depth + 1);
         self.deepest = self.deepest.max(self.depth);
@@ -178,14 +183,12 @@ impl Visitor for Shape {
 
 /// For a tree without operators. Gives the number of its queries.
 pub(crate) fn check_shape(node: &impl Visit) -> Result<usize> {
-    let mut shape = Shape { checks_depth: true, ..Shape::default() };
-    node.visit(&mut shape).break_value().map_or(Ok(shape.selects), Err)
+    Shape::of(node, true).map(|shape| shape.selects)
 }
 
 /// The stack that planning `query` may take. Each of its queries can come to lie inside another, by `UNION` or `WITH`.
 pub(crate) fn planning_stack(query: &Query) -> Result<usize> {
-    let mut shape = Shape { checks_depth: true, ..Shape::default() };
-    query.visit(&mut shape).break_value().map_or(Ok(()), Err)?;
+    let shape = Shape::of(query, true)?;
     Ok((shape.selects + shape.deepest).min(2 * MAX_DEPTH) * 8 * LEVEL_BYTES)
 }
 
@@ -195,9 +198,7 @@ pub(crate) struct Copies(Cell<usize>);
 
 impl Copies {
     pub fn of<T: Visit + Clone>(&self, node: &T) -> Result<T> {
-        let mut shape = Shape::default();
-        node.visit(&mut shape).break_value().map_or(Ok(()), Err)?;
-        self.0.set(self.0.get() + shape.terms);
+        self.0.set(self.0.get() + Shape::of(node, false)?.terms);
         if self.0.get() > MAX_GROWTH { Err(grown_too_large()) } else { Ok(node.clone()) }
     }
 }

@@ -13,7 +13,6 @@ use super::{Execution, excusing};
 use crate::catalog::{Catalog, Change, Database, MAX_VIEW_DEPTH, PlansViews, TableName};
 use crate::engine::merge_tree::admitted;
 use crate::engine::{AnyTable, Modifiers, Null, Transformation};
-use crate::environment::polled_with_stack;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{Column, Columns, Definition, EngineKind, Merging, ViewQuery};
@@ -64,7 +63,7 @@ impl Execution<'_> {
     }
 
     fn plan_view<'a>(&'a self, view: &'a ViewQuery) -> BoxFuture<'a, Result<LogicalPlan>> {
-        polled_with_stack(async move {
+        async move {
             let catalog = self.database.state().await?;
             self.inside(view)?
                 .plan(*Cursor::parse(&view.sql, |cursor| {
@@ -72,7 +71,7 @@ impl Execution<'_> {
                     cursor.query()
                 })?)
                 .await
-        })
+        }
         .boxed()
     }
 

@@ -61,11 +61,11 @@ impl Execution<'_> {
 
     async fn plan_checked(&self, mut query: Query) -> Result<LogicalPlan> {
         ctes::inline(&mut query)?;
-        let selects = check_shape(&query)?;
-        if self.view_depth > 0
-            && self.selects_in_views.fetch_add(selects, Ordering::Relaxed) + selects > MAX_SELECTS
-        {
-            return Err(too_many_selects());
+        if self.view_depth > 0 {
+            let selects = check_shape(&query)?;
+            if self.selects_in_views.fetch_add(selects, Ordering::Relaxed) + selects > MAX_SELECTS {
+                return Err(too_many_selects());
+            }
         }
         let tables = self.resolve_tables(&mut query).await?;
         select::rewrite(&mut query, &tables)?;
