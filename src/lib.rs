@@ -1,6 +1,8 @@
 #![doc = include_str!("../README.md")]
 
 mod catalog;
+#[cfg(feature = "distributed")]
+mod distributed;
 mod engine;
 mod environment;
 mod error;
@@ -15,8 +17,14 @@ mod types;
 
 pub use catalog::{Database, DatabaseBuilder};
 pub use datafusion;
+use std::sync::Arc;
+
 use datafusion::execution::FunctionRegistry;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
+#[cfg(feature = "distributed")]
+pub use distributed::{Cluster, PlanCodec, Worker};
 pub use engine::buffer::{Buffer, BufferBuilder};
 pub use engine::memory::{Memory, MemoryBuilder};
 pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartCheck, PartInfo};
@@ -31,7 +39,7 @@ pub use storage::{Disk, LocalStore, StoragePolicy, Volume};
 
 /// Adds to a DataFusion session what a table cannot bring by itself.
 ///
-/// That is `DELETE` and `UPDATE`, the use of aggregate projections and vector indexes,
+/// That is `DELETE` and `UPDATE`, the use of aggregate projections and vector indexes, faster grouping and top-k,
 /// `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
 /// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
 /// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
@@ -61,6 +69,12 @@ pub fn install(context: &SessionContext) -> Result<()> {
     let settings = Settings::of(state.config());
     state.config_mut().options_mut().extensions.insert(settings);
     state.config_mut().options_mut().optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    if state.physical_optimizers().iter().all(|known| known.name() != engine::Accelerate.name()) {
+        *state = SessionStateBuilder::new_from_existing(state.clone())
+            .with_session_id(state.session_id().into())
+            .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
+            .build();
+    }
     let mut missing = engine::optimizer_rules();
     missing.retain(|rule| state.optimizers().iter().all(|known| known.name() != rule.name()));
     drop(state);

@@ -303,6 +303,13 @@ impl Catalog {
         }
     }
 
+    pub fn exchange(&self, [a, b]: &[TableName; 2]) -> Result<Vec<Change>> {
+        let put = |name: &TableName, other| {
+            Ok(Change::Put(name.clone(), Entry { id: self.attached(other)?, is_detached: false }))
+        };
+        [put(a, b), put(b, a)].into_iter().collect()
+    }
+
     /// Each rename sees those before it.
     pub fn rename(&self, renames: &[(TableName, TableName)]) -> Result<Vec<Change>> {
         let (mut catalog, mut changes) = (self.clone(), vec![]);

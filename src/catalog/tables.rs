@@ -157,11 +157,23 @@ impl Database {
             (engine, _) => {
                 let parts = match old.and_then(AnyTable::parts) {
                     Some(old) => old.successor()?,
-                    None => MergeTree::of(Arc::new(home.table(environment)?))?,
+                    None => MergeTree::of(Arc::new(home.table(environment)?.identified(id)?))?,
                 };
                 if engine.is_log() { AnyTable::Log(Log::of(parts)) } else { AnyTable::MergeTree(parts) }
             }
         })
+    }
+
+    /// The parts of the table `id`, which another process may have only just made.
+    #[cfg(feature = "distributed")]
+    pub(crate) async fn parts_by_id(&self, id: UniqueId) -> Result<Arc<crate::engine::merge_tree::Table>> {
+        let missing = || error!(NotFound, "this worker's database has no table with the id {id}");
+        if !self.state().await?.attached_ids().contains(&id)
+            && !self.latest_state().await?.attached_ids().contains(&id)
+        {
+            return Err(missing());
+        }
+        Ok(Arc::clone(&self.table_by_id(id, None).await?.parts().ok_or_else(missing)?.table))
     }
 
     async fn table_later(self, name: Arc<TableName>) -> Result<AnyTable> {

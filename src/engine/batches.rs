@@ -1,27 +1,34 @@
 //! Scans of rows that are in memory.
 
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::Session;
-use datafusion::common::DFSchema;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DFSchema, Statistics};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::filter::FilterExecBuilder;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
+};
 use futures::stream;
 
 use super::filter::{Step, passing};
+use super::merge_tree::scan::spread;
 use crate::error::Result;
 use crate::functions::evaluator;
 use crate::schema::{Definition, Settings};
 use crate::storage::Millis;
+use crate::types::sliced;
 
 /// Some rows, whose columns may be dear to get.
 pub(super) trait Chunk: Debug + Send + Sync + 'static {
@@ -86,64 +93,96 @@ pub(super) fn scan(
     columns: &[&str],
     filters: Vec<Expr>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    const PARTITION_ROWS: usize = 32 << 10;
     let (schema, rows) =
         (schema_of(definition, &needed(columns, &filters))?, chunks.iter().map(|chunk| chunk.rows()).sum());
     Settings::of(state.config()).check_rows_to_read(rows)?;
-    let count = (rows / PARTITION_ROWS).clamp(1, state.config().target_partitions().max(1));
-    let (output, steps) =
-        (schema_of(definition, columns)?, Arc::from(Step::plan(&filters, schema.fields())?));
-    let partition = |number| {
-        let chunks = chunks.iter().skip(number).step_by(count).cloned().collect();
-        Arc::new(Partition {
-            read: Arc::clone(&schema),
-            output: Arc::clone(&output),
-            steps: Arc::clone(&steps),
-            chunks,
-        }) as _
-    };
-    let exec = StreamingTableExec::try_new(
-        Arc::clone(&output),
-        (0..count).map(partition).collect(),
-        None,
-        [],
-        false,
-        None,
-    )?;
-    Ok(Arc::new(exec))
+    let properties = PlanProperties::new(
+        EquivalenceProperties::new(schema_of(definition, columns)?),
+        Partitioning::UnknownPartitioning(spread::partitions(rows, state.config())),
+        EmissionType::Incremental,
+        Boundedness::Bounded,
+    );
+    let steps = Step::plan(&filters, schema.fields())?.into();
+    Ok(Arc::new(MemoryScanExec { rows, read: schema, steps, chunks, properties: Arc::new(properties) }))
 }
 
 #[derive(Debug)]
-struct Partition {
+pub(crate) struct MemoryScanExec {
+    /// Before any are filtered out.
+    pub rows: usize,
     /// The output's columns, and then those that only the steps need.
     read: SchemaRef,
-    output: SchemaRef,
     steps: Arc<[Step]>,
     chunks: Vec<Arc<dyn Chunk>>,
+    properties: Arc<PlanProperties>,
 }
 
-impl PartitionStream for Partition {
-    fn schema(&self) -> &SchemaRef {
-        &self.output
+impl DisplayAs for MemoryScanExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        let columns: Vec<_> = self.read.fields().iter().map(|field| field.name().as_str()).collect();
+        write!(f, "MemoryScanExec: rows={}, columns=[{}]", self.rows, columns.join(", "))
+    }
+}
+
+impl ExecutionPlan for MemoryScanExec {
+    fn name(&self) -> &str {
+        "MemoryScanExec"
     }
 
-    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> DataFusionResult<Arc<Statistics>> {
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(self.rows))))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
         // Slices this small stay in the processor's cache from one operator to the next.
         let (schema, size) = (Arc::clone(&self.read), context.session_config().batch_size().min(16 << 10));
-        let batches = self.chunks.clone().into_iter().flat_map(move |chunk| match chunk.read(&schema) {
-            Ok(rows) => (0..rows.num_rows())
-                .step_by(size)
-                .map(|at| Ok(rows.slice(at, size.min(rows.num_rows() - at))))
-                .collect(),
-            Err(error) => vec![Err(error.into())],
-        });
-        let (steps, output) = (Arc::clone(&self.steps), Arc::clone(&self.output));
+        let batches = self
+            .chunks
+            .clone()
+            .into_iter()
+            .skip(partition)
+            .step_by(self.properties.partitioning.partition_count())
+            .flat_map(move |chunk| match chunk.read(&schema) {
+                Ok(rows) => sliced(rows, size).map(Ok).collect(),
+                Err(error) => vec![Err(error.into())],
+            });
+        let (steps, output) = (Arc::clone(&self.steps), self.schema());
         let batches =
             batches.map(
                 move |rows: DataFusionResult<RecordBatch>| {
                     if steps.is_empty() { rows } else { Ok(passing(&rows?, &steps, &output)?) }
                 },
             );
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.output), stream::iter(batches)))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::iter(batches))))
     }
 }

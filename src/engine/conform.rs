@@ -44,7 +44,7 @@ pub(super) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool)
 
 /// Unlike a projection, it gives exactly the fields of its schema, as a union needs.
 #[derive(Debug)]
-pub(super) struct ConformExec {
+pub(crate) struct ConformExec {
     input: Arc<dyn ExecutionPlan>,
     properties: Arc<PlanProperties>,
 }

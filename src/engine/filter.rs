@@ -13,6 +13,7 @@ use datafusion::logical_expr::{ColumnarValue, Expr, Operator};
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::comparison::Comparison;
+use super::substring::{Searched, Substring};
 use crate::error::Result;
 use crate::functions::evaluator;
 use crate::types::batch_of;
@@ -26,10 +27,12 @@ pub(super) struct Step {
     pub schema: SchemaRef,
     /// Whether it costs less to test every row than to pick out those that are left.
     pub is_cheap: bool,
-    comparison: Option<Comparison>,
+    pub comparison: Option<Comparison>,
+    substring: Option<Substring>,
     /// Which of the scan's filters it is.
     pub filter: Option<usize>,
-    is_plain: bool,
+    /// Whether it cannot fail.
+    pub is_plain: bool,
     is_equality: bool,
 }
 
@@ -57,6 +60,7 @@ impl Step {
             schema,
             is_cheap: false,
             comparison: None,
+            substring: None,
             filter: None,
             is_plain: false,
             is_equality: false,
@@ -75,6 +79,7 @@ impl Step {
             let columns = Vec::from_iter(columns);
             let schema =
                 Arc::new(Schema::new(columns.iter().map(|at| Arc::clone(&fields[*at])).collect::<Vec<_>>()));
+            let comparison = Comparison::of(filter);
             let is_cheap =
                 is_plain(filter) && schema.fields().iter().all(|field| field.data_type().is_primitive());
             let is_equality = matches!(filter, Expr::BinaryExpr(binary) if binary.op == Operator::Eq);
@@ -85,7 +90,8 @@ impl Step {
                 columns,
                 schema,
                 is_cheap,
-                comparison: Comparison::of(filter),
+                comparison,
+                substring: Substring::of(filter),
                 filter: Some(position),
                 is_plain: is_plain(filter),
                 is_equality,
@@ -108,14 +114,30 @@ impl Step {
         steps.sort_by_key(rank);
     }
 
-    /// Those of `kept` that pass. `None` is every row.
-    pub fn narrow(&self, rows: &RecordBatch, kept: Option<&BooleanBuffer>) -> Result<BooleanBuffer> {
+    /// The test of every row, if there is a fast way.
+    fn test(
+        &self,
+        rows: &RecordBatch,
+        kept: Option<&BooleanBuffer>,
+        searched: &mut Searched,
+    ) -> Option<BooleanArray> {
+        if let Some(comparison) = &self.comparison {
+            return comparison.test(rows.column(0));
+        }
+        let (substring, wanted) =
+            (self.substring.as_ref()?, kept.map_or(rows.num_rows(), BooleanBuffer::count_set_bits));
+        substring.test(rows.column(0).as_string_view_opt()?, wanted, searched)
+    }
+
+    /// Those of `kept` that pass. `None` is every row. `searched` serves the calls of one step.
+    pub fn narrow(
+        &self,
+        rows: &RecordBatch,
+        kept: Option<&BooleanBuffer>,
+        searched: &mut Searched,
+    ) -> Result<BooleanBuffer> {
         let result = match kept {
-            _ if let Some(passed) =
-                self.comparison.and_then(|comparison| comparison.test(rows.column(0))) =>
-            {
-                ColumnarValue::Array(Arc::new(passed))
-            }
+            _ if let Some(passed) = self.test(rows, kept, searched) => ColumnarValue::Array(Arc::new(passed)),
             Some(kept) if !self.is_cheap => {
                 self.expr.evaluate_selection(rows, &BooleanArray::from(kept.clone()))?
             }
@@ -143,7 +165,11 @@ pub(super) fn passing(rows: &RecordBatch, steps: &[Step], columns: &SchemaRef) -
     let mut kept = None;
     for step in steps {
         let inputs = step.columns.iter().map(|at| Arc::clone(rows.column(*at))).collect();
-        kept = Some(step.narrow(&batch_of(&step.schema, inputs, rows.num_rows())?, kept.as_ref())?);
+        kept = Some(step.narrow(
+            &batch_of(&step.schema, inputs, rows.num_rows())?,
+            kept.as_ref(),
+            &mut Searched::default(),
+        )?);
     }
     selected(
         batch_of(columns, rows.columns()[..columns.fields().len()].to_vec(), rows.num_rows())?,

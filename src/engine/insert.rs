@@ -85,7 +85,14 @@ impl Insert {
         plain: SchemaRef,
         now: Millis,
     ) -> BoxStream<'static, crate::Result<RecordBatch>> {
-        let batches = self.blocks.map(move |block| definition.columns.complete(&block?, &plain, now));
+        let batches = self.blocks.map(move |block| {
+            let rows = definition.columns.complete(&block?, &plain, now)?;
+            definition
+                .constraints
+                .iter()
+                .try_for_each(|constraint| constraint.check(&rows, &definition.columns, now))?;
+            Ok(rows)
+        });
         batches.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).boxed()
     }
 

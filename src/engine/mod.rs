@@ -1,14 +1,16 @@
 //! The table engines. They know nothing of SQL statements.
 
+mod accelerate;
 mod any;
 mod batches;
 pub(crate) mod buffer;
 mod comparison;
-mod conform;
+pub(crate) mod conform;
 mod dml;
 mod draft;
 mod filter;
 mod followers;
+mod group;
 mod identity;
 mod insert;
 mod log;
@@ -19,12 +21,16 @@ mod null;
 mod provider;
 mod sample;
 mod sink;
+mod substring;
 mod view;
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
+pub(crate) use accelerate::Accelerate;
 pub(crate) use any::AnyTable;
+#[cfg(feature = "distributed")]
+pub(crate) use batches::MemoryScanExec;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::Session;

@@ -129,7 +129,16 @@ fn decimal(name: &'static str, a: &Operand, b: &Operand) -> Result<Operand> {
     let (lift_a, lift_b, lift_dividend) =
         (lift(scale - x), lift(scale.saturating_sub(y)), lift(scale + y - x));
     let kind = result.clone();
+    let short_lifts = i64::try_from(lift_a).ok().zip(i64::try_from(lift_b).ok());
     let run = move |args: &[ArrayRef]| match name {
+        "plus" | "minus"
+            if let Some((x, y)) = short_lifts
+                && let y = if name == "plus" { y } else { -y }
+                && let Some(sums) = short_decimals(args, &kind, |a, b| product(a, x) + product(b, y)) =>
+        {
+            Ok(sums)
+        }
+        "multiply" if let Some(products) = short_decimals(args, &kind, product) => Ok(products),
         "plus" => decimals(args, &kind, |a, b| times(a, lift_a)?.checked_add(times(b, lift_b)?)),
         "minus" => decimals(args, &kind, |a, b| times(a, lift_a)?.checked_sub(times(b, lift_b)?)),
         "multiply" => decimals(args, &kind, times),
@@ -142,10 +151,32 @@ fn decimal(name: &'static str, a: &Operand, b: &Operand) -> Result<Operand> {
     Kernel::new(name, result, run).call([&as_decimal(a)?, &as_decimal(b)?])
 }
 
+fn product(a: i64, b: i64) -> i128 {
+    i128::from(a) * i128::from(b)
+}
+
+/// Without a check of each row. `None` unless the largest arguments prove that none is needed.
+fn short_decimals(args: &[ArrayRef], result: &Kind, combine: impl Fn(i64, i64) -> i128) -> Option<ArrayRef> {
+    let [a, b] = [&args[0], &args[1]].map(AsArray::as_primitive::<Decimal128Type>);
+    let bound = |values: &[i128]| {
+        i64::try_from(values.iter().fold(0, |bits, value| bits | (value ^ (value >> 127))))
+            .ok()?
+            .checked_add(1)
+    };
+    let (x, y, range) = (bound(a.values())?, bound(b.values())?, result.range()?);
+    (range.contains(&combine(x, y)) && range.contains(&combine(x, -y))).then(|| {
+        let values = a.values().iter().zip(b.values()).map(|(a, b)| combine(*a as i64, *b as i64));
+        let nulls = NullBuffer::union(a.nulls(), b.nulls());
+        Arc::new(
+            Decimal128Array::new(values.collect::<Vec<_>>().into(), nulls).with_data_type(result.data_type()),
+        ) as _
+    })
+}
+
 fn times(a: i128, b: i128) -> Option<i128> {
     // Two 64-bit factors cannot overflow, and need no check.
     match (i64::try_from(a), i64::try_from(b)) {
-        (Ok(a), Ok(b)) => Some(i128::from(a) * i128::from(b)),
+        (Ok(a), Ok(b)) => Some(product(a, b)),
         _ => a.checked_mul(b),
     }
 }

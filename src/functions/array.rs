@@ -1,26 +1,44 @@
 //! Functions of all the elements of an array.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::array::{
     Array, AsArray, BooleanArray, Float64Array, StringViewArray, UInt32Array, make_comparator,
 };
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
+use datafusion::arrow::compute::interleave;
 use datafusion::arrow::compute::{SortOptions, take};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
+use datafusion::arrow::row::Rows;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::ScalarValue;
 
 use super::Nature::Strict;
+use super::apply;
 use super::{Call, Family, Kernel, Operand};
+use crate::error::error;
 use crate::error::{Result, bail};
 use crate::storage::Millis;
 use crate::types::{ColumnType, Kind, cast, common_type, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("arraySort arrayDistinct", Strict, rearrange),
-    ("arraySum", Strict, sum),
+    ("arrayDistinct arrayReverse arraySlice", Strict, rearrange),
+    ("arrayUniq", Strict, unique),
+    ("arrayEnumerate", Strict, |call| {
+        let length = apply("toUInt32", [&apply("length", [&call.args::<1>()?[0]])?])?;
+        apply(
+            "range",
+            [
+                &Operand::stored(1, Kind::UINT8)?,
+                &apply("toUInt32", [&apply("plus", [&length, &Operand::stored(1, Kind::UINT8)?])?])?,
+            ],
+        )
+    }),
+    ("arrayZip", Strict, zip),
+    ("arrayConcat", Strict, concatenate),
     ("hasAny hasAll", Strict, overlap),
     ("L2Distance distanceL2=L2Distance cosineDistance", Strict, distance),
     ("arrayStringConcat", Strict, join),
@@ -30,71 +48,140 @@ pub(super) fn rows(offsets: &OffsetBuffer<i32>) -> impl Iterator<Item = Range<us
     offsets.windows(2).map(|bounds| bounds[0] as usize..bounds[1] as usize)
 }
 
+/// Of each array, the items that `pick` gives for its row and its positions among all the items.
+pub(super) fn picked(
+    arrays: &ArrayRef,
+    result: &Kind,
+    pick: impl Fn(usize, Range<usize>) -> Result<Vec<usize>>,
+) -> Result<ArrayRef> {
+    let (items, offsets) = disassemble(arrays);
+    let kept = rows(&offsets).enumerate().map(|(row, items)| pick(row, items)).collect::<Result<Vec<_>>>()?;
+    let items = take(
+        &items[0],
+        &UInt32Array::from_iter_values(kept.iter().flatten().map(|item| *item as u32)),
+        None,
+    )?;
+    result.assemble(
+        vec![items],
+        OffsetBuffer::from_lengths(kept.iter().map(Vec::len)),
+        arrays.len(),
+        arrays.nulls().cloned(),
+    )
+}
+
+/// The items of each of `arrays`, and the offsets and NULLs that they share.
+pub(super) fn in_step(arrays: &[ArrayRef]) -> Result<(Vec<ArrayRef>, OffsetBuffer<i32>, Option<NullBuffer>)> {
+    let (items, mut offsets): (Vec<_>, Vec<_>) = arrays.iter().map(|array| disassemble(array)).unzip();
+    if offsets.iter().any(|other| *other != offsets[0]) {
+        return Err(error!(Invalid, "arrays that are read together must be equally long")
+            .named("SIZES_OF_ARRAYS_DONT_MATCH"));
+    }
+    let nulls = arrays
+        .iter()
+        .fold(None, |nulls: Option<NullBuffer>, array| NullBuffer::union(nulls.as_ref(), array.nulls()));
+    Ok((items.concat(), offsets.remove(0), nulls))
+}
+
+/// The first of each set of equal items, in their order.
+fn firsts(keys: &Rows, items: Range<usize>) -> Vec<usize> {
+    let mut seen = HashSet::new();
+    items.filter(|item| seen.insert(keys.row(*item))).collect()
+}
+
+fn keys_of(items: &[ArrayRef]) -> Result<Rows> {
+    Ok(RowConverter::new(vec![SortField::new(items[0].data_type().clone())])?.convert_columns(items)?)
+}
+
 fn rearrange(call: &Call) -> Result<Operand> {
-    let [array] = call.args()?;
+    let (name, (array, bounds)) = (call.name, call.args.split_first().ok_or_else(|| call.misuse())?);
     let Kind::Array(of) = &array.of.kind else { return Err(call.misuse()) };
-    let is_sort = call.name == "arraySort";
-    let result = Kind::array(of.kind.clone().nullable_if(of.nullable && is_sort));
-    let kernel = Kernel::new(call.name, result.clone(), move |args| {
-        let (children, offsets) = disassemble(&args[0]);
-        let order =
-            SortField::new_with_options(children[0].data_type().clone(), SortOptions::new(false, false));
-        let keys = RowConverter::new(vec![order])?.convert_columns(&children)?;
-        let (nulls, mut kept, mut lengths) = (children[0].logical_nulls(), vec![], vec![]);
-        for row in rows(&offsets) {
-            let mut items: Vec<usize> = row.collect();
-            items.sort_by_key(|item| keys.row(*item));
-            if !is_sort {
-                items.dedup_by_key(|item| keys.row(*item));
-                items.retain(|item| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*item)));
-                items.sort_unstable();
-            }
-            lengths.push(items.len());
-            kept.extend(items.into_iter().map(|item| item as u32));
+    call.require(if name == "arraySlice" { matches!(bounds.len(), 1 | 2) } else { bounds.is_empty() })?;
+    call.require(bounds.iter().all(|bound| matches!(bound.of.kind, Kind::Int(_))))?;
+    let result = Kind::array(of.kind.clone().nullable_if(of.nullable && name != "arrayDistinct"));
+    let kernel = Kernel::new(name, result.clone(), move |args| match name {
+        "arrayReverse" => picked(&args[0], &result, |_, items| Ok(items.rev().collect())),
+        "arraySlice" => {
+            let bounds = args[1..].iter().map(|bound| integers::read(bound)).collect::<Result<Vec<_>>>()?;
+            picked(&args[0], &result, |row, items| {
+                let wanted =
+                    super::text::span(items.len(), bounds[0][row], bounds.get(1).map(|lengths| lengths[row]));
+                Ok(wanted.map(|at| items.start + at).collect())
+            })
         }
-        let items = take(&children[0], &UInt32Array::from(kept), None)?;
-        result.assemble(
-            vec![items],
-            OffsetBuffer::from_lengths(lengths),
-            args[0].len(),
+        _ => {
+            let items = disassemble(&args[0]).0;
+            let (keys, nulls) = (keys_of(&items)?, items[0].logical_nulls());
+            let is_valid = |item: &usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*item));
+            picked(&args[0], &result, |_, items| {
+                Ok(firsts(&keys, items).into_iter().filter(is_valid).collect())
+            })
+        }
+    });
+    kernel.call(&call.args)
+}
+
+fn unique(call: &Call) -> Result<Operand> {
+    let [array] = call.args()?;
+    call.require(matches!(array.of.kind, Kind::Array(_)))?;
+    let kernel = Kernel::new(call.name, Kind::UINT32, |args| {
+        let (items, offsets) = disassemble(&args[0]);
+        let keys = keys_of(&items)?;
+        Ok(Arc::new(UInt32Array::new(
+            rows(&offsets).map(|items| firsts(&keys, items).len() as u32).collect(),
             args[0].nulls().cloned(),
-        )
+        )))
     });
     kernel.call([array])
 }
 
-fn sum(call: &Call) -> Result<Operand> {
-    let [array] = call.args()?;
-    let result = match &array.of.kind {
-        Kind::Array(of) if !of.nullable && of.kind.is_float() => Kind::Float64,
-        Kind::Array(of)
-            if !of.nullable
-                && let Some(int) = of.kind.as_int() =>
-        {
-            if int.signed {
-                Kind::INT64
-            } else {
-                Kind::UINT64
-            }
-        }
-        _ => return Err(call.misuse()),
-    };
-    let widened = array.to(&Kind::array(result.clone().into()))?;
-    let kernel = Kernel::new(call.name, result, |args| {
-        let ((children, offsets), nulls) = (disassemble(&args[0]), args[0].nulls().cloned());
-        if let Some(floats) = children[0].as_primitive_opt::<Float64Type>() {
-            let sums =
-                rows(&offsets).map(|row| floats.values()[row].iter().fold(0.0, |sum, item| sum + item));
-            return Ok(Arc::new(Float64Array::new(sums.collect(), nulls)));
-        }
-        let items = integers::read(&children[0])?;
-        integers::make(
-            children[0].data_type(),
-            &rows(&offsets).map(|row| items[row].iter().sum()).collect::<Vec<_>>(),
+fn require_arrays(call: &Call) -> Result<()> {
+    call.require(
+        !call.args.is_empty() && call.args.iter().all(|array| matches!(array.of.kind, Kind::Array(_))),
+    )
+}
+
+fn zip(call: &Call) -> Result<Operand> {
+    require_arrays(call)?;
+    let tuple = Kind::tuple(call.args.iter().map(|array| array.of.children()[0].clone()));
+    let result = Kind::array(tuple.clone().into());
+    let kernel = Kernel::new(call.name, result.clone(), move |args| {
+        let (items, offsets, nulls) = in_step(args)?;
+        let count = items[0].len();
+        result.assemble(
+            vec![tuple.assemble(items, OffsetBuffer::new_empty(), count, None)?],
+            offsets,
+            args[0].len(),
             nulls,
         )
     });
-    kernel.call([&widened])
+    kernel.call(&call.args)
+}
+
+fn concatenate(call: &Call) -> Result<Operand> {
+    require_arrays(call)?;
+    let result = common_type(call.args.iter().map(|array| &array.of))?.kind;
+    let args = call.args.iter().map(|array| array.to(&result)).collect::<Result<Vec<_>>>()?;
+    let kernel = Kernel::new(call.name, result.clone(), move |args| {
+        let (items, offsets): (Vec<_>, Vec<_>) = args.iter().map(|array| disassemble(array)).unzip();
+        let of_row = |row: usize| {
+            offsets
+                .iter()
+                .enumerate()
+                .flat_map(move |(arg, ends)| (ends[row]..ends[row + 1]).map(move |item| (arg, item as usize)))
+        };
+        let (count, sources) = (args[0].len(), Vec::from_iter(items.iter().map(|items| items[0].as_ref())));
+        let items = interleave(&sources, &Vec::from_iter((0..count).flat_map(of_row)))?;
+        let nulls = args
+            .iter()
+            .fold(None, |nulls: Option<NullBuffer>, array| NullBuffer::union(nulls.as_ref(), array.nulls()));
+        result.assemble(
+            vec![items],
+            OffsetBuffer::from_lengths((0..count).map(|row| of_row(row).count())),
+            count,
+            nulls,
+        )
+    });
+    kernel.call(&args)
 }
 
 fn join(call: &Call) -> Result<Operand> {

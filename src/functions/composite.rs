@@ -69,7 +69,7 @@ fn tuple(call: &Call) -> Result<Operand> {
 }
 
 /// The elements of a tuple. Those of `(a, b)` are `a` and `b` themselves, which the pruner can use.
-pub(super) fn elements(tuple: &Operand) -> Result<Vec<Operand>> {
+pub(crate) fn elements(tuple: &Operand) -> Result<Vec<Operand>> {
     let types = tuple.of.children().into_iter().map(|of| of.or_null(tuple.of.nullable));
     match (Kernel::of(&tuple.expr), tuple.value()) {
         (Some((kernel, args)), _) if kernel.name() == "tuple" => {
@@ -217,18 +217,29 @@ fn repeated(call: &Call) -> Result<Operand> {
 
 fn range(call: &Call) -> Result<Operand> {
     let of = shared_type(&call.args.iter().collect::<Vec<_>>())?;
-    call.require(matches!(call.args.len(), 1 | 2) && matches!(of.kind, Kind::Int(_)) && !of.nullable)?;
+    call.require(matches!(call.args.len(), 1..=3) && matches!(of.kind, Kind::Int(_)) && !of.nullable)?;
     let result = Kind::array(of.clone());
     let kernel = Kernel::new(call.name, result.clone(), move |args: &[ArrayRef]| {
-        let ends = integers::read(&args[args.len() - 1])?;
-        let starts = if args.len() == 2 { integers::read(&args[0])? } else { vec![0; ends.len()] };
-        let ranges = || starts.iter().zip(&ends).map(|(&start, &end)| start..end.max(start));
-        if ranges().map(|range| range.end - range.start).sum::<i128>() > MAX_ITEMS {
+        let column = |at: Option<usize>, default| {
+            at.map_or_else(|| Ok(vec![default; args[0].len()]), |at| integers::read(&args[at]))
+        };
+        let [starts, ends, steps] = match args.len() {
+            1 => [None, Some(0), None],
+            given => [Some(0), Some(1), (given == 3).then_some(2)],
+        };
+        let (starts, ends, steps) = (column(starts, 0)?, column(ends, 0)?, column(steps, 1)?);
+        if steps.contains(&0) {
+            bail!(Invalid, "the step of a range cannot be 0");
+        }
+        let count =
+            |row: usize| ((ends[row] - starts[row] + steps[row] - steps[row].signum()) / steps[row]).max(0);
+        if (0..ends.len()).map(count).sum::<i128>() > MAX_ITEMS {
             bail!(Limit, "range would make more than {MAX_ITEMS} numbers at once");
         }
-        let items = integers::make(&of.data_type(), &ranges().flatten().collect::<Vec<_>>(), None)?;
-        let offsets = OffsetBuffer::from_lengths(ranges().map(|range| (range.end - range.start) as usize));
-        result.assemble(vec![items], offsets, ends.len(), None)
+        let mut items = vec![];
+        (0..ends.len()).for_each(|row| items.extend((0..count(row)).map(|at| starts[row] + at * steps[row])));
+        let offsets = OffsetBuffer::from_lengths((0..ends.len()).map(|row| count(row) as usize));
+        result.assemble(vec![integers::make(&of.data_type(), &items, None)?], offsets, ends.len(), None)
     });
     kernel.call(&call.args)
 }

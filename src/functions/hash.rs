@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryArray, UInt32Array, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Float32Type, Float64Type};
+use siphasher::sip::SipHasher24;
 
 use super::Nature::{Random, Strict};
 use super::arithmetic::on_integers;
@@ -14,7 +15,7 @@ use crate::types::{Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("intHash32 intHash64", Strict, int_hash),
-    ("cityHash64", Strict, city_hash),
+    ("cityHash64 sipHash64", Strict, hash),
     ("rand rand32=rand rand64 generateUUIDv4", Random, random),
 ];
 
@@ -60,22 +61,83 @@ fn int_hash(call: &Call) -> Result<Operand> {
     .call([x])
 }
 
-fn city_hash(call: &Call) -> Result<Operand> {
+fn sip_hash(bytes: &[u8]) -> u64 {
+    SipHasher24::new().hash(bytes)
+}
+
+/// ClickHouse holds a UUID as two numbers, each with its lowest byte first.
+fn with_bytes(bytes: &[u8], is_uuid: bool, hash: fn(&[u8]) -> u64) -> u64 {
+    if is_uuid {
+        hash(&bytes.chunks(8).flat_map(|half| half.iter().rev().copied()).collect::<Vec<_>>())
+    } else {
+        hash(bytes)
+    }
+}
+
+fn hash(call: &Call) -> Result<Operand> {
     fn leaves(x: &Operand) -> Result<Vec<Operand>> {
-        let Kind::Tuple(_) = x.of.kind else { return Ok(vec![city_hash_of(x)?]) };
+        let Kind::Tuple(_) = x.of.kind else { return Ok(vec![x.clone()]) };
         Ok(elements(x)?.iter().map(leaves).collect::<Result<Vec<_>>>()?.concat())
     }
-    let hashes = call.args.iter().map(leaves).collect::<Result<Vec<_>>>()?.concat();
-    let (first, rest) = hashes.split_first().ok_or_else(|| call.misuse())?;
-    rest.iter().try_fold(first.clone(), |so_far, next| {
-        on_integers("combineHashes", Kind::UINT64, |a, b| Ok(combine(a as u64, b as u64).into()))
-            .call([&so_far, next])
+    type OfOne = fn(&Operand) -> Result<Operand>;
+    let (of_one, of_two): (OfOne, fn(u64, u64) -> u64) = match call.name {
+        "cityHash64" => (city_hash_of, combine),
+        _ => (sip_hash_of, |a, b| sip_hash([a.to_le_bytes(), b.to_le_bytes()].as_flattened())),
+    };
+    let values = call.args.iter().map(leaves).collect::<Result<Vec<_>>>()?.concat();
+    let (first, rest) = values.split_first().ok_or_else(|| call.misuse())?;
+    rest.iter().try_fold(of_one(first)?, |so_far, next| {
+        let combined = move |a, b| Ok(of_two(a as u64, b as u64).into());
+        on_integers(format!("combine<{}>", call.name), Kind::UINT64, combined).call([&so_far, &of_one(next)?])
     })
 }
 
+fn sip_hash_of(x: &Operand) -> Result<Operand> {
+    let kind = x.of.kind.clone();
+    let (bytes, unit) = match kind {
+        _ if let Some(bits) = width(&kind) => (usize::from(bits / 8), 1),
+        Kind::Decimal { precision, .. } => (
+            if precision <= 9 {
+                4
+            } else if precision <= 18 {
+                8
+            } else {
+                16
+            },
+            1,
+        ),
+        Kind::DateTime64(digits, _) => (8, 10_i128.pow((kind.scale() - digits).into())),
+        Kind::String | Kind::FixedString(_) | Kind::Uuid | Kind::Ipv6 | Kind::Float32 | Kind::Float64 => {
+            (0, 1)
+        }
+        _ => bail!(Unsupported, "sipHash64 of {} is not supported", x.of),
+    };
+    let kernel = Kernel::new("sipHash64", Kind::UINT64, move |args| {
+        let array = &args[0];
+        Ok(Arc::new(match array.data_type() {
+            DataType::Utf8View => {
+                UInt64Array::from_unary(array.as_string_view(), |text| sip_hash(text.as_bytes()))
+            }
+            DataType::FixedSizeBinary(_) => UInt64Array::from_unary(array.as_fixed_size_binary(), |bytes| {
+                with_bytes(bytes, kind == Kind::Uuid, sip_hash)
+            }),
+            DataType::Float32 => array.as_primitive::<Float32Type>().unary(|x| sip_hash(&x.to_le_bytes())),
+            DataType::Float64 => array.as_primitive::<Float64Type>().unary(|x| sip_hash(&x.to_le_bytes())),
+            _ => {
+                return integers::map(array, &DataType::UInt64, |x| {
+                    Ok(sip_hash(&(x / unit).to_le_bytes()[..bytes]).into())
+                });
+            }
+        }))
+    });
+    kernel.call([x])
+}
+
 fn city_hash_of(x: &Operand) -> Result<Operand> {
+    let is_uuid = x.of.kind == Kind::Uuid;
     let bits = width(&x.of.kind);
-    if bits.is_none() && !x.of.kind.is_text() && !x.of.kind.is_float() {
+    if bits.is_none() && !x.of.kind.is_text() && !x.of.kind.is_float() && !is_uuid && x.of.kind != Kind::Ipv6
+    {
         bail!(Unsupported, "cityHash64 of {} is not supported", x.of);
     }
     let mask = u64::MAX >> (64 - bits.unwrap_or(64));
@@ -85,7 +147,9 @@ fn city_hash_of(x: &Operand) -> Result<Operand> {
             DataType::Utf8View => {
                 UInt64Array::from_unary(array.as_string_view(), |text| bytes(text.as_bytes()))
             }
-            DataType::FixedSizeBinary(_) => UInt64Array::from_unary(array.as_fixed_size_binary(), bytes),
+            DataType::FixedSizeBinary(_) => UInt64Array::from_unary(array.as_fixed_size_binary(), |fixed| {
+                with_bytes(fixed, is_uuid, bytes)
+            }),
             DataType::Float32 => {
                 array.as_primitive::<Float32Type>().unary(|x| int_hash_64(x.to_bits().into()))
             }

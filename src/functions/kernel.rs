@@ -38,6 +38,8 @@ pub(crate) struct Kernel {
     pub is_injective: bool,
     /// The set of an `IN` that is too large to list.
     pub members: Option<ArrayRef>,
+    #[cfg(feature = "distributed")]
+    pub(super) origin: std::sync::OnceLock<Arc<super::recipe::Origin>>,
     signature: Signature,
 }
 
@@ -54,6 +56,8 @@ impl Kernel {
             steady: None,
             is_injective: false,
             members: None,
+            #[cfg(feature = "distributed")]
+            origin: Default::default(),
             signature,
         }
     }
@@ -152,7 +156,7 @@ impl Kernel {
         self.run.is_none()
     }
 
-    fn identity(&self) -> (&str, &[ColumnType], &ColumnType) {
+    pub(super) fn identity(&self) -> (&str, &[ColumnType], &ColumnType) {
         (&self.name, &self.arg_types, &self.result)
     }
 }

@@ -1,10 +1,14 @@
 //! Conditions, branches and NULL.
 
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, UInt8Array};
 use datafusion::arrow::compute::is_not_null;
 use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::logical_expr::{Case, Expr};
 
 use super::Nature::TakesNulls;
+use super::guard::guarded;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::Result;
 use crate::types::{ColumnType, Kind, Overflow, common_type};
@@ -16,6 +20,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("coalesce ifNull", TakesNulls, coalesce),
     ("nullIf", TakesNulls, null_if),
     ("least greatest", TakesNulls, extreme),
+    ("ignore", TakesNulls, ignore),
     ("toNullable assumeNotNull", TakesNulls, nullability),
 ];
 
@@ -32,8 +37,8 @@ fn connective(call: &Call) -> Result<Operand> {
     call.require(if call.name == "not" { call.args.len() == 1 } else { call.args.len() >= 2 })?;
     let mut conditions = call.args.iter().map(Operand::condition).collect::<Result<Vec<_>>>()?;
     let expr = match call.name {
-        "and" => balanced(conditions, Expr::and),
-        "or" => balanced(conditions, Expr::or),
+        "and" => balanced(guarded(conditions, Expr::and, false)?, Expr::and),
+        "or" => balanced(guarded(conditions, Expr::or, true)?, Expr::or),
         "xor" => balanced(conditions, Expr::not_eq),
         _ => Expr::Not(Box::new(conditions.remove(0))),
     };
@@ -103,6 +108,13 @@ fn extreme(call: &Call) -> Result<Operand> {
     let args = call.args.iter().map(|arg| Ok(arg.to(&kind)?.expr)).collect::<Result<_>>()?;
     let expr = if call.name == "least" { least() } else { greatest() }.call(args);
     Ok(Operand { expr, of: kind.nullable_if(call.args.iter().all(|arg| arg.of.nullable)) })
+}
+
+/// 0, after its arguments have been computed.
+fn ignore(call: &Call) -> Result<Operand> {
+    let zeros =
+        |args: &[ArrayRef]| Ok(Arc::new(UInt8Array::from_value(0, args.first().map_or(1, Array::len))) as _);
+    Kernel::taking_nulls(call.name, Kind::UINT8.into(), zeros).call(&call.args)
 }
 
 fn nullability(call: &Call) -> Result<Operand> {

@@ -8,12 +8,19 @@ mod array;
 mod compare;
 mod composite;
 mod conversion;
+mod extract;
+mod guard;
 mod hash;
+mod higher_order;
 mod install;
+mod json;
 mod kernel;
 mod logic;
 mod math;
 mod operand;
+mod period;
+#[cfg(feature = "distributed")]
+mod recipe;
 mod search;
 mod set;
 mod text;
@@ -33,9 +40,12 @@ use crate::syntax::limits::{MAX_GROWTH, grown_too_large};
 use crate::types::Kind;
 
 pub(crate) use aggregate::{Aggregate, Reduction, SIMPLE_STATE, Wanted, nan_last};
+pub(crate) use composite::elements;
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
 pub(crate) use operand::{Operand, evaluate, evaluator};
+#[cfg(feature = "distributed")]
+pub(crate) use recipe::{AggregateRecipe, ScalarRecipe};
 pub(crate) use search::{PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::call_over;
@@ -72,7 +82,11 @@ static FUNCTIONS: LazyLock<HashMap<String, Function>> = LazyLock::new(|| {
         compare::FUNCTIONS,
         composite::FUNCTIONS,
         conversion::FUNCTIONS,
+        extract::FUNCTIONS,
         hash::FUNCTIONS,
+        higher_order::FUNCTIONS,
+        json::FUNCTIONS,
+        period::FUNCTIONS,
         logic::FUNCTIONS,
         math::FUNCTIONS,
         search::FUNCTIONS,
@@ -115,6 +129,8 @@ pub(crate) fn call(name: &str, args: Vec<Operand>, now: Millis) -> Result<Operan
     }
     let call = Call { name: function.name, args, now };
     let result = (function.bind)(&call)?;
+    #[cfg(feature = "distributed")]
+    recipe::note_origin(&result.expr, &call);
     let is_constant = function.nature != Nature::Random && call.args.iter().all(|arg| arg.value().is_some());
     if is_constant { result.evaluated() } else { check_size(&result.expr, &call.args).map(|()| result) }
 }

@@ -170,6 +170,11 @@ impl Operand {
         Kernel::taking_nulls("first", self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self, other])
     }
 
+    /// The same value, in a kernel whose `name` says something of it.
+    pub(super) fn marked(&self, name: String) -> Result<Self> {
+        Kernel::taking_nulls(name, self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self])
+    }
+
     /// As `CAST` converts it.
     pub fn cast(&self, to: &ColumnType) -> Result<Self> {
         self.converted(to, Overflow::Wrap)

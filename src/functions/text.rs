@@ -12,11 +12,14 @@ use datafusion::logical_expr::{Expr, Like, Operator, binary_expr};
 use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
+use crate::types::ColumnType;
 use crate::types::{Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("length lengthUTF8 char_length=lengthUTF8 position", Strict, measure),
-    ("empty notEmpty", Strict, emptiness),
+    ("positionCaseInsensitive", Strict, |call| {
+ let [text, wanted] = call.args()?; apply("position", [&apply("lower", [text])?, &apply("lower", [wanted])?]) }),
+("empty notEmpty", Strict, emptiness),
     (
         "lower lcase=lower upper ucase=upper lowerUTF8 upperUTF8 reverse reverseUTF8 trimBoth trimLeft
         ltrim=trimLeft trimRight rtrim=trimRight replaceAll replace=replaceAll replaceOne concat substring
@@ -76,7 +79,7 @@ fn for_rows(
 }
 
 /// Checks the arguments against one of `shapes`, where `s` is a string and `i` an integer.
-fn shaped(call: &Call, shapes: &str) -> Result<Vec<Operand>> {
+pub(super) fn shaped(call: &Call, shapes: &str) -> Result<Vec<Operand>> {
     let letter = |arg: &Operand| match &arg.of.kind {
         Kind::String | Kind::FixedString(_) | Kind::Enum(_) => 's',
         Kind::Int(_) => 'i',
@@ -132,7 +135,7 @@ fn emptiness(call: &Call) -> Result<Operand> {
 }
 
 /// The items that `substring(_, offset, length)` takes out of `total`. Both count from the end if negative.
-fn span(total: usize, offset: i128, length: Option<i128>) -> std::ops::Range<usize> {
+pub(super) fn span(total: usize, offset: i128, length: Option<i128>) -> std::ops::Range<usize> {
     let total = total as i128;
     let start = match offset {
         0 => return 0..0,
@@ -203,6 +206,11 @@ fn transform(call: &Call) -> Result<Operand> {
             call.now,
         );
     }
+    if let ("reverse", [array @ Operand { of: ColumnType { kind: Kind::Array(_), .. }, .. }]) =
+        (name, &call.args[..])
+    {
+        return apply("arrayReverse", [array]);
+    }
     let args = match name {
         "concat" if call.args.is_empty() => return Ok(Operand::string("")),
         "concat" => call.args.iter().map(|arg| arg.to(&Kind::String)).collect(),
@@ -233,7 +241,9 @@ fn hex(call: &Call) -> Result<Operand> {
     let x = &match &x.of.kind {
         Kind::Int(int) => x.to(&Kind::uint(int.bits))?,
         Kind::Bool | Kind::Date | Kind::DateTime(_) | Kind::Ipv4 => x.to(&Kind::UINT32)?,
-        kind => call.require(kind.is_text() || *kind == Kind::Uuid).map(|()| x.clone())?,
+        kind => {
+            call.require(kind.is_text() || matches!(kind, Kind::Uuid | Kind::Ipv6)).map(|()| x.clone())?
+        }
     };
     let kernel = Kernel::new(call.name, Kind::String, |args| {
         let mut results = StringViewBuilder::with_capacity(args[0].len());

@@ -6,6 +6,7 @@ use super::Nature::{Clock, Strict};
 use super::arithmetic::on_integers;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail};
+use crate::types::ColumnType;
 use crate::types::time::{SECONDS_PER_DAY, Zone, date_of, days_of, split_days};
 use crate::types::{Kind, integers};
 
@@ -13,7 +14,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     (
         "toYear year=toYear toQuarter quarter=toQuarter toMonth month=toMonth toDayOfMonth day=toDayOfMonth
         toDayOfWeek toDayOfYear toHour hour=toHour toMinute minute=toMinute toSecond second=toSecond toYYYYMM
-        toYYYYMMDD toYYYYMMDDhhmmss",
+        toYYYYMMDD toYYYYMMDDhhmmss toISOWeek toISOYear",
         Strict,
         field,
     ),
@@ -33,7 +34,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
         add,
     ),
     (
-        "toIntervalSecond toIntervalMinute toIntervalHour toIntervalDay toIntervalWeek toIntervalMonth
+        "toIntervalMillisecond toIntervalMicrosecond toIntervalSecond toIntervalMinute toIntervalHour toIntervalDay toIntervalWeek toIntervalMonth
         toIntervalQuarter toIntervalYear",
         Strict,
         interval,
@@ -43,15 +44,19 @@ pub(super) const FUNCTIONS: &[Family] = &[
 ];
 
 #[derive(Clone, Copy, Debug)]
-enum Unit {
+pub(super) enum Unit {
+    /// With so many digits after the second.
+    Fraction(u8),
     Seconds(i128),
     Days(i128),
     Months(i128),
 }
 
 impl Unit {
-    fn named(name: &str) -> Result<Self> {
+    pub fn named(name: &str) -> Result<Self> {
         Ok(match name.to_ascii_lowercase().trim_end_matches('s') {
+            "microsecond" => Self::Fraction(6),
+            "millisecond" => Self::Fraction(3),
             "second" => Self::Seconds(1),
             "minute" => Self::Seconds(60),
             "hour" => Self::Seconds(3600),
@@ -60,29 +65,29 @@ impl Unit {
             "month" => Self::Months(1),
             "quarter" => Self::Months(3),
             "year" => Self::Months(12),
-            _ => bail!(Unsupported, "'{name}' is not one of the units from second to year"),
+            _ => bail!(Unsupported, "'{name}' is not one of the units from microsecond to year"),
         })
     }
 }
 
 /// Reads the stored integers of a date or a time.
 #[derive(Clone)]
-struct Calendar {
-    zone: Option<Zone>,
-    unit: i128,
+pub(super) struct Calendar {
+    pub zone: Option<Zone>,
+    pub unit: i128,
 }
 
 impl Calendar {
-    fn of(kind: &Kind) -> Self {
+    pub fn of(kind: &Kind) -> Self {
         Self { zone: kind.zone().cloned(), unit: kind.unit() }
     }
 
-    fn seconds(&self, stored: i128) -> i128 {
+    pub fn seconds(&self, stored: i128) -> i128 {
         if self.unit == 1 { stored } else { stored.div_euclid(self.unit) }
     }
 
     /// The local day, and the seconds into it.
-    fn local(&self, stored: i128) -> (i128, i128) {
+    pub fn local(&self, stored: i128) -> (i128, i128) {
         self.zone.as_ref().map_or((stored, 0), |zone| split_days(zone.local(self.seconds(stored))))
     }
 }
@@ -105,7 +110,7 @@ pub(super) fn in_zone(x: &Operand, zone: &Zone) -> Result<Operand> {
 }
 
 /// The time in `(time [, zone])`.
-fn zoned(call: &Call) -> Result<Operand> {
+pub(super) fn zoned(call: &Call) -> Result<Operand> {
     let ([x], zone) = call.args_and_optional()?;
     let zone = zone.map(|zone| Zone::named(call.constant_text(zone)?)).transpose()?;
     match zone {
@@ -118,7 +123,11 @@ fn zoned(call: &Call) -> Result<Operand> {
 }
 
 /// Times stop at the ends of their range, which also keeps these functions monotonic.
-fn on_times(name: &str, result: Kind, change: impl Fn(i128) -> i128 + Send + Sync + 'static) -> Kernel {
+pub(super) fn on_times(
+    name: &str,
+    result: Kind,
+    change: impl Fn(i128) -> i128 + Send + Sync + 'static,
+) -> Kernel {
     let (data_type, (least, greatest)) = (result.data_type(), result.range().unwrap_or(0..=0).into_inner());
     Kernel::new(name, result, move |args| {
         integers::map(&args[0], &data_type, |stored| Ok(change(stored).clamp(least, greatest)))
@@ -135,6 +144,8 @@ fn field(call: &Call) -> Result<Operand> {
     call.require(calendar.zone.is_some() || !matches!(call.name, "toHour" | "toMinute" | "toSecond"))?;
     let (bits, is_monotonic, read): (u8, bool, fn(NaiveDate, i128) -> i128) = match call.name {
         "toYear" => (16, in_order, |date, _| date.year().into()),
+        "toISOYear" => (16, in_order, |date, _| date.iso_week().year().into()),
+        "toISOWeek" => (8, false, |date, _| date.iso_week().week().into()),
         "toQuarter" => (8, false, |date, _| date.quarter().into()),
         "toMonth" => (8, false, |date, _| date.month().into()),
         "toDayOfMonth" => (8, false, |date, _| date.day().into()),
@@ -173,7 +184,7 @@ fn field(call: &Call) -> Result<Operand> {
         .call([&x])
 }
 
-fn months_of(days: i128) -> i128 {
+pub(super) fn months_of(days: i128) -> i128 {
     let date = date_of(days);
     i128::from(date.year()) * 12 + i128::from(date.month0())
 }
@@ -181,6 +192,18 @@ fn months_of(days: i128) -> i128 {
 fn start_of(call: &Call) -> Result<Operand> {
     const SUNDAY: i128 = 3;
     const MONDAY: i128 = 4;
+    if let (
+        "toStartOfWeek",
+        [x, mode @ Operand { of: ColumnType { kind: Kind::Int(_), .. }, .. }, zone @ ..],
+    ) = (call.name, &call.args[..])
+    {
+        let name = match call.constant_integer(mode)? {
+            0 | 2 | 4 | 6 | 8 => "toStartOfWeek",
+            1 | 3 | 5 | 7 | 9 => "toMonday",
+            other => bail!(Invalid, "a week's mode is from 0 to 9, not {other}"),
+        };
+        return super::call(name, [std::slice::from_ref(x), zone].concat(), call.now);
+    }
     let x = zoned(call)?;
     let unit = match call.name.trim_start_matches("toStartOf") {
         "toMonday" => Unit::Days(7),
@@ -201,6 +224,7 @@ fn start_of(call: &Call) -> Result<Operand> {
     let change = move |stored| {
         let (days, time) = calendar.local(stored);
         match unit {
+            Unit::Fraction(_) => stored,
             Unit::Seconds(step) => calendar.seconds(stored) - time % step,
             Unit::Days(1) => zone.instant(days * SECONDS_PER_DAY),
             Unit::Days(step) => days - (days - first_weekday).rem_euclid(step),
@@ -233,6 +257,21 @@ fn interval(call: &Call) -> Result<Operand> {
     apply("tuple", [&count])?.to(&Kind::Tuple([element].into()))
 }
 
+/// `None` unless `x` is an interval.
+pub(super) fn interval_of(x: &Operand) -> Result<Option<(Operand, Unit)>> {
+    let Kind::Tuple(elements) = &x.of.kind else { return Ok(None) };
+    let [crate::types::Element { name: Some(name), .. }] = &elements[..] else { return Ok(None) };
+    name.strip_prefix("Interval")
+        .map(|unit| Ok((super::composite::elements(x)?.remove(0), Unit::named(unit)?)))
+        .transpose()
+}
+
+/// `x` with at least so many digits after the second.
+pub(super) fn with_digits(x: &Operand, digits: u8) -> Result<Operand> {
+    let own = if let Kind::DateTime64(own, _) = x.of.kind { own } else { 0 };
+    x.to(&Kind::DateTime64(own.max(digits), x.of.kind.zone().cloned().unwrap_or(Zone::UNSTATED)))
+}
+
 /// `a + b` or `a - b`, where one is a date or a time.
 pub(super) fn sum(call: &Call, a: &Operand, b: &Operand) -> Result<Operand> {
     let sign = if call.name == "plus" { 1 } else { -1 };
@@ -241,13 +280,11 @@ pub(super) fn sum(call: &Call, a: &Operand, b: &Operand) -> Result<Operand> {
         (x, Kind::Int(_)) if x.is_time() => {
             shift(a, b, sign, if x.is_date() { Unit::Days(1) } else { Unit::Seconds(1) })
         }
-        (x, Kind::Tuple(elements))
+        (x, _)
             if x.is_time()
-                && let [element] = &elements[..]
-                && let Some(unit) =
-                    element.name.as_deref().and_then(|name| name.strip_prefix("Interval")) =>
+                && let Some((count, unit)) = interval_of(b)? =>
         {
-            shift(a, &super::composite::elements(b)?[0], sign, Unit::named(unit)?)
+            shift(a, &count, sign, unit)
         }
         (x, y) if sign == -1 && x.is_time() && y.is_time() && x.is_date() == y.is_date() => {
             let digits =
@@ -283,6 +320,7 @@ fn add_months(days: i128, months: i128) -> i128 {
 
 fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand> {
     let x = match (&x.of.kind, unit) {
+        (_, Unit::Fraction(digits)) => with_digits(x, digits)?,
         (Kind::Date, Unit::Seconds(_)) => x.to(&Kind::DATE_TIME)?,
         (Kind::Date32, Unit::Seconds(_)) => x.to(&Kind::DateTime64(3, Zone::UNSTATED))?,
         _ => x.clone(),
@@ -291,7 +329,7 @@ fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand
         (Calendar::of(&x.of.kind), x.of.kind.range().unwrap_or(0..=0).into_inner());
     // A month back from 31 March, early, lands before a month back from 30 March, late.
     let is_monotonic = match (unit, &calendar.zone) {
-        (Unit::Seconds(_), _) | (_, None) => true,
+        (Unit::Fraction(_) | Unit::Seconds(_), _) | (_, None) => true,
         (Unit::Days(_), Some(zone)) => zone.is_fixed(),
         (Unit::Months(_), Some(_)) => false,
     };
@@ -299,6 +337,7 @@ fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand
         let count = (count * sign).clamp(-1 << 40, 1 << 40);
         let (days, time) = calendar.local(stored);
         let days = match unit {
+            Unit::Fraction(digits) => return stored + count * calendar.unit / 10_i128.pow(digits.into()),
             Unit::Seconds(step) => return stored + count * step * calendar.unit,
             Unit::Days(step) => days + count * step,
             Unit::Months(step) => add_months(days, count * step),
@@ -314,12 +353,16 @@ fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand
 
 /// The boundaries of `unit` that lie between two times.
 fn date_diff(call: &Call) -> Result<Operand> {
-    let [unit, from, to] = call.args()?;
+    let ([unit, from, to], zone) = call.args_and_optional()?;
+    let zone = zone.map(|zone| Zone::named(call.constant_text(zone)?)).transpose()?;
     call.require(from.of.kind.is_time() && to.of.kind.is_time())?;
     let unit = Unit::named(call.constant_text(unit)?)?;
     let ordinal = |x: &Operand| {
+        let x = &zone.iter().try_fold(x.clone(), |x, zone| in_zone(&x, zone))?;
+        let x = &if let Unit::Fraction(digits) = unit { with_digits(x, digits)? } else { x.clone() };
         let calendar = Calendar::of(&x.of.kind);
         let change = move |stored| match (unit, calendar.local(stored)) {
+            (Unit::Fraction(digits), _) => stored.div_euclid(calendar.unit / 10_i128.pow(digits.into())),
             (Unit::Seconds(step), (days, _)) if calendar.zone.is_none() => days * SECONDS_PER_DAY / step,
             (Unit::Seconds(step), (_, time)) => (calendar.seconds(stored) - time % step).div_euclid(step),
             // Weeks start on Monday.

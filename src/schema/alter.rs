@@ -1,5 +1,6 @@
 //! The changes that `ALTER TABLE` makes to a definition, and the rules for them.
 
+use super::Constraint;
 use super::TtlRule;
 use super::column::{ColumnId, DefaultKind};
 use super::columns::Columns;
@@ -72,6 +73,14 @@ pub(crate) enum Alteration {
         is_lenient: bool,
     },
     DropProjection {
+        name: String,
+        is_lenient: bool,
+    },
+    AddConstraint {
+        constraint: Constraint,
+        is_lenient: bool,
+    },
+    DropConstraint {
         name: String,
         is_lenient: bool,
     },
@@ -270,6 +279,16 @@ impl Definition {
             Alteration::DropIndex { name, .. } => _ = new.indexes.remove(self.index(name)?),
             Alteration::DropProjection { name, is_lenient: true } if self.projection(name).is_err() => {}
             Alteration::DropProjection { name, .. } => _ = new.projections.remove(self.projection(name)?),
+            Alteration::AddConstraint { constraint, is_lenient } => {
+                if !(*is_lenient && self.constraints.iter().any(|known| known.name == constraint.name)) {
+                    new.constraints.push(constraint.clone());
+                }
+            }
+            Alteration::DropConstraint { name, is_lenient } => {
+                if new.constraints.extract_if(.., |known| known.name == *name).count() == 0 && !is_lenient {
+                    bail!(Invalid, "there is no constraint {name}");
+                }
+            }
             Alteration::OrderBy(key) => new.extend_key(key, original)?,
             Alteration::Settings(change) => {
                 const FIXED: [&str; 4] =
@@ -324,6 +343,7 @@ impl Definition {
                     .flat_map(|column| column.default.iter_mut().chain(&mut column.ttl))
                     .for_each(|expression| expression.rename(name, to));
                 self.ttl.iter_mut().for_each(|rule| rule.rename(name, to));
+                self.constraints.iter_mut().for_each(|constraint| constraint.condition.rename(name, to));
                 if let Merging::Summing { columns } = &mut self.merging {
                     columns
                         .iter_mut()
@@ -338,8 +358,8 @@ impl Definition {
                 if let (Kind::Enum(before), Kind::Enum(after)) = (old.of().kind, new.of().kind)
                     && !before.names.iter().all(|name| after.names.contains(name))
                 {
-                    let mut stored = self
-                        .order_by
+                    let sorting_key = self.sorting_key();
+                    let mut stored = sorting_key
                         .iter()
                         .chain(&self.partition_by)
                         .chain(self.indexes.iter().flat_map(|index| &index.elements));
@@ -428,7 +448,7 @@ impl Definition {
         if old.next().is_some() && matches!(self.merging, Merging::VersionedCollapsing { .. }) {
             bail!(Invalid, "the sorting key cannot shrink, as the version follows it");
         }
-        self.primary_key = Some(self.primary_key().to_vec());
+        self.primary_key = Some(self.primary_key());
         self.order_by = key.to_vec();
         Ok(())
     }
@@ -462,7 +482,8 @@ impl Definition {
         };
         may_grow
             && ttls(self) == ttls(new)
-            && (&self.order_by, &self.settings) == (&new.order_by, &new.settings)
+            && (&self.order_by, &self.settings, &self.constraints)
+                == (&new.order_by, &new.settings, &new.constraints)
             && self.columns.iter().all(is_kept)
             && new.columns.iter().all(is_harmless)
     }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+use super::Constraint;
 use super::index::IndexDefinition;
+use super::key::{direction, spell};
 use super::merging::Merging;
 use super::projection::{ProjectionDefinition, ProjectionSchema};
 use super::view::ViewQuery;
@@ -29,6 +31,7 @@ pub(crate) struct Definition {
     #[serde(default)]
     pub last_column_id: ColumnId,
     pub partition_by: Vec<Expression>,
+    /// An element may be [`descending`](super::descending).
     pub order_by: Vec<Expression>,
     /// `None` if it is the sorting key.
     pub primary_key: Option<Vec<Expression>>,
@@ -40,6 +43,8 @@ pub(crate) struct Definition {
     pub projections: Vec<ProjectionDefinition>,
     #[serde(default)]
     pub ttl: Vec<TtlRule>,
+    #[serde(default)]
+    pub constraints: Vec<Constraint>,
     pub settings: Vec<(String, Literal)>,
     pub comment: String,
     /// Of the Arrow schema that the table was made from.
@@ -50,17 +55,23 @@ pub(crate) struct Definition {
 impl Eq for Definition {}
 
 impl Definition {
-    pub fn primary_key(&self) -> &[Expression] {
-        self.primary_key.as_ref().unwrap_or(&self.order_by)
+    /// Without directions, as is the sorting key.
+    pub fn primary_key(&self) -> Vec<Expression> {
+        self.primary_key
+            .as_ref()
+            .unwrap_or(&self.order_by)
+            .iter()
+            .map(|element| direction(element).0.clone())
+            .collect()
     }
 
     /// VersionedCollapsingMergeTree adds its version.
     pub fn sorting_key(&self) -> Vec<Expression> {
         let version =
             self.merging.version().filter(|_| matches!(self.merging, Merging::VersionedCollapsing { .. }));
-        let version =
-            version.cloned().map(Expression::Column).filter(|version| !self.order_by.contains(version));
-        self.order_by.iter().cloned().chain(version).collect()
+        let mut key: Vec<_> = self.order_by.iter().map(|element| direction(element).0.clone()).collect();
+        key.extend(version.cloned().map(Expression::Column).filter(|version| !key.contains(version)));
+        key
     }
 
     pub fn is_view_without_rows(&self) -> bool {
@@ -77,7 +88,7 @@ impl Definition {
 
     /// What follows the columns in a `CREATE TABLE`, a clause at a time, without the comment.
     pub fn engine_clauses(&self) -> Vec<String> {
-        let key = |clause, key: &[Expression]| format!("{clause} {}", Expression::of_elements(key));
+        let key = |clause, key: &[Expression]| format!("{clause} {}", spell(key));
         let clauses = [
             Some(if self.engine == EngineKind::MergeTree {
                 self.merging.to_string()
@@ -103,6 +114,7 @@ impl Definition {
             .map(Column::to_string)
             .chain(self.indexes.iter().map(ToString::to_string))
             .chain(self.projections.iter().map(ToString::to_string))
+            .chain(self.constraints.iter().map(ToString::to_string))
             .collect();
         let (view, [gap, indent]) =
             (self.view.as_ref(), if is_multiline { ["\n", "\n    "] } else { [" ", " "] });
@@ -161,10 +173,11 @@ impl TableSchema {
             }
             Ok(key)
         };
-        let sorting_key = key("ORDER BY", &definition.sorting_key())?;
-        let primary_key = key("PRIMARY KEY", definition.primary_key())?;
+        let sorting_key = key("ORDER BY", &definition.sorting_key())?.directed(&definition.order_by);
+        let primary_key = key("PRIMARY KEY", &definition.primary_key())?.directed(&definition.order_by);
         if !sorting_key.exprs.starts_with(&primary_key.exprs) {
-            let [primary, sorting] = [definition.primary_key(), &definition.order_by].map(Expression::list);
+            let [primary, sorting] =
+                [definition.primary_key(), definition.sorting_key()].map(|key| Expression::list(&key));
             bail!(Invalid, "the primary key ({primary}) must be a prefix of the sorting key ({sorting})");
         }
         let partition_key = key("PARTITION BY", &definition.partition_by)?;

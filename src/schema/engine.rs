@@ -174,6 +174,12 @@ impl super::Definition {
         // Its expressions are stored as text, which must be within the limits too.
         let stored = serde_json::to_vec(self).and_then(|stored| serde_json::from_slice::<Self>(&stored));
         stored.map_err(|cause| error!(Limit, "the definition could not be read back: {cause}"))?;
+        for (at, constraint) in self.constraints.iter().enumerate() {
+            constraint.bind(&self.columns, Default::default())?;
+            if self.constraints[..at].iter().any(|earlier| earlier.name == constraint.name) {
+                bail!(AlreadyExists, "there is already a constraint {}", constraint.name);
+            }
+        }
         let has_extras = !self.indexes.is_empty()
             || !self.projections.is_empty()
             || self.sample_by.is_some()

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use datafusion::arrow::array::BinaryViewArray;
 use datafusion::arrow::array::{ArrayRef, DynComparator, RecordBatch, make_comparator};
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
@@ -16,14 +17,44 @@ use crate::functions::{evaluator, is_deterministic};
 use crate::storage::Millis;
 use crate::syntax::Expression;
 use crate::types::ColumnType;
+use crate::types::integers;
 
 const ORDER: SortOptions = SortOptions { descending: false, nulls_first: false };
+
+const DESCENDING: &str = "descending";
+
+/// `element DESC`, as a definition holds it.
+pub(crate) fn descending(element: Expression) -> Expression {
+    Expression::Call(DESCENDING.into(), vec![element])
+}
+
+/// An element itself, and whether it descends.
+pub(super) fn direction(element: &Expression) -> (&Expression, bool) {
+    match element {
+        Expression::Call(name, args) if name == DESCENDING && args.len() == 1 => (&args[0], true),
+        _ => (element, false),
+    }
+}
+
+/// As after `ORDER BY`.
+pub(super) fn spell(key: &[Expression]) -> String {
+    if !key.iter().any(|element| direction(element).1) {
+        return Expression::of_elements(key).to_string();
+    }
+    let spelled = key
+        .iter()
+        .map(direction)
+        .map(|(element, descends)| format!("{element}{}", if descends { " DESC" } else { "" }));
+    format!("tuple({})", spelled.collect::<Vec<_>>().join(", "))
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Key {
     /// As they stand in a query's filter.
     pub exprs: Vec<Expr>,
     pub types: Vec<ColumnType>,
+    /// Such an element has exactly the reverse order, so its NULLs come first.
+    pub descends: Vec<bool>,
     /// Over [`Columns::plain_schema`].
     evaluators: Vec<Arc<dyn PhysicalExpr>>,
 }
@@ -66,8 +97,43 @@ impl Key {
             key.evaluators.push(evaluator);
             key.exprs.push(expr);
             key.types.push(bound.of);
+            key.descends.push(false);
         }
         Ok(key)
+    }
+
+    /// With the directions of `order_by`, which it starts like.
+    pub(super) fn directed(mut self, order_by: &[Expression]) -> Self {
+        self.descends
+            .iter_mut()
+            .zip(order_by)
+            .for_each(|(descends, element)| *descends = direction(element).1);
+        self
+    }
+
+    /// For values of its first elements, others that ascend in the order of a part.
+    pub fn ascending(&self, mut values: Vec<ArrayRef>) -> Result<Vec<ArrayRef>> {
+        for ((values, of), _) in
+            values.iter_mut().zip(&self.types).zip(&self.descends).filter(|(_, descends)| **descends)
+        {
+            let data_type = values.data_type().clone();
+            *values = if !of.nullable
+                && integers::holds(&data_type)
+                && data_type.primitive_width().is_some_and(|bytes| bytes <= 8)
+            {
+                integers::map(values, &data_type, |value| Ok(!value))?
+            } else {
+                let rows = RowConverter::new(vec![SortField::new_with_options(data_type, !ORDER)])?
+                    .convert_columns(std::slice::from_ref(values))?;
+                Arc::new(BinaryViewArray::from_iter_values(rows.iter().map(|row| row.data())))
+            };
+        }
+        Ok(values)
+    }
+
+    /// Whether rows are in the same order under both.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (&self.exprs, &self.descends) == (&other.exprs, &other.descends)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -13,6 +13,12 @@ pub(crate) fn list(settings: &[(String, Literal)]) -> String {
     settings.iter().map(setting).collect::<Vec<_>>().join(", ")
 }
 
+/// Whether `name` is among `listed`, or only lets ClickHouse accept something, which here is accepted or refused anyway.
+pub(crate) fn is_without_effect(name: &str, listed: &str) -> bool {
+    ["allow_experimental_", "allow_suspicious_"].iter().any(|start| name.starts_with(start))
+        || listed.split_whitespace().any(|known| known == name)
+}
+
 pub(crate) fn unknown(name: &str) -> Error {
     error!(Unsupported, "the setting {name} is unknown or not supported here").named("UNKNOWN_SETTING")
 }
@@ -26,7 +32,7 @@ macro_rules! settings {
         settings! { $(#[$meta])* pub struct $name { $($(#[$doc])* $setting: $type = $default,)+ } }
 
         impl $name {
-            fn values(&self) -> Vec<(&'static str, String)> {
+            pub(crate) fn values(&self) -> Vec<(&'static str, String)> {
                 vec![$((stringify!($setting), self.$setting.to_string())),+]
             }
         }

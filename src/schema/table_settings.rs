@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::DiskSetting;
+use super::settings::is_without_effect;
 use super::settings::{SettingValue, above_zero, settings, unknown};
 use crate::error::{Result, bail};
 use crate::syntax::Literal;
@@ -12,7 +13,13 @@ const WITHOUT_EFFECT: &str = "compress_marks compress_primary_key enable_mixed_g
     enable_vertical_merge_algorithm fsync_part_directory marks_compression_codec max_compress_block_size \
     merge_max_block_size min_compress_block_size min_index_granularity_bytes min_merge_bytes_to_use_direct_io \
     primary_key_compression_codec ratio_of_defaults_for_sparse_serialization use_minimalistic_part_header_in_zookeeper \
-    vertical_merge_algorithm_min_columns_to_activate vertical_merge_algorithm_min_rows_to_activate write_final_mark";
+    vertical_merge_algorithm_min_columns_to_activate vertical_merge_algorithm_min_rows_to_activate write_final_mark \
+    vertical_merge_algorithm_min_bytes_to_activate allow_vertical_merges_from_compact_to_wide_parts merge_max_block_size_bytes \
+    marks_compress_block_size primary_key_compress_block_size primary_key_lazy_load auto_statistics_types \
+    max_bytes_to_merge_at_min_space_in_pool merge_selecting_sleep_ms min_level_for_wide_part max_suspicious_broken_parts \
+    max_number_of_merges_with_ttl_in_pool number_of_free_entries_in_pool_to_execute_mutation prewarm_mark_cache \
+    number_of_free_entries_in_pool_to_lower_max_size_of_merge serialization_info_version string_serialization_version \
+    min_bytes_for_full_part_storage";
 
 settings! {
     pub(crate) struct TableSettings {
@@ -87,9 +94,7 @@ impl TableSettings {
     pub fn new(given: &[(String, Literal)]) -> Result<Self> {
         let mut settings = Self::default();
         for (name, value) in given {
-            if !settings.assign(name, &value.plain())?
-                && !WITHOUT_EFFECT.split_whitespace().any(|known| known == name)
-            {
+            if !settings.assign(name, &value.plain())? && !is_without_effect(name, WITHOUT_EFFECT) {
                 return Err(unknown(name));
             }
         }

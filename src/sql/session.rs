@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::dataframe::DataFrame;
+use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::LogicalPlanBuilder;
@@ -34,6 +35,8 @@ pub struct Session {
     runtime: Mutex<(u64, Arc<RuntimeEnv>)>,
     pub(super) warnings: Warnings,
     pub(super) activity: Mutex<Activity>,
+    #[cfg(feature = "distributed")]
+    cluster: Option<crate::distributed::Cluster>,
 }
 
 pub(super) type Temporary = BTreeMap<String, Arc<Memory>>;
@@ -67,11 +70,31 @@ impl Database {
             runtime: Mutex::default(),
             warnings: Warnings::default(),
             activity: Mutex::default(),
+            #[cfg(feature = "distributed")]
+            cluster: None,
         }
     }
 }
 
 impl Session {
+    /// Runs its large scans on the workers of `cluster`, which have this database open.
+    #[cfg(feature = "distributed")]
+    #[must_use]
+    pub fn with_cluster(self, cluster: crate::distributed::Cluster) -> Self {
+        // One thread would keep every scan here.
+        if crate::environment::cores() == 1 && self.settings.lock().sql.max_threads == 0 {
+            self.settings.lock().sql.max_threads = 2;
+        }
+        Self { cluster: Some(cluster), ..self }
+    }
+
+    pub(super) fn state(&self, settings: &AllSettings, runtime: &Arc<RuntimeEnv>) -> SessionState {
+        let builder = settings.state(runtime);
+        #[cfg(feature = "distributed")]
+        let builder = self.cluster.iter().fold(builder, |builder, cluster| cluster.configure(builder));
+        builder.build()
+    }
+
     /// Runs one statement. A `SELECT` is planned on the tables as they are now, and runs when its
     /// [`DataFrame`] does. Any other statement has taken effect when this returns.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {

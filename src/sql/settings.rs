@@ -3,8 +3,8 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::prelude::SessionConfig;
 
@@ -13,14 +13,23 @@ use crate::environment::Workers;
 use crate::error::{Result, bail};
 use crate::format::FormatSettings;
 use crate::schema::Settings;
+use crate::schema::settings::is_without_effect;
 use crate::schema::settings::{above_zero, read, settings, unknown};
 use crate::syntax::Literal;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
-const WITHOUT_EFFECT: &str = "allow_suspicious_codecs allow_suspicious_low_cardinality_types compile_expressions \
-    input_format_parallel_parsing log_queries max_insert_block_size max_query_size allow_experimental_statistics allow_statistics_optimize allow_experimental_full_text_index enable_full_text_index allow_experimental_vector_similarity_index use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
+const WITHOUT_EFFECT: &str = " compile_expressions \
+    input_format_parallel_parsing log_queries max_insert_block_size max_query_size  allow_statistics_optimize  enable_full_text_index  use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
-    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache";
+    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache \
+    read_in_order_two_level_merge_threshold read_in_order_use_buffering read_in_order_use_virtual_row optimize_read_in_window_order
+    optimize_distinct_in_order optimize_move_to_prewhere_if_final optimize_functions_to_subcolumns optimize_use_implicit_projections
+    query_plan_optimize_lazy_materialization query_plan_read_in_order max_bytes_before_external_group_by max_bytes_before_external_sort
+    max_bytes_ratio_before_external_group_by max_bytes_ratio_before_external_sort group_by_two_level_threshold
+    group_by_two_level_threshold_bytes distributed_aggregation_memory_efficient compile_aggregate_expressions join_algorithm
+    enable_analyzer max_final_threads max_read_buffer_size max_compress_block_size min_compress_block_size
+    merge_tree_min_bytes_for_concurrent_read parallel_view_processing prefer_localhost_replica log_comment log_query_threads
+    enable_filesystem_cache priority";
 
 /// These are accepted only with the value that describes what always happens.
 const FIXED: [(&str, &str); 6] = [
@@ -75,7 +84,7 @@ impl AllSettings {
                 Some((_, only)) if only != text => {
                     bail!(Unsupported, "the setting {name} can only be {only}")
                 }
-                None if !WITHOUT_EFFECT.split_whitespace().any(|known| known == name) => {
+                None if !is_without_effect(name, WITHOUT_EFFECT) => {
                     return Err(unknown(name));
                 }
                 _ => {}
@@ -94,7 +103,7 @@ impl AllSettings {
     }
 
     /// Registering functions would cost every statement time, and a query's plan holds its own.
-    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> SessionState {
+    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> SessionStateBuilder {
         let mut config = SessionConfig::new()
             .with_target_partitions(self.threads())
             .with_batch_size(self.block_rows())
@@ -116,11 +125,11 @@ impl AllSettings {
         engine::optimizer_rules()
             .into_iter()
             .fold(builder, SessionStateBuilder::with_optimizer_rule)
+            .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
             .with_session_id(String::new())
             // The optimiser looks this up for DISTINCT ON.
             .with_aggregate_functions(vec![first_value_udaf()])
             .with_config(config)
             .with_runtime_env(Arc::clone(runtime))
-            .build()
     }
 }

@@ -7,6 +7,7 @@ use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Word};
 
+use super::closure::close;
 use super::desugar::{call, desugar, plain_call};
 use super::dialect::{ClickHouse, tokenize};
 use super::lambda::{Lambdas, expand};
@@ -189,7 +190,8 @@ impl Cursor {
     pub(super) fn desugared(&mut self) -> Result<Expr> {
         let mut expr = self.parser.parse_expr()?;
         desugar(&mut expr)?;
-        expand(&mut expr, &self.lambdas).map(|()| expr)
+        expand(&mut expr, &self.lambdas)?;
+        close(&mut expr).map(|()| expr)
     }
 
     pub fn expression(&mut self) -> Result<Expression> {
@@ -235,7 +237,7 @@ impl Cursor {
         let mut query = self.parser.parse_query()?;
         desugar(&mut query)?;
         expand(&mut query, &self.lambdas)?;
-        Ok(query)
+        close(&mut query).map(|()| query)
     }
 }
 

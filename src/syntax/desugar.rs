@@ -75,8 +75,9 @@ impl VisitorMut for Desugar {
         ControlFlow::Continue(())
     }
 
-    fn post_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<Error> {
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         self.depth -= 1;
+        super::verbatim::quote_first_argument(expr);
         ControlFlow::Continue(())
     }
 }
@@ -174,7 +175,7 @@ fn outermost(expr: Expr, copies: &Copies) -> Result<Expr> {
         kept @ (Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Value(_) | Expr::Function(_)) => {
             kept
         }
-        kept @ (Expr::Subquery(_) | Expr::Exists { .. }) => kept,
+        kept @ (Expr::Subquery(_) | Expr::Exists { .. } | Expr::Lambda(_)) => kept,
         other => bail!(Unsupported, "{other} is not supported"),
     })
 }

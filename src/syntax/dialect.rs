@@ -14,6 +14,9 @@ use super::scanner::{Lexeme, Scanner};
 use super::{call, quote, syntax_error, text};
 use crate::error::Result;
 
+/// Of `c ? a : b`, which binds less tightly than `OR`.
+const CONDITIONAL_PRECEDENCE: u8 = 3;
+
 type Parsed<T = Expr> = Result<T, ParserError>;
 
 #[derive(Debug)]
@@ -55,6 +58,11 @@ impl Dialect for ClickHouse {
     }
 
     fn get_next_precedence(&self, parser: &Parser) -> Option<Parsed<u8>> {
+        match &parser.peek_token_ref().token {
+            Token::Question => return Some(Ok(CONDITIONAL_PRECEDENCE)),
+            Token::Colon => return Some(Ok(0)),
+            _ => {}
+        }
         // In `DEFAULT 0 NOT NULL` the expression ends at the 0.
         let is = |ahead, keyword| matches!(&parser.peek_nth_token_ref(ahead).token, Token::Word(word) if word.keyword == keyword);
         // And so it does in `SET a = 0 IN PARTITION 1`.
@@ -73,7 +81,9 @@ impl Dialect for ClickHouse {
             [Token::Word(word), Token::LParen] if word.keyword == Keyword::CAST => cast,
             // `sqlparser` would read these as syntax of other dialects.
             [Token::Word(word), Token::LParen]
-                if matches!(word.keyword, Keyword::ARRAY | Keyword::CEIL | Keyword::FLOOR) =>
+                if matches!(word.keyword, Keyword::ARRAY | Keyword::CEIL | Keyword::FLOOR)
+                    || (word.keyword == Keyword::EXTRACT
+                        && !matches!(&parser.peek_nth_token_ref(3).token, Token::Word(word) if word.keyword == Keyword::FROM)) =>
             {
                 |parser| {
                     let name = parser.parse_identifier()?;
@@ -92,7 +102,17 @@ impl Dialect for ClickHouse {
 
     fn parse_infix(&self, parser: &mut Parser, left: &Expr, _: u8) -> Option<Parsed> {
         if parser.consume_token(&Token::DoubleColon) {
-            return Some(type_text(parser, false).map(|to| call("CAST", vec![left.clone(), text(to)])));
+            return Some(type_text(parser, false).map(|to| match left {
+                Expr::Value(value)
+                    if let (Value::Number(digits, _), "String") = (&value.value, to.as_str()) =>
+                {
+                    text(digits)
+                }
+                _ => call("CAST", vec![left.clone(), text(to)]),
+            }));
+        }
+        if parser.consume_token(&Token::Question) {
+            return Some(conditional(parser, left));
         }
         let negated = parser.peek_keyword(Keyword::NOT);
         let keyword = &parser.peek_nth_token_ref(usize::from(negated)).token;
@@ -105,6 +125,12 @@ impl Dialect for ClickHouse {
         let set = parser.parse_prefix();
         Some(set.map(|set| Expr::InList { expr: Box::new(left.clone()), list: vec![set], negated }))
     }
+}
+
+fn conditional(parser: &mut Parser, condition: &Expr) -> Parsed {
+    let then = parser.parse_expr()?;
+    parser.expect_token(&Token::Colon)?;
+    Ok(call("if", vec![condition.clone(), then, parser.parse_expr()?]))
 }
 
 fn map(parser: &mut Parser) -> Parsed {
@@ -201,6 +227,11 @@ pub(super) fn tokenize(sql: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
                 );
                 continue;
             }
+            Token::Placeholder(text) if text == "?" => token = Token::Question,
+            Token::Placeholder(text) if let Some(digits) = text.strip_prefix('?') => {
+                tokens.push(TokenWithSpan::new(Token::Question, span));
+                token = Token::Number(digits.into(), false);
+            }
             Token::HexStringLiteral(digits) if let Ok(number) = u64::from_str_radix(digits, 16) => {
                 token = Token::Number(number.to_string(), false);
             }
@@ -237,5 +268,6 @@ pub(super) fn tokenize(sql: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
     let height = limits::height(&tokens)?;
     super::with::as_queries(&mut tokens);
     super::modifiers::as_hints(&mut tokens);
+    super::clauses::rewrite(&mut tokens);
     Ok((tokens, height))
 }

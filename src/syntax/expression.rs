@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::Closure;
 use super::{Cursor, plain_call, quote};
 use crate::error::{Error, Result, bail, error};
 use crate::storage::envelope::stored_as_text;
@@ -177,6 +178,7 @@ impl Display for Expression {
             (Some(operator), ..) => f.write_str(
                 &args.iter().map(Self::as_operand).collect::<Vec<_>>().join(&format!(" {operator} ")),
             ),
+            (None, _, _) if let Some(args) = Closure::spell(args) => write!(f, "{name}({args})"),
             (None, "tuple", [_, _, ..]) => write!(f, "({})", Self::list(args)),
             (None, "array", _) => write!(f, "[{}]", Self::list(args)),
             (None, "negate", [column @ Self::Column(_)]) => write!(f, "-{column}"),

@@ -1,5 +1,7 @@
 //! ClickHouse's text: words, quotes and expressions. Nothing here knows types or tables.
 
+mod clauses;
+mod closure;
 mod cursor;
 mod desugar;
 mod dialect;
@@ -9,8 +11,11 @@ pub(crate) mod limits;
 mod modifiers;
 pub(crate) mod quote;
 mod scanner;
+mod verbatim;
 mod with;
 
+pub(crate) use clauses::LIMIT_BY;
+pub(crate) use closure::Closure;
 pub(crate) use cursor::{Cursor, syntax_error};
 pub(crate) use desugar::{call, plain_call, text};
 pub(crate) use expression::{Expression, Literal, is_or_is_in};

@@ -31,7 +31,17 @@ reducers! {
 
 impl Reducer {
     pub fn find(name: &str) -> Option<Self> {
-        let name = if name.eq_ignore_ascii_case("median") { "quantile" } else { name };
+        // Estimates differ from ClickHouse's anyway, so one kind of sketch serves all its variants.
+        const ALIASES: [(&str, &str); 6] = [
+            ("median", "quantile"),
+            ("quantileTDigest", "quantile"),
+            ("quantilesTDigest", "quantiles"),
+            ("uniqCombined", "uniq"),
+            ("uniqCombined64", "uniq"),
+            ("uniqHLL12", "uniq"),
+        ];
+        let name =
+            ALIASES.iter().find(|(alias, _)| alias.eq_ignore_ascii_case(name)).map_or(name, |(_, own)| own);
         REDUCERS.iter().find(|(_, known)| known.eq_ignore_ascii_case(name)).map(|(reducer, _)| *reducer)
     }
 

@@ -48,7 +48,7 @@ impl Kind {
                 };
                 DataType::Timestamp(unit, zone.name().map(Into::into))
             }
-            Self::Uuid => DataType::FixedSizeBinary(16),
+            Self::Uuid | Self::Ipv6 => DataType::FixedSizeBinary(16),
             Self::Ipv4 => DataType::UInt32,
             Self::Enum(names) => Self::int(names.bits).data_type(),
             Self::Array(element) => DataType::List(element.child("item")),
@@ -228,6 +228,11 @@ pub(crate) fn byte_size(array: &dyn Array) -> usize {
 pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
+/// In slices of at most `size` rows.
+pub(crate) fn sliced(rows: RecordBatch, size: usize) -> impl Iterator<Item = RecordBatch> {
+    (0..rows.num_rows()).step_by(size).map(move |start| rows.slice(start, size.min(rows.num_rows() - start)))
 }
 
 pub(crate) fn rows_size(rows: &RecordBatch) -> usize {

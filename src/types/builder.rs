@@ -1,5 +1,6 @@
 //! Builds a column from untyped values. It refuses what the type cannot hold.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
@@ -58,7 +59,7 @@ impl ColumnBuilder {
                 self.text.append_option((!self.of.nullable).then_some(""))
             }
             Kind::FixedString(width) => self.bytes.resize(self.bytes.len() + *width as usize, 0),
-            Kind::Uuid => self.bytes.extend([0; 16]),
+            Kind::Uuid | Kind::Ipv6 => self.bytes.extend([0; 16]),
             Kind::Array(_) | Kind::Map(_) => self.lengths.push(0),
             Kind::Tuple(_) => self.children.iter_mut().for_each(Self::push_default),
             Kind::Enum(names) => self.integers.push(names.names[0].0.into()),
@@ -136,6 +137,12 @@ impl ColumnBuilder {
                     bail!(Invalid, "{value} is too long for {}", self.of.kind);
                 };
                 self.bytes.extend(text.bytes().chain(std::iter::repeat_n(0, padding)));
+            }
+            Kind::Ipv6 => {
+                self.bytes.extend(match text.trim_ascii().parse().map_err(|_| self.unreadable(value))? {
+                    IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+                    IpAddr::V6(address) => address.octets(),
+                })
             }
             Kind::Uuid => {
                 let uuid = uuid::Uuid::try_parse(text.trim_ascii()).map_err(|_| self.unreadable(value))?;

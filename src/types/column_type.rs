@@ -78,6 +78,7 @@ pub(crate) enum Kind {
     DateTime64(u8, Zone),
     Uuid,
     Ipv4,
+    Ipv6,
     Enum(Arc<Enum>),
     Array(Arc<ColumnType>),
     Tuple(Arc<[Element]>),
@@ -258,6 +259,7 @@ impl Display for Kind {
             (Self::DateTime64(digits, _), Some(zone)) => write!(f, "DateTime64({digits}, {zone})"),
             (Self::Uuid, _) => f.write_str("UUID"),
             (Self::Ipv4, _) => f.write_str("IPv4"),
+            (Self::Ipv6, _) => f.write_str("IPv6"),
             (Self::Enum(names), _) => {
                 let entry = |(number, name): &(i16, String)| format!("{} = {number}", quote::string(name));
                 write!(f, "Enum{}({})", names.bits, joined(names.names.iter().map(entry)))

@@ -43,7 +43,7 @@ fn widen(a: &Kind, b: &Kind) -> Option<Kind> {
         (Kind::String | Kind::FixedString(_), Kind::FixedString(_)) | (Kind::String, Kind::Enum(_)) => {
             Kind::String
         }
-        (Kind::Date32, Kind::Date) => Kind::Date32,
+        (Kind::Date32, Kind::Date) | (Kind::Ipv6, Kind::Ipv4) => a.clone(),
         (Kind::DateTime(_), Kind::Date | Kind::DateTime(_)) => a.clone(),
         (Kind::DateTime(zone), Kind::Date32) => Kind::DateTime64(0, Zone::clone(zone)),
         (Kind::DateTime64(x, zone), Kind::DateTime64(y, _)) => Kind::DateTime64(*x.max(y), zone.clone()),

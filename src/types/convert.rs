@@ -1,7 +1,9 @@
 //! Converts a column from one type to another.
 
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 
+use datafusion::arrow::array::UInt32Array;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewBuilder, FixedSizeBinaryArray, Float64Array,
 };
@@ -102,7 +104,9 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
             let (from, to) = (from.children(), to.children());
             from.len() == to.len() && from.iter().zip(to).all(|(from, to)| is_convertible(from, to))
         }
-        (Kind::Enum(_), Kind::Enum(_)) => true,
+        (Kind::Enum(_), Kind::Enum(_))
+        | (Kind::Ipv4, Kind::Ipv6)
+        | (Kind::Ipv6, Kind::Ipv4 | Kind::FixedString(16)) => true,
         _ if a.is_time() && b.is_time() => true,
         _ => {
             [a, b].iter().all(|kind| kind.is_float() || kind.range().is_some())
@@ -166,13 +170,33 @@ fn values(array: &ArrayRef, from: &ColumnType, to: &ColumnType, overflow: Overfl
             cast(array, &b.data_type())
         }
         (_, Kind::String) => to_text(array, from),
-        (Kind::FixedString(16), Kind::Uuid) => Ok(Arc::clone(array)),
+        (Kind::FixedString(16), Kind::Uuid | Kind::Ipv6) | (Kind::Ipv6, Kind::FixedString(16)) => {
+            Ok(Arc::clone(array))
+        }
+        (Kind::Ipv6, Kind::Ipv4) => {
+            let short = |bytes: &[u8]| {
+                let address = Ipv6Addr::from(<[u8; 16]>::try_from(bytes).unwrap_or_default());
+                address
+                    .to_ipv4_mapped()
+                    .map(u32::from)
+                    .ok_or_else(|| error!(Invalid, "{address} is no IPv4 address"))
+            };
+            Ok(Arc::new(
+                array
+                    .as_fixed_size_binary()
+                    .iter()
+                    .map(|bytes| bytes.map(short).transpose())
+                    .collect::<Result<UInt32Array>>()?,
+            ))
+        }
         (Kind::FixedString(x), Kind::FixedString(y)) if x < y => {
             let pad = |bytes: &[u8]| [bytes, &vec![0; (y - x) as usize]].concat();
             let padded = array.as_fixed_size_binary().iter().map(|bytes| bytes.map(pad));
             Ok(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(padded, *y)?))
         }
-        (Kind::String | Kind::FixedString(_), _) | (Kind::Enum(_), Kind::Enum(_)) => {
+        (Kind::String | Kind::FixedString(_), _)
+        | (Kind::Enum(_), Kind::Enum(_))
+        | (Kind::Ipv4, Kind::Ipv6) => {
             let mut builder = ColumnBuilder::new(&to.or_null(true));
             for text in to_text(array, from)?.as_string_view() {
                 builder.push(&text.map_or(Value::Null, |text| Value::Text(text.into())))?;

@@ -17,7 +17,7 @@ pub(crate) mod time;
 mod value;
 
 pub(crate) use aggregation::{Aggregation, Reducer};
-pub(crate) use arrow::{batch_of, byte_size, compacted, owned, plain_type, rows_size, stored_field};
+pub(crate) use arrow::{batch_of, byte_size, compacted, owned, plain_type, rows_size, sliced, stored_field};
 pub(crate) use builder::ColumnBuilder;
 pub(crate) use column_type::{ColumnType, Element, Enum, Int, Kind};
 pub(crate) use common::common_type;

@@ -138,7 +138,7 @@ enum Argument {
 
 fn simple(name: &str, cursor: &mut Cursor) -> Result<Kind> {
     use Argument::{Number, Text};
-    const LACKING: &str = "Int128 Int256 UInt128 UInt256 Decimal256 BFloat16 IPv6 JSON Dynamic Variant Time \
+    const LACKING: &str = "Int128 Int256 UInt128 UInt256 Decimal256 BFloat16 JSON Dynamic Variant Time \
         Time64 Point Ring Polygon MultiPolygon LineString";
     if LACKING.split(' ').any(|lacking| lacking == name) {
         bail!(Unsupported, "the type {name} is not supported");
@@ -192,6 +192,7 @@ fn simple(name: &str, cursor: &mut Cursor) -> Result<Kind> {
         }
         ("uuid", []) => Kind::Uuid,
         ("ipv4" | "inet4", []) => Kind::Ipv4,
+        ("ipv6" | "inet6", []) => Kind::Ipv6,
         ("nothing", []) => Kind::Nothing,
         (_, []) => bail!(Invalid, "{name} is not a type, or needs arguments"),
         _ => bail!(Invalid, "{name} is not a type, or takes other arguments"),

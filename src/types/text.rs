@@ -3,6 +3,7 @@
 use std::fmt::{Display, LowerExp};
 use std::io::Write;
 use std::net::Ipv4Addr;
+use std::net::Ipv6Addr;
 
 use chrono::Datelike;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
@@ -153,6 +154,14 @@ impl Speller {
             }
             DataType::BinaryView => out.extend(self.array.as_binary_view().value(row)),
             DataType::FixedSizeBinary(_) => match self.array.as_fixed_size_binary().value(row) {
+                bytes if self.kind == Kind::Ipv6 => {
+                    match Ipv6Addr::from(<[u8; 16]>::try_from(bytes).unwrap_or_default()) {
+                        address if let Ok(short @ 0x1_0000..) = u32::try_from(address.to_bits()) => {
+                            put(out, format_args!("::{}", Ipv4Addr::from_bits(short)))
+                        }
+                        address => put(out, address),
+                    }
+                }
                 bytes if self.kind == Kind::Uuid => {
                     put(out, uuid::Uuid::from_slice(bytes).unwrap_or_default())
                 }

@@ -22,27 +22,27 @@ impl Process {
         Self { args: vec!["--path".into(), path.to_string()], variables }
     }
 
-    fn with(&self, more: &[&str]) -> Self {
+    pub fn with(&self, more: &[&str]) -> Self {
         Self {
             args: self.args.iter().cloned().chain(more.iter().map(|arg| arg.to_string())).collect(),
             ..self.clone()
         }
     }
 
-    pub async fn try_run(&self, script: &str) -> Result<String, String> {
+    pub fn command(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
-        command
-            .args(&self.args)
-            .args(["-q", script])
-            .env_clear()
-            .envs(self.variables.clone())
-            .stdin(Stdio::null());
+        command.args(&self.args).env_clear().envs(self.variables.clone()).stdin(Stdio::null());
         // Should a check for credentials fail, its request goes nowhere but to this machine.
         let nowhere = "127.0.0.1:9";
         command
             .env("AWS_METADATA_ENDPOINT", format!("http://{nowhere}"))
             .env("AZURE_MSI_ENDPOINT", format!("http://{nowhere}"));
         command.env("GCE_METADATA_HOST", nowhere).env("GCE_METADATA_IP", nowhere).env("HOME", "/nonexistent");
+        command
+    }
+
+    pub async fn try_run(&self, script: &str) -> Result<String, String> {
+        let mut command = self.with(&["-q", script]).command();
         let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
         let [out, error] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         if output.status.success() { Ok(out) } else { Err(error) }
@@ -78,7 +78,7 @@ pub async fn suite(process: &Process, settings: &str) {
     process.run(FILL).await;
     check_rows(process).await;
     let large = format!(
-        "CREATE TABLE large (k UInt32, p UInt8, s String) SETTINGS {settings}; INSERT INTO large SELECT number, 0, concat(toString(cityHash64(number)), toString(cityHash64(number, 1)), \
+        "CREATE TABLE large (k UInt32, p UInt8, s String CODEC(LZ4)) SETTINGS {settings}; INSERT INTO large SELECT number, 0, concat(toString(cityHash64(number)), toString(cityHash64(number, 1)), \
         toString(cityHash64(number, 2))) FROM numbers(300000); SELECT sum(bytes_on_disk) > 10 * 1024 * 1024 FROM system.parts WHERE table = 'large'"
     );
     assert_eq!(process.run(&large).await, "1\n");

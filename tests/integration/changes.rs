@@ -282,3 +282,21 @@ async fn changes_give_what_clickhouse_gives() {
         assert_eq!(run(&session().await, script).await, expected, "{script}");
     }
 }
+
+#[tokio::test]
+async fn no_handle_gets_round_a_constraint() {
+    let old = pair_table()
+        .constraint("small CHECK k < 10")
+        .open(Arc::new(object_store::memory::InMemory::new()), "t")
+        .await
+        .unwrap();
+    let error = old.insert(pairs(8..12, 0)).await.unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "a row violates CONSTRAINT small CHECK k < 10: k = 10 (VIOLATED_CONSTRAINT)"
+    );
+    let new = old.alter("ADD CONSTRAINT positive CHECK v > 0").await.unwrap();
+    assert!(old.insert(pairs(0..2, 0)).await.is_err() && new.insert(pairs(0..2, 0)).await.is_err());
+    new.insert(pairs(0..3, 1)).await.unwrap();
+    assert_eq!(totals(&new).await, "3 3");
+}

@@ -35,7 +35,8 @@ impl AsyncDB for Connection {
     async fn shutdown(&mut self) {}
 }
 
-async fn check(pattern: &str) {
+/// `connect` makes the session for each file's database.
+pub async fn check(pattern: &str, connect: impl AsyncFn(&Database) -> Session) {
     let files: Vec<_> = glob::glob(&format!("{}/{pattern}", glob::Pattern::escape(CASES)))
         .unwrap()
         .map(Result::unwrap)
@@ -44,7 +45,7 @@ async fn check(pattern: &str) {
     for file in files {
         let database =
             Database::builder().config_file(format!("{CASES}/storage.xml")).temporary().await.unwrap();
-        let mut runner = Runner::new(|| async { Ok(Connection(database.session())) });
+        let mut runner = Runner::new(|| async { Ok(Connection(connect(&database).await)) });
         // Spaces in a value count, which the default check would hide.
         runner.with_validator(|_, rows, expected| {
             rows.iter().map(|row| row.join("\t")).eq(expected.iter().cloned())
@@ -57,9 +58,9 @@ macro_rules! folders {
     ($($folder:ident)+) => {$(
         #[tokio::test(flavor = "multi_thread")]
         async fn $folder() {
-            check(concat!(stringify!($folder), "/*.slt")).await;
+            check(concat!(stringify!($folder), "/*.slt"), async |database| database.session()).await;
         }
     )+};
 }
 
-folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect);
+folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas);

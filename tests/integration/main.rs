@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod accelerated;
 mod arrow_types;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod buckets;
@@ -14,6 +15,8 @@ mod conformance;
 #[cfg(feature = "cli")]
 mod crashes;
 mod damage;
+#[cfg(all(feature = "cli", feature = "cloud", feature = "distributed"))]
+mod distributed;
 #[cfg(feature = "emulator-tests")]
 mod emulators;
 mod faults;

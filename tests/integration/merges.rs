@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion_mergetree::{ErrorKind, MergeTree};
+use datafusion_mergetree::{Database, ErrorKind, MergeTree};
 use object_store::memory::InMemory;
 
 use crate::support::{context_with, pair_table, pairs, query, run, session};
@@ -91,4 +91,19 @@ async fn a_running_merge_is_listed_and_can_be_stopped() {
     let (_, outcome) = tokio::join!(biased; run(&b, "SYSTEM STOP MERGES t"), optimize);
     assert!(outcome.unwrap_err().to_string().contains("merges are stopped"));
     assert_eq!(run(&b, "SELECT count(), uniqExact(_part) FROM t").await, "600000\t2\n");
+}
+
+#[tokio::test]
+async fn closing_a_database_ends_its_background_work() {
+    let (tasks, database) =
+        (tokio::runtime::Handle::current().metrics(), Database::builder().temporary().await.unwrap());
+    let script = "CREATE TABLE t (k UInt8) ORDER BY k; CREATE TABLE l AS t ENGINE = Log; ALTER TABLE t ADD COLUMN v UInt8;
+        CREATE TABLE b AS t ENGINE = Buffer(default, t, 2, 99, 99, 99, 99, 9999, 9999); INSERT INTO b VALUES (1, 1);
+        INSERT INTO t SETTINGS async_insert = 1 VALUES (2, 2); INSERT INTO l VALUES (3)";
+    run(&database.session(), script).await;
+    assert!(tasks.num_alive_tasks() > 0);
+    database.close().await.unwrap();
+    // A task that has been told to stop needs one more turn.
+    tokio::task::yield_now().await;
+    assert_eq!(tasks.num_alive_tasks(), 0);
 }

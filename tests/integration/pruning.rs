@@ -172,9 +172,12 @@ impl Generator {
         }
     }
 
-    fn sorting_key(&mut self) -> Vec<&'static str> {
+    fn sorting_key(&mut self) -> Vec<String> {
         let length = self.random.random_range(1..=3);
-        self.columns.clone()[..length].iter().map(|column| self.term(column).0).collect()
+        self.columns.clone()[..length]
+            .iter()
+            .map(|column| format!("{}{}", self.term(column).0, self.pick(&["", "", " DESC"])))
+            .collect()
     }
 
     /// Two for each column.
@@ -389,4 +392,37 @@ async fn through_a_plain_session() {
         }
     }
     assert!(skips.0 > SEEDS as usize * PREDICATES / 4, "only {} queries were pruned", skips.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn descending_keys_merge_and_are_read_in_order() {
+    let session = crate::support::session().await;
+    let rows = "SELECT number % 1000 AS a, toString(intDiv(number, 1000)) AS b, 1 AS n FROM numbers";
+    let script = format!(
+        "CREATE TABLE t (a Int32, b String, n UInt8) ENGINE = SummingMergeTree ORDER BY (a DESC, b DESC) SETTINGS index_granularity = 500;
+        SYSTEM STOP MERGES t; INSERT INTO t {rows}(100000); INSERT INTO t {rows}(50000, 100000)"
+    );
+    run(&session, &script).await;
+    for _ in 0..2 {
+        assert_eq!(run(&session, "SELECT count(), countIf(n = 2) FROM t FINAL").await, "150000\t50000\n");
+        for (order, first, is_in_order) in [
+            ("a DESC, b DESC", "999\t99\n", true),
+            ("a, b", "0\t0\n", true),
+            ("a DESC, b", "999\t0\n", false),
+        ] {
+            let query = format!("SELECT a, b FROM t ORDER BY {order} LIMIT 1");
+            assert_eq!(run(&session, &query).await, first);
+            assert_eq!(
+                run(&session, &format!("EXPLAIN {query}")).await.contains("order=["),
+                is_in_order,
+                "{order}"
+            );
+        }
+        run(&session, "SYSTEM START MERGES t; OPTIMIZE TABLE t FINAL").await;
+    }
+    assert_eq!(
+        run(&session, "SELECT sum(n) FROM t WHERE a = 7 AND b >= '9' SETTINGS max_rows_to_read = 1000").await,
+        "21\n"
+    );
+    assert!(run(&session, "SHOW CREATE t").await.contains("ORDER BY tuple(a DESC, b DESC)"));
 }

@@ -1,5 +1,7 @@
 //! The `mergetree` command.
 
+#[cfg(feature = "distributed")]
+mod cluster;
 mod external;
 mod progress;
 mod runner;
@@ -26,7 +28,7 @@ type Failure = Box<dyn std::error::Error>;
 ///
 /// With no query and no file it reads statements from standard input, or opens a shell on a terminal.
 #[derive(Debug, Parser)]
-#[command(name = "mergetree", version, after_help = EXTERNAL_HELP)]
+#[command(name = "mergetree", version, after_help = EXTERNAL_HELP, args_conflicts_with_subcommands = true)]
 struct Arguments {
     /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, a temporary one.
     #[arg(long, value_name = "DIR_OR_URL")]
@@ -52,6 +54,19 @@ struct Arguments {
     /// Go on after a statement fails.
     #[arg(long)]
     ignore_error: bool,
+    #[cfg(feature = "distributed")]
+    #[command(flatten)]
+    cluster: cluster::ClusterArguments,
+    #[cfg(feature = "distributed")]
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[cfg(feature = "distributed")]
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Run the parts of queries that other processes send with --workers.
+    Worker(cluster::WorkerArguments),
 }
 
 impl Arguments {
@@ -79,6 +94,10 @@ impl Arguments {
 
 /// Says whether every statement succeeded.
 async fn run(arguments: Arguments, tables: &[External]) -> Result<bool, Failure> {
+    #[cfg(feature = "distributed")]
+    if let Some(Command::Worker(worker)) = &arguments.command {
+        return worker.serve().await.map(|()| true);
+    }
     let format = arguments
         .format
         .clone()
@@ -86,8 +105,12 @@ async fn run(arguments: Arguments, tables: &[External]) -> Result<bool, Failure>
     Io::new(&mut io::sink()).with_format(&format)?;
     let (mut scripts, database) = (arguments.scripts()?, arguments.open().await?);
     let is_shell = scripts.is_empty() && io::stdin().is_terminal();
+    let session = database.session();
+    #[cfg(feature = "distributed")]
+    let session =
+        arguments.cluster.cluster()?.into_iter().fold(session, datafusion_mergetree::Session::with_cluster);
     let mut runner = Runner {
-        session: database.session().into(),
+        session: session.into(),
         format,
         shows_time: arguments.time,
         ignores_errors: arguments.ignore_error,

@@ -13,6 +13,7 @@ use crate::error::{Result, bail, error};
 use crate::schema::{
     Column, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TableSchema, TtlRule,
 };
+use crate::schema::{Constraint, descending};
 use crate::storage::Location;
 use crate::syntax::{Cursor, Expression, Literal};
 
@@ -32,6 +33,7 @@ pub struct MergeTreeBuilder {
     sample_by: Option<String>,
     indexes: Vec<String>,
     projections: Vec<String>,
+    constraints: Vec<String>,
     ttl: Vec<String>,
 }
 
@@ -46,6 +48,7 @@ impl MergeTreeBuilder {
             sample_by: None,
             indexes: vec![],
             projections: vec![],
+            constraints: vec![],
             ttl: vec![],
         };
         // Arrow's fields are nullable more often than not, and seldom by choice.
@@ -66,7 +69,8 @@ impl MergeTreeBuilder {
         self
     }
 
-    /// The order of the rows in each part. Without it they stay in the order of their inserts.
+    /// The order of the rows in each part. An element may end in `DESC`. Without it they stay in the order
+    /// of their inserts.
     pub fn order_by(self, key: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { order_by: key.into_iter().map(Into::into).collect(), ..self }
     }
@@ -95,6 +99,12 @@ impl MergeTreeBuilder {
     /// A projection, as after `PROJECTION`: for example `by_user (SELECT * ORDER BY user_id)`.
     pub fn projection(mut self, projection: impl Into<String>) -> Self {
         self.projections.push(projection.into());
+        self
+    }
+
+    /// A condition for every inserted row, as after `CONSTRAINT`: for example `positive CHECK price > 0`.
+    pub fn constraint(mut self, constraint: impl Into<String>) -> Self {
+        self.constraints.push(constraint.into());
         self
     }
 
@@ -139,13 +149,22 @@ impl MergeTreeBuilder {
 
     fn definition(&self) -> Result<Definition> {
         let key = |key: &[String]| -> Result<Vec<Expression>> {
-            let elements = key.iter().map(|element| self.draft.parse(element)).collect::<Result<Vec<_>>>()?;
+            let element = |text: &String| match text.strip_suffix(" DESC").or(text.strip_suffix(" desc")) {
+                Some(element) => self.draft.parse(element).map(descending),
+                None => self.draft.parse(text),
+            };
+            let elements = key.iter().map(element).collect::<Result<Vec<_>>>()?;
             Ok(Expression::of_elements(&elements).into_elements())
         };
         let (name, args) = Cursor::parse(self.engine.as_deref().unwrap_or("MergeTree"), |cursor| {
             Ok((cursor.name()?, cursor.arguments(Cursor::expression)?))
         })?;
         let definition = Definition {
+            constraints: self
+                .constraints
+                .iter()
+                .map(|text| Cursor::parse(text, Constraint::parse))
+                .collect::<Result<_>>()?,
             ttl: self
                 .ttl
                 .iter()
@@ -204,7 +223,7 @@ fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
         ("its sorting key", &stored.sorting_key, &wanted.sorting_key),
         ("its primary key", &stored.primary_key, &wanted.primary_key),
     ];
-    let key = keys.into_iter().find(|(_, a, b)| a.exprs != b.exprs).map(|(name, ..)| name.to_owned());
+    let key = keys.into_iter().find(|(_, a, b)| !a.is_like(b)).map(|(name, ..)| name.to_owned());
     let changes = |(name, value): &&(String, Literal)| {
         let mut changed = stored.settings.clone();
         name != "allow_nullable_key"
@@ -218,6 +237,7 @@ fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
             .iter()
             .map(ToString::to_string)
             .chain(of.projections.iter().map(ToString::to_string))
+            .chain(of.constraints.iter().map(ToString::to_string))
             .chain(of.ttl.iter().map(|rule| format!("TTL {rule}")))
             .chain(of.sample_by.iter().map(|key| format!("SAMPLE BY {key}")))
             .collect::<Vec<_>>()

@@ -30,7 +30,7 @@ pub(super) fn split_and_sort(
         );
         return Err(error.named("TOO_MANY_PARTS"));
     }
-    let key = schema.sorting_key.evaluate(&rows)?;
+    let key = schema.sorting_key.ascending(schema.sorting_key.evaluate(&rows)?)?;
     let sorted = |positions: &[u32]| {
         let (count, all) = (positions.len(), UInt32Array::from(positions.to_vec()));
         let own = |values: &ArrayRef| {

@@ -16,11 +16,15 @@ use super::tier::Mounts;
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, ProjectionSchema, TableSchema};
+use crate::storage::UniqueId;
 use crate::storage::{Durability, Location};
 use crate::syntax::Literal;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Table {
+    /// Its id in a database, by which a worker finds it.
+    #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
+    pub id: Option<UniqueId>,
     pub schema: Arc<TableSchema>,
     pub rule: Arc<Rule>,
     pub indexes: Arc<[TableIndex]>,
@@ -46,6 +50,7 @@ impl Table {
             log.state().current_definition().map_err(|error| error.at(format_args!("'{location}'")))?;
         let schema = Arc::new(TableSchema::new(definition)?);
         Self {
+            id: None,
             rule: Arc::default(),
             indexes: Arc::new([]),
             projections: vec![],
@@ -80,6 +85,11 @@ impl Table {
             schema,
             ..self.clone()
         })
+    }
+
+    pub fn identified(self, id: UniqueId) -> Result<Self> {
+        let schema = Arc::clone(&self.schema);
+        Self { id: Some(id), ..self }.compiled(schema)
     }
 
     /// The same table, as `definition` would show it.

@@ -28,6 +28,7 @@ use crate::environment::compute;
 use crate::error::{Error, Result, bail, error};
 use crate::schema::{Block, Blocks};
 use crate::storage::Millis;
+use crate::syntax::Cursor;
 use crate::types::ColumnType;
 use lines::Lines;
 
@@ -37,6 +38,13 @@ pub(crate) use input::{InputFile, find_files};
 
 /// The names and types of the columns to read.
 pub(crate) type Structure = Vec<(String, ColumnType)>;
+
+/// From text such as `id UInt32, name String`.
+pub(crate) fn parse_structure(text: &str) -> Result<Structure> {
+    Cursor::parse(text, |cursor| {
+        cursor.list(|cursor| Ok((cursor.dotted_name()?, ColumnType::parse(cursor)?)))
+    })
+}
 
 /// What a statement did that its user may not expect.
 #[derive(Clone, Debug, Default)]

@@ -6,8 +6,11 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, downcast_integer};
 use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{Int64Type, UInt64Type};
 use datafusion::common::ScalarValue;
 use datafusion::error::Result as DataFusionResult;
+use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
@@ -15,19 +18,27 @@ use datafusion::logical_expr::{
     Volatility,
 };
 use fearless_simd::{Level, dispatch};
+use num_traits::AsPrimitive;
 
+use crate::error::Result;
+use crate::types::Kind;
 use crate::types::{Reducer, cast, integers};
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(super) struct OfIntegers {
+pub(crate) struct OfIntegers {
     pub reducer: Reducer,
     /// Does everything but the loop over ungrouped rows.
     pub builtin: Arc<AggregateUDF>,
-    result: DataType,
+    pub result: Kind,
     signature: Signature,
 }
 
 impl OfIntegers {
-    pub fn udaf(reducer: Reducer, builtin: Arc<AggregateUDF>, result: DataType) -> Arc<AggregateUDF> {
+    pub fn udaf(reducer: Reducer, result: Kind) -> Arc<AggregateUDF> {
+        let builtin = match reducer {
+            Reducer::Min => min_udaf(),
+            Reducer::Max => max_udaf(),
+            _ => sum_udaf(),
+        };
         Arc::new(
             Self { reducer, builtin, result, signature: Signature::any(1, Volatility::Immutable) }.into(),
         )
@@ -83,6 +94,25 @@ impl Accumulator for Folding {
     }
 }
 
+/// Arrow's cast checks each value, which a wider type makes needless.
+fn widened(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    macro_rules! widened {
+        ($arrow:ty, $wide:ty) => {
+            Arc::new(values.as_primitive::<$arrow>().unary::<_, $wide>(AsPrimitive::as_))
+        };
+    }
+    Ok(match to {
+        _ if values.data_type() == to => Arc::clone(values),
+        DataType::Int64 => {
+            downcast_integer!(values.data_type() => (widened, Int64Type), _ => cast(values, to)?)
+        }
+        DataType::UInt64 => {
+            downcast_integer!(values.data_type() => (widened, UInt64Type), _ => cast(values, to)?)
+        }
+        _ => cast(values, to)?,
+    })
+}
+
 /// Widens the values for the built-in accumulator.
 struct Widening(DataType, Box<dyn GroupsAccumulator>);
 
@@ -94,7 +124,7 @@ impl GroupsAccumulator for Widening {
         filter: Option<&BooleanArray>,
         total: usize,
     ) -> DataFusionResult<()> {
-        self.1.update_batch(&[cast(&values[0], &self.0)?], groups, filter, total)
+        self.1.update_batch(&[widened(&values[0], &self.0)?], groups, filter, total)
     }
 
     fn merge_batch(&mut self, values: &[ArrayRef], groups: &[usize], total: usize) -> DataFusionResult<()> {
@@ -114,7 +144,7 @@ impl GroupsAccumulator for Widening {
         values: &[ArrayRef],
         filter: Option<&BooleanArray>,
     ) -> DataFusionResult<Vec<ArrayRef>> {
-        self.1.convert_to_state(&[cast(&values[0], &self.0)?], filter)
+        self.1.convert_to_state(&[widened(&values[0], &self.0)?], filter)
     }
 
     fn size(&self) -> usize {
@@ -133,13 +163,13 @@ impl AggregateUDFImpl for OfIntegers {
     }
 
     fn return_type(&self, _: &[DataType]) -> DataFusionResult<DataType> {
-        Ok(self.result.clone())
+        Ok(self.result.data_type())
     }
 
     fn accumulator(&self, args: AccumulatorArgs) -> DataFusionResult<Box<dyn Accumulator>> {
         Ok(Box::new(Folding {
             reducer: self.reducer,
-            result: self.result.clone(),
+            result: self.result.data_type(),
             builtin: self.builtin.accumulator(args)?,
         }))
     }
@@ -152,7 +182,7 @@ impl AggregateUDFImpl for OfIntegers {
         &self,
         args: AccumulatorArgs,
     ) -> DataFusionResult<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Widening(self.result.clone(), self.builtin.create_groups_accumulator(args)?)))
+        Ok(Box::new(Widening(self.result.data_type(), self.builtin.create_groups_accumulator(args)?)))
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {

@@ -13,15 +13,16 @@ use datafusion::functions_aggregate as builtin;
 use datafusion::logical_expr::expr::{AggregateFunction, WindowFunctionParams};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, SortExpr, lit};
-pub(crate) use reduce::{Output, Reduce};
-pub(crate) use stored::{Reduction, Wanted};
 
-use self::integer::OfIntegers;
 use crate::error::{Result, bail};
 use crate::functions::window::over;
 use crate::functions::{Kernel, Operand, apply, call, misuse};
 use crate::storage::Millis;
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, Reducer};
+
+pub(super) use integer::OfIntegers;
+pub(crate) use reduce::{Output, Reduce};
+pub(crate) use stored::{Reduction, Wanted};
 
 /// With its function, the name of the kernel that marks a `-SimpleState`.
 pub(crate) const SIMPLE_STATE: &str = "simpleState ";
@@ -83,10 +84,7 @@ impl Aggregate {
         if std::mem::take(&mut self.is_simple_state) {
             let (name, result) = (self.name, self.call(args)?);
             Aggregation::simple(name, &result.of)?;
-            return Kernel::taking_nulls(format!("{SIMPLE_STATE}{name}"), result.of.clone(), |args| {
-                Ok(Arc::clone(&args[0]))
-            })
-            .call([&result]);
+            return result.marked(format!("{SIMPLE_STATE}{name}"));
         }
         let condition =
             self.has_condition.then(|| args.pop().ok_or_else(|| misuse(self.name, &[]))).transpose()?;
@@ -188,16 +186,11 @@ impl Aggregate {
         Operand { expr: self.applied(function, vec![arg], order), of: kind.nullable_if(true) }
     }
 
-    /// `builtin` of `x`, in a faster form. `None` if there is none.
-    fn of_integers(&self, builtin: Arc<AggregateUDF>, x: &Operand, result: &Kind) -> Option<Operand> {
+    /// It in a faster form. `None` if there is none.
+    fn of_integers(&self, x: &Operand, result: &Kind) -> Option<Operand> {
         let reducer = Reducer::find(self.name)
             .filter(|_| matches!(x.of.kind, Kind::Int(_)) && !self.is_distinct && self.window.is_none())?;
-        Some(self.raw(
-            OfIntegers::udaf(reducer, builtin, result.data_type()),
-            x.expr.clone(),
-            vec![],
-            result.clone(),
-        ))
+        Some(self.raw(OfIntegers::udaf(reducer, result.clone()), x.expr.clone(), vec![], result.clone()))
     }
 
     /// The result for an argument of type `of`: NULL for no rows if that is nullable, or else the default.
@@ -223,7 +216,7 @@ impl Aggregate {
             Kind::Int(int) if int.signed => (Kind::INT64, Kind::INT64, Kind::INT64),
             _ => (Kind::UINT64, Kind::UINT64, Kind::UINT64),
         };
-        let raw = match self.of_integers(builtin::sum::sum_udaf(), x, &raw) {
+        let raw = match self.of_integers(x, &raw) {
             Some(raw) => raw,
             None => self.raw(builtin::sum::sum_udaf(), x.to(&input)?.expr, vec![], raw),
         };
@@ -234,7 +227,7 @@ impl Aggregate {
         let function =
             if self.name == "min" { builtin::min_max::min_udaf } else { builtin::min_max::max_udaf };
         let of = |arg| self.raw(function(), arg, vec![], x.of.kind.clone());
-        let mut raw = self.of_integers(function(), x, &x.of.kind).unwrap_or_else(|| of(x.expr.clone()));
+        let mut raw = self.of_integers(x, &x.of.kind).unwrap_or_else(|| of(x.expr.clone()));
         if x.of.kind.is_float() {
             // NaN is the answer only if there is nothing else.
             raw = apply("ifNull", [&of(nan_last(x)?), &of(x.expr.clone())])?;

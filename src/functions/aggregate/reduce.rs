@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 use crate::error::{Result, bail};
 use crate::types::{Aggregation, ColumnType, Kind, Reducer, States};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Output {
     State,
     Result,
@@ -25,11 +25,11 @@ pub(crate) enum Output {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Reduce {
     name: String,
-    reducer: Reducer,
+    pub reducer: Reducer,
     /// `None` in DataFusion's own SQL, where the arguments' fields tell.
-    aggregation: Option<Arc<Aggregation>>,
-    pub(super) takes_states: bool,
-    pub(super) output: Output,
+    pub aggregation: Option<Arc<Aggregation>>,
+    pub takes_states: bool,
+    pub output: Output,
     signature: Signature,
 }
 

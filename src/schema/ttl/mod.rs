@@ -106,7 +106,7 @@ impl Rollup {
             bail!(
                 Invalid,
                 "GROUP BY must be a prefix of the primary key ({})",
-                Expression::list(table.primary_key())
+                Expression::list(&table.primary_key())
             );
         }
         for (name, value) in assignments {

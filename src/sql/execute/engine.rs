@@ -91,6 +91,7 @@ impl Execution<'_> {
             }
             .without_ttl()?;
         }
+        base.constraints.extend(engine.constraints);
         base.ttl = engine.ttl.unwrap_or(base.ttl);
         base.sample_by = engine.sample_by.or(base.sample_by.filter(|_| engine.order_by.is_none()));
         base = base.with_derived(engine.indexes, engine.projections)?;
@@ -189,6 +190,7 @@ impl Execution<'_> {
                     indexes: clauses.indexes.clone(),
                     ttl: clauses.ttl.clone(),
                     projections: clauses.projections.clone(),
+                    constraints: clauses.constraints.clone(),
                     ..Engine::default()
                 })
             }

@@ -85,7 +85,7 @@ impl<'a> Execution<'a> {
     }
 
     pub fn state(&self) -> &Arc<SessionState> {
-        self.state.get_or_init(|| Arc::new(self.settings.state(&self.runtime)))
+        self.state.get_or_init(|| Arc::new(self.session.state(&self.settings, &self.runtime)))
     }
 
     pub async fn table(&self, name: &TableName) -> Result<AnyTable> {
@@ -209,6 +209,7 @@ fn changes(catalog: &Catalog, change: &CatalogChange, is_lenient: bool) -> Resul
             (catalog.create_function(name, function, *replaces), ErrorKind::AlreadyExists)
         }
         CatalogChange::DropFunction(name) => (catalog.drop_function(name), ErrorKind::NotFound),
+        CatalogChange::Exchange(names) => (catalog.exchange(names), ErrorKind::NotFound),
         CatalogChange::Rename(renames) => (catalog.rename(renames), ErrorKind::NotFound),
     };
     excusing(changes, is_lenient, excused)

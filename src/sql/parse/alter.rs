@@ -10,6 +10,7 @@ use super::{Parser, refuse};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::error::{Result, bail, error};
+use crate::schema::Constraint;
 use crate::schema::{
     Alteration, ColumnChange, IndexDefinition, Position, ProjectionDefinition, SettingsChange, Statistic,
     TtlRule,
@@ -60,13 +61,15 @@ fn in_partition(cursor: &mut Cursor) -> Result<Option<PartitionName>> {
     if cursor.sees("IN PARTITION") && cursor.eat("IN") { partition(cursor) } else { Ok(None) }
 }
 
-/// Those of indexes, projections, statistics and the sampling key.
+/// Those of indexes, projections, constraints, statistics and the sampling key.
 fn derived_alterations(cursor: &mut Cursor) -> Result<Option<Vec<Alteration>>> {
     let starts = [
         "ADD INDEX",
         "DROP INDEX",
         "ADD PROJECTION",
         "DROP PROJECTION",
+        "ADD CONSTRAINT",
+        "DROP CONSTRAINT",
         "ADD STATISTICS",
         "MODIFY STATISTICS",
         "DROP STATISTICS",
@@ -86,6 +89,8 @@ fn derived_alterations(cursor: &mut Cursor) -> Result<Option<Vec<Alteration>>> {
             Alteration::AddProjection { projection: ProjectionDefinition::parse(cursor)?, is_lenient }
         }
         "DROP PROJECTION" => Alteration::DropProjection { name: cursor.name()?, is_lenient },
+        "ADD CONSTRAINT" => Alteration::AddConstraint { constraint: Constraint::parse(cursor)?, is_lenient },
+        "DROP CONSTRAINT" => Alteration::DropConstraint { name: cursor.name()?, is_lenient },
         "MODIFY SAMPLE BY" => Alteration::SampleBy(Some(cursor.expression()?)),
         "REMOVE SAMPLE BY" => Alteration::SampleBy(None),
         _ => {

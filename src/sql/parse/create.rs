@@ -1,11 +1,13 @@
 //! `CREATE TABLE`.
 
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::statement::View;
 use super::{CreateTable, Engine, Parser, refuse, sees_query};
 use crate::error::{Result, bail};
 use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic, TtlRule};
+use crate::schema::{Constraint, descending};
 use crate::syntax::{Cursor, Expression, syntax_error};
 use crate::types::{ColumnType, Element, Kind};
 
@@ -13,10 +15,33 @@ fn once<T>(slot: &mut Option<T>, clause: &str, value: T) -> Result<()> {
     slot.replace(value).map_or(Ok(()), |_| Err(syntax_error(format_args!("{clause} is given twice"))))
 }
 
+/// Whether a list comes next that has `ASC` or `DESC` in it, and so is no expression.
+fn sees_directions(cursor: &Cursor) -> bool {
+    let (start, mut depth) = (usize::from(cursor.sees("tuple")), 0);
+    let inside = (start..).map(|ahead| cursor.peek(ahead)).take_while(|token| {
+        depth += i32::from(**token == Token::LParen) - i32::from(**token == Token::RParen);
+        depth > 0 && **token != Token::EOF
+    });
+    let is_direction = |token: &Token| matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASC | Keyword::DESC));
+    Vec::from_iter(inside)
+        .windows(2)
+        .any(|pair| is_direction(pair[1]) && !matches!(pair[0], Token::LParen | Token::Comma))
+}
+
 pub(super) fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
-    let key = cursor.expression()?.into_elements();
-    cursor.eat("ASC");
-    refuse(cursor, &["DESC"]).map(|()| key)
+    let elements = |cursor: &mut Cursor| {
+        let element = cursor.expression()?;
+        Ok(if cursor.eat_any(&["ASC", "DESC"]) == Some("DESC") {
+            element.into_elements().into_iter().map(descending).collect()
+        } else {
+            element.into_elements()
+        })
+    };
+    if !sees_directions(cursor) {
+        return elements(cursor);
+    }
+    cursor.eat("tuple");
+    Ok(cursor.bracketed(elements)?.concat())
 }
 
 impl Parser<'_, '_> {
@@ -69,7 +94,9 @@ impl Parser<'_, '_> {
                     cursor.eat_token(Token::Eq);
                     once(&mut engine.name, clause, (cursor.name()?, cursor.arguments(Cursor::expression)?))
                 }
-                "PARTITION BY" => once(&mut engine.partition_by, clause, key(cursor)?),
+                "PARTITION BY" => {
+                    once(&mut engine.partition_by, clause, cursor.expression()?.into_elements())
+                }
                 "ORDER BY" => once(&mut engine.order_by, clause, key(cursor)?),
                 "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
                 "SAMPLE BY" => once(&mut engine.sample_by, clause, cursor.expression()?),
@@ -104,13 +131,16 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
         }
         // A column can have these names too, and then its type follows.
         let is_column = |cursor: &Cursor| matches!(cursor.peek(2), Token::Comma | Token::RParen);
-        match (!is_column(cursor)).then(|| cursor.eat_any(&["INDEX", "PROJECTION"])).flatten() {
+        match (!is_column(cursor)).then(|| cursor.eat_any(&["INDEX", "PROJECTION", "CONSTRAINT"])).flatten() {
             Some("INDEX") => return IndexDefinition::parse(cursor).map(|index| engine.indexes.push(index)),
+            Some("CONSTRAINT") => {
+                return Constraint::parse(cursor).map(|constraint| engine.constraints.push(constraint));
+            }
             Some(_) => {
                 return ProjectionDefinition::parse(cursor)
                     .map(|projection| engine.projections.push(projection));
             }
-            None => refuse(cursor, &["CONSTRAINT"])?,
+            None => {}
         }
         let name = cursor.dotted_name()?;
         let (own, is_key) = columns_of(&name, cursor, false)?;

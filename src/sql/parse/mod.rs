@@ -167,6 +167,7 @@ impl<'a> Parser<'a, '_> {
             "DETACH TABLE",
             "ATTACH TABLE",
             "RENAME TABLE",
+            "EXCHANGE TABLES",
             "TRUNCATE",
             "OPTIMIZE TABLE",
             "SYSTEM STOP",
@@ -248,7 +249,7 @@ impl<'a> Parser<'a, '_> {
     fn catalog_change(&self, start: &str, cursor: &mut Cursor) -> Result<Statement<'a>> {
         let is_lenient = match start {
             "CREATE DATABASE" | "ATTACH TABLE" | "CREATE FUNCTION" => cursor.eat("IF NOT EXISTS"),
-            "RENAME TABLE" => false,
+            "RENAME TABLE" | "EXCHANGE TABLES" => false,
             _ => cursor.eat("IF EXISTS"),
         };
         let change = match start {
@@ -264,6 +265,10 @@ impl<'a> Parser<'a, '_> {
             "DROP TEMPORARY TABLE" => CatalogChange::DropTable(self.temporary_name(cursor)?),
             "DROP VIEW" => CatalogChange::DropView(self.table(cursor)?),
             "DETACH TABLE" | "DETACH VIEW" => CatalogChange::Detach(self.table(cursor)?),
+            "EXCHANGE TABLES" => CatalogChange::Exchange([
+                self.table(cursor)?,
+                cursor.expect("AND").and_then(|()| self.table(cursor))?,
+            ]),
             "ATTACH TABLE" => CatalogChange::Attach(self.table(cursor)?),
             _ => CatalogChange::Rename(cursor.list(|cursor| {
                 Ok((self.table(cursor)?, cursor.expect("TO").and_then(|()| self.table(cursor))?))

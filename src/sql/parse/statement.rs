@@ -8,6 +8,7 @@ use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::engine::merge_tree::merge::Switch;
 use crate::format::Format;
+use crate::schema::Constraint;
 use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition, TtlRule};
 use crate::syntax::{Expression, Lambda, Literal};
 
@@ -94,6 +95,7 @@ pub(in crate::sql) enum CatalogChange {
     Detach(TableName),
     Attach(TableName),
     Rename(Vec<(TableName, TableName)>),
+    Exchange([TableName; 2]),
 }
 
 /// Changes to the definition, and then to the rows.
@@ -191,6 +193,7 @@ pub(in crate::sql) struct Engine {
     pub ttl: Option<Vec<TtlRule>>,
     pub indexes: Vec<IndexDefinition>,
     pub projections: Vec<ProjectionDefinition>,
+    pub constraints: Vec<Constraint>,
     pub settings: Option<Assignments>,
 }
 

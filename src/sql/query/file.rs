@@ -17,12 +17,11 @@ use futures::StreamExt;
 
 use crate::error::{Result, bail, error};
 use crate::format::Format;
-use crate::format::read::{InputFile, Reader, find_files};
+use crate::format::read::{InputFile, Reader, find_files, parse_structure};
 use crate::functions::Operand;
 use crate::schema::Block;
 use crate::sql::execute::Execution;
 use crate::storage::{Declaration, Location};
-use crate::syntax::Cursor;
 use crate::types::{ColumnType, batch_of};
 
 #[derive(Clone, Debug)]
@@ -102,9 +101,7 @@ impl Execution<'_> {
         let (paths, Arguments { format, structure, .. }) = (self.find(&args, is_remote).await?, args);
         let mut reader = self.reader(format.map_or_else(|| Format::of_file(&paths[0].name()), Ok)?, vec![]);
         reader.structure = match structure {
-            Some(text) => Cursor::parse(text, |cursor| {
-                cursor.list(|cursor| Ok((cursor.dotted_name()?, ColumnType::parse(cursor)?)))
-            })?,
+            Some(text) => parse_structure(text)?,
             None => reader.infer(&paths[0]).await?,
         };
         let schema = Arc::new(Schema::new(

@@ -4,14 +4,18 @@
 //! only [`planner`] knows, so that expressions get ClickHouse's types before anything is optimised.
 
 mod aliases;
+mod all;
+mod array_join;
 mod calls;
 mod ctes;
 mod file;
+mod limit_by;
 mod numbers;
 mod planner;
 mod select;
 mod subqueries;
 mod tables;
+mod values;
 
 use std::future::poll_fn;
 use std::ops::ControlFlow;
@@ -67,6 +71,7 @@ impl Execution<'_> {
                 return Err(too_many_selects());
             }
         }
+        array_join::rewrite_clauses(&mut query)?;
         let tables = self.resolve_tables(&mut query).await?;
         select::rewrite(&mut query, &tables)?;
         let mut planner = Planner::new(tables, Arc::clone(self.state()), self.now);

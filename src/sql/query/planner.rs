@@ -9,17 +9,21 @@ use datafusion::common::{Column, DFSchema, TableReference};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::SessionState;
 use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::logical_expr::expr::WindowFunctionParams;
+use datafusion::logical_expr::planner::RelationPlanner;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{
-    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility, WindowUDF,
-    create_udf,
+    AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility,
+    WindowFrameBound, WindowFrameUnits, WindowUDF, create_udf,
 };
 use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query, Statement, Value};
 
+use super::array_join::ArrayJoins;
 use super::sort_nan_last;
 use super::tables::{Resolved, Tables};
 use crate::error::{Result, error};
+use crate::functions::nan_last;
 use crate::functions::{Aggregate, Operand, call, call_over};
 use crate::storage::Millis;
 use crate::syntax;
@@ -85,13 +89,31 @@ impl Planner {
     }
 
     pub fn plan(&self, query: Query) -> Result<LogicalPlan> {
-        let context = Context { planner: self, binders: [Arc::clone(&self.binder) as _] };
+        let context = Context {
+            planner: self,
+            binders: [Arc::clone(&self.binder) as _],
+            joins: [Arc::new(ArrayJoins)],
+        };
         sort_nan_last(SqlToRel::new(&context).sql_statement_to_plan(Statement::Query(Box::new(query)))?)
     }
 }
 
 fn is_aggregate(expr: &Expr) -> bool {
     expr.exists(|expr| Ok(matches!(expr, Expr::AggregateFunction(_)))).unwrap_or(false)
+}
+
+/// DataFusion has no `RANGE` of some types, such as UUID. Without offsets, `GROUPS` means the same.
+fn avoid_range(window: &mut WindowFunctionParams, schema: &DFSchema) {
+    let (frame, key) = (&mut window.window_frame, window.order_by.first());
+    let is_plain = |bound: &WindowFrameBound| bound.is_unbounded() || *bound == WindowFrameBound::CurrentRow;
+    let lacks_ranges = |of: DataType| of.is_binary() || matches!(of, DataType::Struct(_) | DataType::Map(..));
+    if frame.units == WindowFrameUnits::Range
+        && is_plain(&frame.start_bound)
+        && is_plain(&frame.end_bound)
+        && key.is_some_and(|key| key.expr.get_type(schema).is_ok_and(lacks_ranges))
+    {
+        frame.units = WindowFrameUnits::Groups;
+    }
 }
 
 impl Binder {
@@ -102,7 +124,12 @@ impl Binder {
         let window = name.strip_prefix(OVER).and_then(|name| Some((name, args.pop()?)));
         let args = args.into_iter().map(|arg| Operand::from_expr(arg, schema)).collect::<Result<Vec<_>>>()?;
         if let Some((name, Expr::WindowFunction(carrier))) = window {
-            return call_over(name, args, carrier.params)?.into_expr(schema);
+            let mut window = carrier.params;
+            for key in window.order_by.iter_mut().filter(|_| name == "row_number") {
+                key.expr = nan_last(&Operand::from_expr(key.expr.clone(), schema)?)?;
+            }
+            avoid_range(&mut window, schema);
+            return call_over(name, args, window)?.into_expr(schema);
         }
         match (name, &args[..], Aggregate::find(name)) {
             (AS_CONDITION, [arg], _) => arg.condition(),
@@ -156,6 +183,7 @@ impl ExprPlanner for Binder {
 struct Context<'a> {
     planner: &'a Planner,
     binders: [Arc<dyn ExprPlanner>; 1],
+    joins: [Arc<dyn RelationPlanner>; 1],
 }
 
 impl ContextProvider for Context<'_> {
@@ -170,6 +198,10 @@ impl ContextProvider for Context<'_> {
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
         &self.binders
+    }
+
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        &self.joins
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {

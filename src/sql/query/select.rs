@@ -5,18 +5,19 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     ExceptSelectItem, Expr, GroupByExpr, Ident, JoinConstraint, JoinOperator, LimitClause, ObjectName, Query,
-    Select, SelectItem, SelectItemQualifiedWildcardKind, TableFactor, TableWithJoins, Value, VisitorMut,
-    WildcardAdditionalOptions, visit_expressions,
+    Select, SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableFactor, TableWithJoins, Value,
+    VisitorMut, WildcardAdditionalOptions, visit_expressions,
 };
 
 use super::aliases::Aliases;
 use super::planner::{AS_CONDITION, AS_VALUE};
 use super::tables::{Tables, reference};
+use super::{all, array_join, limit_by};
 use super::{flow, visit};
 use crate::error::{Error, Result, bail};
 use crate::functions::{Aggregate, PREWHERE};
-use crate::syntax::call;
 use crate::syntax::limits::{Copies, check_shape};
+use crate::syntax::{Cursor, call};
 
 pub(super) fn rewrite(query: &mut Query, tables: &Tables) -> Result<()> {
     visit(query, &mut JoinDottedNames(tables))?;
@@ -53,6 +54,29 @@ fn wrap(expr: &mut Expr, function: &str) {
     *expr = call(function, vec![std::mem::replace(expr, Expr::value(Value::Null))]);
 }
 
+/// So that it is not read as a position.
+fn keep_constant(key: &mut Expr) {
+    if matches!(key, Expr::Value(_)) {
+        wrap(key, AS_VALUE);
+    }
+}
+
+pub(super) fn is_star(item: &SelectItem) -> bool {
+    matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..))
+}
+
+/// Makes the body of `query` a subquery of `SELECT *`.
+pub(super) fn nest(query: &mut Query) -> Result<()> {
+    let mut outer = Cursor::parse("SELECT * FROM (SELECT 1) AS `#nested`", Cursor::query)?.body;
+    if let SetExpr::Select(select) = &mut *outer
+        && let TableFactor::Derived { subquery, .. } = &mut select.from[0].relation
+    {
+        std::mem::swap(&mut subquery.body, &mut query.body);
+    }
+    query.body = outer;
+    Ok(())
+}
+
 struct Rewrite<'a>(&'a Tables, Copies);
 
 impl VisitorMut for Rewrite<'_> {
@@ -62,13 +86,13 @@ impl VisitorMut for Rewrite<'_> {
         let refused = [
             (query.settings.is_some(), "SETTINGS in a subquery"),
             (query.format_clause.is_some(), "FORMAT in a subquery"),
-            (
-                matches!(&query.limit_clause, Some(LimitClause::LimitOffset { limit_by, .. }) if !limit_by.is_empty()),
-                "LIMIT BY",
-            ),
             (query.for_clause.is_some() || !query.locks.is_empty(), "FOR"),
         ];
-        flow(refuse(refused))
+        flow(
+            refuse(refused)
+                .and_then(|()| all::spell_out_order(query))
+                .and_then(|()| limit_by::rewrite(query, &self.1)),
+        )
     }
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
@@ -83,8 +107,13 @@ fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> Result<()> {
         .map_or(Ok(()), |(_, clause)| bail!(Unsupported, "{clause} is not supported"))
 }
 
-/// A table in a `FROM`: what the query calls it, and its hidden columns.
-type InScope<'a> = (ObjectName, &'a [String]);
+#[derive(Default)]
+struct Scope<'a> {
+    /// Those in a `FROM`: what the query calls each, and its hidden columns.
+    tables: Vec<(ObjectName, &'a [String])>,
+    /// Whether an `ARRAY JOIN` adds columns, which belong to no table and so to no star.
+    has_elements: bool,
+}
 
 impl<'a> Rewrite<'a> {
     fn select(&self, select: &mut Select) -> Result<()> {
@@ -98,7 +127,7 @@ impl<'a> Rewrite<'a> {
             (!select.connect_by.is_empty(), "CONNECT BY"),
             (!select.distribute_by.is_empty(), "DISTRIBUTE BY"),
         ])?;
-        let mut scope = vec![];
+        let mut scope = Scope::default();
         select.from.iter_mut().try_for_each(|from| self.relations(from, &mut scope))?;
         select.selection = select
             .prewhere
@@ -118,11 +147,12 @@ impl<'a> Rewrite<'a> {
             // A number here is a position, but an alias of a number is not.
             for key in keys.iter_mut().filter(|key| !matches!(key, Expr::Value(_))) {
                 aliases.expand_group_key(key)?;
-                if matches!(key, Expr::Value(_)) {
-                    wrap(key, AS_VALUE);
-                }
+                keep_constant(key);
             }
         }
+        let groups_by_all =
+            matches!(select.group_by, GroupByExpr::All(_)) && !select.projection.iter().any(is_star);
+        let mut results = vec![];
 
         keep_order_for_aggregates(select);
 
@@ -133,17 +163,18 @@ impl<'a> Rewrite<'a> {
                 SelectItem::UnnamedExpr(expr) => (expr, None),
                 SelectItem::ExprWithAlias { expr, alias } => (expr, Some(alias.value)),
                 star => {
-                    items.extend(without_hidden(star, &scope));
+                    items.push(star);
                     continue;
                 }
             };
             let (written, original) = (alias.clone().unwrap_or_else(|| name_of(&expr)), expr.clone());
             aliases.expand(&mut expr, alias.as_deref())?;
+            results.extend(groups_by_all.then(|| expr.clone()));
             // A result's columns need names of their own.
             let is_in_star = has_star
                 && matches!(expr, Expr::Identifier(_))
                 && alias.is_none()
-                && !scope.iter().any(|(_, hidden)| hidden.contains(&written));
+                && !scope.tables.iter().any(|(_, hidden)| hidden.contains(&written));
             let mut candidates = (usize::from(is_in_star)..)
                 .map(|n| if n == 0 { written.clone() } else { format!("{written}:{n}") });
             let name = candidates.find(|name| names.insert(name.clone())).unwrap_or_default();
@@ -151,7 +182,10 @@ impl<'a> Rewrite<'a> {
                 Expr::Identifier(_) => true,
                 Expr::CompoundIdentifier(parts) => {
                     let table = parts[parts.len() - 2].value.as_str();
-                    scope.iter().any(|(name, _)| reference(name).is_ok_and(|name| name.table() == table))
+                    scope
+                        .tables
+                        .iter()
+                        .any(|(name, _)| reference(name).is_ok_and(|name| name.table() == table))
                 }
                 _ => false,
             };
@@ -166,15 +200,28 @@ impl<'a> Rewrite<'a> {
             });
         }
         select.projection = items;
+        if groups_by_all {
+            let mut keys = all::group_keys(&results);
+            keys.iter_mut().for_each(keep_constant);
+            select.group_by = GroupByExpr::Expressions(keys, vec![]);
+        }
+        scope.has_elements |= array_join::rewrite_calls(select)?;
+        select.projection = std::mem::take(&mut select.projection)
+            .into_iter()
+            .flat_map(|item| without_hidden(item, &scope))
+            .collect();
         Ok(())
     }
 
-    fn relations(&self, from: &mut TableWithJoins, scope: &mut Vec<InScope<'a>>) -> Result<()> {
+    fn relations(&self, from: &mut TableWithJoins, scope: &mut Scope<'a>) -> Result<()> {
         self.relation(&mut from.relation, scope)?;
         for join in &mut from.joins {
             self.relation(&mut join.relation, scope)?;
             use JoinOperator::*;
             match &mut join.join_operator {
+                ArrayJoin | LeftArrayJoin if array_join::is_marked(&join.relation) => {
+                    scope.has_elements = true
+                }
                 Join(constraint)
                 | Inner(constraint)
                 | Left(constraint)
@@ -197,17 +244,17 @@ impl<'a> Rewrite<'a> {
         Ok(())
     }
 
-    fn relation(&self, factor: &mut TableFactor, scope: &mut Vec<InScope<'a>>) -> Result<()> {
+    fn relation(&self, factor: &mut TableFactor, scope: &mut Scope<'a>) -> Result<()> {
         match factor {
             TableFactor::Table { name, alias, .. } => {
                 let hidden = self.0.get(&reference(name)?).map_or(&[][..], |table| &table.hidden);
-                scope.push((
+                scope.tables.push((
                     alias.as_ref().map_or_else(|| name.clone(), |alias| vec![alias.name.clone()].into()),
                     hidden,
                 ));
             }
             TableFactor::Derived { alias: Some(alias), .. } => {
-                scope.push((vec![alias.name.clone()].into(), &[]))
+                scope.tables.push((vec![alias.name.clone()].into(), &[]))
             }
             TableFactor::NestedJoin { table_with_joins, .. } => self.relations(table_with_joins, scope)?,
             _ => {}
@@ -240,12 +287,12 @@ fn keep_order_for_aggregates(select: &mut Select) {
     }
 }
 
-fn name_of(expr: &Expr) -> String {
+pub(super) fn name_of(expr: &Expr) -> String {
     if let Expr::Identifier(name) = expr { name.value.clone() } else { expr.to_string() }
 }
 
 /// Stars that leave out the hidden columns.
-fn without_hidden(star: SelectItem, scope: &[InScope]) -> Vec<SelectItem> {
+fn without_hidden(star: SelectItem, scope: &Scope) -> Vec<SelectItem> {
     let except = |options: &WildcardAdditionalOptions, hidden: &[String]| {
         let given = options
             .opt_except
@@ -260,8 +307,9 @@ fn without_hidden(star: SelectItem, scope: &[InScope]) -> Vec<SelectItem> {
     let qualified = |name: &ObjectName, options| {
         SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(name.clone()), options)
     };
+    let Scope { tables: scope, has_elements } = scope;
     match (&star, scope) {
-        _ if scope.iter().all(|(_, hidden)| hidden.is_empty()) => vec![star],
+        _ if !has_elements && scope.iter().all(|(_, hidden)| hidden.is_empty()) => vec![star],
         (SelectItem::Wildcard(options), _) => {
             scope.iter().map(|(name, hidden)| qualified(name, except(options, hidden))).collect()
         }

@@ -9,11 +9,11 @@ use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::TableSource;
 use datafusion::sql::sqlparser::ast::{
-    Expr, FunctionArg, FunctionArgExpr, Ident, JoinOperator, ObjectName, Query, Select, TableAlias,
-    TableFactor, TableFunctionArgs, VisitorMut,
+    Expr, FunctionArg, FunctionArgExpr, Ident, ObjectName, Query, TableAlias, TableFactor, TableFunctionArgs,
+    VisitorMut,
 };
 
-use super::{flow, numbers, visit};
+use super::{array_join, flow, numbers, values, visit};
 use crate::catalog::{SYSTEM_DATABASE, TableName, system};
 use crate::engine::{Modifiers, Sample, View};
 use crate::error::{Error, Result, bail, error};
@@ -106,7 +106,7 @@ if !modifiers.is_empty() {
                 given.get_or_insert_with(|| alias(format!("subquery_{}", self.subqueries)));
                 given
             }
-            TableFactor::NestedJoin { alias: given, .. } => given,
+            TableFactor::NestedJoin { alias: given, .. } => given, _ if array_join::is_marked(factor) => return Ok(()),
             other => bail!(Unsupported, "FROM {other} is not supported"),
         };
         let is_join_kind =
@@ -122,16 +122,6 @@ if !modifiers.is_empty() {
 
 impl VisitorMut for Survey {
     type Break = Error;
-
-    /// What follows these words is a column, and must not be reported as a missing table.
-    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
-        use JoinOperator::{ArrayJoin, InnerArrayJoin, LeftArrayJoin};
-        let mut joins = select.from.iter().flat_map(|from| &from.joins);
-        match joins.any(|join| matches!(join.join_operator, ArrayJoin | InnerArrayJoin | LeftArrayJoin)) {
-            true => ControlFlow::Break(error!(Unsupported, "ARRAY JOIN is not supported")),
-            false => ControlFlow::Continue(()),
-        }
-    }
 
     fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
         flow(self.factor(factor))
@@ -164,11 +154,12 @@ impl Execution<'_> {
         for (reference, function, args) in survey.functions {
             let table = match function.to_ascii_lowercase().as_str() {
                 "numbers" | "numbers_mt" => numbers::table(&self.constants(&args)?)?,
+                "values" => values::table(&self.constants(&args)?)?,
                 name @ ("file" | "s3") => self.file(&self.constants(&args)?, name == "s3").await?,
                 _ => {
                     bail!(
                         Unsupported,
-                        "the table function {function} is not supported: use numbers, file or s3"
+                        "the table function {function} is not supported: use numbers, values, file or s3"
                     )
                 }
             };

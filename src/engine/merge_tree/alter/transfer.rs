@@ -37,7 +37,7 @@ fn check_alike(from: &TableSchema, to: &TableSchema) -> Result<()> {
     let differences = [
         ("columns", columns(from) != columns(to)),
         ("partition keys", from.partition_key.exprs != to.partition_key.exprs),
-        ("sorting keys", from.sorting_key.exprs != to.sorting_key.exprs),
+        ("sorting keys", !from.sorting_key.is_like(&to.sorting_key)),
         ("primary keys", from.primary_key.exprs != to.primary_key.exprs),
         // Its rows have not been checked for this engine.
         (

@@ -77,7 +77,8 @@ pub(crate) struct Merger {
 
 struct Folding {
     schema: SchemaRef,
-    key: Vec<Arc<dyn PhysicalExpr>>,
+    key: Key,
+    elements: Vec<Arc<dyn PhysicalExpr>>,
     rule: Arc<Rule>,
     pass: Pass,
     width: usize,
@@ -85,7 +86,9 @@ struct Folding {
 
 impl Folding {
     fn key_of(&self, rows: &RecordBatch) -> Result<Vec<ArrayRef>> {
-        self.key.iter().map(|element| Ok(element.evaluate(rows)?.into_array(rows.num_rows())?)).collect()
+        let values =
+            self.elements.iter().map(|element| Ok(element.evaluate(rows)?.into_array(rows.num_rows())?));
+        self.key.ascending(values.collect::<Result<_>>()?)
     }
 
     /// The rows that are settled, and those to carry over.
@@ -116,11 +119,18 @@ impl Merger {
         width: usize,
     ) -> Result<Self> {
         let types = DFSchema::try_from(Arc::clone(schema))?;
-        let key = key.exprs.iter().map(|element| evaluator(element, &types)).collect::<Result<_>>()?;
+        let elements = key.exprs.iter().map(|element| evaluator(element, &types)).collect::<Result<_>>()?;
         let empty = RecordBatch::new_empty(Arc::clone(schema));
         Ok(Self {
             heads: inputs.into_iter().map(|rest| Head { rest, rows: empty.clone(), key: vec![] }).collect(),
-            folding: Arc::new(Folding { schema: Arc::clone(schema), key, rule, pass, width }),
+            folding: Arc::new(Folding {
+                schema: Arc::clone(schema),
+                key: key.clone(),
+                elements,
+                rule,
+                pass,
+                width,
+            }),
             carried: None,
             bounds: [None, None],
             window_rows: 16 << 10,

@@ -8,7 +8,9 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
 use parquet::arrow::{ArrowSchemaConverter, PARQUET_FIELD_ID_META_KEY};
+use parquet::basic::ZstdLevel;
 use parquet::basic::{Compression, Encoding, Type as PhysicalType};
+use parquet::file::properties::WriterPropertiesBuilder;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
@@ -18,7 +20,7 @@ use crate::schema::{Codec, Column, ColumnId, Key, Transform};
 use crate::syntax::Expression;
 use crate::types::{cast, integers, stored_field};
 
-const DEFAULT_COMPRESSION: Compression = Compression::LZ4_RAW;
+const SAMPLE_ROWS: usize = 1024;
 
 /// How a column is written.
 #[derive(Debug)]
@@ -56,8 +58,44 @@ impl Encoder {
     /// A chunk for each leaf.
     pub fn encode(&self, values: &ArrayRef, block_rows: usize) -> Result<Vec<ArrowColumnChunk>> {
         let values = cast(values, self.field.data_type())?;
+        let has_dictionary = self.codec.transform.is_none() && (self.is_low_cardinality || repeats(&values)?);
+        let compression = match self.codec.compression {
+            Some(compression) => compression,
+            None if !has_dictionary && self.needs_entropy_coding(&values)? => {
+                Compression::ZSTD(ZstdLevel::default())
+            }
+            None => Compression::LZ4_RAW,
+        };
+        self.encode_with(&values, block_rows, has_dictionary, compression)
+    }
+
+    /// Whether they are strings that only ZSTD can shrink, such as hexadecimal ids. LZ4 decodes faster.
+    fn needs_entropy_coding(&self, values: &ArrayRef) -> Result<bool> {
+        if values.len() < 8 * SAMPLE_ROWS || values.as_string_view_opt().is_none() {
+            return Ok(false);
+        }
+        let sizes = |compression| -> Result<[i64; 2]> {
+            let chunks = self.encode_with(&values.slice(0, SAMPLE_ROWS), SAMPLE_ROWS, false, compression)?;
+            let metadata = &chunks[0].close().metadata;
+            Ok([metadata.uncompressed_size(), metadata.compressed_size()])
+        };
+        let [plain, lz4] = sizes(Compression::LZ4_RAW)?;
+        Ok(lz4 * 4 > plain * 3 && sizes(Compression::ZSTD(ZstdLevel::default()))?[1] * 4 < lz4 * 3)
+    }
+
+    fn encode_with(
+        &self,
+        values: &ArrayRef,
+        block_rows: usize,
+        has_dictionary: bool,
+        compression: Compression,
+    ) -> Result<Vec<ArrowColumnChunk>> {
         let schema = parquet_schema(vec![Arc::clone(&self.parquet)])?;
-        let properties = self.properties(&values, &SchemaDescriptor::new(Arc::clone(&schema)), block_rows)?;
+        let properties = self
+            .properties(values, &SchemaDescriptor::new(Arc::clone(&schema)), block_rows)
+            .set_compression(compression)
+            .set_dictionary_enabled(has_dictionary)
+            .build();
         // The factory takes its properties from a file, and these are for this chunk alone.
         let file = SerializedFileWriter::new(std::io::sink(), schema, Arc::new(properties))?;
         let factory =
@@ -77,17 +115,13 @@ impl Encoder {
         values: &ArrayRef,
         schema: &SchemaDescriptor,
         block_rows: usize,
-    ) -> Result<WriterProperties> {
+    ) -> WriterPropertiesBuilder {
         // No limit in bytes may cut a page short of its block.
         let mut properties = WriterProperties::builder()
             .set_data_page_row_count_limit(block_rows)
             .set_write_batch_size(block_rows)
             .set_data_page_size_limit(usize::MAX >> 1)
-            .set_dictionary_page_size_limit(usize::MAX >> 1)
-            .set_compression(self.codec.compression.unwrap_or(DEFAULT_COMPRESSION))
-            .set_dictionary_enabled(
-                self.codec.transform.is_none() && (self.is_low_cardinality || repeats(values)?),
-            );
+            .set_dictionary_page_size_limit(usize::MAX >> 1);
         for leaf in schema.columns() {
             let encoding = match (leaf.physical_type(), self.codec.transform) {
                 (PhysicalType::INT32 | PhysicalType::INT64, None) if is_scattered(values) => Encoding::PLAIN,
@@ -104,13 +138,12 @@ impl Encoder {
                 .set_column_encoding(leaf.path().clone(), encoding)
                 .set_column_statistics_enabled(leaf.path().clone(), statistics);
         }
-        Ok(properties.build())
+        properties
     }
 }
 
 /// Whether so few values differ that a dictionary pays, going by a sample.
 fn repeats(values: &ArrayRef) -> Result<bool> {
-    const SAMPLE_ROWS: usize = 1024;
     if values.data_type().is_nested() || matches!(values.data_type(), DataType::Null | DataType::Boolean) {
         return Ok(false);
     }

@@ -9,6 +9,7 @@ use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::physical_plan::metrics::Count;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
 use futures::future::try_join_all;
 
 use super::decode::{Leaf, decode};
@@ -39,6 +40,15 @@ pub(crate) struct ReadMetrics {
     pub requests: Count,
     pub cached_blocks: Count,
     pub decoded_blocks: Count,
+}
+
+impl ReadMetrics {
+    pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
+        let [bytes, requests, cached_blocks, decoded_blocks] =
+            ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
+                .map(|name| MetricBuilder::new(metrics).global_counter(name));
+        Self { bytes, requests, cached_blocks, decoded_blocks }
+    }
 }
 
 #[derive(Clone, Debug)]

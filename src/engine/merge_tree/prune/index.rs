@@ -10,6 +10,7 @@ use super::condition::{Condition, Node, Term};
 use super::term::Applied;
 use super::value_set::{Overlap, Value};
 use crate::error::Result;
+use crate::schema::Key;
 use crate::storage::envelope;
 use crate::types::compacted;
 
@@ -45,7 +46,13 @@ impl Index {
     pub fn search<'a>(&'a self, condition: &'a Condition) -> Search<'a> {
         let elements = self.values.get_or_init(|| self.columns().iter().map(Value::all).collect());
         let apply = |term: &Term| term.function.as_ref()?.apply(&self.columns()[term.element]);
-        Search { condition, elements, results: condition.terms.iter().map(apply).collect(), limits: vec![] }
+        Search {
+            condition,
+            elements,
+            results: condition.terms.iter().map(apply).collect(),
+            limits: vec![],
+            descends: &[],
+        }
     }
 }
 
@@ -78,9 +85,16 @@ pub(crate) struct Search<'a> {
     results: Vec<Option<Applied>>,
     /// For each element: what it stays within throughout the part, if that is known.
     limits: Vec<Option<Range<Value>>>,
+    /// For each element: whether its rows run from the greatest value to the least.
+    descends: &'a [bool],
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    /// For a primary index, which has the directions of `key`.
+    pub fn along(self, key: &'a Key) -> Self {
+        Self { descends: &key.descends, ..self }
+    }
+
     /// Adds the least and greatest stored integer of each element. Without them, the later elements could
     /// be anything wherever an earlier one changes.
     pub fn within(self, bounds: impl Iterator<Item = Option<[i128; 2]>>) -> Self {
@@ -134,7 +148,9 @@ impl Search<'_> {
             return self.between(low, high, element + 1, sides);
         }
         let is_last = element + 1 == self.elements.len();
-        sides[element] = Side { low, high, is_open: !is_last };
+        let (least, greatest) =
+            if self.descends.get(element) == Some(&true) { (high, low) } else { (low, high) };
+        sides[element] = Side { low: least, high: greatest, is_open: !is_last };
         let mut found =
             (!sides[element].range(values).is_empty()).then(|| self.overlap(&self.condition.root, sides));
         for (low, high) in [(low, None), (None, high)] {

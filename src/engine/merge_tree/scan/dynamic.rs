@@ -17,6 +17,7 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::plan::Scan;
+use super::task::Reading;
 use crate::engine::filter::Step;
 use crate::engine::merge_tree::part::PartReader;
 use crate::engine::merge_tree::prune::Condition;
@@ -55,6 +56,21 @@ impl Tightened {
         Ok(found.into_iter().reduce(|a, b| &a & &b))
     }
 
+    /// `filters` are over the output of `reading`.
+    pub fn new(filters: &[Expr], reading: &Reading, scan: &Scan) -> Result<Self> {
+        let mut steps = Step::plan(filters, reading.output.fields())?;
+        steps.iter_mut().for_each(|step| step.filter = None);
+        let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
+        let condition = Condition::new(filters, &reading.schema.primary_key.exprs, &schema);
+        let search = IndexSearch::new(filters, &scan.table.indexes, &scan.settings);
+        Ok(Self {
+            generations: vec![],
+            steps,
+            condition: Some(condition).filter(|condition| !condition.is_vacuous()),
+            indexes: Some((search, Arc::clone(&scan.table.environment.cache))),
+        })
+    }
+
     pub fn refresh(self: &mut Arc<Self>, filters: &DynamicFilters, scan: &Scan) -> Result<()> {
         let reading = &scan.reading;
         let generations: Vec<_> = filters.exprs.iter().map(|filter| filter.snapshot_generation()).collect();
@@ -71,7 +87,10 @@ impl Tightened {
             }
             let Some(column) = first_column(&current) else { continue };
             let Some(weaker) = about(&current, &column) else { continue };
-            logical_filters.extend(logical(&weaker, reading.output.field(column.index()).name()));
+            if let Some(filter) = logical(&weaker, reading.output.field(column.index()).name()) {
+                logical_filters.push(filter);
+                continue;
+            }
             let renumber = |expr: Physical| match expr.downcast_ref::<Column>() {
                 Some(column) => Ok(Transformed::yes(Arc::new(Column::new(column.name(), 0)) as Physical)),
                 None => Ok(Transformed::no(expr)),
@@ -79,17 +98,9 @@ impl Tightened {
             let schema = Arc::new(Schema::new([Arc::clone(&reading.sources[column.index()].field)]));
             steps.push(Step::new(weaker.transform(renumber)?.data, vec![column.index()], schema));
         }
-        let schema = DFSchema::try_from(Arc::clone(&reading.output))?;
-        let condition = Condition::new(&logical_filters, &reading.schema.primary_key.exprs, &schema);
-        *self = Arc::new(Self {
-            indexes: Some((
-                IndexSearch::new(&logical_filters, &scan.table.indexes, &scan.settings),
-                Arc::clone(&scan.table.environment.cache),
-            )),
-            generations,
-            steps,
-            condition: Some(condition).filter(|condition| !condition.is_vacuous()),
-        });
+        let mut tightened = Self::new(&logical_filters, reading, scan)?;
+        tightened.steps.extend(steps);
+        *self = Arc::new(Self { generations, ..tightened });
         Ok(())
     }
 }

@@ -20,6 +20,7 @@ use datafusion::physical_plan::filter_pushdown::{
 };
 use datafusion::physical_plan::limit::LimitStream;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::{Count, MetricBuilder};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SortOrderPushdownResult,
@@ -32,12 +33,13 @@ use super::merged::{merge_streams, merge_task_rows};
 use super::plan::Scan;
 use super::source::{Source, dictionary_capacity};
 use super::task::{PartRanges, Task};
+use super::top::Top;
 use crate::environment::spawn;
 use crate::error::Result;
 use crate::types::integers;
+use crate::types::sliced;
 
-/// Fewer rows than this are not worth another thread.
-const PARTITION_ROWS: usize = 32 << 10;
+pub(crate) const GRANULES_SCANNED: &str = "granules_scanned";
 const MAX_TASK_ROWS: usize = 128 << 10;
 /// An ordered read often ends at a LIMIT, so it starts with small tasks and makes small batches.
 const ORDERED_BATCH_ROWS: usize = 1024;
@@ -46,20 +48,21 @@ const PREFETCHED_TASKS: usize = 8;
 
 #[derive(Clone, Debug)]
 pub(super) struct MergeTreeExec {
-    scan: Arc<Scan>,
+    pub scan: Arc<Scan>,
     /// A prefix of the sorting key, or its reverse, that each partition keeps to.
-    order: Option<LexOrdering>,
+    pub order: Option<LexOrdering>,
     /// The rows at which each partition of an ordered read stops.
-    fetch: Option<usize>,
-    dynamic: DynamicFilters,
-    properties: Arc<PlanProperties>,
+    pub fetch: Option<usize>,
+    pub top: Option<Top>,
+    pub dynamic: DynamicFilters,
+    pub properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
+    granules: Count,
 }
 
 impl MergeTreeExec {
-    pub fn new(scan: Scan, max_partitions: usize, metrics: ExecutionPlanMetricsSet) -> Self {
-        let partitions =
-            Partitioning::UnknownPartitioning((scan.rows / PARTITION_ROWS).clamp(1, max_partitions.max(1)));
+    pub fn new(scan: Scan, partitions: usize, metrics: ExecutionPlanMetricsSet) -> Self {
+        let partitions = Partitioning::UnknownPartitioning(partitions);
         let equivalences = EquivalenceProperties::new(Arc::clone(&scan.reading.output));
         let properties =
             PlanProperties::new(equivalences, partitions, EmissionType::Incremental, Boundedness::Bounded);
@@ -67,14 +70,22 @@ impl MergeTreeExec {
             scan: Arc::new(scan),
             order: None,
             fetch: None,
+            top: None,
             dynamic: DynamicFilters::default(),
             properties: Arc::new(properties),
+            granules: MetricBuilder::new(&metrics).global_counter(GRANULES_SCANNED),
             metrics,
         }
     }
 
+    pub fn with_top(&self, top: Top) -> Option<Self> {
+        (self.order.is_none() && top.pays(&self.scan)).then(|| Self { top: Some(top), ..self.clone() })
+    }
+
     fn is_reversed(&self) -> bool {
-        self.order.as_ref().is_some_and(|order| order.first().options.descending)
+        self.order.as_ref().is_some_and(|order| {
+            order.first().options.descending != self.scan.reading.schema.sorting_key.descends[0]
+        })
     }
 
     /// For each part, the tasks that fall to `partition`. They are dealt in turn, so that each partition
@@ -128,6 +139,7 @@ impl MergeTreeExec {
             stream::try_unfold(start, move |(exec, mut tasks, mut tightened, mut running)| async move {
                 tightened.refresh(&exec.dynamic, &exec.scan)?;
                 for task in tasks.by_ref().take(ahead + 1 - running.len()) {
+                    exec.granules.add(task.pieces.iter().map(|piece| piece.granules.len()).sum());
                     let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
                     let run = async move { task.run(&scan.reading, &tightened).await };
                     running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });
@@ -139,12 +151,7 @@ impl MergeTreeExec {
                 }
                 // A task that is all cached, and all filtered out, would otherwise never yield.
                 tokio::task::consume_budget().await;
-                let sized = batches.into_iter().flat_map(move |batch| {
-                    let rows = batch.num_rows();
-                    (0..rows)
-                        .step_by(batch_rows)
-                        .map(move |start| batch.slice(start, batch_rows.min(rows - start)))
-                });
+                let sized = batches.into_iter().flat_map(move |rows| sliced(rows, batch_rows));
                 Ok::<_, DataFusionError>(Some((
                     stream::iter(sized).map(Ok),
                     (exec, tasks, tightened, running),
@@ -197,6 +204,7 @@ impl DisplayAs for MergeTreeExec {
             ("dynamic_filter", list(self.dynamic.exprs.iter().map(ToString::to_string).collect(), " AND ")),
             ("order", self.order.as_ref().map(ToString::to_string)),
             ("fetch", self.fetch.map(|rows| rows.to_string())),
+            ("top", self.top.map(|top| top.count.to_string())),
         ];
         let details = details.into_iter().filter_map(|(name, value)| Some(format!("{name}=[{}]", value?)));
         if format == DisplayFormatType::TreeRender {
@@ -241,18 +249,31 @@ impl ExecutionPlan for MergeTreeExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> DataFusionResult<SendableRecordBatchStream> {
-        self.scan.settings.check_rows_to_read(self.scan.rows + self.scan.rows_elsewhere)?;
+        self.scan.check_rows()?;
         let (tasks, batch_rows) = (self.tasks(partition), context.session_config().batch_size());
         let batches = match &self.order {
             Some(order) => {
-                let streams = tasks.into_iter().map(|tasks| self.stream(tasks, batch_rows)).collect();
+                // The merge encodes the keys of a whole batch from each part.
+                let wanted = batch_rows.min(self.fetch.unwrap_or(usize::MAX).max(1));
+                let streams = tasks.into_iter().map(|tasks| self.stream(tasks, wanted)).collect();
                 merge_streams(
                     streams,
                     &self.schema(),
                     Some(order),
-                    batch_rows.min(self.fetch.unwrap_or(usize::MAX).clamp(1, ORDERED_BATCH_ROWS)),
+                    wanted.min(ORDERED_BATCH_ROWS),
                     context.memory_pool(),
                 )?
+            }
+            None if let Some(top) = self.top => {
+                let exec = self.clone();
+                let second_pass = async move {
+                    let tasks = top.narrow(&exec.scan, tasks.into_iter().flatten().collect()).await?;
+                    Ok::<_, DataFusionError>(exec.stream(tasks, batch_rows))
+                };
+                Box::pin(RecordBatchStreamAdapter::new(
+                    self.schema(),
+                    stream::once(second_pass).try_flatten(),
+                ))
             }
             None => self.stream(tasks.into_iter().flatten().collect(), batch_rows),
         };
@@ -353,12 +374,13 @@ impl ExecutionPlan for MergeTreeExec {
         &self,
         order: &[PhysicalSortExpr],
     ) -> DataFusionResult<SortOrderPushdownResult<Arc<dyn ExecutionPlan>>> {
-        let (schema, key) = (self.schema(), &self.scan.reading.schema.sorting_key.exprs);
+        let (schema, key) = (self.schema(), &self.scan.reading.schema.sorting_key);
         let follows_key = |(position, wanted): (usize, &PhysicalSortExpr)| {
             let field = schema.field(wanted.expr.downcast_ref::<Column>()?.index());
-            let is_same_column = key.get(position)?.try_as_col()?.name == *field.name();
+            let is_same_column = key.exprs.get(position)?.try_as_col()?.name == *field.name();
             let nulls_fit = !field.is_nullable() || wanted.options.nulls_first == wanted.options.descending;
-            Some(is_same_column && nulls_fit && wanted.options.descending == order[0].options.descending)
+            let is_reversed = |at: usize| order[at].options.descending != key.descends[at];
+            Some(is_same_column && nulls_fit && is_reversed(position) == is_reversed(0))
         };
         // Merging parts would pool their dictionaries.
         let can_merge = schema.fields().iter().all(|field| dictionary_capacity(field.data_type()).is_none());

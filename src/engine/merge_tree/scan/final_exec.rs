@@ -17,7 +17,9 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
+};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{
@@ -25,50 +27,53 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::exec::MergeTreeExec;
+use super::exec::{GRANULES_SCANNED, MergeTreeExec};
 use super::layers::{self, Layer};
 use super::merged::merge_task_rows;
 use super::plan::{Pruned, Pruners, Pruning, Scan};
 use super::snapshot::{PartsSnapshot, Prepared};
 use super::source::dictionary_capacity;
+use super::spread;
 use super::task::{PartRanges, Reading};
 use crate::engine::Request;
 use crate::engine::batches::needed;
 use crate::engine::filter::{in_terms_of, is_plain, passing};
-use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
+use crate::engine::merge_tree::Table;
+use crate::engine::merge_tree::fold::{Merger, Pass};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::Partition;
 use crate::engine::merge_tree::sort::split_and_sort;
 use crate::error::{Error, Result};
 use crate::functions::evaluate;
 use crate::schema::{Column, Key, Settings};
-use crate::types::{batch_of, cast};
+use crate::types::{batch_of, cast, sliced};
 
 /// Fewer rows than this are not worth another thread.
 const MIN_LAYER_ROWS: usize = 64 << 10;
 
 /// A layer, and the rows of a Buffer that go with it, by partition.
-type Job = (Layer, Vec<(Arc<str>, RecordBatch)>);
+pub(super) type Job = (Layer, Vec<(Arc<str>, RecordBatch)>);
 
 #[derive(Debug)]
-struct Folded {
-    jobs: Vec<Job>,
+pub(super) struct Folded {
+    pub jobs: Vec<Job>,
+    pub table: Arc<Table>,
     /// The columns that come out of the merge first, and then those that only it needs.
-    reading: Arc<Reading>,
-    rule: Arc<Rule>,
+    pub reading: Arc<Reading>,
     /// What is done to the merged rows.
-    after: Reading,
-    filters: Vec<Expr>,
-    pruning: Pruning,
-    rows: usize,
-    settings: Settings,
+    pub after: Reading,
+    /// Those before the merge, and those after it.
+    pub filters: [Vec<Expr>; 2],
+    pub pruning: Pruning,
+    pub rows: usize,
+    pub settings: Settings,
     /// Keeps the parts from being collected.
-    _snapshot: Arc<Manifest>,
+    pub _snapshot: Arc<Manifest>,
 }
 
 #[derive(Debug)]
-struct FinalExec {
-    folded: Arc<Folded>,
+pub(super) struct FinalExec {
+    pub folded: Arc<Folded>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -136,10 +141,14 @@ impl PartsSnapshot {
             let rows = schema.columns().adapt(&rows, &reading.output, self.table.environment.now())?;
             scopes.entry(scope(&id)).or_default().1.push((id, rows));
         }
-        let (mut lone, mut jobs) = (vec![], vec![]);
+        let (mut lone, mut jobs, workers) = (vec![], vec![], spread::workers(rows, state.config()));
         for (parts, pending) in scopes.into_values() {
-            let (own, layers) =
-                layers::cut(parts, !pending.is_empty(), rows.div_ceil(threads * 2).max(MIN_LAYER_ROWS))?;
+            let (own, layers) = layers::cut(
+                parts,
+                key,
+                !pending.is_empty(),
+                rows.div_ceil(threads * 2 * workers.unwrap_or(1)).max(MIN_LAYER_ROWS),
+            )?;
             lone.extend(own);
             jobs.extend(layers.into_iter().map(|layer| (layer, pending.clone())));
         }
@@ -158,39 +167,29 @@ impl PartsSnapshot {
                 &settings,
             )
             .await?;
+            let partitions = spread::partitions(scan.rows, state.config());
             inputs.push(Arc::new(MergeTreeExec::new(
                 scan,
-                threads,
+                partitions,
                 if jobs.is_empty() { metrics.clone() } else { Default::default() },
             )));
         }
         if !jobs.is_empty() {
             let after = Reading::new(schema, request.columns, &late)?;
-            let partitions = Partitioning::UnknownPartitioning(
-                jobs.len().min(threads).min(rows.div_ceil(MIN_LAYER_ROWS)).max(1),
-            );
-            let properties = PlanProperties::new(
-                EquivalenceProperties::new(Arc::clone(&after.output)),
-                partitions,
-                EmissionType::Incremental,
-                Boundedness::Bounded,
-            );
+            let partitions = spread::partitions(rows, state.config())
+                .min(jobs.len().max(if workers.is_some() { 2 } else { 1 }));
             let folded = Folded {
                 jobs,
                 reading,
-                rule: Arc::clone(rule),
+                table: Arc::clone(&self.table),
                 after,
-                filters: filters.clone(),
+                filters: [early, late],
                 pruning,
                 rows,
                 settings,
                 _snapshot: Arc::clone(&self.held),
             };
-            inputs.push(Arc::new(FinalExec {
-                folded: Arc::new(folded),
-                properties: Arc::new(properties),
-                metrics,
-            }));
+            inputs.push(Arc::new(FinalExec::new(folded, partitions, metrics)));
         }
         Ok(UnionExec::try_new(inputs)?)
     }
@@ -214,7 +213,7 @@ impl Folded {
             inputs,
             &self.reading.output,
             &self.reading.schema.sorting_key,
-            Arc::clone(&self.rule),
+            Arc::clone(&self.table.rule),
             Pass::Final,
             self.after.sources.len(),
         )?;
@@ -232,8 +231,7 @@ impl Folded {
             .iter()
             .filter_map(|field| dictionary_capacity(field.data_type()))
             .fold(batch_rows, usize::min);
-        let finish = |start: usize| {
-            let rows = rows.slice(start, size.min(rows.num_rows() - start));
+        let finish = |rows: RecordBatch| {
             let columns = rows
                 .columns()
                 .iter()
@@ -241,7 +239,19 @@ impl Folded {
                 .map(|(values, field)| cast(values, field.data_type()));
             passing(&batch_of(&declared, columns.collect::<Result<_>>()?, rows.num_rows())?, steps, output)
         };
-        (0..rows.num_rows()).step_by(size).map(finish).collect()
+        sliced(rows.clone(), size).map(finish).collect()
+    }
+}
+
+impl FinalExec {
+    pub fn new(folded: Folded, partitions: usize, metrics: ExecutionPlanMetricsSet) -> Self {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(&folded.after.output)),
+            Partitioning::UnknownPartitioning(partitions),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Self { folded: Arc::new(folded), properties: Arc::new(properties), metrics }
     }
 }
 
@@ -250,7 +260,7 @@ impl DisplayAs for FinalExec {
         let Folded { jobs, pruning, filters, reading, .. } = &*self.folded;
         let columns: Vec<_> = reading.output.fields().iter().map(|field| field.name().as_str()).collect();
         write!(f, "FinalExec: {pruning}, layers={}, columns=[{}]", jobs.len(), columns.join(", "))?;
-        conjunction(filters.clone())
+        conjunction(filters.concat())
             .map_or(Ok(()), |filter| write!(f, ", filter=[{}]", filter.human_display()))
     }
 }
@@ -293,13 +303,14 @@ impl ExecutionPlan for FinalExec {
             self.properties.partitioning.partition_count(),
             context.session_config().batch_size(),
         );
-        let mergers = folded
-            .jobs
-            .iter()
-            .skip(partition)
-            .step_by(count)
-            .map(|job| folded.merger(job, count))
-            .collect::<Result<Vec<_>>>()?;
+        let jobs = folded.jobs.iter().skip(partition).step_by(count);
+        let granules = jobs
+            .clone()
+            .flat_map(|(layer, _)| &layer.parts)
+            .flat_map(|part| &part.granules)
+            .map(|granules| granules.len());
+        MetricBuilder::new(&self.metrics).global_counter(GRANULES_SCANNED).add(granules.sum());
+        let mergers = jobs.map(|job| folded.merger(job, count)).collect::<Result<Vec<_>>>()?;
         let next = async |mut merger: Merger| {
             tokio::task::consume_budget().await;
             Ok::<_, Error>(merger.next().await?.map(|rows| (rows, merger)))

@@ -71,6 +71,7 @@ fn overlaps(granules: &[Granule], keys: &Rows) -> Vec<bool> {
 /// If there `are_others` besides them, everything is merged.
 pub(super) fn cut(
     parts: Vec<PartRanges>,
+    key: &Key,
     are_others: bool,
     layer_rows: usize,
 ) -> Result<(Vec<PartRanges>, Vec<Layer>)> {
@@ -87,7 +88,7 @@ pub(super) fn cut(
     };
     let element =
         |at: usize| concat(&indexes.iter().map(|index| index.columns()[at].as_ref()).collect::<Vec<_>>());
-    let values = (0..indexes[0].columns().len()).map(element).collect::<Result<Vec<_>, _>>()?;
+    let values = key.ascending((0..indexes[0].columns().len()).map(element).collect::<Result<_, _>>()?)?;
     let (keys, mut granules, mut first_key) = (Key::comparable(&values)?, vec![], 0);
     for (part, ranges) in parts.iter().enumerate() {
         let marks = &ranges.reader.meta.marks;

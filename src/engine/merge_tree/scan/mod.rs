@@ -10,9 +10,13 @@ mod merged;
 mod nearest;
 mod plan;
 mod rows;
+#[cfg(feature = "distributed")]
+pub(crate) mod share;
 mod snapshot;
 mod source;
+pub(crate) mod spread;
 mod task;
+mod top;
 
 pub(super) use merged::read_merged;
 #[cfg(feature = "vector")]
@@ -21,3 +25,4 @@ pub(crate) use rows::{OpenPart, matching};
 pub(crate) use snapshot::{PartsSnapshot, without_prewhere};
 pub(crate) use source::filter_schema;
 pub(super) use source::{block_columns, virtual_fields};
+pub(crate) use top::top_first;

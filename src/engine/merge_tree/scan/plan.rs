@@ -19,6 +19,7 @@ use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
 use crate::engine::merge_tree::prune::Condition;
 use crate::engine::merge_tree::skip_index::{ColumnEstimate, IndexSearch, estimates};
 use crate::engine::merge_tree::table::Table;
+use crate::engine::substring::Searched;
 use crate::error::{Error, Result, error};
 use crate::schema::{Settings, TableSchema};
 use crate::storage::BlockCache;
@@ -38,6 +39,14 @@ struct Left {
 pub(super) struct Pruning(Vec<Left>, Option<String>);
 
 impl Pruning {
+    /// For parts that have been pruned elsewhere.
+    #[cfg(feature = "distributed")]
+    pub fn of(parts: &[PartRanges]) -> Self {
+        let mut pruning = Self(vec![], None);
+        pruning.record_ranges("share", parts);
+        pruning
+    }
+
     pub fn record_ranges(&mut self, step: impl Into<String>, parts: &[PartRanges]) {
         self.0.push(Left {
             step: step.into(),
@@ -182,6 +191,10 @@ impl Reading {
 }
 
 impl Scan {
+    pub fn check_rows(&self) -> Result<()> {
+        self.settings.check_rows_to_read(self.rows + self.rows_elsewhere)
+    }
+
     /// The first `fixed` filters are tested first.
     pub async fn new(
         table: &Arc<Table>,
@@ -278,7 +291,7 @@ impl<'a> Pruners<'a> {
             let granules = match &reader.meta.index {
                 Some(index) if !primary.is_vacuous() => {
                     let bounds = key_columns.iter().map(|id| reader.meta.column((*id)?)?.bounds);
-                    index.search(&primary).within(bounds).granules(all)
+                    index.search(&primary).along(&schema.primary_key).within(bounds).granules(all)
                 }
                 _ => vec![all],
             };
@@ -314,7 +327,7 @@ fn check_indexes_used(
         return unused("force_index_by_date", "partition key", &schema.definition.partition_by);
     }
     if settings.force_primary_key && !primary.is_selective() {
-        return unused("force_primary_key", "primary key", schema.definition.primary_key());
+        return unused("force_primary_key", "primary key", &schema.definition.primary_key());
     }
     Ok(())
 }
@@ -358,7 +371,7 @@ fn prune_parts(
                 .iter()
                 .map(ScalarValue::to_array)
                 .collect::<Result<_, _>>()?;
-            Ok(!step.narrow(&batch_of(&step.schema, arrays, 1)?, None)?.value(0))
+            Ok(!step.narrow(&batch_of(&step.schema, arrays, 1)?, None, &mut Searched::default())?.value(0))
         };
         // A step that fails here may be guarded by another, and fails again later if it is not.
         parts

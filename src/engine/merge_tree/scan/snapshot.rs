@@ -7,18 +7,19 @@ use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
 use super::exec::MergeTreeExec;
 use super::plan::{Pruners, Scan};
-use crate::engine::batches::Buffered;
+use super::spread;
+use crate::engine::batches::{self, Buffered};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, ReadMetrics};
 use crate::engine::merge_tree::skip_index::with_tokenizers;
 use crate::engine::merge_tree::table::Table;
-use crate::engine::{Request, Snapshot, batches};
+use crate::engine::{Request, Snapshot};
 use crate::error::Result;
 use crate::functions::{Kernel, Operand, PREWHERE};
 use crate::schema::Settings;
@@ -73,11 +74,9 @@ impl PartsSnapshot {
         settings: &Settings,
     ) -> Result<Prepared<'a>> {
         let (metrics, schema) = (ExecutionPlanMetricsSet::new(), &self.table.schema);
-        let [bytes, requests, cached_blocks, decoded_blocks] =
-            ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
-                .map(|name| MetricBuilder::new(&metrics).global_counter(name));
+
         let (counters, mut first, mut rest, mut sample_factor) =
-            (ReadMetrics { bytes, requests, cached_blocks, decoded_blocks }, vec![], vec![], None);
+            (ReadMetrics::new(&metrics), vec![], vec![], None);
         for filter in std::mem::take(&mut request.filters) {
             let (conditions, is_prewhere) = without_prewhere(with_tokenizers(filter, &self.table)?);
             if is_prewhere { &mut first } else { &mut rest }.extend(conditions);
@@ -126,11 +125,8 @@ impl PartsSnapshot {
             let mut scan =
                 Scan::new(table, Arc::clone(&self.held), pruned, request.clone(), fixed, &settings).await?;
             scan.rows_elsewhere = if request.limit.is_some() { 0 } else { rows - scan.rows };
-            inputs.push(Arc::new(MergeTreeExec::new(
-                scan,
-                state.config().target_partitions(),
-                std::mem::take(&mut metrics),
-            )));
+            let partitions = spread::partitions(scan.rows, state.config());
+            inputs.push(Arc::new(MergeTreeExec::new(scan, partitions, std::mem::take(&mut metrics))));
         }
         if !request.pending.is_empty() {
             let (definition, now) = (&self.table.schema.definition, self.table.environment.now());

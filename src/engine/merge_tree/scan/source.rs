@@ -49,7 +49,7 @@ const VIRTUAL: [(&str, Virtual); 13] = [
 pub(super) const POSITION: &str = "";
 
 /// A part, and where it stands among those of its snapshot.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(super) struct Place {
     pub index: u64,
     pub starting_offset: u64,

@@ -1,6 +1,7 @@
 //! The unit of a scan's work: some granules of one row group, read filter columns first.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,11 +17,13 @@ use crate::engine::batches::needed;
 use crate::engine::filter::{Step, selected};
 use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::{PartReader, Piece};
+use crate::engine::substring::Searched;
 use crate::environment::{Workers, spawn};
 use crate::error::{Result, error};
 use crate::functions::evaluate;
 use crate::schema::TableSchema;
 use crate::storage::Millis;
+use crate::types::integers;
 use crate::types::{batch_of, cast};
 
 /// What to read of each row, and which rows.
@@ -219,13 +222,48 @@ impl Task {
         tasks
     }
 
+    /// What a column of integers stays within in these rows, going by the part's metadata.
+    fn bounds(&self, source: &Source, schema: &TableSchema) -> Option<[i128; 2]> {
+        let (meta, field) = (&self.part.reader.meta, &source.field);
+        let of_part = meta.column(source.stored.as_ref().filter(|_| !field.is_nullable())?.id)?.bounds?;
+        let of_granules = || {
+            let leads = schema.primary_key.exprs.first()?.try_as_col()?.name == *field.name();
+            let keys = meta
+                .index
+                .as_ref()?
+                .columns()
+                .first()
+                .filter(|keys| leads && keys.data_type() == field.data_type())?;
+            let (first, end) = (self.pieces.first()?.granules.start, self.pieces.last()?.granules.end);
+            integers::bounds(&keys.slice(first, end + 1 - first))
+        };
+        of_granules().or(Some(of_part))
+    }
+
+    /// Whether every row is known to pass without being read.
+    fn is_settled(&self, step: &Step, reading: &Reading) -> bool {
+        step.filter.is_some_and(|filter| self.part.settled.contains(&filter))
+            || step.comparison.as_ref().is_some_and(|comparison| {
+                let bounds = self.bounds(&reading.sources[step.columns[0]], &reading.schema);
+                bounds.is_some_and(|bounds| comparison.holds_throughout(bounds))
+            })
+    }
+
     /// The rows that pass, in the part's order.
     pub async fn run(&self, reading: &Reading, dynamic: &Tightened) -> Result<Vec<RecordBatch>> {
+        Ok(self.run_by_piece(reading, dynamic).await?.into_iter().map(|(_, rows)| rows).collect())
+    }
+
+    pub async fn run_by_piece(
+        &self,
+        reading: &Reading,
+        dynamic: &Tightened,
+    ) -> Result<Vec<(Piece, RecordBatch)>> {
         let search = dynamic
             .condition
             .as_ref()
             .zip(self.part.reader.meta.index.as_ref())
-            .map(|(c, index)| index.search(c));
+            .map(|(c, index)| index.search(c).along(&reading.schema.primary_key));
         let may_match = |piece: &&Piece| {
             search.as_ref().is_none_or(|search| !search.granules(piece.granules.clone()).is_empty())
         };
@@ -251,27 +289,32 @@ impl Task {
             );
         }
 
-        let is_open = |step: &&Step| step.filter.is_none_or(|filter| !self.part.settled.contains(&filter));
-        let steps = || reading.steps.iter().filter(is_open).chain(&dynamic.steps);
-        let is_filtered_on = |source: &usize| steps().any(|step| step.columns.contains(source));
-        let (first, mut rest): (Vec<usize>, Vec<usize>) =
-            (0..reading.sources.len()).partition(is_filtered_on);
-        rest.retain(|source| *source < reading.output.fields().len());
-        self.load(reading, &first, &mut slots).await?;
-        for step in steps() {
+        // A dynamic filter that can fail sees only the rows that the query's own have passed.
+        let (early, late): (Vec<_>, Vec<_>) = dynamic.steps.iter().partition(|step| step.is_plain);
+        let steps: Vec<_> = early
+            .into_iter()
+            .chain(&reading.steps)
+            .chain(late)
+            .filter(|step| !self.is_settled(step, reading))
+            .collect();
+        // A request to a remote disk takes longer than a column that turns out not to be needed.
+        if self.part.reader.data.disk.is_remote {
+            self.load(reading, steps.iter().flat_map(|step| &step.columns).copied().collect(), &mut slots)
+                .await?;
+        }
+        for step in steps {
+            self.load(reading, step.columns.iter().copied().collect(), &mut slots).await?;
+            let mut searched = Searched::default();
             for slot in &mut slots {
                 let columns =
                     step.columns.iter().map(|source| slot.column(*source)).collect::<Result<_>>()?;
-                slot.kept =
-                    Some(step.narrow(
-                        &batch_of(&step.schema, columns, slot.piece.rows.len())?,
-                        slot.kept.as_ref(),
-                    )?);
+                let rows = batch_of(&step.schema, columns, slot.piece.rows.len())?;
+                slot.kept = Some(step.narrow(&rows, slot.kept.as_ref(), &mut searched)?);
             }
             slots.retain(Slot::has_rows);
         }
-        self.load(reading, &rest, &mut slots).await?;
-        slots.into_iter().map(|slot| output(&slot, &reading.output)).collect()
+        self.load(reading, (0..reading.output.fields().len()).collect(), &mut slots).await?;
+        slots.into_iter().map(|slot| output(&slot, &reading.output).map(|rows| (slot.piece, rows))).collect()
     }
 
     /// For each slot, the values of a column that was added after the part was written.
@@ -288,18 +331,20 @@ impl Task {
             .iter()
             .map(|slot| Slot { kept: None, ..Slot::new(slot.piece.clone(), &inputs, &self.part, None) })
             .collect();
-        Box::pin(self.load(&inputs, &Vec::from_iter(0..inputs.sources.len()), &mut slots)).await?;
+        Box::pin(self.load(&inputs, (0..inputs.sources.len()).collect(), &mut slots)).await?;
         slots.iter().map(|slot| evaluate(&value, &output(slot, &inputs.output)?)).collect()
     }
 
-    async fn load(&self, reading: &Reading, sources: &[usize], slots: &mut [Slot]) -> Result<()> {
+    /// Those of `sources` that the slots do not have yet.
+    async fn load(&self, reading: &Reading, mut sources: BTreeSet<usize>, slots: &mut [Slot]) -> Result<()> {
+        sources.retain(|source| slots.iter().any(|slot| slot.columns[*source].is_none()));
         let (Some(first), false) = (slots.first(), sources.is_empty()) else { return Ok(()) };
         let (reader, group) = (&self.part.reader, first.piece.group);
         let mut blocks: Vec<usize> = slots.iter().map(|slot| slot.piece.block).collect();
         blocks.dedup();
 
         let (mut stored, mut columns) = (vec![], vec![]);
-        for &at in sources {
+        for at in sources {
             match &reading.sources[at] {
                 Source { computed: Some(column), stored, .. }
                     if stored.as_ref().is_none_or(|s| reader.meta.column(s.id).is_none()) =>

@@ -1,0 +1,90 @@
+//! Our own grouping, top-k and filters, against the plain ways to the same answers.
+
+use crate::support::{run, session};
+
+const TABLE: &str = "CREATE TABLE t (
+        k UInt32, many Int64, small Int8, day Date, maybe Nullable(Int64), word String, text Nullable(String), price Decimal(18, 2)
+    ) PARTITION BY k % 2 ORDER BY k;
+    INSERT INTO t SELECT number, toInt64(intHash64(number % 290000)), intHash32(number) % 256, 20000 + number % 3,
+        if(number % 5 = 0, NULL, toInt64(number % 4) - 1), repeat('ab', number % 9),
+        if(number % 7 = 0, NULL, concat(repeat('x', number % 2 * 12), toString(intHash32(number) % 50000))), (number % 1000 - 500) / 4
+    FROM numbers(320000)";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn groups_are_those_of_datafusion() {
+    let session = session().await;
+    run(&session, TABLE).await;
+    for keys in ["many", "many, word", "maybe", "text", "word, text", "small, day, word", "day, maybe"] {
+        let query = format!(
+            "SELECT count(), sum(cityHash64(toString(({keys}, c, s, m, u)))) FROM (
+                SELECT {keys}, count() AS c, sumIf(small, k % 3 = 0) AS s, max(price) AS m, finalizeAggregation(maxState(k)) AS u
+                FROM t GROUP BY {keys})"
+        );
+        assert!(run(&session, &format!("EXPLAIN {query}")).await.contains("GroupExec"), "{keys}");
+        // Under a memory limit, DataFusion groups.
+        let expected = run(&session, &format!("{query} SETTINGS max_memory_usage = 4000000000")).await;
+        for threads in [1, 2] {
+            assert_eq!(
+                run(&session, &format!("{query} SETTINGS max_threads = {threads}")).await,
+                expected,
+                "{keys}"
+            );
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_passes_find_the_top_rows_and_their_ties() {
+    let session = session().await;
+    run(
+        &session,
+        &format!(
+            "{TABLE}; DELETE FROM t WHERE k > 319990; CREATE TABLE m ENGINE = Memory AS SELECT * FROM t"
+        ),
+    )
+    .await;
+    for order in
+        ["many DESC, k", "many, k DESC", "small DESC, text, k", "day, many, k", "price DESC, many, k"]
+    {
+        for filter in ["1", "word != ''", "k % 100000 = 7", "k < 300000 AND text LIKE '%777%'"] {
+            let query = |table| {
+                format!("SELECT k, word, text FROM {table} WHERE {filter} ORDER BY {order} LIMIT 2, 5")
+            };
+            assert!(run(&session, &format!("EXPLAIN {}", query("t"))).await.contains("top=[7]"), "{order}");
+            assert_eq!(run(&session, &query("t")).await, run(&session, &query("m")).await, "{}", query("t"));
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fast_filters_and_those_that_bounds_settle_pass_the_same_rows() {
+    let session = session().await;
+    run(&session, TABLE).await;
+    let filters = "k >= 16384; k > 16384; k < 16384; k != 16383; k NOT IN (0, 5, 8, 319999); small IN (-128, 0, 5, 127); small > 126
+        ; day >= '2024-10-04'; day > '2024-10-04'; maybe >= -1; maybe != 9; price > 124.5; price <= -125; word = 'abababababab'
+        ; word != ''; text IN ('1', '22', '333', '4444'); text LIKE '%4999%'; text NOT LIKE '%x4999%'; word LIKE '%ba%'";
+    for filter in filters.split(';') {
+        let expected = run(&session, &format!("SELECT countIf({filter}), sumIf(k, {filter}) FROM t")).await;
+        assert_eq!(
+            run(&session, &format!("SELECT count(), sum(k) FROM t WHERE {filter}")).await,
+            expected,
+            "{filter}"
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dynamic_filter_does_not_see_rows_that_where_guards_it_from() {
+    let script = "CREATE TABLE t (x UInt32); INSERT INTO t SELECT number % 100 FROM numbers(400000);
+        CREATE TABLE s (id UInt32); INSERT INTO s VALUES (1000);
+        SELECT x FROM t WHERE x != 0 ORDER BY intDiv(1000000, x) LIMIT 1;
+        SELECT count() FROM s JOIN t ON s.id = intDiv(1000, t.x) WHERE t.x != 0";
+    assert_eq!(run(&session().await, script).await, "99\n4000\n");
+}
+
+#[tokio::test]
+async fn hexadecimal_ids_take_little_more_than_their_entropy() {
+    let script = "CREATE TABLE t (id String); INSERT INTO t SELECT concat(hex(intHash64(number)), hex(cityHash64(number, 1))) FROM numbers(20000);
+        SELECT sum(bytes_on_disk) < 20000 * 19 FROM system.parts; SELECT uniqExact(id) FROM t";
+    assert_eq!(run(&session().await, script).await, "1\n20000\n");
+}
