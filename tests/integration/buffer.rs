@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::prelude::SessionContext;
-use datafusion_mergetree::{Buffer, BufferBuilder, Database, ErrorKind, Memory};
+use datafusion_mergetree::{Buffer, BufferBuilder, ErrorKind, Memory};
 use futures::future::join_all;
 use object_store::memory::InMemory;
 
-use crate::support::{TestClock, pair_table, pairs, query, refusal, run, session, totals};
+use crate::support::{TestClock, database, pair_table, pairs, query, refusal, run, session, totals};
 
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
@@ -142,7 +142,7 @@ async fn a_log_that_outlives_its_flush_delivers_nothing_twice() {
 
 #[tokio::test]
 async fn concurrent_asynchronous_inserts_share_a_part() {
-    let database = Database::builder().temporary().await.unwrap();
+    let database = database().await;
     let session = database.session();
     run(&session, "CREATE TABLE t (n UInt8, m MATERIALIZED n * 2) ORDER BY n; SET async_insert = 1, async_insert_busy_timeout_ms = 150").await;
     let inserts: Vec<_> = (0..10).map(|n| format!("INSERT INTO t VALUES ({n})")).collect();

@@ -30,8 +30,17 @@ impl Clock for TestClock {
     }
 }
 
+/// Without background merges, which would change parts and the order of rows between a test's statements.
+pub async fn database() -> Database {
+    Database::builder()
+        .environment(Environment::default().with_background_merges(0))
+        .temporary()
+        .await
+        .unwrap()
+}
+
 pub async fn session() -> Session {
-    Database::builder().temporary().await.unwrap().session()
+    database().await.session()
 }
 
 /// What a script prints as TSV.
