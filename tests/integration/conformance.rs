@@ -1,12 +1,14 @@
 //! The cases under `tests/conformance`, whose results were recorded from ClickHouse.
 
+use std::path::{Path, PathBuf};
+
 use async_trait::async_trait;
 use datafusion_mergetree::{Database, Error, Session};
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
 use crate::support::try_run;
 
-const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
+pub const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
 
 struct Connection(Session);
 
@@ -35,22 +37,27 @@ impl AsyncDB for Connection {
     async fn shutdown(&mut self) {}
 }
 
-/// `connect` makes the session for each file's database.
-pub async fn check(pattern: &str, connect: impl AsyncFn(&Database) -> Session) {
-    let files: Vec<_> = glob::glob(&format!("{}/{pattern}", glob::Pattern::escape(CASES)))
-        .unwrap()
-        .map(Result::unwrap)
-        .collect();
+pub fn files(pattern: &str) -> Vec<PathBuf> {
+    let found = glob::glob(&format!("{}/{pattern}", glob::Pattern::escape(CASES))).unwrap();
+    let files: Vec<_> = found.map(Result::unwrap).collect();
     assert!(!files.is_empty());
-    for file in files {
+    files
+}
+
+pub async fn check(file: &Path, connect: impl Fn() -> Session) {
+    let mut runner = Runner::new(|| async { Ok(Connection(connect())) });
+    // Spaces in a value count, which the default check would hide.
+    runner.with_validator(|_, rows, expected| {
+        rows.iter().map(|row| row.join("\t")).eq(expected.iter().cloned())
+    });
+    runner.run_file_async(file).await.unwrap_or_else(|error| panic!("{}", error.display(false)));
+}
+
+async fn check_on_local_disk(folder: &str) {
+    for file in files(&format!("{folder}/*.slt")) {
         let database =
             Database::builder().config_file(format!("{CASES}/storage.xml")).temporary().await.unwrap();
-        let mut runner = Runner::new(|| async { Ok(Connection(connect(&database).await)) });
-        // Spaces in a value count, which the default check would hide.
-        runner.with_validator(|_, rows, expected| {
-            rows.iter().map(|row| row.join("\t")).eq(expected.iter().cloned())
-        });
-        runner.run_file_async(&file).await.unwrap_or_else(|error| panic!("{}", error.display(false)));
+        check(&file, || database.session()).await;
     }
 }
 
@@ -58,7 +65,7 @@ macro_rules! folders {
     ($($folder:ident)+) => {$(
         #[tokio::test(flavor = "multi_thread")]
         async fn $folder() {
-            check(concat!(stringify!($folder), "/*.slt"), async |database| database.session()).await;
+            check_on_local_disk(stringify!($folder)).await;
         }
     )+};
 }

@@ -55,6 +55,8 @@ struct Traffic {
     /// How often a request has come while none was being answered.
     rounds: usize,
     delay: Duration,
+    /// The requests for Parquet files that were signed by [`READER`].
+    part_reads: usize,
 }
 
 /// It has one bucket, called `bucket`.
@@ -80,11 +82,14 @@ impl S3 {
             // A client that hangs up must not leave a write half done.
             tokio::spawn(async move {
                 let is_read = [Method::GET, Method::HEAD].contains(request.method());
+                let is_reader = format!("{:?}", request.headers().get("authorization")).contains(READER[0]);
                 let delay = {
                     let mut traffic = traffic.lock().unwrap();
                     traffic.requests.push(format!("{} {}", request.method(), request.uri()));
                     traffic.rounds += usize::from(traffic.in_flight == 0);
                     traffic.in_flight += 1;
+                    traffic.part_reads +=
+                        usize::from(is_reader && request.uri().path().ends_with(".parquet"));
                     traffic.delay
                 };
                 tokio::time::sleep(delay).await;
@@ -93,7 +98,7 @@ impl S3 {
                 } else {
                     (None, Some(turns.write().await))
                 };
-                let is_reader = format!("{:?}", request.headers().get("authorization")).contains(READER[0]);
+
                 let response = if is_reader && !is_read {
                     status(403)
                 } else {
@@ -133,6 +138,10 @@ impl S3 {
     /// Requests that are sent together then overlap.
     pub fn delay(&self, millis: u64) {
         self.traffic.lock().unwrap().delay = Duration::from_millis(millis);
+    }
+
+    pub fn reads_of_parts_by_reader(&self) -> usize {
+        self.traffic.lock().unwrap().part_reads
     }
 
     /// The requests since the last call, and in how many rounds they came.

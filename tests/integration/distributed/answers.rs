@@ -5,14 +5,14 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Volatility, create_udf};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_mergetree::{Cluster, Database, PlanCodec, Worker};
+use datafusion_mergetree::{Cluster, PlanCodec, Worker};
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
 };
 
 use super::{NUMBERS, Site, figures, granules_by_worker, serve};
-use crate::conformance::check;
-use crate::support::{lines, query, run};
+
+use crate::support::{database, lines, query, run};
 
 const EVENTS: &str = "CREATE TABLE events (
         event_time DateTime, event_date Date, site_id UInt32, user_id UInt64, country LowCardinality(String),
@@ -68,6 +68,13 @@ async fn three_processes_share_each_scan_and_give_the_answers_of_one() {
         );
     }
 
+    // Two ranges of keys both need a granule that their border runs through, which is at most one of each part.
+    let plan = coordinator.run("EXPLAIN ANALYZE SELECT count(*), sum(v) FROM latest FINAL WHERE k < 150000 SETTINGS max_threads = 2").await;
+    let (shares, borders) = (granules_by_worker(&plan), figures(&plan, "layers")[0] - 1);
+    let kept = figures(&plan, "FinalExec: [^,]*, granules")[0];
+    assert!(shares.len() == 3 && !shares.contains(&0), "{plan}");
+    assert!((kept..=kept + 2 * borders).contains(&shares.iter().sum()), "{plan}");
+
     let prelude = "SET max_threads = 2; CREATE TEMPORARY TABLE names (id UInt32, name String); INSERT INTO names VALUES (1, 'one'), (2, 'two');
         CREATE OR REPLACE TABLE front AS masked ENGINE = Buffer(default, masked, 1, 999, 999, 99999, 99999, 99999999, 99999999);
         INSERT INTO front VALUES (1), (2)";
@@ -112,7 +119,7 @@ async fn a_worker_reads_the_same_granules_again_from_its_cache() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_application_distributes_its_own_session_or_its_own_plans() {
-    let database = Database::builder().temporary().await.unwrap();
+    let database = database().await;
     run(&database.session(), NUMBERS).await;
     let config =
         SessionConfig::new().with_target_partitions(2).with_default_catalog_and_schema("db", "default");
@@ -146,14 +153,4 @@ async fn an_application_distributes_its_own_session_or_its_own_plans() {
             granules
         );
     }
-}
-
-/// A sample of each folder, unless `WORKER_CASES` names others, such as `*/*.slt`.
-#[tokio::test(flavor = "multi_thread")]
-async fn recorded_cases_hold_on_workers() {
-    let connect = async |database: &Database| {
-        let workers = [serve(Worker::new(database)).await, serve(Worker::new(database)).await];
-        database.session().with_cluster(Cluster::new(workers).unwrap().with_min_rows(1))
-    };
-    check(&std::env::var("WORKER_CASES").unwrap_or("*/[abcfns]*.slt".into()), connect).await;
 }

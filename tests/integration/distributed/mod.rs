@@ -3,6 +3,7 @@
 mod answers;
 mod failures;
 mod guards;
+mod recorded;
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
