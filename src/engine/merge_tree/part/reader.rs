@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field};
@@ -13,6 +13,7 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder}
 use futures::future::try_join_all;
 
 use super::decode::{Leaf, decode};
+use super::meta::{Chunk, Compressor};
 use super::row_set::RowSet;
 use super::{Part, PartMeta};
 use crate::error::{Error, ErrorKind, Result, bail, error};
@@ -115,7 +116,7 @@ impl PartReader {
         Ok(Fetched { group, columns: wanted, bytes: bytes.into_iter().collect() })
     }
 
-    fn chunks(&self, column: &ReadColumn, group: usize) -> Result<&[super::meta::Chunk]> {
+    fn chunks(&self, column: &ReadColumn, group: usize) -> Result<&[Chunk]> {
         let chunks = self.meta.column(column.id).and_then(|column| column.chunks.get(group));
         Ok(chunks.ok_or_else(|| {
             error!(Corrupt, "part {} lacks column {}", self.part.name, column.stored.name())
@@ -175,7 +176,12 @@ impl PartReader {
         let Wanted { column, missing, .. } = wanted;
         let mut leaves = vec![];
         for (pages, chunk) in wanted.pages.iter().zip(self.chunks(column, group)?) {
-            leaves.push(Leaf { pages: verified(pages, file)?, compressor: chunk.compressor });
+            let mut pages = verified(pages, file)?;
+            // Strings that were not compressed point into their pages, which must keep no larger buffer alive.
+            if matches!(chunk.compressor, Compressor::None) && !column.stored.data_type().is_primitive() {
+                pages = Bytes::copy_from_slice(&pages);
+            }
+            leaves.push(Leaf { pages, compressor: chunk.compressor });
         }
         let shape = self.meta.marks.groups[group].shape;
         let sizes =
@@ -197,19 +203,23 @@ impl PartReader {
     }
 }
 
-/// A copy of the pages, so that what is decoded from them keeps no larger buffer alive.
+/// The pages end to end, which takes a copy only if they are apart in the file.
 fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<Bytes> {
-    let mut joined =
-        BytesMut::with_capacity(pages.iter().map(|(page, _)| (page.end - page.start) as usize).sum());
-    for (page, checksum) in pages {
-        let run = file.range(..=page.start).next_back();
-        match run.and_then(|(start, run)| run.get((page.start - start) as usize..(page.end - start) as usize))
-        {
-            Some(bytes) if crc32fast::hash(bytes) == *checksum => joined.extend_from_slice(bytes),
-            _ => bail!(Corrupt, "the checksum of the page at byte {} does not match", page.start),
-        }
-    }
-    Ok(joined.freeze())
+    let bytes = |range: Range<u64>| {
+        let (start, run) = file.range(..=range.start).next_back()?;
+        run.get((range.start - start) as usize..(range.end - start) as usize)
+            .map(|bytes| run.slice_ref(bytes))
+    };
+    let checked = |(page, checksum): &(Range<u64>, u32)| {
+        let found = bytes(page.clone()).filter(|bytes| crc32fast::hash(bytes) == *checksum);
+        found.ok_or_else(|| error!(Corrupt, "the checksum of the page at byte {} does not match", page.start))
+    };
+    let found = pages.iter().map(checked).collect::<Result<Vec<_>>>()?;
+    let are_neighbours = pages.is_sorted_by(|(a, _), (b, _)| a.end == b.start);
+    let ends = pages.first().zip(pages.last()).filter(|_| are_neighbours);
+    Ok(ends
+        .and_then(|((first, _), (last, _))| bytes(first.start..last.end))
+        .unwrap_or_else(|| found.concat().into()))
 }
 
 /// The memory of each array. A buffer that several share, such as a dictionary, is split among them.

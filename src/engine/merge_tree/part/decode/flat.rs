@@ -1,0 +1,142 @@
+//! Integers and dictionaries outside nested types. Most scans spend their time on these, and Parquet's reader
+//! takes them value by value through several buffers.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayData, ArrayRef, UInt32Array, make_array};
+use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use datafusion::arrow::compute::{TakeOptions, take};
+use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Field, Schema};
+use num_traits::AsPrimitive;
+use parquet::arrow::ArrowSchemaConverter;
+use parquet::basic::{Encoding, Type as PhysicalType};
+use parquet::column::page::{Page, PageReader};
+use parquet::schema::types::SchemaDescriptor;
+
+use super::{general, packed};
+use crate::error::{Result, bail};
+use crate::types::integers;
+
+pub(super) struct Flat {
+    data_type: DataType,
+    physical: PhysicalType,
+    is_nullable: bool,
+    dictionary: Option<ArrayRef>,
+}
+
+impl Flat {
+    /// Takes the dictionary from `pages`, if they have one. `None` leaves them all for Parquet's reader.
+    pub fn new(
+        schema: &SchemaDescriptor,
+        stored: &Field,
+        pages: &mut dyn PageReader,
+    ) -> Result<Option<Self>> {
+        let (column, data_type) = (schema.column(0), stored.data_type().clone());
+        let physical = column.physical_type();
+        let are_integers =
+            matches!(physical, PhysicalType::INT32 | PhysicalType::INT64) && integers::holds(&data_type);
+        let has_dictionary = pages.peek_next_page()?.is_some_and(|page| page.is_dict);
+        if data_type.is_nested() || !(are_integers || has_dictionary) {
+            return Ok(None);
+        }
+        let required = stored.clone().with_nullable(false);
+        let expected =
+            Arc::new(ArrowSchemaConverter::new().convert(&Schema::new([Arc::new(required.clone())]))?);
+        let own = expected.column(0);
+        // A part can be older than a change of type that did not need to rewrite it.
+        if (own.physical_type(), own.logical_type_ref(), own.type_length())
+            != (physical, column.logical_type_ref(), column.type_length())
+            || !schema.get_column_root(0).is_primitive()
+        {
+            return Ok(None);
+        }
+        let mut flat =
+            Self { data_type, physical, is_nullable: column.max_def_level() > 0, dictionary: None };
+        if has_dictionary && let Some(page) = pages.get_next_page()? {
+            flat.dictionary = Some(match are_integers {
+                true => flat.integers(Encoding::PLAIN, page.buffer(), page.num_values() as usize, None)?,
+                false => general::entries(&expected, &required, &page)?,
+            });
+        }
+        Ok(Some(flat))
+    }
+
+    pub fn block(&self, page: &Page, max_rows: usize) -> Result<ArrayRef> {
+        let (rows, mut bytes) = (page.num_values() as usize, &page.buffer()[..]);
+        if !matches!(page, Page::DataPage { .. }) || rows > max_rows {
+            bail!(Corrupt, "a page is not a block of its column");
+        }
+        let nulls = if self.is_nullable { nulls(&mut bytes, rows)? } else { None };
+        let count = rows - nulls.as_ref().map_or(0, NullBuffer::null_count);
+        match (&self.dictionary, page.encoding(), bytes.split_first()) {
+            (Some(dictionary), Encoding::RLE_DICTIONARY, Some((width, bytes))) => {
+                let keys = spread(packed::runs(bytes, usize::from(*width), count)?, nulls.as_ref());
+                let checked = Some(TakeOptions { check_bounds: true });
+                Ok(take(dictionary, &UInt32Array::new(keys.into(), nulls), checked)?)
+            }
+            (_, encoding, _) => self.integers(encoding, bytes, count, nulls),
+        }
+    }
+
+    /// `count` leaves out the `nulls`.
+    fn integers(
+        &self,
+        encoding: Encoding,
+        bytes: &[u8],
+        count: usize,
+        nulls: Option<NullBuffer>,
+    ) -> Result<ArrayRef> {
+        match (self.physical, encoding) {
+            (PhysicalType::INT32, Encoding::PLAIN) => {
+                self.array(packed::plain(bytes, count, i32::from_le_bytes)?, nulls)
+            }
+            (PhysicalType::INT64, Encoding::PLAIN) => {
+                self.array(packed::plain(bytes, count, i64::from_le_bytes)?, nulls)
+            }
+            (PhysicalType::INT32, Encoding::DELTA_BINARY_PACKED) => {
+                self.array(packed::deltas::<i32>(bytes, count)?, nulls)
+            }
+            (PhysicalType::INT64, Encoding::DELTA_BINARY_PACKED) => {
+                self.array(packed::deltas::<i64>(bytes, count)?, nulls)
+            }
+            _ => bail!(Corrupt, "a page of {} is encoded as {encoding}", self.physical),
+        }
+    }
+
+    fn array<T>(&self, values: Vec<T>, nulls: Option<NullBuffer>) -> Result<ArrayRef>
+    where
+        T: ArrowNativeType + AsPrimitive<i128>,
+    {
+        let values = spread(values, nulls.as_ref());
+        let (rows, wide) = (values.len(), values.iter().map(|value| value.as_()));
+        let buffer = match self.data_type.primitive_width() {
+            Some(1) => Buffer::from_vec(wide.map(|value| value as i8).collect()),
+            Some(2) => Buffer::from_vec(wide.map(|value| value as i16).collect()),
+            Some(16) => Buffer::from_vec(wide.collect()),
+            _ => Buffer::from_vec(values),
+        };
+        Ok(make_array(
+            ArrayData::builder(self.data_type.clone()).len(rows).add_buffer(buffer).nulls(nulls).build()?,
+        ))
+    }
+}
+
+/// Takes the definition levels from the front of a page. `None` if no row is NULL.
+fn nulls(bytes: &mut &[u8], rows: usize) -> Result<Option<NullBuffer>> {
+    let length = packed::plain(bytes, 1, u32::from_le_bytes)?[0] as usize;
+    let Some((levels, rest)) = bytes[4..].split_at_checked(length) else {
+        bail!(Corrupt, "a page ends among its definition levels");
+    };
+    *bytes = rest;
+    let levels = packed::runs(levels, 1, rows)?;
+    let has_nulls = levels.contains(&0);
+    Ok(has_nulls.then(|| BooleanBuffer::collect_bool(rows, |row| levels[row] != 0).into()))
+}
+
+/// Pages hold no value for a NULL, and arrays do.
+fn spread<T: ArrowNativeType>(values: Vec<T>, nulls: Option<&NullBuffer>) -> Vec<T> {
+    let Some(nulls) = nulls else { return values };
+    let mut all = vec![T::default(); nulls.len()];
+    nulls.valid_indices().zip(values).for_each(|(row, value)| all[row] = value);
+    all
+}
