@@ -271,8 +271,9 @@ fn from_floats(array: &ArrayRef, to: &Kind, overflow: Overflow) -> Result<ArrayR
 fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(i128) -> i128 + 'a {
     let (from_unit, to_unit) = (from.unit(), to.unit());
     let last_day = to.range().map_or(0, |range| *range.end());
+    let ratio = from_unit / to_unit;
     move |value| match (from.zone(), to.zone()) {
-        (Some(zone), _) if to.is_date() => split_days(zone.local(value.div_euclid(from_unit))).0,
+        (Some(zone), _) if to.is_date() => split_days(zone.local(floor_divide(value, from_unit))).0,
         (_, Some(zone)) if from.is_date() => Zone::instant(zone, value * SECONDS_PER_DAY) * to_unit,
         // A number too large for a day counts seconds.
         _ if to.is_date() && !from.is_date() && value / from_unit > last_day => {
@@ -280,9 +281,14 @@ fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(i128) -> i128 + 'a {
         }
         _ if from_unit == to_unit || *to == Kind::Bool => to.round_down(value),
         _ if from_unit < to_unit => to.round_down(value.saturating_mul(to_unit / from_unit)),
-        (Some(_), Some(_)) => to.round_down(value.div_euclid(from_unit / to_unit)),
-        _ => to.round_down(value / (from_unit / to_unit)),
+        (Some(_), Some(_)) => to.round_down(floor_divide(value, ratio)),
+        _ => to.round_down(value / ratio),
     }
+}
+
+/// Times fit in 64 bits, which divide several times faster.
+fn floor_divide(time: i128, unit: i128) -> i128 {
+    (time as i64).div_euclid(unit as i64).into()
 }
 
 fn fit(to: &Kind, overflow: Overflow) -> impl Fn(i128) -> Option<i128> + '_ {

@@ -61,26 +61,32 @@ impl Encoder {
         let has_dictionary = self.codec.transform.is_none() && (self.is_low_cardinality || repeats(&values)?);
         let compression = match self.codec.compression {
             Some(compression) => compression,
-            None if !has_dictionary && self.needs_entropy_coding(&values)? => {
-                Compression::ZSTD(ZstdLevel::default())
-            }
-            None => Compression::LZ4_RAW,
+            None if has_dictionary => Compression::LZ4_RAW,
+            None => self.compression_for(&values)?,
         };
         self.encode_with(&values, block_rows, has_dictionary, compression)
     }
 
-    /// Whether they are strings that only ZSTD can shrink, such as hexadecimal ids. LZ4 decodes faster.
-    fn needs_entropy_coding(&self, values: &ArrayRef) -> Result<bool> {
-        if values.len() < 8 * SAMPLE_ROWS || values.as_string_view_opt().is_none() {
-            return Ok(false);
+    /// LZ4, unless it does little for a sample. Then integers are left as their encoding has packed them, and
+    /// strings such as hexadecimal ids get ZSTD, which is slower to decode.
+    fn compression_for(&self, values: &ArrayRef) -> Result<Compression> {
+        let (is_text, zstd) =
+            (values.as_string_view_opt().is_some(), Compression::ZSTD(ZstdLevel::default()));
+        if values.len() < 8 * SAMPLE_ROWS || !(is_text || integers::holds(values.data_type())) {
+            return Ok(Compression::LZ4_RAW);
         }
-        let sizes = |compression| -> Result<[i64; 2]> {
-            let chunks = self.encode_with(&values.slice(0, SAMPLE_ROWS), SAMPLE_ROWS, false, compression)?;
+        let sizes = |start, rows, compression| -> Result<[i64; 2]> {
+            let chunks = self.encode_with(&values.slice(start, rows), rows, false, compression)?;
             let metadata = &chunks[0].close().metadata;
             Ok([metadata.uncompressed_size(), metadata.compressed_size()])
         };
-        let [plain, lz4] = sizes(Compression::LZ4_RAW)?;
-        Ok(lz4 * 4 > plain * 3 && sizes(Compression::ZSTD(ZstdLevel::default()))?[1] * 4 < lz4 * 3)
+        if is_text {
+            let [plain, lz4] = sizes(0, SAMPLE_ROWS, Compression::LZ4_RAW)?;
+            let pays = lz4 * 4 > plain * 3 && sizes(0, SAMPLE_ROWS, zstd)?[1] * 4 < lz4 * 3;
+            return Ok(if pays { zstd } else { Compression::LZ4_RAW });
+        }
+        let [plain, lz4] = sizes(values.len() / 2, 4 * SAMPLE_ROWS, Compression::LZ4_RAW)?;
+        Ok(if lz4 * 32 > plain * 31 { Compression::UNCOMPRESSED } else { Compression::LZ4_RAW })
     }
 
     fn encode_with(
@@ -103,6 +109,7 @@ impl Encoder {
         let mut writers = factory.create_column_writers(0)?;
         for start in (0..values.len()).step_by(block_rows) {
             let block = values.slice(start, block_rows.min(values.len() - start));
+
             for (writer, leaf) in writers.iter_mut().zip(compute_leaves(&self.field, &block)?) {
                 writer.write(&leaf)?;
             }
