@@ -109,7 +109,6 @@ impl Encoder {
         let mut writers = factory.create_column_writers(0)?;
         for start in (0..values.len()).step_by(block_rows) {
             let block = values.slice(start, block_rows.min(values.len() - start));
-
             for (writer, leaf) in writers.iter_mut().zip(compute_leaves(&self.field, &block)?) {
                 writer.write(&leaf)?;
             }
