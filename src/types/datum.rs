@@ -65,6 +65,7 @@ pub(crate) fn put_varint(mut number: u128, out: &mut Vec<u8>) {
     out.push(number as u8);
 }
 
+#[inline]
 pub(crate) fn take_varint(bytes: &mut &[u8]) -> Option<u128> {
     let mut number = 0;
     for shift in (0..128).step_by(7) {

@@ -4,6 +4,7 @@ use fearless_simd::{Level, dispatch};
 use num_traits::AsPrimitive;
 
 use crate::error::{Error, Result, bail, error};
+use crate::types::take_varint;
 
 /// The values that are unpacked together. A miniblock is a multiple of this.
 const STRIDE: usize = 32;
@@ -16,15 +17,8 @@ fn cut_short() -> Error {
 
 #[inline(always)]
 fn varint(bytes: &mut &[u8]) -> Result<u64> {
-    let mut value = 0;
-    for shift in (0..u64::BITS).step_by(7) {
-        let byte = bytes.split_off_first().ok_or_else(cut_short)?;
-        value |= u64::from(byte & 0x7f) << shift;
-        if *byte < 0x80 {
-            return Ok(value);
-        }
-    }
-    bail!(Corrupt, "a number in a page is too long")
+    let number = take_varint(bytes).and_then(|number| number.try_into().ok());
+    number.ok_or_else(|| error!(Corrupt, "a number in a page is cut short or too long"))
 }
 
 #[inline(always)]
