@@ -1,5 +1,6 @@
 //! The crate's one error type.
 
+use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
@@ -42,7 +43,7 @@ pub enum ErrorKind {
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
-    name: Option<&'static str>,
+    name: Option<Cow<'static, str>>,
     message: String,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -57,8 +58,8 @@ impl Error {
         Self { source: Some(Arc::new(source)), ..error }
     }
 
-    pub(crate) fn named(self, name: &'static str) -> Self {
-        Self { name: Some(name), ..self }
+    pub(crate) fn named(self, name: impl Into<Cow<'static, str>>) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 
     /// Puts the place of the failure before its cause.
@@ -82,7 +83,7 @@ impl Error {
 
     /// Whether a store has turned a write down for good, so that it cannot still take effect.
     pub(crate) fn is_refusal(&self) -> bool {
-        matches!(self.name, Some("ACCESS_DENIED" | "NOT_ENOUGH_SPACE"))
+        matches!(self.clickhouse_name(), Some("ACCESS_DENIED" | "NOT_ENOUGH_SPACE"))
     }
 
     /// What the caller can do next.
@@ -92,14 +93,14 @@ impl Error {
 
     /// ClickHouse's name for this error, such as `UNKNOWN_TABLE`, where scripts look for one.
     pub fn clickhouse_name(&self) -> Option<&str> {
-        self.name
+        self.name.as_deref()
     }
 }
 
 impl Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
-        self.name.map_or(Ok(()), |name| write!(f, " ({name})"))
+        self.clickhouse_name().map_or(Ok(()), |name| write!(f, " ({name})"))
     }
 }
 
@@ -163,14 +164,14 @@ impl From<ParquetError> for Error {
 
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
-        Self { name: refusal_in(&error), ..Self::caused_by(ErrorKind::Storage, error) }
+        Self { name: refusal_in(&error).map(Cow::Borrowed), ..Self::caused_by(ErrorKind::Storage, error) }
     }
 }
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         let name = error.get_ref().map_or_else(|| refusal_in(&error), |inner| refusal_in(inner));
-        Self { name, ..Self::caused_by(ErrorKind::Storage, error) }
+        Self { name: name.map(Cow::Borrowed), ..Self::caused_by(ErrorKind::Storage, error) }
     }
 }
 

@@ -43,10 +43,11 @@ const KINDS: [ErrorKind; 6] = [
     ErrorKind::Storage,
 ];
 
-/// Only an error's text arrives, so its kind goes in there.
+/// Only an error's text arrives, so its kind and its name go in there.
 pub(super) fn for_the_wire(error: DataFusionError) -> DataFusionError {
     let error = Error::from(error);
-    DataFusionError::Execution(format!("{:?}\t{error}", error.kind()))
+    let name = error.clickhouse_name().unwrap_or_default();
+    DataFusionError::Execution(format!("{:?}\t{name}\t{error}", error.kind()))
 }
 
 fn status_in(error: &DataFusionError) -> Option<&Status> {
@@ -64,11 +65,15 @@ fn from_the_wire(error: DataFusionError, worker: &Url) -> Error {
                 std::iter::successors(std::error::Error::source(status), |cause| cause.source()).last();
             error!(Aborted, "{}", root.map_or_else(|| status.message().into(), ToString::to_string))
         }
-        (_, DataFusionError::Execution(text)) if let Some((kind, message)) = text.split_once('\t') => {
-            Error::new(
-                KINDS.into_iter().find(|known| format!("{known:?}") == kind).unwrap_or(ErrorKind::Invalid),
-                message,
-            )
+        (_, DataFusionError::Execution(text))
+            if let [kind, name, message] = Vec::from_iter(text.splitn(3, '\t'))[..] =>
+        {
+            let kind =
+                KINDS.into_iter().find(|known| format!("{known:?}") == kind).unwrap_or(ErrorKind::Invalid);
+            match message.strip_suffix(&format!(" ({name})")).filter(|_| !name.is_empty()) {
+                Some(message) => Error::new(kind, message).named(name.to_owned()),
+                None => Error::new(kind, message),
+            }
         }
         _ => error.into(),
     };

@@ -108,6 +108,12 @@ async fn errors_and_limits_reach_across() {
         failure("SELECT sum(k) FROM t SETTINGS max_rows_to_read = 100000").await.clickhouse_name(),
         Some("TOO_MANY_ROWS")
     );
+    let error = failure("SELECT sum(arraySum(arrayMap((a, b) -> a + b, range(k % 3), [k]))) FROM t").await;
+    assert_eq!(error.clickhouse_name(), Some("SIZES_OF_ARRAYS_DONT_MATCH"), "{error}");
+    assert!(
+        error.to_string().starts_with("worker") && error.to_string().matches("SIZES").count() == 1,
+        "{error}"
+    );
     let error = failure("SELECT length(groupArray(s)) FROM t SETTINGS max_memory_usage = 100000").await;
     assert!(error.kind() == ErrorKind::Limit && error.to_string().starts_with("worker"), "{error}");
 
