@@ -107,7 +107,7 @@ impl PhysicalExtensionCodec for PlanCodec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> DataFusionResult<()> {
-        let whole = share::split(&plan, &[0])?.and_then(|mut shares| shares.pop());
+        let whole = share::split(&plan, &[0])?.and_then(|mut split| split.shares.pop());
         let mut node = Node::default();
         if let Some(scan) = whole.as_ref().or(plan.downcast_ref::<ShareExec>()) {
             node.share = to_json(&scan.share)?;

@@ -20,6 +20,7 @@ use datafusion_distributed::{
     SessionStateBuilderExt, WorkerResolver,
 };
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -30,6 +31,9 @@ use crate::engine::merge_tree::scan::share;
 use crate::error::Result;
 
 type Plan = Arc<dyn ExecutionPlan>;
+
+/// The most that a query's plans carry of the blocks on FINAL's borders.
+const MAX_BORDER_BYTES: usize = 64 << 20;
 
 /// Hands over a plan that has been made already.
 #[derive(Debug)]
@@ -96,10 +100,13 @@ pub(super) async fn cut(
         _ => is_large_scan(plan, 0).then(|| Ok(Tasks::desired(1))),
     };
     let seeds: Vec<_> = workers.iter().map(|worker| xxh3_64(worker.as_str().as_bytes())).collect();
+    let handovers = Arc::new(Mutex::new(vec![]));
+    let noted = Arc::clone(&handovers);
     let split = move |ScaleUpLeafNodeEvent { plan, task_count, .. }: ScaleUpLeafNodeEvent| {
         let seeds: Vec<_> = seeds.iter().copied().cycle().take(task_count).collect();
-        let shares = if task_count > 1 { share::split(plan, &seeds).transpose()? } else { return None };
-        let leaf = shares.map_err(Into::into).and_then(|shares| {
+        let split = if task_count > 1 { share::split(plan, &seeds).transpose()? } else { return None };
+        let leaf = split.map_err(Into::into).and_then(|share::Split { shares, handover }| {
+            noted.lock().extend(handover);
             DistributedLeafExec::try_new(
                 Arc::clone(plan),
                 shares.into_iter().map(|share| Arc::new(share) as Plan),
@@ -138,5 +145,11 @@ pub(super) async fn cut(
         .with_distributed_planner()
         .build();
     let plan = state.query_planner().create_physical_plan(&LogicalPlan::default(), &state).await?;
+    // Encoding holds several copies of the rows.
+    let mut budget = memory_limit.map_or(MAX_BORDER_BYTES, |bytes| MAX_BORDER_BYTES.min(bytes / 8));
+    let handovers = std::mem::take(&mut *handovers.lock());
+    for handover in handovers {
+        handover.run(&mut budget).await?;
+    }
     Ok((plan, state.task_ctx()))
 }

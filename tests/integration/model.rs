@@ -8,7 +8,7 @@ use object_store::memory::InMemory;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use crate::support::run;
+use crate::support::{figures, run};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Engine {
@@ -255,6 +255,8 @@ async fn final_of_large_parts_is_the_same_in_layers_and_after_a_merge() {
             "{plan}"
         );
         assert_eq!(run(&session, query).await, "220000\t390000\t50001\t50000\n");
+        let plan = run(&session, &format!("EXPLAIN ANALYZE {query}")).await;
+        assert_eq!(figures(&plan, "granules_scanned").iter().sum::<u64>(), 200 + 70 + 50, "{plan}");
         let plan = run(&session, &format!("SYSTEM START MERGES t; OPTIMIZE TABLE t; EXPLAIN {query}")).await;
         assert!(!plan.contains("FinalExec"), "{plan}");
         assert_eq!(run(&session, query).await, "220000\t390000\t50001\t50000\n");

@@ -57,6 +57,8 @@ struct Traffic {
     delay: Duration,
     /// The requests for Parquet files that were signed by [`READER`].
     part_reads: usize,
+    /// Each object, with the first and last byte.
+    ranges: Vec<(String, u64, u64)>,
 }
 
 /// It has one bucket, called `bucket`.
@@ -90,6 +92,12 @@ impl S3 {
                     traffic.in_flight += 1;
                     traffic.part_reads +=
                         usize::from(is_reader && request.uri().path().ends_with(".parquet"));
+                    if let Some(range) = request.headers().get("range")
+                        && let Some((first, last)) = range.to_str().unwrap()["bytes=".len()..].split_once('-')
+                        && let (Ok(first), Ok(last)) = (first.parse(), last.parse())
+                    {
+                        traffic.ranges.push((request.uri().path().into(), first, last));
+                    }
                     traffic.delay
                 };
                 tokio::time::sleep(delay).await;
@@ -142,6 +150,13 @@ impl S3 {
 
     pub fn reads_of_parts_by_reader(&self) -> usize {
         self.traffic.lock().unwrap().part_reads
+    }
+
+    /// The ranges of bytes that have been asked for since the last call, in order of object and offset.
+    pub fn take_ranges(&self) -> Vec<(String, u64, u64)> {
+        let mut ranges = std::mem::take(&mut self.traffic.lock().unwrap().ranges);
+        ranges.sort();
+        ranges
     }
 
     /// The requests since the last call, and in how many rounds they came.

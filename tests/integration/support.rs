@@ -131,3 +131,9 @@ pub fn seeds(count: u64) -> std::ops::Range<u64> {
         range.split_once("..").map(|(a, b)| a.parse().unwrap()..b.parse().unwrap()).unwrap()
     })
 }
+
+/// The values of the metrics that the pattern `name` matches in an `EXPLAIN ANALYZE`.
+pub fn figures(plan: &str, name: &str) -> Vec<u64> {
+    let pattern = regex::Regex::new(&format!("{name}=([0-9]+)")).unwrap();
+    pattern.captures_iter(plan).map(|found| found[1].parse().unwrap()).collect()
+}

@@ -68,13 +68,6 @@ async fn three_processes_share_each_scan_and_give_the_answers_of_one() {
         );
     }
 
-    // Two ranges of keys both need a granule that their border runs through, which is at most one of each part.
-    let plan = coordinator.run("EXPLAIN ANALYZE SELECT count(*), sum(v) FROM latest FINAL WHERE k < 150000 SETTINGS max_threads = 2").await;
-    let (shares, borders) = (granules_by_worker(&plan), figures(&plan, "layers")[0] - 1);
-    let kept = figures(&plan, "FinalExec: [^,]*, granules")[0];
-    assert!(shares.len() == 3 && !shares.contains(&0), "{plan}");
-    assert!((kept..=kept + 2 * borders).contains(&shares.iter().sum()), "{plan}");
-
     let prelude = "SET max_threads = 2; CREATE TEMPORARY TABLE names (id UInt32, name String); INSERT INTO names VALUES (1, 'one'), (2, 'two');
         CREATE OR REPLACE TABLE front AS masked ENGINE = Buffer(default, masked, 1, 999, 999, 99999, 99999, 99999999, 99999999);
         INSERT INTO front VALUES (1), (2)";

@@ -3,6 +3,7 @@
 mod answers;
 mod failures;
 mod guards;
+mod layers;
 mod recorded;
 
 use std::io::{BufRead, BufReader};
@@ -13,6 +14,7 @@ use tokio::net::TcpListener;
 
 use crate::buckets::Process;
 use crate::servers::{READER, S3, WRITER};
+use crate::support::figures;
 
 /// `mergetree worker`, on a free port of loopback.
 struct WorkerProcess {
@@ -94,12 +96,6 @@ async fn serve(worker: Worker) -> String {
     let address = listener.local_addr().unwrap().to_string();
     tokio::spawn(worker.serve(listener));
     address
-}
-
-/// The values of the metrics that the pattern `name` matches in an `EXPLAIN ANALYZE`.
-fn figures(plan: &str, name: &str) -> Vec<u64> {
-    let pattern = regex::Regex::new(&format!("{name}=([0-9]+)")).unwrap();
-    pattern.captures_iter(plan).map(|found| found[1].parse().unwrap()).collect()
 }
 
 fn granules_by_worker(plan: &str) -> Vec<u64> {

@@ -139,7 +139,7 @@ impl MergeTreeExec {
             stream::try_unfold(start, move |(exec, mut tasks, mut tightened, mut running)| async move {
                 tightened.refresh(&exec.dynamic, &exec.scan)?;
                 for task in tasks.by_ref().take(ahead + 1 - running.len()) {
-                    exec.granules.add(task.pieces.iter().map(|piece| piece.granules.len()).sum());
+                    exec.granules.add(task.granules());
                     let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
                     let run = async move { task.run(&scan.reading, &tightened).await };
                     running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });

@@ -18,7 +18,7 @@ use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
-    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::union::UnionExec;
@@ -27,6 +27,7 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::borders::Borders;
 use super::exec::{GRANULES_SCANNED, MergeTreeExec};
 use super::layers::{self, Layer};
 use super::merged::merge_task_rows;
@@ -57,6 +58,7 @@ pub(super) type Job = (Layer, Vec<(Arc<str>, RecordBatch)>);
 #[derive(Debug)]
 pub(super) struct Folded {
     pub jobs: Vec<Job>,
+    pub borders: Borders,
     pub table: Arc<Table>,
     /// The columns that come out of the merge first, and then those that only it needs.
     pub reading: Arc<Reading>,
@@ -71,7 +73,7 @@ pub(super) struct Folded {
     pub _snapshot: Arc<Manifest>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct FinalExec {
     pub folded: Arc<Folded>,
     properties: Arc<PlanProperties>,
@@ -179,6 +181,7 @@ impl PartsSnapshot {
             let partitions = spread::partitions(rows, state.config())
                 .min(jobs.len().max(if workers.is_some() { 2 } else { 1 }));
             let folded = Folded {
+                borders: Borders::between(jobs.iter().map(|(layer, _)| layer)),
                 jobs,
                 reading,
                 table: Arc::clone(&self.table),
@@ -196,13 +199,11 @@ impl PartsSnapshot {
 }
 
 impl Folded {
-    fn merger(&self, (layer, pending): &Job, streams: usize) -> Result<Merger> {
+    fn merger(&self, (layer, pending): &Job, streams: usize, scanned: &Count) -> Result<Merger> {
         let stored = layer.parts.iter().map(|part| {
             let stored = &part.reader.part;
-            (
-                &stored.name.partition_id,
-                part.stream(&self.reading, merge_task_rows(stored, layer.parts.len() * streams)),
-            )
+            let task_rows = merge_task_rows(stored, layer.parts.len() * streams);
+            (&stored.name.partition_id, self.borders.stream(part, &self.reading, task_rows, scanned))
         });
         let mut inputs: Vec<_> = stored
             .chain(pending.iter().map(|(id, rows)| (id, stream::iter([Ok(rows.clone())]).boxed())))
@@ -252,6 +253,11 @@ impl FinalExec {
             Boundedness::Bounded,
         );
         Self { folded: Arc::new(folded), properties: Arc::new(properties), metrics }
+    }
+
+    /// A new count of granules among its metrics.
+    pub fn scanned(&self) -> Count {
+        MetricBuilder::new(&self.metrics).global_counter(GRANULES_SCANNED)
     }
 }
 
@@ -303,14 +309,8 @@ impl ExecutionPlan for FinalExec {
             self.properties.partitioning.partition_count(),
             context.session_config().batch_size(),
         );
-        let jobs = folded.jobs.iter().skip(partition).step_by(count);
-        let granules = jobs
-            .clone()
-            .flat_map(|(layer, _)| &layer.parts)
-            .flat_map(|part| &part.granules)
-            .map(|granules| granules.len());
-        MetricBuilder::new(&self.metrics).global_counter(GRANULES_SCANNED).add(granules.sum());
-        let mergers = jobs.map(|job| folded.merger(job, count)).collect::<Result<Vec<_>>>()?;
+        let (jobs, scanned) = (folded.jobs.iter().skip(partition).step_by(count), self.scanned());
+        let mergers = jobs.map(|job| folded.merger(job, count, &scanned)).collect::<Result<Vec<_>>>()?;
         let next = async |mut merger: Merger| {
             tokio::task::consume_budget().await;
             Ok::<_, Error>(merger.next().await?.map(|rows| (rows, merger)))

@@ -1,5 +1,6 @@
 //! Reading: from a `TableProvider`'s filters to batches.
 
+mod borders;
 mod choice;
 mod dynamic;
 mod exec;

@@ -142,13 +142,21 @@ impl PartRanges {
         let reading = Arc::clone(reading);
         let run = move |task: Task| {
             let reading = Arc::clone(&reading);
-            async move { task.run(&reading, &Tightened::default()).await.map(|rows| stream::iter(rows).map(Ok)) }
+            async move { task.run(&reading, &Tightened::default()).await }
         };
-        let tasks = stream::iter(Task::cut(self, self.pieces(), || task_rows)).map(run);
+        self.in_order(Task::cut(self, self.pieces(), || task_rows).into_iter().map(run))
+    }
+
+    /// The rows of each of `reads` in turn. On a remote disk the next is under way meanwhile.
+    pub fn in_order(
+        &self,
+        reads: impl Iterator<Item: Future<Output = Result<Vec<RecordBatch>>> + Send + 'static> + Send + 'static,
+    ) -> Input {
+        let (reads, each) = (stream::iter(reads), |rows: Vec<RecordBatch>| stream::iter(rows).map(Ok));
         if self.reader.data.disk.is_remote {
-            tasks.map(spawn).buffered(2).try_flatten().boxed()
+            reads.map(spawn).buffered(2).map_ok(each).try_flatten().boxed()
         } else {
-            tasks.then(|task| task).try_flatten().boxed()
+            reads.then(|read| read).map_ok(each).try_flatten().boxed()
         }
     }
 
@@ -157,7 +165,7 @@ impl PartRanges {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Task {
     pub part: Arc<PartRanges>,
     /// In order, and all in one row group.
@@ -220,6 +228,10 @@ impl Task {
         }
         tasks.iter_mut().for_each(|task| task.pieces.sort_by_key(|piece| piece.rows.start));
         tasks
+    }
+
+    pub fn granules(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.granules.len()).sum()
     }
 
     /// What a column of integers stays within in these rows, going by the part's metadata.

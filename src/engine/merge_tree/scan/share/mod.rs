@@ -2,6 +2,7 @@
 
 mod deal;
 mod exec;
+mod handover;
 mod ranges;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::borders::Borders;
 use super::dynamic::DynamicFilters;
 use super::exec::MergeTreeExec;
 use super::final_exec::{FinalExec, Folded};
@@ -29,10 +31,12 @@ use crate::engine::merge_tree::part::{Part, ReadMetrics};
 use crate::error::{Result, bail, error};
 use crate::schema::Settings;
 use crate::storage::{UniqueId, envelope};
+use handover::Parcel;
 use ranges::SharedRanges;
 
 pub(crate) use super::exec::GRANULES_SCANNED;
 pub(crate) use exec::{ShareExec, Tables};
+pub(crate) use handover::Handover;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Rows(#[serde(with = "envelope::ipc")] RecordBatch);
@@ -51,6 +55,7 @@ enum Work {
     },
     Final {
         layers: Vec<(Vec<SharedRanges>, [Option<Rows>; 2])>,
+        parcel: Parcel,
         merged_columns: Vec<String>,
         /// How many of the filters come before the merge.
         early: usize,
@@ -93,25 +98,32 @@ pub(crate) fn without_dynamic_filters(plan: &dyn ExecutionPlan) -> Option<Arc<dy
     Some(Arc::new(exec))
 }
 
+pub(crate) struct Split {
+    pub shares: Vec<ShareExec>,
+    /// To be run before the shares are sent, or else workers that share a block each read it.
+    pub handover: Option<Handover>,
+}
+
 /// A share of `plan` for each of `workers`, which are hashes of their addresses. `None` unless it is a scan of parts.
-pub(crate) fn split(plan: &Arc<dyn ExecutionPlan>, workers: &[u64]) -> Result<Option<Vec<ShareExec>>> {
-    let (table, settings, filters, dynamic, works) = if let Some(exec) = plan.downcast_ref::<MergeTreeExec>()
-    {
-        let scan = &exec.scan;
-        scan.check_rows()?;
-        (
-            &scan.table,
-            &scan.settings,
-            scan.filters.clone(),
-            exec.dynamic.exprs.clone(),
-            split_scan(exec, workers),
-        )
-    } else if let Some(FinalExec { folded, .. }) = plan.downcast_ref() {
-        folded.settings.check_rows_to_read(folded.rows)?;
-        (&folded.table, &folded.settings, folded.filters.concat(), vec![], split_final(folded, workers)?)
-    } else {
-        return Ok(None);
-    };
+pub(crate) fn split(plan: &Arc<dyn ExecutionPlan>, workers: &[u64]) -> Result<Option<Split>> {
+    let (table, settings, filters, dynamic, (works, handover)) =
+        if let Some(exec) = plan.downcast_ref::<MergeTreeExec>() {
+            let scan = &exec.scan;
+            scan.check_rows()?;
+            (
+                &scan.table,
+                &scan.settings,
+                scan.filters.clone(),
+                exec.dynamic.exprs.clone(),
+                (split_scan(exec, workers), None),
+            )
+        } else if let Some(exec @ FinalExec { folded, .. }) = plan.downcast_ref() {
+            folded.settings.check_rows_to_read(folded.rows)?;
+            let (works, handover) = split_final(exec, workers)?;
+            (&folded.table, &folded.settings, folded.filters.concat(), vec![], (works, Some(handover)))
+        } else {
+            return Ok(None);
+        };
     let (current, definition) = (table.current()?, fingerprint(table)?);
     let is_current =
         part_of(&current, table.projection_name.as_ref()).map(|table| fingerprint(table)).transpose()?
@@ -131,7 +143,7 @@ pub(crate) fn split(plan: &Arc<dyn ExecutionPlan>, workers: &[u64]) -> Result<Op
         };
         ShareExec::new(share, filters.clone(), dynamic.clone(), None)
     };
-    Ok(Some(works.into_iter().map(share).collect()))
+    Ok(Some(Split { shares: works.into_iter().map(share).collect(), handover }))
 }
 
 fn split_scan(exec: &MergeTreeExec, workers: &[u64]) -> Vec<Work> {
@@ -149,21 +161,19 @@ fn split_scan(exec: &MergeTreeExec, workers: &[u64]) -> Vec<Work> {
     SharedRanges::split(&exec.scan.parts, workers).into_iter().map(work).collect()
 }
 
-fn split_final(folded: &Folded, workers: &[u64]) -> Result<Vec<Work>> {
+fn split_final(exec: &FinalExec, workers: &[u64]) -> Result<(Vec<Work>, Handover)> {
+    let folded = &exec.folded;
     if folded.jobs.iter().any(|(_, pending)| !pending.is_empty()) {
         bail!(Unsupported, "FINAL merges buffered rows where they are");
     }
+    // Layers of one name fill one worker after another, so few borders lie between workers.
     let piece = |(layer, _): &(Layer, _)| {
-        let name = layer
-            .parts
-            .first()
-            .map(|part| format!("{} {}", part.reader.part.data.object, part.granules[0].start));
+        let name = layer.parts.first().map(|part| part.reader.part.name.partition_id.to_string());
         (name.unwrap_or_default(), layer.parts.iter().map(|part| part.rows()).sum())
     };
+    let dealt = deal::deal(&Vec::from_iter(folded.jobs.iter().map(piece)), workers);
     let mut shares = vec![vec![]; workers.len()];
-    for (worker, (layer, _)) in
-        deal::deal(&Vec::from_iter(folded.jobs.iter().map(piece)), workers).into_iter().zip(&folded.jobs)
-    {
+    for (&worker, (layer, _)) in dealt.iter().zip(&folded.jobs) {
         let [low, high] = layer.bounds.clone().map(|key| {
             key.map(|key| RecordBatch::try_from_iter(key.into_iter().map(|element| ("", element))).map(Rows))
                 .transpose()
@@ -172,12 +182,15 @@ fn split_final(folded: &Folded, workers: &[u64]) -> Result<Vec<Work>> {
     }
     let merged_columns: Vec<_> =
         folded.reading.output.fields().iter().map(|field| field.name().clone()).collect();
-    let work = |layers| Work::Final {
+    let parcels: Vec<_> = workers.iter().map(|_| Parcel::default()).collect();
+    let work = |(layers, parcel)| Work::Final {
         layers,
+        parcel,
         merged_columns: merged_columns.clone(),
         early: folded.filters[0].len(),
     };
-    Ok(shares.into_iter().map(work).collect())
+    let works = shares.into_iter().zip(parcels.clone()).map(work).collect();
+    Ok((works, Handover { exec: exec.clone(), workers: dealt, parcels }))
 }
 
 impl Share {
@@ -250,7 +263,7 @@ impl Share {
                 exec.dynamic = DynamicFilters { exprs: dynamic.to_vec(), may_be_unsound: *may_be_unsound };
                 Ok(Arc::new(exec))
             }
-            Work::Final { layers, merged_columns, early } => {
+            Work::Final { layers, parcel, merged_columns, early } => {
                 let (early, late) = filters.split_at((*early).min(filters.len()));
                 let (mut jobs, mut all) = (vec![], vec![]);
                 for (parts, bounds) in layers {
@@ -260,9 +273,13 @@ impl Share {
                     jobs.push((Layer { parts: parts.into_iter().map(Arc::new).collect(), bounds }, vec![]));
                 }
                 let names: Vec<_> = merged_columns.iter().map(String::as_str).collect();
+                let reading = Arc::new(Reading::plain(&table.schema, &names, early, is_cached)?);
+                let mut borders = Borders::between(jobs.iter().map(|(layer, _)| layer));
+                borders.received = parcel.unpack(&reading.output)?;
                 let folded = Folded {
                     jobs,
-                    reading: Arc::new(Reading::plain(&table.schema, &names, early, is_cached)?),
+                    borders,
+                    reading,
                     after: Reading::new(&table.schema, &columns, late)?,
                     filters: [early.to_vec(), late.to_vec()],
                     pruning: Pruning::of(&all),

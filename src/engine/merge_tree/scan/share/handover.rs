@@ -1,0 +1,121 @@
+//! A block on the border of two workers' layers is read by the coordinator, which sends each its side of it.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::datatypes::SchemaRef;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::super::borders::{BlockId, Border, read};
+use super::super::final_exec::FinalExec;
+use super::Rows;
+use crate::engine::merge_tree::fold::{Bounds, Merger, Pass};
+use crate::error::{Error, Result};
+use crate::types::{batch_of, owned};
+
+const CONCURRENT_READS: usize = 16;
+
+type Blocks = Vec<(BlockId, Rows)>;
+
+/// The rows that go with one worker's plan. It reads any other block itself.
+///
+/// It is filled after the plan is made, since workers are assigned in a step that cannot wait.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "Blocks", into = "Blocks")]
+pub(super) struct Parcel(Arc<OnceLock<Blocks>>);
+
+impl From<Blocks> for Parcel {
+    fn from(blocks: Blocks) -> Self {
+        Self(Arc::new(blocks.into()))
+    }
+}
+
+impl From<Parcel> for Blocks {
+    fn from(parcel: Parcel) -> Self {
+        parcel.0.get().cloned().unwrap_or_default()
+    }
+}
+
+impl Parcel {
+    /// Fails unless its rows have the columns of `schema`.
+    pub fn unpack(&self, schema: &SchemaRef) -> Result<BTreeMap<BlockId, RecordBatch>> {
+        let checked = |(block, Rows(rows)): &(BlockId, Rows)| {
+            Ok((block.clone(), batch_of(schema, rows.columns().to_vec(), rows.num_rows())?))
+        };
+        self.0.get().into_iter().flatten().map(checked).collect()
+    }
+}
+
+/// The reading that fills the parcels of one FINAL.
+#[derive(Debug)]
+pub(crate) struct Handover {
+    pub(super) exec: FinalExec,
+    /// The worker of each layer.
+    pub(super) workers: Vec<usize>,
+    pub(super) parcels: Vec<Parcel>,
+}
+
+impl Handover {
+    /// The workers that need `border`, each with the keys that it needs.
+    fn sides(&self, border: &Border) -> BTreeMap<usize, Bounds> {
+        let mut sides = BTreeMap::<usize, Bounds>::new();
+        for &layer in &border.layers {
+            let bounds = &self.exec.folded.jobs[layer].0.bounds;
+            sides.entry(self.workers[layer]).or_insert_with(|| bounds.clone())[1].clone_from(&bounds[1]);
+        }
+        sides
+    }
+
+    /// Those of `rows` that are within `bounds`, in buffers of their own.
+    async fn within(&self, rows: Vec<RecordBatch>, bounds: Bounds) -> Result<RecordBatch> {
+        let reading = &self.exec.folded.reading;
+        let (schema, key) = (&reading.output, &reading.schema.sorting_key);
+        let (input, keeps_all) = (stream::iter(rows).map(Ok).boxed(), Arc::default());
+        let mut merger =
+            Merger::new(vec![input], schema, key, keeps_all, Pass::Partial, schema.fields().len())?;
+        merger.bounds = bounds;
+        let mut kept = vec![];
+        while let Some(rows) = merger.next().await? {
+            kept.push(rows);
+        }
+        let rows = concat_batches(schema, &kept)?;
+        batch_of(schema, rows.columns().iter().map(owned).collect::<Result<_>>()?, rows.num_rows())
+    }
+
+    /// Reads `block`, and cuts it into each worker's rows.
+    async fn divide(&self, block: &BlockId) -> Result<Vec<(usize, RecordBatch)>> {
+        let (folded, mut sides) = (&self.exec.folded, vec![]);
+        let border = &folded.borders.shared[block];
+        let rows = read(border.task.clone(), Arc::clone(&folded.reading), self.exec.scanned()).await?;
+        for (worker, bounds) in self.sides(border) {
+            sides.push((worker, self.within(rows.clone(), bounds).await?));
+        }
+        Ok(sides)
+    }
+
+    /// Packs blocks until it has used up `budget`, which is in bytes.
+    pub async fn run(&self, budget: &mut usize) -> Result<()> {
+        let crossing =
+            self.exec.folded.borders.shared.iter().filter(|(_, border)| self.sides(border).len() > 1);
+        let reads =
+            crossing.map(|(block, _)| async move { Ok::<_, Error>((block, self.divide(block).await?)) });
+        let mut reads = stream::iter(Vec::from_iter(reads)).buffered(CONCURRENT_READS);
+        let mut contents = vec![vec![]; self.parcels.len()];
+        while *budget > 0
+            && let Some((block, sides)) = reads.try_next().await?
+        {
+            for (worker, rows) in sides {
+                *budget = budget.saturating_sub(rows.get_array_memory_size());
+                contents[worker].push((block.clone(), Rows(rows)));
+            }
+        }
+        for (parcel, blocks) in self.parcels.iter().zip(contents) {
+            parcel.0.get_or_init(|| blocks);
+        }
+        Ok(())
+    }
+}
