@@ -20,65 +20,19 @@ use futures::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderValue};
 use parking_lot::Mutex;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
-use tonic::{Code, Status};
+
 use tower::ServiceExt;
 use url::Url;
 
 use super::VERSION;
+use super::failure::from_the_wire;
 use super::stage::StageExec;
 use crate::engine::merge_tree::scan::share::GRANULES_SCANNED;
-use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::error::{Result, bail, error};
 
 pub(super) const TOKEN_HEADER: &str = "authorization";
 pub(super) const VERSION_HEADER: &str = "mergetree-version";
 pub(super) const MEMORY_HEADER: &str = "mergetree-memory-limit";
-
-/// Those that a worker's part of a query can fail with, besides `Invalid`.
-const KINDS: [ErrorKind; 6] = [
-    ErrorKind::Unsupported,
-    ErrorKind::NotFound,
-    ErrorKind::Limit,
-    ErrorKind::Aborted,
-    ErrorKind::Corrupt,
-    ErrorKind::Storage,
-];
-
-/// Only an error's text arrives, so its kind and its name go in there.
-pub(super) fn for_the_wire(error: DataFusionError) -> DataFusionError {
-    let error = Error::from(error);
-    let name = error.clickhouse_name().unwrap_or_default();
-    DataFusionError::Execution(format!("{:?}\t{name}\t{error}", error.kind()))
-}
-
-fn status_in(error: &DataFusionError) -> Option<&Status> {
-    let DataFusionError::External(inner) = error.find_root() else { return None };
-    inner.downcast_ref()
-}
-
-fn from_the_wire(error: DataFusionError, worker: &Url) -> Error {
-    let error = match (status_in(&error), error.find_root()) {
-        (Some(status), _) if matches!(status.code(), Code::Unauthenticated | Code::FailedPrecondition) => {
-            error!(Invalid, "{}", status.message())
-        }
-        (Some(status), _) => {
-            let root =
-                std::iter::successors(std::error::Error::source(status), |cause| cause.source()).last();
-            error!(Aborted, "{}", root.map_or_else(|| status.message().into(), ToString::to_string))
-        }
-        (_, DataFusionError::Execution(text))
-            if let [kind, name, message] = Vec::from_iter(text.splitn(3, '\t'))[..] =>
-        {
-            let kind =
-                KINDS.into_iter().find(|known| format!("{known:?}") == kind).unwrap_or(ErrorKind::Invalid);
-            match message.strip_suffix(&format!(" ({name})")).filter(|_| !name.is_empty()) {
-                Some(message) => Error::new(kind, message).named(name.to_owned()),
-                None => Error::new(kind, message),
-            }
-        }
-        _ => error.into(),
-    };
-    error.at(format_args!("worker {}", address(worker)))
-}
 
 pub(super) fn address(worker: &Url) -> &str {
     worker.authority()

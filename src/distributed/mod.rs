@@ -3,6 +3,7 @@
 mod cluster;
 mod codec;
 mod exec;
+mod failure;
 mod link;
 mod stage;
 mod stages;

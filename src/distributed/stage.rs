@@ -30,7 +30,7 @@ use futures::StreamExt;
 
 use super::PlanCodec;
 use super::codec::BUILT_IN;
-use super::link::for_the_wire;
+use super::failure::for_the_wire;
 use crate::engine::Accelerate;
 use crate::engine::merge_tree::scan::share::ShareExec;
 use crate::error::{Result, bail, error};

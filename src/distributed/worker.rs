@@ -18,7 +18,8 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Identity, Server, ServerTlsConfig};
 use tonic::{Request, Status};
 
-use super::link::{Links, MEMORY_HEADER, QueryLinks, TOKEN_HEADER, VERSION_HEADER, for_the_wire};
+use super::failure::for_the_wire;
+use super::link::{Links, MEMORY_HEADER, QueryLinks, TOKEN_HEADER, VERSION_HEADER};
 use super::stage::{StageCodec, StageExec};
 use super::{PlanCodec, VERSION};
 use crate::catalog::Database;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use datafusion_mergetree::{Error, ErrorKind};
+use datafusion_mergetree::{Cluster, Error, ErrorKind};
 use futures::StreamExt;
 
 use super::{NUMBERS, RIGHT_TOTALS, Site, TOTALS, figures, granules_by_worker};
@@ -127,4 +127,18 @@ async fn errors_and_limits_reach_across() {
         failure("SELECT max(s) FROM t SETTINGS use_uncompressed_cache = 0").await.kind(),
         ErrorKind::Corrupt
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_error_is_the_same_after_a_shuffle_within_one_worker() {
+    let site = Site::start(NUMBERS).await;
+    let (database, address) = (site.database().await, &site.workers[0].address);
+    let session = database.session().with_cluster(Cluster::new([address]).unwrap().with_min_rows(1));
+    let query =
+        "SELECT k % 9 AS g, sum(arraySum(arrayMap((a, b) -> a + b, range(k % 3), [k]))) FROM t GROUP BY g
+        SETTINGS max_threads = 2";
+    let alone = try_run(&database.session(), query).await.unwrap_err();
+    let error = try_run(&session, query).await.unwrap_err();
+    assert_eq!(error.to_string(), format!("worker {address}: {alone}"));
+    assert_eq!((error.kind(), error.clickhouse_name()), (alone.kind(), Some("SIZES_OF_ARRAYS_DONT_MATCH")));
 }
