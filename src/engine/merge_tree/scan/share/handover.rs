@@ -6,15 +6,14 @@ use std::sync::{Arc, OnceLock};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::SchemaRef;
-
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::super::borders::{BlockId, Border, read};
 use super::super::final_exec::FinalExec;
 use super::Rows;
 use crate::engine::merge_tree::fold::{Bounds, Merger, Pass};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::types::{batch_of, owned};
 
 const CONCURRENT_READS: usize = 16;
@@ -86,24 +85,31 @@ impl Handover {
         batch_of(schema, rows.columns().iter().map(owned).collect::<Result<_>>()?, rows.num_rows())
     }
 
-    /// Reads `block`, and cuts it into each worker's rows.
-    async fn divide(&self, block: &BlockId) -> Result<Vec<(usize, RecordBatch)>> {
-        let (folded, mut sides) = (&self.exec.folded, vec![]);
-        let border = &folded.borders.shared[block];
-        let rows = read(border.task.clone(), Arc::clone(&folded.reading), self.exec.scanned()).await?;
-        for (worker, bounds) in self.sides(border) {
-            sides.push((worker, self.within(rows.clone(), bounds).await?));
+    /// Reads `border`, and cuts it into the rows of each of its `sides`.
+    async fn divide(
+        &self,
+        border: &Border,
+        sides: BTreeMap<usize, Bounds>,
+    ) -> Result<Vec<(usize, RecordBatch)>> {
+        let rows =
+            read(border.task.clone(), Arc::clone(&self.exec.folded.reading), self.exec.scanned()).await?;
+        let mut divided = vec![];
+        for (worker, bounds) in sides {
+            divided.push((worker, self.within(rows.clone(), bounds).await?));
         }
-        Ok(sides)
+        Ok(divided)
     }
 
     /// Packs blocks until it has used up `budget`, which is in bytes.
     pub async fn run(&self, budget: &mut usize) -> Result<()> {
-        let crossing =
-            self.exec.folded.borders.shared.iter().filter(|(_, border)| self.sides(border).len() > 1);
-        let reads =
-            crossing.map(|(block, _)| async move { Ok::<_, Error>((block, self.divide(block).await?)) });
-        let mut reads = stream::iter(Vec::from_iter(reads)).buffered(CONCURRENT_READS);
+        let mut reads = vec![];
+        for (block, border) in &self.exec.folded.borders.shared {
+            let sides = self.sides(border);
+            if sides.len() > 1 {
+                reads.push(self.divide(border, sides).map_ok(move |sides| (block, sides)));
+            }
+        }
+        let mut reads = stream::iter(reads).buffered(CONCURRENT_READS);
         let mut contents = vec![vec![]; self.parcels.len()];
         while *budget > 0
             && let Some((block, sides)) = reads.try_next().await?
