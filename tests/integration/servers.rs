@@ -47,6 +47,13 @@ fn status(code: u16) -> Response<Body> {
     Response::builder().status(code).body(Body::empty()).unwrap()
 }
 
+/// The first and last byte, if it asks for a range with both.
+fn range_of(request: &Request<Incoming>) -> Option<[usize; 2]> {
+    let (first, last) =
+        request.headers().get("range")?.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+    Some([first.parse().ok()?, last.parse().ok()?])
+}
+
 #[derive(Default)]
 struct Traffic {
     /// A method and a path each.
@@ -58,7 +65,7 @@ struct Traffic {
     /// The requests for Parquet files that were signed by [`READER`].
     part_reads: usize,
     /// Each object, with the first and last byte.
-    ranges: Vec<(String, u64, u64)>,
+    ranges: Vec<(String, usize, usize)>,
 }
 
 /// It has one bucket, called `bucket`.
@@ -92,10 +99,7 @@ impl S3 {
                     traffic.in_flight += 1;
                     traffic.part_reads +=
                         usize::from(is_reader && request.uri().path().ends_with(".parquet"));
-                    if let Some(range) = request.headers().get("range")
-                        && let Some((first, last)) = range.to_str().unwrap()["bytes=".len()..].split_once('-')
-                        && let (Ok(first), Ok(last)) = (first.parse(), last.parse())
-                    {
+                    if let Some([first, last]) = range_of(&request) {
                         traffic.ranges.push((request.uri().path().into(), first, last));
                     }
                     traffic.delay
@@ -153,7 +157,7 @@ impl S3 {
     }
 
     /// The ranges of bytes that have been asked for since the last call, in order of object and offset.
-    pub fn take_ranges(&self) -> Vec<(String, u64, u64)> {
+    pub fn take_ranges(&self) -> Vec<(String, usize, usize)> {
         let mut ranges = std::mem::take(&mut self.traffic.lock().unwrap().ranges);
         ranges.sort();
         ranges
@@ -172,10 +176,7 @@ pub async fn static_files(folder: PathBuf) -> String {
         let found = std::fs::read(folder.join(&request.uri().path()[1..]))
             .ok()
             .filter(|_| [Method::GET, Method::HEAD].contains(request.method()));
-        let range = request.headers().get("range").map(|range| {
-            let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
-            [first, last].map(|number| number.parse::<usize>().unwrap())
-        });
+        let range = range_of(&request);
         std::future::ready(match (found, range) {
             (None, _) => status(404),
             (Some(bytes), None) => Response::new(bytes.into()),
