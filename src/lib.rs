@@ -8,6 +8,7 @@ mod environment;
 mod error;
 mod format;
 mod functions;
+mod members;
 mod schema;
 mod skip_index;
 mod sql;

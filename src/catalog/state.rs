@@ -1,6 +1,6 @@
 //! The catalog's state, the edits that change it, and the rules for those edits.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rpds::RedBlackTreeMapSync;
@@ -185,7 +185,7 @@ impl Catalog {
             .collect()
     }
 
-    pub(super) fn ids(&self) -> HashSet<UniqueId> {
+    pub(super) fn ids(&self) -> BTreeSet<UniqueId> {
         self.databases
             .values()
             .flat_map(Tables::values)

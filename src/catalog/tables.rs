@@ -1,6 +1,6 @@
 //! The tables that this process has open.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
@@ -39,7 +39,7 @@ impl Open {
 type Slot = Arc<tokio::sync::Mutex<Option<Open>>>;
 
 #[derive(Debug, Default)]
-pub(super) struct OpenTables(Mutex<HashMap<UniqueId, Slot>>);
+pub(super) struct OpenTables(Mutex<BTreeMap<UniqueId, Slot>>);
 
 impl OpenTables {
     fn slot(&self, id: UniqueId) -> Slot {

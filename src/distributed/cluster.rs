@@ -1,6 +1,6 @@
 //! The workers that a session's queries run on, and which of them answer.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ pub struct Cluster {
     workers: Vec<Url>,
     pub(super) links: Links,
     pub(super) min_rows: usize,
-    silent: Arc<Mutex<HashMap<Url, Instant>>>,
+    silent: Arc<Mutex<BTreeMap<Url, Instant>>>,
 }
 
 fn parse(address: &str) -> Result<Url> {

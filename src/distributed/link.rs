@@ -1,6 +1,6 @@
 //! Connections to workers, from the coordinator and from each other.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt::{self, Debug};
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,7 +45,7 @@ pub(super) struct Links {
     /// In PEM. Without it, the system's are trusted.
     pub authority: Option<Vec<u8>>,
     pub timeout: Duration,
-    channels: Arc<Mutex<HashMap<Url, Channel>>>,
+    channels: Arc<Mutex<BTreeMap<Url, Channel>>>,
 }
 
 impl Debug for Links {

@@ -25,6 +25,7 @@ use futures::stream;
 use super::filter::{Step, passing};
 use super::merge_tree::scan::spread;
 use crate::error::Result;
+use crate::functions::UsesColumns;
 use crate::functions::evaluator;
 use crate::schema::{Definition, Settings};
 use crate::storage::Millis;
@@ -58,7 +59,7 @@ impl Chunk for Buffered {
 /// `columns`, and then the others that `filters` use.
 pub(super) fn needed<'a>(columns: &[&'a str], filters: &'a [Expr]) -> Vec<&'a str> {
     let mut names = columns.to_vec();
-    for used in filters.iter().flat_map(Expr::column_refs) {
+    for used in filters.iter().flat_map(Expr::columns) {
         if !names.contains(&used.name.as_str()) {
             names.push(&used.name);
         }

@@ -15,6 +15,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use super::comparison::Comparison;
 use super::substring::{Searched, Substring};
 use crate::error::Result;
+use crate::functions::UsesColumns;
 use crate::functions::evaluator;
 use crate::types::batch_of;
 
@@ -72,7 +73,7 @@ impl Step {
         for (position, filter) in filters.iter().enumerate() {
             // Of two fields with one name, the later is for filters.
             let columns: BTreeSet<_> = filter
-                .column_refs()
+                .columns()
                 .iter()
                 .filter_map(|used| fields.iter().rposition(|field| *field.name() == used.name))
                 .collect();

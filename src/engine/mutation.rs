@@ -1,12 +1,13 @@
 //! `UPDATE` and `DELETE`, bound to a table's columns.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use datafusion::arrow::array::{AsArray, BooleanArray, RecordBatch};
 use datafusion::arrow::compute::{filter_record_batch, interleave_record_batch};
 use datafusion::logical_expr::Expr;
 
 use crate::error::{Result, bail};
+use crate::functions::UsesColumns;
 use crate::functions::{Operand, evaluate};
 use crate::schema::{Column, Columns, DefaultKind, Definition, check_nested};
 use crate::storage::Millis;
@@ -28,7 +29,7 @@ impl Mutation {
         now: Millis,
     ) -> Result<Self> {
         let Some(assignments) = assignments else { return Ok(Self { condition, steps: vec![] }) };
-        let (columns, mut changed, mut first) = (&definition.columns, HashSet::new(), vec![]);
+        let (columns, mut changed, mut first) = (&definition.columns, BTreeSet::new(), vec![]);
         for (name, value) in assignments {
             let column = columns.find(&name)?;
             if !column.is_ordinary() || !changed.insert(name.clone()) {
@@ -45,7 +46,7 @@ impl Mutation {
                 .default_of(column, now)?
                 .filter(|_| column.default_kind == Some(DefaultKind::Materialized));
             if let Some(value) =
-                value.filter(|value| value.expr.column_refs().iter().any(|used| changed.contains(&used.name)))
+                value.filter(|value| value.expr.columns().iter().any(|used| changed.contains(&used.name)))
             {
                 changed.insert(column.name.clone());
                 steps.push(vec![(column.clone(), value.expr)]);
@@ -69,7 +70,7 @@ impl Mutation {
             let nested =
                 columns.iter().filter(|other| other.nested().is_some() && other.nested() == column.nested());
             value
-                .column_refs()
+                .columns()
                 .into_iter()
                 .map(|used| used.name.as_str())
                 .chain(nested.chain([column]).map(|column| column.name.as_str()))

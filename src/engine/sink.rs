@@ -1,6 +1,6 @@
 //! DataFusion's `INSERT INTO`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
@@ -24,8 +24,8 @@ use crate::types::batch_of;
 ///
 /// It can only put a constant. Otherwise it puts NULL, which a column that is not nullable takes to mean
 /// its default, but a nullable one could not tell from a real NULL.
-pub(super) fn column_defaults(columns: &Columns) -> Result<HashMap<String, Expr>> {
-    let mut defaults = HashMap::new();
+pub(super) fn column_defaults(columns: &Columns) -> Result<BTreeMap<String, Expr>> {
+    let mut defaults = BTreeMap::new();
     for column in columns.iter().filter(|column| column.is_ordinary() && !column.is_required()) {
         let name = column.name.clone();
         let default = match columns.constant_default(column)? {

@@ -1,6 +1,6 @@
 //! A choice of a table's columns, as a `TableProvider`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -30,6 +30,7 @@ use super::provider::Planned;
 use super::sink::{Sink, column_defaults};
 use super::{Insert, Modifiers, Request, Snapshot, Storage};
 use crate::error::{Result, error};
+use crate::functions::UsesColumns;
 use crate::functions::evaluator;
 use crate::schema::{Column, DefaultKind};
 
@@ -40,7 +41,7 @@ pub(crate) struct View {
     schema: SchemaRef,
     /// Without one, each scan takes its own.
     snapshot: Option<Arc<dyn Snapshot>>,
-    defaults: Arc<HashMap<String, Expr>>,
+    defaults: Arc<BTreeMap<String, Expr>>,
     modifiers: Modifiers,
     pending: Vec<RecordBatch>,
     /// A catalog sets them.
@@ -262,7 +263,7 @@ impl View {
                 .map(|field| self.without_aliases(ident(field.name())))
                 .collect::<Result<Vec<_>>>()?;
             let mut columns: Vec<&str> = vec![];
-            for used in outputs.iter().flat_map(Expr::column_refs) {
+            for used in outputs.iter().flat_map(Expr::columns) {
                 if !columns.contains(&used.name.as_str()) {
                     columns.push(&used.name);
                 }
@@ -286,7 +287,7 @@ impl View {
                     },
                 )
                 .await?;
-            if outputs.iter().all(|output| matches!(output, Expr::Column(_))) {
+            if outputs.iter().eq(&columns.iter().map(|name| ident(*name)).collect::<Vec<_>>()) {
                 return Ok(exec);
             }
             let read = DFSchema::try_from(exec.schema())?;

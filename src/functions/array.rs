@@ -1,6 +1,5 @@
 //! Functions of all the elements of an array.
 
-use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,6 +20,7 @@ use super::apply;
 use super::{Call, Family, Kernel, Operand};
 use crate::error::error;
 use crate::error::{Result, bail};
+use crate::members::Members;
 use crate::storage::Millis;
 use crate::types::{ColumnType, Kind, cast, common_type, disassemble, integers};
 
@@ -84,7 +84,7 @@ pub(super) fn in_step(arrays: &[ArrayRef]) -> Result<(Vec<ArrayRef>, OffsetBuffe
 
 /// The first of each set of equal items, in their order.
 fn firsts(keys: &Rows, items: Range<usize>) -> Vec<usize> {
-    let mut seen = HashSet::new();
+    let mut seen = Members::new();
     items.filter(|item| seen.insert(keys.row(*item))).collect()
 }
 

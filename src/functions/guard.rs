@@ -6,6 +6,7 @@ use datafusion::logical_expr::{Expr, ScalarUDFImpl};
 use super::logic::balanced;
 use super::{Kernel, Operand, apply};
 use crate::error::Result;
+use crate::functions::UsesColumns;
 use crate::types::Kind;
 
 /// How far back guards are looked for, which keeps a long chain from growing with its square.
@@ -48,10 +49,10 @@ pub(super) fn guarded(
         if !has(condition, is_unfit) {
             candidates.push(at);
         } else if has(condition, is_risky) && !has(condition, is_rooted) {
-            let columns = condition.column_refs();
+            let columns = condition.columns();
             let earlier = candidates.iter().rev().take(MAX_GUARDS).map(|at| &conditions[*at]);
             let guards: Vec<_> =
-                earlier.filter(|guard| !guard.column_refs().is_disjoint(&columns)).cloned().collect();
+                earlier.filter(|guard| !guard.columns().is_disjoint(&columns)).cloned().collect();
             if !guards.is_empty() {
                 conditions[at] = unless(balanced(guards, join), decide, condition.clone())?;
             }

@@ -1,6 +1,6 @@
 //! Functions of arrays that take a lambda, or go without one.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -45,7 +45,7 @@ fn subject(call: &Call) -> Result<&Operand> {
     call.args.get(usize::from(closure_of(call).is_some())).ok_or_else(|| call.misuse())
 }
 
-fn bind(body: &Expression, names: &HashMap<String, Operand>, now: Millis) -> Result<Operand> {
+fn bind(body: &Expression, names: &BTreeMap<String, Operand>, now: Millis) -> Result<Operand> {
     match body {
         Expression::Literal(literal) => Operand::literal(literal),
         Expression::Column(name) => {
@@ -74,7 +74,7 @@ fn mapped(call: &Call, finish: impl Fn(Operand) -> Result<Operand>) -> Result<Op
         (1..=args.len()).contains(&count)
             && args[..count].iter().all(|array| matches!(array.of.kind, Kind::Array(_))),
     )?;
-    let (mut names, mut fields, mut inputs) = (HashMap::new(), vec![], vec![]);
+    let (mut names, mut fields, mut inputs) = (BTreeMap::new(), vec![], vec![]);
     for (at, (name, arg)) in parameters.into_iter().chain((0..).map(Closure::captured)).zip(args).enumerate()
     {
         if at >= count && arg.value().is_some() {

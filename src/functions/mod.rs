@@ -28,7 +28,7 @@ mod time;
 mod tokenizer;
 mod window;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -43,7 +43,7 @@ pub(crate) use aggregate::{Aggregate, Reduction, SIMPLE_STATE, Wanted, nan_last}
 pub(crate) use composite::elements;
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
-pub(crate) use operand::{Operand, evaluate, evaluator};
+pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::{AggregateRecipe, ScalarRecipe};
 pub(crate) use search::{PREWHERE, TokenSearch, items_of, strings};
@@ -75,7 +75,7 @@ struct Function {
 }
 
 /// By name in lower case.
-static FUNCTIONS: LazyLock<HashMap<String, Function>> = LazyLock::new(|| {
+static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::new(|| {
     let modules = [
         arithmetic::FUNCTIONS,
         array::FUNCTIONS,

@@ -1,10 +1,11 @@
 //! An expression with its ClickHouse type.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit};
@@ -25,6 +26,18 @@ use crate::types::{
 pub(crate) struct Operand {
     pub expr: Expr,
     pub of: ColumnType,
+}
+
+pub(crate) trait UsesColumns {
+    /// In the order of their names. DataFusion's `column_refs` gives another order each time.
+    fn columns(&self) -> BTreeSet<&Column>;
+}
+
+impl UsesColumns for Expr {
+    #[expect(clippy::disallowed_methods)]
+    fn columns(&self) -> BTreeSet<&Column> {
+        self.column_refs().into_iter().collect()
+    }
 }
 
 pub(crate) fn evaluator(expr: &Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {

@@ -1,6 +1,5 @@
 //! `IN`.
 
-use std::collections::HashSet;
 use std::hash::Hasher;
 use std::sync::Arc;
 
@@ -16,6 +15,7 @@ use super::composite::elements;
 use super::logic::balanced;
 use super::{Call, Family, Kernel, Operand, apply, call};
 use crate::error::Result;
+use crate::members::Members;
 use crate::storage::Millis;
 use crate::types::Kind;
 
@@ -144,7 +144,7 @@ fn hashed(x: &Operand, values: ArrayRef) -> Result<Operand> {
     let rows = converter.convert_columns(std::slice::from_ref(&values))?;
     let mut identity = SipHasher::new();
     rows.iter().for_each(|row| identity.write(row.data()));
-    let set: HashSet<Box<[u8]>> = rows.iter().map(|row| row.data().into()).collect();
+    let set: Members<Box<[u8]>> = rows.iter().map(|row| row.data().into()).collect();
     let name = format!("in<{} values, {:x}>", set.len(), identity.finish128().as_u128());
     let kernel = Kernel::new(name, Kind::Bool, move |args| {
         let rows = converter.convert_columns(args)?;

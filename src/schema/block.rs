@@ -1,6 +1,6 @@
 //! Rows on their way into a table, and how the columns that they leave out are filled.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, new_null_array};
@@ -13,6 +13,7 @@ use futures::stream::BoxStream;
 
 use super::{Column, Columns};
 use crate::error::{Result, bail};
+use crate::functions::UsesColumns;
 use crate::functions::evaluate;
 use crate::storage::Millis;
 use crate::types::{ColumnType, Kind, Overflow, batch_of, cast, check_range, convert, plain_type};
@@ -22,7 +23,7 @@ use crate::types::{ColumnType, Kind, Overflow, batch_of, cast, check_range, conv
 pub(crate) struct Block {
     pub rows: RecordBatch,
     /// By the position of a column in `rows`: the values that were left out, and hold the type's default.
-    pub omitted: HashMap<usize, BooleanArray>,
+    pub omitted: BTreeMap<usize, BooleanArray>,
     /// Whether it is what [`Columns::complete`] gives.
     pub is_complete: bool,
 }
@@ -31,7 +32,7 @@ pub(crate) type Blocks = BoxStream<'static, Result<Block>>;
 
 impl From<RecordBatch> for Block {
     fn from(rows: RecordBatch) -> Self {
-        Self { rows, omitted: HashMap::new(), is_complete: false }
+        Self { rows, omitted: BTreeMap::new(), is_complete: false }
     }
 }
 
@@ -47,7 +48,7 @@ impl Block {
         columns: impl Iterator<Item = (&'a ColumnType, &'a (String, ColumnType))>,
         overflow: Overflow,
     ) -> Result<Self> {
-        let (mut fields, mut arrays, mut omitted) = (vec![], vec![], HashMap::new());
+        let (mut fields, mut arrays, mut omitted) = (vec![], vec![], BTreeMap::new());
         for (values, (from, (name, to))) in batch.columns().iter().zip(columns) {
             if !to.nullable && values.logical_null_count() > 0 {
                 omitted.insert(arrays.len(), is_null(values)?);
@@ -99,7 +100,7 @@ impl Columns {
             return Ok(block.rows.clone());
         }
         self.to_insert(Some(block.rows.schema_ref().fields().iter().map(|field| field.name())))?;
-        let mut done = Completed { rows: block.rows.num_rows(), columns: HashMap::new() };
+        let mut done = Completed { rows: block.rows.num_rows(), columns: BTreeMap::new() };
         for position in self.in_dependency_order()? {
             let column = &self[position];
             if column.is_stored() || column.is_insertable() {
@@ -158,13 +159,13 @@ impl Columns {
 
 struct Completed<'a> {
     rows: usize,
-    columns: HashMap<&'a str, ArrayRef>,
+    columns: BTreeMap<&'a str, ArrayRef>,
 }
 
 impl Completed<'_> {
     fn evaluate(&self, expr: &Expr) -> Result<ArrayRef> {
         let mut inputs = (vec![], vec![]);
-        for name in expr.column_refs().into_iter().map(|column| column.name.as_str()) {
+        for name in expr.columns().into_iter().map(|column| column.name.as_str()) {
             let Some(values) = self.columns.get(name) else {
                 bail!(Invalid, "its expression depends on {name}")
             };
@@ -191,7 +192,7 @@ fn nested_in(field: &Field) -> Option<&str> {
 }
 
 pub(crate) fn check_nested(rows: &RecordBatch) -> Result<()> {
-    let mut first_fields = HashMap::new();
+    let mut first_fields = BTreeMap::new();
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         let Some(nested) = nested_in(field) else { continue };
         let sizes = values.as_list::<i32>().offsets();

@@ -1,6 +1,6 @@
 //! A table's columns, and expressions over them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use super::settings::{read, unknown};
 use super::{Codec, Column, DefaultKind};
 use crate::environment::with_stack;
 use crate::error::{Error, Result, bail, error};
+use crate::functions::UsesColumns;
 use crate::functions::{self, Operand};
 use crate::storage::Millis;
 use crate::syntax::Expression;
@@ -43,7 +44,7 @@ impl Columns {
                 columns.len()
             );
         }
-        let mut names = HashSet::new();
+        let mut names = BTreeSet::new();
         if let Some(twice) = columns.iter().find(|column| !names.insert(&column.name)) {
             bail!(Invalid, "there are two columns named {}", twice.name);
         }
@@ -67,7 +68,7 @@ impl Columns {
     /// An ALIAS is written out at each use, also in other ones.
     fn check_aliases(&self, order: &[usize]) -> Result<()> {
         /// Its terms and its depth.
-        fn size(expression: &Expression, aliases: &HashMap<&str, (usize, usize)>) -> (usize, usize) {
+        fn size(expression: &Expression, aliases: &BTreeMap<&str, (usize, usize)>) -> (usize, usize) {
             match expression {
                 Expression::Column(name) if let Some((terms, depth)) = aliases.get(name.as_str()) => {
                     (terms + 1, depth + 1)
@@ -79,7 +80,7 @@ impl Columns {
                 _ => (1, 1),
             }
         }
-        let mut aliases = HashMap::new();
+        let mut aliases = BTreeMap::new();
         for column in order.iter().map(|at| &self[*at]) {
             let Some((terms, depth)) = column.default.as_ref().map(|default| size(default, &aliases)) else {
                 continue;
@@ -118,7 +119,7 @@ impl Columns {
         if column.default_kind == Some(DefaultKind::Alias)
             && let Some(input) = default
                 .iter()
-                .flat_map(|alias| alias.expr.column_refs())
+                .flat_map(|alias| alias.expr.columns())
                 .find(|input| self.find(&input.name).is_ok_and(|input| !input.is_stored()))
         {
             bail!(Invalid, "an ALIAS cannot use {}, which is not stored", input.name);
@@ -138,7 +139,7 @@ impl Columns {
         let (mut order, mut waiting): (Vec<usize>, Vec<usize>) =
             (0..self.len()).partition(|at| self[*at].default.is_none());
         while !waiting.is_empty() {
-            let names: HashSet<&str> = waiting.iter().map(|at| self[*at].name.as_str()).collect();
+            let names: BTreeSet<&str> = waiting.iter().map(|at| self[*at].name.as_str()).collect();
             let is_waiting = |name: &str| names.contains(name);
             let is_ready =
                 |at: &usize| !self[*at].default.iter().flat_map(Expression::columns).any(is_waiting);
@@ -192,7 +193,7 @@ impl Columns {
             |used: &&datafusion::common::Column| self.find(&used.name).is_ok_and(Column::is_stored);
         // Nothing is left of an EPHEMERAL column to compute it from.
         if let Some(default) =
-            self.default_of(column, now)?.filter(|default| default.expr.column_refs().iter().all(is_given))
+            self.default_of(column, now)?.filter(|default| default.expr.columns().iter().all(is_given))
         {
             return Ok(default);
         }
@@ -240,21 +241,21 @@ impl Columns {
             };
         }
         let default = self.absent_value(self.find(name)?, now)?;
-        let used = default.expr.column_refs();
+        let used = default.expr.columns();
         let inputs = self.schema(|column| used.iter().any(|used| used.name == column.name));
         functions::evaluate(&default.expr, &self.adapt(rows, &inputs, now)?)
     }
 
     /// An ALIAS is replaced by its expression.
     pub fn bind(&self, expression: &Expression, now: Millis) -> Result<Operand> {
-        self.bind_with(expression, &HashMap::new(), now)
+        self.bind_with(expression, &BTreeMap::new(), now)
     }
 
     /// As [`Self::bind`], with `others` for names that are not its columns.
     pub fn bind_with(
         &self,
         expression: &Expression,
-        others: &HashMap<String, Operand>,
+        others: &BTreeMap<String, Operand>,
         now: Millis,
     ) -> Result<Operand> {
         match expression {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Columns;
 use crate::error::{Result, bail, error};
+use crate::functions::UsesColumns;
 use crate::functions::evaluate;
 use crate::storage::Millis;
 use crate::syntax::{Cursor, Expression, quote};
@@ -33,7 +34,7 @@ impl Constraint {
         let bind = || {
             let condition = columns.bind(&self.condition, now)?.condition()?;
             if let Some(used) = condition
-                .column_refs()
+                .columns()
                 .into_iter()
                 .find(|used| columns.find(&used.name).is_ok_and(|column| !column.is_stored()))
             {

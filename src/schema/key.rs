@@ -13,6 +13,7 @@ use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
 use crate::error::{Result, bail};
+use crate::functions::UsesColumns;
 use crate::functions::{evaluator, is_deterministic};
 use crate::storage::Millis;
 use crate::syntax::Expression;
@@ -142,7 +143,7 @@ impl Key {
 
     /// The names of the columns that it is computed from.
     pub fn columns(&self) -> BTreeSet<&str> {
-        self.exprs.iter().flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect()
+        self.exprs.iter().flat_map(Expr::columns).map(|column| column.name.as_str()).collect()
     }
 
     pub fn evaluate(&self, rows: &RecordBatch) -> Result<Vec<ArrayRef>> {

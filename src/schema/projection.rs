@@ -1,6 +1,6 @@
 //! A projection: its query, and the table that its parts belong to.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::fmt::Display;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ fn is_aggregate(expression: &Expression) -> bool {
     matches!(expression, Expression::Call(name, _) if Aggregate::find(name).is_some())
 }
 
-fn replaced(expression: Expression, aliases: &HashMap<String, Expression>) -> Expression {
+fn replaced(expression: Expression, aliases: &BTreeMap<String, Expression>) -> Expression {
     match expression {
         Expression::Column(name) => aliases.get(&name).cloned().unwrap_or(Expression::Column(name)),
         Expression::Call(name, args) => {
@@ -72,7 +72,7 @@ impl ProjectionDefinition {
             return cursor.expect("TYPE").and_then(|()| cursor.expect("basic")).map(|()| new);
         }
         cursor.expect_token(Token::LParen).and_then(|()| cursor.expect("SELECT"))?;
-        let mut aliases = HashMap::new();
+        let mut aliases = BTreeMap::new();
         cursor.list(|cursor| {
             if cursor.eat_token(Token::Mul) {
                 new.has_star = true;

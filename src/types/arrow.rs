@@ -1,6 +1,5 @@
 //! The one mapping between ClickHouse's types, Arrow's and Parquet's.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
@@ -205,7 +204,7 @@ pub(crate) fn stored_field(field: &Field, of: &ColumnType) -> Field {
         other => plain_type(other),
     };
     let extension = (of.kind == Kind::Uuid).then(|| (EXTENSION_KEY.to_owned(), UUID_EXTENSION.to_owned()));
-    Field::new(field.name(), stored, field.is_nullable()).with_metadata(HashMap::from_iter(extension))
+    Field::new(field.name(), stored, field.is_nullable()).with_metadata(extension.into_iter().collect())
 }
 
 /// The size of the values themselves. Arrow's own figure counts all of a buffer that a slice shares.

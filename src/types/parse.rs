@@ -1,6 +1,6 @@
 //! Reads a type's name.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -103,7 +103,7 @@ fn tuple(cursor: &mut Cursor, depth: u8) -> Result<Kind> {
         let name = if matches!(cursor.peek(1), Token::Word(_)) { Some(cursor.name()?) } else { None };
         Ok(Element { name, of: column_type(cursor, depth + 1)? })
     })?;
-    let names: HashSet<_> = elements.iter().filter_map(|element| element.name.as_ref()).collect();
+    let names: BTreeSet<_> = elements.iter().filter_map(|element| element.name.as_ref()).collect();
     if !names.is_empty() && names.len() != elements.len() {
         bail!(Invalid, "give each element of a Tuple a name of its own, or give none a name");
     }
@@ -122,7 +122,7 @@ fn enumeration(cursor: &mut Cursor, bits: Option<u8>) -> Result<Kind> {
         Ok((number as i16, name))
     })?;
     names.sort();
-    let distinct: HashSet<_> = names.iter().map(|(_, name)| name).collect();
+    let distinct: BTreeSet<_> = names.iter().map(|(_, name)| name).collect();
     if names.is_empty() || distinct.len() < names.len() || names.windows(2).any(|pair| pair[0].0 == pair[1].0)
     {
         bail!(Invalid, "an Enum needs at least one name, and no name or number twice");

@@ -6,6 +6,7 @@ use super::datum::Datum;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct DistinctSample<const CAPACITY: usize> {
     zeros: u32,
+    #[expect(clippy::disallowed_types, reason = "they are sorted before they are stored")]
     hashes: foldhash::HashSet<u64>,
 }
 

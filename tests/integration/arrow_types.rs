@@ -1,6 +1,5 @@
 //! A table gives back the Arrow types that it was made with.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::*;
@@ -67,12 +66,11 @@ fn rows(first: i64) -> RecordBatch {
     .chain(from_numbers.iter().map(|of| cast(&numbers, of).unwrap()))
     .chain(from_text.iter().map(|of| cast(&text, of).unwrap()));
     let columns: Vec<_> = columns.collect();
-    let note = HashMap::from([("note".to_owned(), "kept".to_owned())]);
+    let note = || [("note".to_owned(), "kept".to_owned())].into();
     let field = |(at, values): (usize, &ArrayRef)| {
-        Field::new(format!("c{at}"), values.data_type().clone(), at > 0).with_metadata(note.clone())
+        Field::new(format!("c{at}"), values.data_type().clone(), at > 0).with_metadata(note())
     };
-    let schema =
-        Schema::new_with_metadata(columns.iter().enumerate().map(field).collect::<Vec<_>>(), note.clone());
+    let schema = Schema::new_with_metadata(columns.iter().enumerate().map(field).collect::<Vec<_>>(), note());
     RecordBatch::try_new(Arc::new(schema), columns).unwrap()
 }
 

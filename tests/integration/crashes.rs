@@ -112,7 +112,7 @@ async fn a_flipped_bit_in_a_write_ahead_log_is_not_taken_for_a_torn_write() {
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod power_cuts {
-    use std::collections::{BTreeSet, HashMap};
+    use std::collections::{BTreeMap, BTreeSet};
     use std::path::PathBuf;
     use std::process::{Command, Stdio};
 
@@ -121,8 +121,8 @@ mod power_cuts {
     /// What the syncs so far have made durable.
     #[derive(Clone, Default)]
     struct Durable {
-        bytes: HashMap<PathBuf, usize>,
-        names: HashMap<PathBuf, BTreeSet<String>>,
+        bytes: BTreeMap<PathBuf, usize>,
+        names: BTreeMap<PathBuf, BTreeSet<String>>,
     }
 
     impl Durable {

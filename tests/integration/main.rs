@@ -40,3 +40,4 @@ mod support;
 mod tiers;
 mod ttl;
 mod views;
+mod wrong_rows;

@@ -1,6 +1,6 @@
 //! `system.parts`, `parts_columns`, `detached_parts`, `part_log`, `merges` and `mutations`.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -61,7 +61,7 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
             .map(move |(part, removed)| (table, part, removed))
     });
     let shelves = tables.iter().flat_map(|table| &table.state.shelves).filter(|shelf| shelf.name.is_some());
-    let frozen: HashSet<_> =
+    let frozen: BTreeSet<_> =
         shelves.flat_map(|shelf| &shelf.parts).map(|part| part.data.revision()).collect();
     let dates = |table: &Listed, part: &Part| {
         part.data.partition.range_of(table.schema(), |kind| *kind == Kind::Date).unwrap_or_default()

@@ -16,6 +16,7 @@ use super::{listing, rows};
 use crate::catalog::{Database, TableName};
 use crate::engine::AnyTable;
 use crate::error::Result;
+use crate::functions::UsesColumns;
 use crate::functions::evaluate;
 
 #[derive(Debug)]
@@ -39,8 +40,7 @@ pub(crate) async fn table(
 fn passing(mut names: Vec<TableName>, filters: &[Expr], has_name_column: bool) -> Result<Vec<TableName>> {
     let is_name =
         |column: &str| matches!(column, "database" | "table") || (has_name_column && column == "name");
-    for filter in
-        filters.iter().filter(|filter| filter.column_refs().iter().all(|column| is_name(&column.name)))
+    for filter in filters.iter().filter(|filter| filter.columns().iter().all(|column| is_name(&column.name)))
     {
         let rows: RecordBatch = listing!(for name in &names;
             "database" "String" &name.database,

@@ -19,6 +19,7 @@ use crate::engine::conform::ConformExec;
 use crate::engine::{Insert, Modifiers, Request, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
+use crate::functions::UsesColumns;
 use crate::schema::Definition;
 use crate::types::{owned, rows_size};
 
@@ -73,7 +74,7 @@ impl Front {
         let is_same = |name: &str| matches!((theirs.field_with_name(name), ours.field_with_name(name)), (Ok(a), Ok(b)) if a == b);
         let (mut pushed, mut kept) = (vec![], vec![]);
         for filter in filters {
-            let support = match filter.column_refs().iter().all(|used| is_same(&used.name)) {
+            let support = match filter.columns().iter().all(|used| is_same(&used.name)) {
                 true => table.supports_filters_pushdown(&[filter])?.pop(),
                 false => None,
             };

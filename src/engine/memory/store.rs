@@ -1,6 +1,6 @@
 //! A Memory table's state, and each way that it changes.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -104,7 +104,7 @@ impl Store {
             let (before, address) = (store.ring(), |block: &Block| Arc::as_ptr(block).addr());
             let rewritten =
                 before.blocks.iter().map(|block| Ok((address(block), store.rewritten(block, &change)?)));
-            let rewritten = rewritten.collect::<Result<HashMap<_, _>>>()?;
+            let rewritten = rewritten.collect::<Result<BTreeMap<_, _>>>()?;
             store.change(|ring| {
                 *ring = ring
                     .blocks

@@ -1,6 +1,6 @@
 //! Deletes the objects that nothing can reach.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,14 +26,14 @@ fn expired<'a>(
     if aged.is_empty() {
         return aged;
     }
-    let read: HashSet<_> =
+    let read: BTreeSet<_> =
         held.iter().flat_map(|snapshot| snapshot.kept_parts()).map(|part| part.data.revision()).collect();
     aged.into_iter().filter(|part| !read.contains(&part.data.revision())).collect()
 }
 
 /// The files of every part but the outdated ones that are `leaving`. Parts can share files.
-fn needed(state: &Manifest, held: &[Arc<Manifest>], leaving: &[&Part]) -> HashSet<String> {
-    let leaving: HashSet<_> = leaving.iter().map(|part| part.data.revision()).collect();
+fn needed(state: &Manifest, held: &[Arc<Manifest>], leaving: &[&Part]) -> BTreeSet<String> {
+    let leaving: BTreeSet<_> = leaving.iter().map(|part| part.data.revision()).collect();
     let staying = state
         .outdated
         .iter()

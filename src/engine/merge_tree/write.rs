@@ -1,6 +1,6 @@
 //! The life of one insert or merge: it makes objects, keeps a lease on them, and commits or deletes them.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -147,7 +147,7 @@ impl Write {
 
     /// Deletes the objects that it made on the way to `results`.
     pub async fn discard_all_but(&self, results: impl Iterator<Item = &Arc<PartData>>) -> Result<()> {
-        let kept: HashSet<_> = results.flat_map(|part| part.files()).collect();
+        let kept: BTreeSet<_> = results.flat_map(|part| part.files()).collect();
         let unused: Vec<_> = self.files.lock().extract_if(.., |(_, file)| !kept.contains(file)).collect();
         self.table.data.delete(unused).await
     }

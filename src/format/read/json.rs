@@ -1,7 +1,7 @@
 //! JSONEachRow: objects one after another, perhaps inside an array.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::ControlFlow;
 
@@ -122,7 +122,7 @@ pub(super) fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
         (Rows::new(reader.structure.iter(), reader.block_rows, emit), Customs::new(reader, false));
     // Rows mostly have the members of the row before.
     let (mut names, mut positions, mut is_first) = (Vec::<String>::new(), vec![], true);
-    let exact: HashMap<&str, usize> =
+    let exact: BTreeMap<&str, usize> =
         reader.structure.iter().map(|(name, _)| name.as_str()).zip(0..).collect();
     for_objects(lines, |Object(members), length| {
         let given = || members.iter().map(|(name, _)| name.0.as_ref());

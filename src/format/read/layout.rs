@@ -1,6 +1,6 @@
 //! Finds the delimiter, the title and the header of CSV or TSV from its first rows.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use super::Reader;
 use super::delimited::Dialect;
@@ -70,7 +70,7 @@ impl<'a> Sample<'a> {
         let (record, structure) = (&self.records[at], &self.reader.structure);
         let names = self.dialect.texts(record).ok()?;
         let positions = self.reader.positions(&Vec::from_iter(names.iter().map(AsRef::as_ref)));
-        let known = positions.iter().flatten().collect::<HashSet<_>>().len();
+        let known = positions.iter().flatten().collect::<BTreeSet<_>>().len();
         let is_likely = match self.dialect.header {
             Header::None => {
                 self.dialect.detects_header && (known == record.width() || known == structure.len())

@@ -1,6 +1,6 @@
 //! Matches the names of an input's columns with those that are wanted.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Reader;
 use crate::error::{Result, bail};
@@ -14,9 +14,9 @@ impl Reader {
     /// For each name, its position in the structure. Another spelling counts if it fits only one of the columns that
     /// none of `names` spells exactly.
     pub(super) fn positions(&self, names: &[&str]) -> Vec<Option<usize>> {
-        let exact: HashMap<&str, usize> =
+        let exact: BTreeMap<&str, usize> =
             self.structure.iter().map(|(name, _)| name.as_str()).zip(0..).collect();
-        let (given, mut loose) = (HashSet::<_>::from_iter(names), HashMap::new());
+        let (given, mut loose) = (BTreeSet::<_>::from_iter(names), BTreeMap::new());
         for (name, position) in exact.iter().filter(|(name, _)| !self.is_projection && !given.contains(name))
         {
             loose.entry(loosely(name)).and_modify(|only| *only = None).or_insert(Some(*position));
@@ -26,7 +26,7 @@ impl Reader {
 
     /// As [`Self::positions`], with errors and warnings.
     pub(super) fn match_names(&self, names: &[&str]) -> Result<Vec<Option<usize>>> {
-        let (positions, mut taken) = (self.positions(names), HashSet::new());
+        let (positions, mut taken) = (self.positions(names), BTreeSet::new());
         if let Some(twice) = positions.iter().flatten().find(|position| !taken.insert(**position)) {
             bail!(Invalid, "it has two columns named {}", self.structure[*twice].0);
         }

@@ -2,7 +2,7 @@
 
 mod rule;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::logical_expr::Expr;
@@ -84,7 +84,7 @@ fn checked(expression: &Expression, columns: &Columns) -> Result<()> {
 fn lifted(
     expression: &Expression,
     columns: &Columns,
-    found: &mut HashMap<String, Operand>,
+    found: &mut BTreeMap<String, Operand>,
 ) -> Result<Expression> {
     let Expression::Call(name, args) = expression else { return Ok(expression.clone()) };
     let Some(aggregate) = Aggregate::find(name) else {
@@ -110,7 +110,7 @@ impl Rollup {
             );
         }
         for (name, value) in assignments {
-            let (column, mut aggregates) = (columns.find(name)?, HashMap::new());
+            let (column, mut aggregates) = (columns.find(name)?, BTreeMap::new());
             let outer = checked(value, columns).and_then(|()| lifted(value, columns, &mut aggregates))?;
             if aggregates.is_empty() {
                 bail!(Invalid, "SET {name} needs an aggregate, such as sum({name})");

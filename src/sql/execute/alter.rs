@@ -1,6 +1,6 @@
 //! `ALTER TABLE`, `DELETE FROM` and `UPDATE`, in a session and from Rust.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::logical_expr::ident;
@@ -30,7 +30,7 @@ fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definitio
 /// What follows by itself when `new` has a TTL that `old` has not.
 fn new_ttl(old: &Definition, new: &Arc<Definition>) -> Option<Edit> {
     let ids = |of: Arc<Definition>| {
-        Some(TableSchema::new(of).ok()?.ttls.iter().map(|ttl| ttl.id).collect::<HashSet<_>>())
+        Some(TableSchema::new(of).ok()?.ttls.iter().map(|ttl| ttl.id).collect::<BTreeSet<_>>())
     };
     let is_new = new.has_ttl() && !ids(Arc::clone(new))?.is_subset(&ids(Arc::new(old.clone()))?);
     is_new.then(|| Edit {
@@ -45,7 +45,7 @@ fn edits(
     commands: &[RowCommand],
     table: &AnyTable,
     definition: &Arc<Definition>,
-    mut others: HashMap<String, Operand>,
+    mut others: BTreeMap<String, Operand>,
     now: Millis,
 ) -> Result<Vec<Edit>> {
     if commands.is_empty() {
@@ -139,7 +139,7 @@ fn edits(
 
 impl Execution<'_> {
     pub(super) async fn alter(&self, name: &TableName, alter: Alter) -> Result<()> {
-        let mut results = HashMap::new();
+        let mut results = BTreeMap::new();
         for (position, (query, is_set)) in alter.subqueries.into_iter().enumerate() {
             results.insert(format!("#{position}"), self.evaluate(self.plan(*query).await?, is_set).await?);
         }
@@ -285,7 +285,7 @@ impl MergeTree {
             &statement.commands,
             &AnyTable::MergeTree(Arc::clone(self)),
             &new,
-            HashMap::new(),
+            BTreeMap::new(),
             table.environment.now(),
         )?;
         edits.extend(new_ttl(&table.schema.definition, &new));

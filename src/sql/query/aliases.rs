@@ -1,6 +1,6 @@
 //! In ClickHouse an alias holds throughout its `SELECT`, and hides the column of its name.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{Expr, Query, SelectItem, VisitorMut, visit_expressions};
@@ -11,11 +11,11 @@ use crate::error::{Error, Result, bail};
 use crate::functions::is_volatile;
 use crate::syntax::limits::{Copies, MAX_DEPTH, check_shape, too_deep};
 
-pub(super) struct Aliases<'a>(HashMap<String, Expr>, &'a Copies);
+pub(super) struct Aliases<'a>(BTreeMap<String, Expr>, &'a Copies);
 
 impl<'a> Aliases<'a> {
     pub fn of(projection: &[SelectItem], copies: &'a Copies) -> Result<Self> {
-        let mut aliases = HashMap::new();
+        let mut aliases = BTreeMap::new();
         for item in projection {
             if let SelectItem::ExprWithAlias { expr, alias } = item
                 && aliases.insert(alias.value.clone(), expr.clone()).is_some_and(|earlier| earlier != *expr)

@@ -1,6 +1,6 @@
 //! Rewrites the clauses of each `SELECT`: names, stars, aliases and conditions.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
@@ -157,7 +157,7 @@ impl<'a> Rewrite<'a> {
         keep_order_for_aggregates(select);
 
         let has_star = select.projection.iter().any(|item| matches!(item, SelectItem::Wildcard(_)));
-        let (mut items, mut names) = (vec![], HashSet::new());
+        let (mut items, mut names) = (vec![], BTreeSet::new());
         for item in std::mem::take(&mut select.projection) {
             let (mut expr, alias) = match item {
                 SelectItem::UnnamedExpr(expr) => (expr, None),

@@ -1,6 +1,6 @@
 //! Finds the tables that a query reads, each at one snapshot.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ pub(super) struct Resolved {
 }
 
 /// By the name that the query uses.
-pub(super) type Tables = HashMap<TableReference, Resolved>;
+pub(super) type Tables = BTreeMap<TableReference, Resolved>;
 
 pub(in crate::sql) fn reference(name: &ObjectName) -> Result<TableReference> {
     let parts: Option<Vec<_>> = name.0.iter().map(|part| Some(part.as_ident()?.value.as_str())).collect();
@@ -53,7 +53,7 @@ struct Survey {
     functions: Vec<(TableReference, String, TableFunctionArgs)>,
     subqueries: usize,
     /// Whatever might be a column's name.
-    words: HashSet<String>,
+    words: BTreeSet<String>,
 }
 
 impl Survey {
@@ -143,7 +143,7 @@ impl VisitorMut for Survey {
 
 impl Execution<'_> {
     pub(super) async fn resolve_tables(&self, query: &mut Query) -> Result<Tables> {
-        let (mut survey, mut tables, mut by_name) = (Survey::default(), Tables::new(), HashMap::new());
+        let (mut survey, mut tables, mut by_name) = (Survey::default(), Tables::new(), BTreeMap::new());
         visit(query, &mut survey)?;
         for (called, reference, modifiers) in survey.tables {
             let unqualified =
@@ -182,8 +182,8 @@ impl Execution<'_> {
         &self,
         name: &TableName,
         modifiers: Modifiers,
-        words: &HashSet<String>,
-        pinned: &mut HashMap<TableName, (View, usize)>,
+        words: &BTreeSet<String>,
+        pinned: &mut BTreeMap<TableName, (View, usize)>,
     ) -> Result<Resolved> {
         let in_table = |error: Error| error.at(format_args!("table {name}"));
         if name.database == SYSTEM_DATABASE {

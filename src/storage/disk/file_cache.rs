@@ -3,7 +3,7 @@
 //! Each block is a file with a checksum, which takes its name when whole. So there is nothing to flush, a crash costs
 //! at most a miss, and processes can share the folder.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -21,7 +21,7 @@ pub(in crate::storage) type Key = (u128, u64);
 /// Values up to a total size. The one that was used longest ago leaves first.
 #[derive(Debug)]
 struct Recent<T> {
-    entries: HashMap<Key, (T, u64, u64)>,
+    entries: BTreeMap<Key, (T, u64, u64)>,
     by_use: BTreeMap<u64, Key>,
     bytes: u64,
     max_bytes: u64,
@@ -29,7 +29,7 @@ struct Recent<T> {
 
 impl<T: Clone> Recent<T> {
     fn new(max_bytes: u64) -> Mutex<Self> {
-        Mutex::new(Self { entries: HashMap::new(), by_use: BTreeMap::new(), bytes: 0, max_bytes })
+        Mutex::new(Self { entries: BTreeMap::new(), by_use: BTreeMap::new(), bytes: 0, max_bytes })
     }
 
     fn remove(&mut self, key: &Key) -> Option<(T, u64)> {

@@ -12,6 +12,7 @@ use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::Write;
 use crate::error::Result;
+use crate::functions::UsesColumns;
 use crate::schema::{Column, ColumnId, TableSchema, Ttl};
 
 /// `part` without what `table` no longer defines or is in `stale`, and with `wanted` built anew.
@@ -88,5 +89,5 @@ pub(super) async fn after_change(
 }
 
 pub(super) fn is_in_expiry(schema: &TableSchema, column: &str) -> bool {
-    schema.ttls.iter().flat_map(Ttl::inputs).flat_map(Expr::column_refs).any(|used| used.name == column)
+    schema.ttls.iter().flat_map(Ttl::inputs).flat_map(Expr::columns).any(|used| used.name == column)
 }

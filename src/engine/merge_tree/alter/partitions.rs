@@ -1,6 +1,6 @@
 //! The commands that take whole parts out of a table, or put them in.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -64,10 +64,10 @@ impl Selection {
 #[derive(Default)]
 struct Prepared {
     /// Shelved parts under today's columns, by their revisions.
-    converted: HashMap<ObjectId, Arc<PartData>>,
+    converted: BTreeMap<ObjectId, Arc<PartData>>,
     /// By the position of their command.
-    copies: HashMap<usize, Vec<Arc<PartData>>>,
-    moves: HashMap<usize, Vec<(PartName, Arc<PartData>)>>,
+    copies: BTreeMap<usize, Vec<Arc<PartData>>>,
+    moves: BTreeMap<usize, Vec<(PartName, Arc<PartData>)>>,
     /// Keeps merges from the parts that move.
     registered: Vec<Option<Registered>>,
 }

@@ -1,6 +1,6 @@
 //! The rules that make one row of each group: SummingMergeTree and AggregatingMergeTree.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
@@ -38,12 +38,12 @@ struct MapField {
 /// Any other column keeps the value of a group's first row.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Combining {
-    columns: HashMap<String, Combine>,
+    columns: BTreeMap<String, Combine>,
     maps: Vec<Vec<MapField>>,
     /// A row goes if these are all zero and its maps are empty.
     pub zeroed: Vec<String>,
     /// As in ClickHouse, the zero of a `Nullable` is NULL alone.
-    only_null: HashSet<String>,
+    only_null: BTreeSet<String>,
     drops_zeros: bool,
 }
 
@@ -117,7 +117,7 @@ impl Combining {
     }
 
     pub fn fold(&self, rows: &RecordBatch, groups: &Groups, pass: Pass, width: usize) -> Result<RecordBatch> {
-        let (count, mut combined) = (groups.iter().len(), HashMap::new());
+        let (count, mut combined) = (groups.iter().len(), BTreeMap::new());
         let mut kept = BooleanBuffer::new_unset(count);
         for map in &self.maps {
             let merged = merged_map(map, rows, groups)?;

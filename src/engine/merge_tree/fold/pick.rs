@@ -1,11 +1,10 @@
 //! The rules that keep some rows as they are. Each group's rows run from the oldest to the newest.
 
-use std::collections::HashSet;
-
 use datafusion::arrow::row::Rows;
 
 use super::Pass;
 use super::groups::Groups;
+use crate::members::Members;
 
 /// The newest row of the highest version.
 pub(super) fn replacing(
@@ -58,6 +57,6 @@ pub(super) fn versioned_collapsing(groups: &Groups, is_state: impl Fn(u32) -> bo
 }
 
 pub(super) fn distinct(rows: &Rows) -> Vec<u32> {
-    let mut seen = HashSet::new();
+    let mut seen = Members::new();
     rows.iter().zip(0..).filter(|(row, _)| seen.insert(*row)).map(|(_, position)| position).collect()
 }

@@ -1,6 +1,6 @@
 //! Leases, which keep a long write's objects from being collected and its inputs from being merged.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -63,7 +63,7 @@ impl Manifest {
     }
 
     /// The parts that writes other than `own` are working on.
-    pub fn claimed(&self, own: Option<UniqueId>, now: Millis) -> HashSet<&PartName> {
+    pub fn claimed(&self, own: Option<UniqueId>, now: Millis) -> BTreeSet<&PartName> {
         let others = self.leases.iter().filter(|(write, lease)| {
             Some(**write) != own && (now.since(lease.renewed) < CLAIM_AGE || lease.moving_to.is_some())
         });

@@ -1,6 +1,6 @@
 //! Parts that are kept outside the table: the detached and the frozen.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -45,8 +45,8 @@ impl Manifest {
     }
 
     pub(super) fn unshelve(&mut self, name: &Option<String>, names: &[PartName], now: Millis) {
-        let active: HashSet<_> = self.parts.iter().map(|part| part.data.revision()).collect();
-        let names: HashSet<_> = names.iter().collect();
+        let active: BTreeSet<_> = self.parts.iter().map(|part| part.data.revision()).collect();
+        let names: BTreeSet<_> = names.iter().collect();
         for shelf in self.shelves.iter_mut().filter(|shelf| shelf.name == *name) {
             for part in Arc::make_mut(shelf).parts.extract_if(.., |part| names.contains(&part.name)) {
                 if !active.contains(&part.data.revision()) {

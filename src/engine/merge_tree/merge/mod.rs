@@ -4,7 +4,7 @@ mod registry;
 mod run;
 mod select;
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ pub(crate) use run::{Merge, merge_rows, rewrite};
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
     let (state, now, settings) = (table.log.state(), table.environment.now(), &table.schema.settings);
     let (running, broken) = (table.merges.running(), table.merges.broken());
-    let mut busy: HashSet<_> = state.claimed(None, now);
+    let mut busy: BTreeSet<_> = state.claimed(None, now);
     busy.extend(&broken);
     busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
     let (policy, schema) = (table.policy().ok().filter(|_| state.definition.is_some())?, &table.schema);

@@ -1,6 +1,6 @@
 //! The merges, mutations and moves that this process is running on one table.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -115,7 +115,7 @@ impl Running {
 struct State {
     is_stopped: [bool; 3],
     /// The parts that a merge has found damaged. Those in the background leave them out.
-    broken: HashSet<PartName>,
+    broken: BTreeSet<PartName>,
     running: Vec<Arc<Running>>,
 }
 
@@ -140,7 +140,7 @@ impl Merges {
         self.state.lock().running.clone()
     }
 
-    pub(super) fn broken(&self) -> HashSet<PartName> {
+    pub(super) fn broken(&self) -> BTreeSet<PartName> {
         self.state.lock().broken.clone()
     }
 

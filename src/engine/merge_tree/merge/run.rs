@@ -1,6 +1,6 @@
 //! Runs one merge, in memory that does not grow with its parts.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -110,7 +110,7 @@ impl Merge {
             }
             outcome => outcome?,
         };
-        let gone: HashSet<_> = sources
+        let gone: BTreeSet<_> = sources
             .iter()
             .flat_map(|part| part.data.files())
             .filter_map(|file| ObjectId::of_file(&file))

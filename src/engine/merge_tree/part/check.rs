@@ -1,6 +1,6 @@
 //! Reads every byte of a part from its disk, past all caches, and compares it with its checksum.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use super::{Mask, Part, PartReader, ReadMetrics, RowSet};
 use crate::error::Result;
@@ -32,7 +32,7 @@ impl Part {
             cache: None,
             metrics: ReadMetrics::default(),
         };
-        let mut files = HashSet::new();
+        let mut files = BTreeSet::new();
         for column in &reader.meta.columns {
             let file = reader.part.data.file_of(column.id);
             if files.insert(file.clone()) {

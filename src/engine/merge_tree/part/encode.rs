@@ -1,6 +1,5 @@
 //! Encodes one column of one row group, with a page for each block.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
@@ -16,6 +15,7 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
 use crate::error::Result;
+use crate::members::Members;
 use crate::schema::{Codec, Column, ColumnId, Key, Transform};
 use crate::syntax::Expression;
 use crate::types::{cast, integers, stored_field};
@@ -155,7 +155,7 @@ fn repeats(values: &ArrayRef) -> Result<bool> {
     }
     let positions = (0..values.len() as u32).step_by(values.len().div_ceil(SAMPLE_ROWS));
     let sample = Key::comparable(&[take(values, &UInt32Array::from_iter_values(positions), None)?])?;
-    let distinct = sample.iter().collect::<HashSet<_>>().len();
+    let distinct = sample.iter().collect::<Members<_>>().len();
     // Integers have deltas to fall back on.
     let is_text = values.as_string_view_opt().is_some() || values.as_binary_view_opt().is_some();
     Ok(distinct * if is_text { 2 } else { 16 } <= sample.num_rows())

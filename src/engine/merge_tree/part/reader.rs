@@ -1,6 +1,6 @@
 //! Gets blocks of a part's columns, from the cache or else from the store.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -77,7 +77,7 @@ pub(crate) struct Fetched {
     group: usize,
     columns: Vec<Wanted>,
     /// By file, and then by offset.
-    bytes: HashMap<String, BTreeMap<u64, Bytes>>,
+    bytes: BTreeMap<String, BTreeMap<u64, Bytes>>,
 }
 
 impl PartReader {
@@ -96,7 +96,7 @@ impl PartReader {
 
     /// `blocks` are in order, and within the row group. All requests go out together.
     pub async fn fetch(&self, columns: &[&ReadColumn], group: usize, blocks: &[usize]) -> Result<Fetched> {
-        let (mut wanted, mut ranges) = (vec![], HashMap::<String, Vec<Range<u64>>>::new());
+        let (mut wanted, mut ranges) = (vec![], BTreeMap::<String, Vec<Range<u64>>>::new());
         for &column in columns {
             let from_cache = |block: &usize| self.cache.as_ref()?.get(&self.key(column.id, group, *block));
             let cached: Vec<_> = blocks.iter().map(from_cache).collect();

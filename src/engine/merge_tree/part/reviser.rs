@@ -1,6 +1,6 @@
 //! Writes a part with the rows of another and some new columns. The others are never encoded again.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
@@ -35,7 +35,7 @@ pub(crate) struct Reviser<'a> {
     origins: Vec<Origin>,
     shared: Vec<SharedColumn>,
     files: PartFiles<'a>,
-    footers: HashMap<String, ParquetMetaData>,
+    footers: BTreeMap<String, ParquetMetaData>,
 }
 
 impl<'a> Reviser<'a> {
@@ -67,7 +67,7 @@ impl<'a> Reviser<'a> {
         Ok(Self {
             files: PartFiles::new(write, &encoders, data.is_wide())?,
             encoders: encoders.into(),
-            footers: HashMap::new(),
+            footers: BTreeMap::new(),
             write,
             old,
             origins,
@@ -149,7 +149,7 @@ impl<'a> Reviser<'a> {
 
 async fn copy(
     old: &PartReader,
-    footers: &HashMap<String, ParquetMetaData>,
+    footers: &BTreeMap<String, ParquetMetaData>,
     id: ColumnId,
     encoder: &Encoder,
     group: usize,

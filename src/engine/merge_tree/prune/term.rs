@@ -13,6 +13,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, ident}
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::value_set::Value;
+use crate::functions::UsesColumns;
 use crate::functions::{Kernel, Steady, evaluator};
 use crate::types::{ColumnType, Kind, cast, integers, is_lossless, plain_type};
 
@@ -54,7 +55,7 @@ impl Applied {
 impl Function {
     /// `None` if `outer` depends on anything but `inner`.
     pub fn new(outer: &Expr, inner: &Expr, schema: &DFSchema) -> Option<Self> {
-        if outer.column_refs() != inner.column_refs() || outer.is_volatile() {
+        if outer.columns() != inner.columns() || outer.is_volatile() {
             return None;
         }
         let replace = |expr: Expr| match expr == *inner {
@@ -62,7 +63,7 @@ impl Function {
             false => Ok(Transformed::no(expr)),
         };
         let body = outer.clone().transform_down(replace).ok()?.data;
-        if body.column_refs().iter().any(|column| column.name != INPUT) {
+        if body.columns().iter().any(|column| column.name != INPUT) {
             return None;
         }
         let input = Arc::new(Schema::new(vec![Field::new(INPUT, inner.get_type(schema).ok()?, true)]));

@@ -1,6 +1,6 @@
 //! Chooses between a table and its sorted projections, and narrows the table by those that hold offsets.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Add, Range};
 use std::sync::Arc;
 
@@ -20,6 +20,7 @@ use crate::engine::merge_tree::part::PartName;
 use crate::engine::merge_tree::projection::Projection;
 use crate::engine::merge_tree::table::Table;
 use crate::error::{ErrorKind, Result};
+use crate::functions::UsesColumns;
 use crate::schema::{PART_OFFSET, Settings};
 
 /// Granules decide, and then rows.
@@ -68,7 +69,7 @@ async fn prune(
     columns: &[&str],
     filters: &[Expr],
     prepared: &Prepared<'_>,
-) -> Result<(Pruned, HashSet<PartName>)> {
+) -> Result<(Pruned, BTreeSet<PartName>)> {
     let mut parts = vec![];
     for parent in &parents.parts {
         parts.extend(projection.part_with(&parent.reader.part, columns).await?);
@@ -91,7 +92,7 @@ async fn prune(
 async fn look_up(projection: &Projection, parents: &mut Pruned, prepared: &Prepared<'_>) -> Result<bool> {
     let has_columns = |filter: &&Expr| {
         !filter.is_volatile()
-            && filter.column_refs().iter().all(|used| projection.schema.declared.names(&used.name))
+            && filter.columns().iter().all(|used| projection.schema.declared.names(&used.name))
     };
     let filters: Vec<_> = prepared.request.filters.iter().filter(has_columns).cloned().collect();
     if filters.is_empty()
@@ -113,7 +114,7 @@ async fn look_up(projection: &Projection, parents: &mut Pruned, prepared: &Prepa
         return Ok(false);
     }
     let (reading, mut found) =
-        (Arc::new(Reading::new(&projection.table.schema, &[PART_OFFSET], &filters)?), HashMap::new());
+        (Arc::new(Reading::new(&projection.table.schema, &[PART_OFFSET], &filters)?), BTreeMap::new());
     for part in pruned.parts {
         let name = part.reader.part.name.clone();
         match Arc::new(part).stream(&reading, usize::MAX).try_collect::<Vec<_>>().await {

@@ -233,11 +233,10 @@ impl Folded {
             .filter_map(|field| dictionary_capacity(field.data_type()))
             .fold(batch_rows, usize::min);
         let finish = |rows: RecordBatch| {
-            let columns = rows
-                .columns()
+            let columns = declared
+                .fields()
                 .iter()
-                .zip(declared.fields())
-                .map(|(values, field)| cast(values, field.data_type()));
+                .map(|field| cast(rows.column(rows.schema_ref().index_of(field.name())?), field.data_type()));
             passing(&batch_of(&declared, columns.collect::<Result<_>>()?, rows.num_rows())?, steps, output)
         };
         sliced(rows.clone(), size).map(finish).collect()

@@ -1,6 +1,6 @@
 //! Prunes a snapshot to the granules that a scan must read.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
@@ -21,6 +21,7 @@ use crate::engine::merge_tree::skip_index::{ColumnEstimate, IndexSearch, estimat
 use crate::engine::merge_tree::table::Table;
 use crate::engine::substring::Searched;
 use crate::error::{Error, Result, error};
+use crate::functions::UsesColumns;
 use crate::schema::{Settings, TableSchema};
 use crate::storage::BlockCache;
 use crate::syntax::Expression;
@@ -83,7 +84,7 @@ pub(super) struct Scan {
     /// Those that the other scans of the same table read.
     pub rows_elsewhere: usize,
     pub table: Arc<Table>,
-    pub estimates: HashMap<String, ColumnEstimate>,
+    pub estimates: BTreeMap<String, ColumnEstimate>,
     /// Of the rows that pass each filter, as far as statistics tell.
     pub shares: Vec<Option<f64>>,
     pub filters: Vec<Expr>,
@@ -227,14 +228,7 @@ impl Scan {
         let estimates = estimates(table, &needed(columns, &filters), &groups).await?;
         let share = |filter: &Expr| {
             estimates
-                .get(
-                    &filter
-                        .column_refs()
-                        .into_iter()
-                        .next()
-                        .filter(|_| filter.column_refs().len() == 1)?
-                        .name,
-                )?
+                .get(&filter.columns().into_iter().next().filter(|_| filter.columns().len() == 1)?.name)?
                 .share(filter)
         };
         let shares: Vec<_> = filters.iter().map(share).collect();
@@ -342,7 +336,7 @@ fn prune_parts(
 ) -> Result<(Vec<Place>, Vec<Part>)> {
     let is_virtual = |filter: &&Expr| {
         !filter.is_volatile()
-            && filter.column_refs().iter().all(|used| schema.columns().find(&used.name).is_err())
+            && filter.columns().iter().all(|used| schema.columns().find(&used.name).is_err())
     };
     let reading =
         Reading::new(schema, &[], &pruners.rows.iter().filter(is_virtual).cloned().collect::<Vec<_>>())?;

@@ -121,6 +121,7 @@ impl SkipIndex for Bloom {
     fn build(&self, values: &[ArrayRef], granule_rows: usize) -> Result<Vec<Vec<u8>>> {
         let (rows, mut granules) = (values[0].len(), vec![]);
         for start in (0..rows).step_by(granule_rows) {
+            #[expect(clippy::disallowed_types, reason = "they set the same bits in any order")]
             let mut distinct = foldhash::HashSet::with_capacity_and_hasher(granule_rows, Default::default());
             for (element, values) in values.iter().enumerate() {
                 self.hashes(&flattened(&values.slice(start, granule_rows.min(rows - start)))?.0, |hash| {

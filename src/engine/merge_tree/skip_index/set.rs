@@ -15,6 +15,7 @@ use crate::engine::filter::in_terms_of;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::Result;
 use crate::functions::evaluate;
+use crate::members::Members;
 use crate::schema::Key;
 use crate::skip_index::{Probe, Segment, SkipIndex};
 use crate::storage::envelope;
@@ -35,7 +36,7 @@ impl SkipIndex for Set {
         let (keys, mut kept, mut granules, mut is_full) = (Key::comparable(values)?, vec![], vec![], vec![]);
         let limit = self.max_rows.checked_sub(1).map_or(usize::MAX, |less| less.saturating_add(2));
         for (start, granule) in (0..keys.num_rows()).step_by(granule_rows).zip(0..) {
-            let mut seen = foldhash::HashSet::default();
+            let mut seen = Members::new();
             let rows =
                 (start..keys.num_rows().min(start + granule_rows)).filter(|row| seen.insert(keys.row(*row)));
             let rows: Vec<_> = rows.take(limit).map(|row| row as u32).collect();

@@ -1,6 +1,6 @@
 //! Column statistics: one block for each row group, which is an encoded list of its sketches.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
@@ -180,8 +180,8 @@ pub(crate) async fn estimates(
     table: &Table,
     columns: &[&str],
     groups: &[(&PartReader, usize)],
-) -> Result<HashMap<String, ColumnEstimate>> {
-    let mut estimates = HashMap::<String, ColumnEstimate>::new();
+) -> Result<BTreeMap<String, ColumnEstimate>> {
+    let mut estimates = BTreeMap::<String, ColumnEstimate>::new();
     for index in table.indexes.iter() {
         if !matches!(index.role, Role::Statistics) || !columns.contains(&index.name.as_str()) {
             continue;

@@ -95,6 +95,7 @@ impl SkipIndex for Text {
     fn build(&self, values: &[ArrayRef], _: usize) -> Result<Vec<Vec<u8>>> {
         let ((items, offsets), total) = (flattened(&values[0])?, values[0].len());
         // Each token with the number of its rows and the last of them, and then each occurrence.
+        #[expect(clippy::disallowed_types, reason = "it is only looked into")]
         let (mut numbers, mut tokens, mut found) =
             (foldhash::HashMap::<&[u8], u32>::default(), Vec::<(&[u8], u32, u32)>::new(), vec![]);
         for (bounds, row) in offsets.windows(2).zip(0..).filter(|(_, row)| values[0].is_valid(*row as usize))

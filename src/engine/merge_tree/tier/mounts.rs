@@ -3,7 +3,7 @@
 //! The log records the folder's unique name after a marker has been written there. So a disk that only has the same
 //! name, as on another machine, is told from the real one before anything is read from it or written to it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use object_store::PutMode;
@@ -23,7 +23,7 @@ pub(crate) struct Mounts {
     /// Beside the log.
     pub own: Location,
     environment: Environment,
-    mounted: RwLock<HashMap<DiskName, Location>>,
+    mounted: RwLock<BTreeMap<DiskName, Location>>,
 }
 
 fn data_of(table: &Location) -> Location {

@@ -1,7 +1,7 @@
 //! Moves a part to another disk. It is copied under new names, and the old files stay for the queries that read them.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -38,7 +38,7 @@ fn select<'a>(
     space: impl Fn(&DiskName) -> Space,
 ) -> Vec<(usize, Target<'a>)> {
     let (mut moves, mut spaces) =
-        (vec![], policy.disks().map(|disk| (disk, space(disk))).collect::<HashMap<_, _>>());
+        (vec![], policy.disks().map(|disk| (disk, space(disk))).collect::<BTreeMap<_, _>>());
     let mut order: Vec<_> = parts.iter().enumerate().collect();
     order.sort_by_key(|(_, part)| (part.destination.is_none(), Reverse(part.bytes)));
     for (at, part) in order {
