@@ -45,8 +45,8 @@ pub use storage::{Disk, LocalStore, StoragePolicy, Volume};
 /// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
 /// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
 ///
-/// It also turns off DataFusion's dynamic filters from `min` and `max`,
-/// which are unsound, so that scans can trust every filter from a top-k. Tables work without this call.
+/// It also turns off two things in DataFusion that give wrong rows: dynamic filters from `min` and `max`, and the
+/// combining of two `IN` lists, which overlooks NULL. Tables work without this call.
 pub fn install(context: &SessionContext) -> Result<()> {
     let shared = context.state_ref();
     let mut state = shared.write();
@@ -73,6 +73,7 @@ pub fn install(context: &SessionContext) -> Result<()> {
     if state.physical_optimizers().iter().all(|known| known.name() != engine::Accelerate.name()) {
         *state = SessionStateBuilder::new_from_existing(state.clone())
             .with_session_id(state.session_id().into())
+            .with_optimizer_rules(engine::simplify::guarded(state.optimizers()))
             .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
             .build();
     }

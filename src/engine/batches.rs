@@ -24,6 +24,7 @@ use futures::stream;
 
 use super::filter::{Step, passing};
 use super::merge_tree::scan::spread;
+use super::pins::Pin;
 use crate::error::Result;
 use crate::functions::UsesColumns;
 use crate::functions::evaluator;
@@ -94,6 +95,17 @@ pub(super) fn scan(
     columns: &[&str],
     filters: Vec<Expr>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
+    scan_pinned(chunks, definition, state, columns, filters, None)
+}
+
+pub(super) fn scan_pinned(
+    chunks: Vec<Arc<dyn Chunk>>,
+    definition: &Definition,
+    state: &dyn Session,
+    columns: &[&str],
+    filters: Vec<Expr>,
+    pin: Option<Pin>,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let (schema, rows) =
         (schema_of(definition, &needed(columns, &filters))?, chunks.iter().map(|chunk| chunk.rows()).sum());
     Settings::of(state.config()).check_rows_to_read(rows)?;
@@ -104,7 +116,14 @@ pub(super) fn scan(
         Boundedness::Bounded,
     );
     let steps = Step::plan(&filters, schema.fields())?.into();
-    Ok(Arc::new(MemoryScanExec { rows, read: schema, steps, chunks, properties: Arc::new(properties) }))
+    Ok(Arc::new(MemoryScanExec {
+        rows,
+        read: schema,
+        steps,
+        chunks,
+        properties: Arc::new(properties),
+        _pin: pin,
+    }))
 }
 
 #[derive(Debug)]
@@ -116,6 +135,7 @@ pub(crate) struct MemoryScanExec {
     steps: Arc<[Step]>,
     chunks: Vec<Arc<dyn Chunk>>,
     properties: Arc<PlanProperties>,
+    _pin: Option<Pin>,
 }
 
 impl DisplayAs for MemoryScanExec {

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, new_null_array};
-use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::arrow::array::{ArrayRef, RecordBatch, new_null_array};
+use datafusion::arrow::datatypes::{Field, FieldRef, SchemaRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -15,14 +15,26 @@ use datafusion::physical_plan::{
 };
 use futures::StreamExt;
 
+use super::pins::Pin;
 use crate::error::{Result, bail};
-use crate::types::{ColumnType, Overflow, batch_of, cast, convert};
+use crate::types::{ColumnType, Overflow, batch_of, cast, convert, plain_type};
+
+/// Whether `values` can go from `from` to `to` as they are. A conversion goes by way of ClickHouse's types, which can
+/// say less than Arrow's: a `Date64` would lose its time of day.
+pub(super) fn fits(values: &ArrayRef, from: &Field, to: &Field) -> bool {
+    plain_type(from.data_type()) == plain_type(to.data_type())
+        && ColumnType::of(from).kind == ColumnType::of(to).kind
+        && (to.is_nullable() || values.logical_null_count() == 0)
+}
 
 /// Matches columns by name. One that is missing is NULL, or else zero if it `may_be_zero`.
 pub(super) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool) -> Result<RecordBatch> {
     let column = |field: &FieldRef| {
         let values = match rows.schema_ref().column_with_name(field.name()) {
             Some((position, same)) if same == &**field => return Ok(Arc::clone(rows.column(position))),
+            Some((position, given)) if fits(rows.column(position), given, field) => {
+                Arc::clone(rows.column(position))
+            }
             Some((position, given)) => convert(
                 rows.column(position),
                 &ColumnType::of(given),
@@ -47,6 +59,7 @@ pub(super) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool)
 pub(crate) struct ConformExec {
     input: Arc<dyn ExecutionPlan>,
     properties: Arc<PlanProperties>,
+    pub(super) pin: Option<Pin>,
 }
 
 impl ConformExec {
@@ -58,7 +71,7 @@ impl ConformExec {
             input.pipeline_behavior(),
             input.boundedness(),
         );
-        Self { input, properties: Arc::new(properties) }
+        Self { input, properties: Arc::new(properties), pin: None }
     }
 }
 

@@ -4,6 +4,7 @@
 //! So this rule takes the statement before the optimiser does.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::{RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -24,7 +25,11 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::{TryStreamExt, stream};
 
+use super::View;
 use super::any::AnyTable;
+use super::in_session::{in_session, needs_operator};
+use super::merge_tree::Table;
+use super::merge_tree::alter::{Edit, EditKind, alter};
 use super::provider::Planned;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
@@ -48,7 +53,7 @@ impl AnalyzerRule for CaptureDml {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> DataFusionResult<LogicalPlan> {
         let capture = |plan: LogicalPlan| match &plan {
             LogicalPlan::Dml(dml @ DmlStatement { op: WriteOp::Delete | WriteOp::Update, .. })
-                if let Some(table) = source_as_provider(&dml.target).ok().as_ref().and_then(AnyTable::of) =>
+                if let Some(table) = source_as_provider(&dml.target).ok().as_ref().and_then(Target::of) =>
             {
                 let source = provider_as_source(Arc::new(Statement::new(table, dml)?));
                 Ok(Transformed::yes(LogicalPlanBuilder::scan(dml.table_name.clone(), source, None)?.build()?))
@@ -59,17 +64,43 @@ impl AnalyzerRule for CaptureDml {
     }
 }
 
+#[derive(Clone, Debug)]
+enum Target {
+    Rows(AnyTable),
+    /// A table under `FINAL`, where a row stands for all those of its key.
+    Keys(Box<View>, Arc<Table>),
+}
+
+impl Target {
+    fn of(provider: &Arc<dyn TableProvider>) -> Option<Self> {
+        AnyTable::of(provider).map(Self::Rows).or_else(|| {
+            let view = provider.downcast_ref::<View>()?;
+            Some(Self::Keys(Box::new(view.clone()), view.final_table()?))
+        })
+    }
+
+    fn view(&self) -> &View {
+        match self {
+            Self::Rows(table) => table.view(),
+            Self::Keys(view, _) => view,
+        }
+    }
+}
+
 /// A table whose one row is the number of rows that reading it has changed.
 #[derive(Clone, Debug)]
 struct Statement {
-    table: AnyTable,
+    table: Target,
     condition: Expr,
     assignments: Option<Vec<(String, Expr)>>,
     schema: SchemaRef,
 }
 
 impl Statement {
-    fn new(table: AnyTable, dml: &DmlStatement) -> Result<Self> {
+    fn new(table: Target, dml: &DmlStatement) -> Result<Self> {
+        if matches!(table, Target::Keys(..)) && dml.op == WriteOp::Update {
+            bail!(Unsupported, "a table under FINAL takes no UPDATE: insert the new rows instead");
+        }
         let (mut plan, mut condition, mut assignments) = (&*dml.input, lit(true), None);
         loop {
             plan = match plan {
@@ -116,17 +147,36 @@ impl Statement {
             self.condition.human_display()
         );
         let columns = DFSchema::try_from(view.schema())?;
-        let condition = view.simplified(settled(self.condition, &state).await?, state.config_options())?;
+        let condition = evaluable(self.condition, view, &state).await?;
         let mut assignments = self.assignments.as_ref().map(|_| vec![]);
         for (name, value) in self.assignments.into_iter().flatten() {
-            let value = view.simplified(settled(value, &state).await?, state.config_options())?;
+            let value = evaluable(value, view, &state).await?;
             // DataFusion has cast it to the Arrow type, which says less than the column's own.
             let field = columns.field_with_unqualified_name(&name)?.as_ref().clone().with_nullable(true);
             assignments.get_or_insert_default().push((name, Operand::from_field(value, &field)));
         }
-        let rows = self.table.mutate(condition, assignments, text).await?;
+        let rows = match &self.table {
+            Target::Rows(table) => table.mutate(condition, assignments, text).await?,
+            Target::Keys(_, table) => {
+                table.snapshot_within(Duration::ZERO).await?;
+                let (table, kind) = (table.current()?, EditKind::MaskKeys(condition));
+                alter(&table, &table.schema.definition, &[Edit { kind, partition_id: None, text }]).await?
+            }
+        };
         Ok(RecordBatch::try_new(self.schema, vec![Arc::new(UInt64Array::from(vec![rows]))])?)
     }
+}
+
+/// `expr` as a mutation can evaluate it, which has no session.
+async fn evaluable(expr: Expr, view: &View, state: &SessionState) -> Result<Expr> {
+    let expr = view.simplified(settled(expr, state).await?, state.config_options())?;
+    if needs_operator(&expr) {
+        bail!(
+            Unsupported,
+            "DELETE and UPDATE can call an async function only in a subquery: write key IN (SELECT ...)"
+        );
+    }
+    in_session(expr, state)
 }
 
 /// `expr` with the result of each subquery in its place.

@@ -8,18 +8,22 @@ mod comparison;
 pub(crate) mod conform;
 mod dml;
 mod draft;
+mod feeders;
 mod filter;
 mod followers;
 mod group;
 mod identity;
+mod in_session;
 mod insert;
 mod log;
 pub(crate) mod memory;
 pub(crate) mod merge_tree;
 mod mutation;
 mod null;
+mod pins;
 mod provider;
 mod sample;
+pub(crate) mod simplify;
 mod sink;
 mod substring;
 mod view;
@@ -43,6 +47,7 @@ pub use insert::Insert;
 pub use log::{Log, LogBuilder};
 pub(crate) use mutation::Mutation;
 pub use null::Null;
+use pins::QueryId;
 pub(crate) use sample::Sample;
 pub(crate) use view::View;
 
@@ -72,7 +77,8 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
         vec![]
     }
 
-    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>>;
+    /// Its rows now, or as `query` has seen them before.
+    fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>>;
 
     /// Adds all of the rows or none, and gives their number.
     fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>>;
@@ -92,6 +98,10 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
     }
 
     fn parts(self: Arc<Self>) -> Option<Arc<merge_tree::Table>> {
+        None
+    }
+
+    fn feeders(&self) -> Option<&feeders::Feeders> {
         None
     }
 

@@ -12,7 +12,7 @@ use futures::future::BoxFuture;
 use super::batches::Buffered;
 use super::draft::Draft;
 use super::provider::provider;
-use super::{Insert, Request, Snapshot, Storage, View, batches};
+use super::{Insert, QueryId, Request, Snapshot, Storage, View, batches};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, EngineKind, Merging};
@@ -62,7 +62,7 @@ impl Storage for Void {
         &self.environment
     }
 
-    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+    fn read(self: Arc<Self>, _: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
         Box::pin(async move { Ok(self as _) })
     }
 

@@ -25,10 +25,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::dml::without_rule;
 use super::followers::Followers;
+use super::in_session::{in_session, needs_operator};
 use super::merge_tree::{MergeTree, Table};
 use super::provider::Planned;
 use super::sink::{Sink, column_defaults};
-use super::{Insert, Modifiers, Request, Snapshot, Storage};
+use super::{Insert, Modifiers, QueryId, Request, Snapshot, Storage, simplify};
 use crate::error::{Result, error};
 use crate::functions::UsesColumns;
 use crate::functions::evaluator;
@@ -87,7 +88,7 @@ impl View {
 
     /// Fixes the rows that it shows to those of now.
     pub async fn pinned(self) -> Result<Self> {
-        Ok(Self { snapshot: Some(Arc::clone(&self.storage).read().await?), ..self })
+        Ok(Self { snapshot: Some(Arc::clone(&self.storage).read(None).await?), ..self })
     }
 
     pub(super) fn erased(&self) -> &dyn TableProvider {
@@ -104,10 +105,20 @@ impl View {
     }
 
     pub(super) async fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
+        self.snapshot_for(None).await
+    }
+
+    pub(crate) async fn snapshot_for(&self, query: Option<QueryId>) -> Result<Arc<dyn Snapshot>> {
         match &self.snapshot {
             Some(snapshot) => Ok(Arc::clone(snapshot)),
-            None => Arc::clone(&self.storage).read().await,
+            None => Arc::clone(&self.storage).read(query).await,
         }
+    }
+
+    /// The table, if this shows its latest rows under `FINAL` and nothing else.
+    pub(super) fn final_table(&self) -> Option<Arc<Table>> {
+        let is_final = self.modifiers.is_final && self.modifiers.sample.is_none() && self.snapshot.is_none();
+        Arc::clone(&self.storage).parts().filter(|_| is_final)
     }
 
     pub fn pinned_to(self, snapshot: Arc<dyn Snapshot>) -> Self {
@@ -156,7 +167,10 @@ impl View {
             .with_query_execution_start_time(Some(
                 (std::time::UNIX_EPOCH + Duration::from_millis(self.storage.environment().now().0)).into(),
             ));
-        self.without_aliases(ExprSimplifier::new(context.build()).simplify(unnormalize_col(expr))?)
+        self.without_aliases(simplify::simplified(
+            unnormalize_col(expr),
+            &ExprSimplifier::new(context.build()),
+        )?)
     }
 
     /// `expr` with each ALIAS replaced by its expression.
@@ -194,7 +208,9 @@ impl TableProvider for View {
         filters: &[&Expr],
     ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
         // A random ALIAS must be filtered on the value that the query shows.
-        let support = |filter: &&Expr| match self.without_aliases((*filter).clone())?.is_volatile() {
+        let support = |filter: &&Expr| match self.without_aliases((*filter).clone())?.is_volatile()
+            || needs_operator(filter)
+        {
             true => Ok(TableProviderFilterPushDown::Unsupported),
             false => Ok(TableProviderFilterPushDown::Exact),
         };
@@ -270,11 +286,11 @@ impl View {
             }
             let filters = filters
                 .iter()
-                .map(|filter| self.without_aliases(filter.clone()))
+                .map(|filter| self.without_aliases(in_session(filter.clone(), state)?))
                 .collect::<Result<Vec<_>>>()?;
             let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
 
-            let snapshot = self.snapshot().await?;
+            let snapshot = self.snapshot_for(QueryId::of(state)).await?;
             let exec = snapshot
                 .scan(
                     state,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::functions_aggregate::first_last::first_value_udaf;
+use datafusion::optimizer::Optimizer;
 use datafusion::prelude::SessionConfig;
 
 use crate::engine;
@@ -122,9 +123,10 @@ impl AllSettings {
         let builder = engine::rules()
             .into_iter()
             .fold(SessionStateBuilder::new(), SessionStateBuilder::with_analyzer_rule);
-        engine::optimizer_rules()
-            .into_iter()
-            .fold(builder, SessionStateBuilder::with_optimizer_rule)
+        builder
+            .with_optimizer_rules(
+                [engine::simplify::guarded(&Optimizer::new().rules), engine::optimizer_rules()].concat(),
+            )
             .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
             .with_session_id(String::new())
             // The optimiser looks this up for DISTINCT ON.

@@ -1,9 +1,11 @@
 //! The table behind a Buffer.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Debug};
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::dml::InsertOp;
@@ -12,7 +14,8 @@ use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 
-use crate::engine::conform::conform;
+use crate::engine::conform::{conform, fits};
+use crate::engine::feeders::Feeders;
 use crate::engine::view::View;
 use crate::engine::{AnyTable, Insert, Modifiers};
 use crate::error::{ErrorKind, Result, bail};
@@ -59,6 +62,7 @@ impl Lookup {
     }
 }
 
+#[derive(Debug)]
 pub(super) struct Destination {
     provider: Arc<dyn TableProvider>,
     ours: Option<AnyTable>,
@@ -67,6 +71,15 @@ pub(super) struct Destination {
 impl Destination {
     pub fn keeps_marks(&self) -> bool {
         self.ours.as_ref().is_some_and(|table| table.view().storage.keeps_marks())
+    }
+
+    /// Whether its rows can be fixed before a scan is planned. Those of another's provider cannot.
+    pub fn has_snapshots(&self) -> bool {
+        self.ours.is_some()
+    }
+
+    pub fn feeders(&self) -> Option<&Feeders> {
+        self.ours.as_ref()?.view().storage.feeders()
     }
 
     pub async fn latest_mark(&self, writer: &str) -> Result<Option<u64>> {
@@ -136,15 +149,22 @@ impl Destination {
 
 /// The columns of `batch` that a table of `columns` takes.
 fn shared(batch: &RecordBatch, columns: &Columns) -> Result<Block> {
-    let (mut positions, mut types) = (vec![], vec![]);
-    for (position, field) in batch.schema_ref().fields().iter().enumerate() {
-        if let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable()) {
-            positions.push(position);
-            types.push((ColumnType::of(field), (column.name.clone(), column.of())));
+    let (mut fields, mut arrays, mut omitted) = (vec![], vec![], BTreeMap::new());
+    for (position, (field, values)) in batch.schema_ref().fields().iter().zip(batch.columns()).enumerate() {
+        let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable()) else {
+            continue;
+        };
+        let mut own = Block::from(batch.project(&[position])?);
+        if !fits(values, field, &column.field()) {
+            let types = (&ColumnType::of(field), &(column.name.clone(), column.of()));
+            own = Block::converted(&own.rows, [types].into_iter(), Overflow::Refuse)?;
         }
+        omitted.extend(own.omitted.into_values().map(|rows| (arrays.len(), rows)));
+        fields.push(own.rows.schema_ref().field(0).clone());
+        arrays.push(Arc::clone(own.rows.column(0)));
     }
-    if positions.is_empty() {
+    if arrays.is_empty() {
         bail!(Invalid, "the buffer and its destination have no column in common");
     }
-    Block::converted(&batch.project(&positions)?, types.iter().map(|(from, to)| (from, to)), Overflow::Refuse)
+    Ok(Block { omitted, ..RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?.into() })
 }

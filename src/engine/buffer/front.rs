@@ -6,20 +6,15 @@ use std::time::Duration;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::queue::Queue;
-use crate::engine::batches::{self, Buffered, filtered, needed, schema_of};
-use crate::engine::conform::ConformExec;
-use crate::engine::{Insert, Modifiers, Request, Snapshot, Storage};
+use super::snapshot::BufferSnapshot;
+use crate::engine::feeders::Feeders;
+use crate::engine::{Insert, Modifiers, QueryId, Snapshot, Storage};
 use crate::environment::Environment;
-use crate::error::{Result, bail};
-use crate::functions::UsesColumns;
+use crate::error::Result;
 use crate::schema::Definition;
 use crate::types::{owned, rows_size};
 
@@ -61,40 +56,6 @@ impl Front {
         }
         Ok(rows)
     }
-
-    /// A filter goes to the destination if its columns are the same there.
-    async fn scan_destination(
-        &self,
-        table: &dyn TableProvider,
-        state: &dyn Session,
-        columns: &[&str],
-        filters: &[Expr],
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (theirs, ours) = (table.schema(), schema_of(&self.definition, &needed(columns, filters))?);
-        let is_same = |name: &str| matches!((theirs.field_with_name(name), ours.field_with_name(name)), (Ok(a), Ok(b)) if a == b);
-        let (mut pushed, mut kept) = (vec![], vec![]);
-        for filter in filters {
-            let support = match filter.columns().iter().all(|used| is_same(&used.name)) {
-                true => table.supports_filters_pushdown(&[filter])?.pop(),
-                false => None,
-            };
-            pushed.extend(
-                matches!(
-                    support,
-                    Some(TableProviderFilterPushDown::Exact | TableProviderFilterPushDown::Inexact)
-                )
-                .then(|| filter.clone()),
-            );
-            kept.extend((support != Some(TableProviderFilterPushDown::Exact)).then(|| filter.clone()));
-        }
-        let names = needed(columns, &kept);
-        let projection: Vec<_> = names.iter().filter_map(|name| theirs.index_of(name).ok()).collect();
-        let rows = ConformExec::new(
-            table.scan(state, Some(&projection), &pushed, None).await?,
-            schema_of(&self.definition, &names)?,
-        );
-        filtered(Arc::new(rows), columns.len(), kept)
-    }
 }
 
 impl Storage for Front {
@@ -106,9 +67,13 @@ impl Storage for Front {
         &self.queue.environment
     }
 
-    /// Another's provider has no snapshot but its scan, so the rows are fixed when a scan is planned.
-    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
-        Box::pin(async move { Ok(self as _) })
+    fn feeders(&self) -> Option<&Feeders> {
+        Some(&self.queue.feeders)
+    }
+
+    fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        let snapshot = BufferSnapshot::new(Arc::clone(&self.queue), Arc::clone(&self.definition), query);
+        Box::pin(async move { Ok(Arc::new(snapshot.await?) as _) })
     }
 
     /// That is for its destination to say.
@@ -118,47 +83,5 @@ impl Storage for Front {
 
     fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
         Box::pin(async move { self.add(insert, None).await })
-    }
-}
-
-impl Snapshot for Front {
-    fn scan<'a>(
-        &'a self,
-        state: &'a dyn Session,
-        request: Request<'a>,
-    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
-        Box::pin(async move {
-            let Request { columns, filters, modifiers, pending, .. } = request;
-            let destination = self.queue.find_destination().await?;
-            // Without marks, only the absence of a flush says which side a row is on.
-            let has_marks = destination.as_ref().is_none_or(|destination| destination.keeps_marks());
-            let _no_flush = if has_marks { None } else { Some(self.queue.flushes.write().await) };
-            // The buffer comes first: a row that leaves it meanwhile is then in both, and the marks tell.
-            let (writers, mut layers): (Vec<_>, Vec<_>) = self.queue.contents().await?.into_iter().unzip();
-            let (mut inputs, now) = (vec![], self.queue.environment.now());
-            if let Some(destination) = destination {
-                let (table, marks) = destination.read(&writers).await?;
-                layers
-                    .iter_mut()
-                    .zip(marks)
-                    .for_each(|(entries, mark)| entries.retain(|(sequence, _)| Some(*sequence) > mark));
-                if !modifiers.is_empty() {
-                    let held = layers.into_iter().flatten().map(|(_, rows)| rows);
-                    let held = held
-                        .chain(pending)
-                        .map(|rows| self.definition.columns.adapt(&rows, &self.plain, now));
-                    let table = destination.modified(&table, modifiers, held.collect::<Result<_>>()?)?;
-                    return self.scan_destination(&table, state, columns, &filters).await;
-                }
-                inputs.push(self.scan_destination(&*table, state, columns, &filters).await?);
-            } else if !modifiers.is_empty() {
-                bail!(Invalid, "a Buffer without a destination takes no FINAL or SAMPLE");
-            }
-            let chunks = layers.into_iter().flatten().map(|(_, rows)| {
-                Arc::new(Buffered { rows, definition: Arc::clone(&self.definition), now }) as _
-            });
-            inputs.push(batches::scan(chunks.collect(), &self.definition, state, columns, filters)?);
-            Ok(UnionExec::try_new(inputs)?)
-        })
     }
 }

@@ -5,6 +5,7 @@ mod destination;
 mod front;
 mod layer;
 mod queue;
+mod snapshot;
 mod wal;
 
 use std::path::PathBuf;

@@ -1,11 +1,11 @@
 //! The rows that a Buffer holds, and their way out.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, RwLock, oneshot};
@@ -13,7 +13,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::destination::{Destination, Lookup};
 use super::layer::{Entry, Layer};
+use super::snapshot::Rows;
 use super::wal::Wal;
+use crate::engine::feeders::{Feeder, Feeders};
+use crate::engine::pins::Pins;
 use crate::environment::{Environment, compute};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{BufferLimits, Extent};
@@ -39,6 +42,9 @@ pub(super) struct Queue {
     pub environment: Environment,
     /// Each flush shares it, so that whoever has it alone knows that none is running.
     pub flushes: RwLock<()>,
+    pub feeders: Feeders,
+    pub pins: Pins<Rows>,
+    own: Weak<Self>,
     id: UniqueId,
     state: Mutex<State>,
     /// One flush at a time for each layer. The recovered ones share the last.
@@ -66,7 +72,10 @@ impl Queue {
         limits.check()?;
         let id = environment.unique_id();
         let layers = (0..limits.layers as u32).map(|layer| Layer::new(writer(id, layer))).collect();
-        let queue = Arc::new(Self {
+        let queue = Arc::new_cyclic(|own| Self {
+            own: own.clone(),
+            feeders: Feeders::default(),
+            pins: Pins::default(),
             state: Mutex::new(State { layers, last_sequence: 0, is_closed: false }),
             turns: (0..=limits.layers).map(|_| Default::default()).collect(),
             flushes: RwLock::default(),
@@ -129,7 +138,9 @@ impl Queue {
 
     pub async fn find_destination(&self) -> Result<Option<Destination>> {
         let Some(lookup) = &self.destination else { return Ok(None) };
-        lookup.find().await.map(Some).map_err(|error| error.at("the Buffer's destination"))
+        let destination = lookup.find().await.map_err(|error| error.at("the Buffer's destination"))?;
+        destination.feeders().into_iter().for_each(|feeders| feeders.add(self.own.clone()));
+        Ok(Some(destination))
     }
 
     /// Its rows and bytes.
@@ -314,5 +325,16 @@ impl Queue {
             (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
         }
         outcome
+    }
+}
+
+impl Feeder for Queue {
+    fn drain(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            // It refuses a circle of Buffers, round which this would go for ever.
+            self.find_destination().await?;
+            self.feeders.drain().await?;
+            self.flush_where(|_| true).await
+        })
     }
 }

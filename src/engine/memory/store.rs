@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 
 use super::held::Held;
 use super::ring::{Block, Ring};
+use crate::engine::feeders::Feeders;
 use crate::engine::mutation::Mutation;
+use crate::engine::pins::{Pins, QueryId};
 use crate::engine::{Insert, Request, Snapshot, Storage, batches};
 use crate::environment::{Environment, compute};
 use crate::error::{Result, bail};
@@ -34,6 +36,8 @@ pub(super) struct Store {
     /// And whether another store has taken over. It is locked only to swap blocks in or out.
     ring: Mutex<(Ring, bool)>,
     mutating: tokio::sync::Mutex<()>,
+    feeders: Feeders,
+    pins: Pins<Ring>,
 }
 
 impl Store {
@@ -52,6 +56,8 @@ impl Store {
             pool,
             ring: Mutex::default(),
             mutating: Default::default(),
+            feeders: Feeders::default(),
+            pins: Pins::default(),
         })
     }
 
@@ -88,6 +94,7 @@ impl Store {
 
     /// Changes the rows that are there when it starts, all at once or not at all.
     pub async fn mutate(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<u64> {
+        self.feeders.drain().await?;
         let (_turn, store) = (self.mutating.lock().await, Arc::clone(&self));
         let rewrite = move || {
             let matched = std::cell::Cell::new(0);
@@ -155,7 +162,7 @@ impl Store {
         let mut ring =
             old.blocks.iter().map(|block| new.rewritten(block, &change)).collect::<Result<Ring>>()?;
         ring.trim(&new.settings, 0);
-        Ok(Self { ring: Mutex::new((ring, false)), ..new })
+        Ok(Self { ring: Mutex::new((ring, false)), feeders: self.feeders.clone(), ..new })
     }
 }
 
@@ -168,9 +175,14 @@ impl Storage for Store {
         &self.environment
     }
 
-    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+    fn feeders(&self) -> Option<&Feeders> {
+        Some(&self.feeders)
+    }
+
+    fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
         Box::pin(async move {
-            Ok(Arc::new(Rows { ring: self.ring(), definition: Arc::clone(&self.definition) }) as _)
+            let ring = self.pins.first(query, Arc::new(self.ring()));
+            Ok(Arc::new(Rows { ring, definition: Arc::clone(&self.definition) }) as _)
         })
     }
 
@@ -210,7 +222,7 @@ impl Storage for Store {
 
 #[derive(Debug)]
 struct Rows {
-    ring: Ring,
+    ring: Arc<Ring>,
     definition: Arc<Definition>,
 }
 
@@ -223,7 +235,15 @@ impl Snapshot for Rows {
         Box::pin(async move {
             let chunks =
                 self.ring.blocks.iter().flat_map(|block| block.iter()).map(|held| Arc::clone(held) as _);
-            batches::scan(chunks.collect(), &self.definition, state, request.columns, request.filters)
+            let pin = Some(Arc::clone(&self.ring) as _);
+            batches::scan_pinned(
+                chunks.collect(),
+                &self.definition,
+                state,
+                request.columns,
+                request.filters,
+                pin,
+            )
         })
     }
 }

@@ -175,7 +175,8 @@ impl MergeTree {
 
     /// The table as `FINAL` shows it: what the engine's rule leaves of each key, whether or not merges have run.
     ///
-    /// Each query sees the latest rows, so it can stay registered as the upserted view of the table.
+    /// Each query sees the latest rows, so it can stay registered as the upserted view of the table. After
+    /// [`install`](crate::install), a `DELETE` on it removes every row of the keys that it matches.
     pub fn with_final(&self) -> Result<Arc<dyn TableProvider>> {
         Ok(Arc::new(self.view.clone().modified(Modifiers { is_final: true, ..Modifiers::default() })?))
     }

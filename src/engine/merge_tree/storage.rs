@@ -8,7 +8,8 @@ use futures::future::BoxFuture;
 use super::insert::insert;
 use super::scan::{PartsSnapshot, virtual_fields};
 use super::table::Table;
-use crate::engine::{Insert, Snapshot, Storage};
+use crate::engine::feeders::Feeders;
+use crate::engine::{Insert, QueryId, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::Definition;
@@ -26,14 +27,18 @@ impl Storage for Table {
         virtual_fields(&self.schema)
     }
 
-    fn read(self: Arc<Self>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
-        Box::pin(
-            async move { Ok(Arc::new(PartsSnapshot::new(Arc::clone(&self), self.snapshot().await?)) as _) },
-        )
+    fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move {
+            Ok(Arc::new(PartsSnapshot::new(Arc::clone(&self), self.snapshot_for(query).await?)) as _)
+        })
     }
 
     fn write(self: Arc<Self>, rows: Insert) -> BoxFuture<'static, Result<u64>> {
         Box::pin(async move { insert(&self, rows).await })
+    }
+
+    fn feeders(&self) -> Option<&Feeders> {
+        Some(&self.feeders)
     }
 
     fn deduplicates(&self) -> bool {

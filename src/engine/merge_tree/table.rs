@@ -13,6 +13,8 @@ use super::part::Part;
 use super::projection::Projection;
 use super::skip_index::{TableIndex, indexes_of};
 use super::tier::Mounts;
+use crate::engine::feeders::Feeders;
+use crate::engine::pins::{Pins, QueryId};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, ProjectionSchema, TableSchema};
@@ -41,7 +43,9 @@ pub(crate) struct Table {
     pub merges: Arc<Merges>,
     /// Whether this process has added parts, and so owes the table some merging.
     pub has_inserted: Arc<AtomicBool>,
+    pub feeders: Feeders,
     snapshots: Arc<Mutex<Vec<Weak<Manifest>>>>,
+    pins: Arc<Pins<Manifest>>,
 }
 
 impl Table {
@@ -61,7 +65,9 @@ impl Table {
             refresh_age: None,
             merges: Arc::default(),
             has_inserted: Arc::default(),
+            feeders: Feeders::default(),
             snapshots: Arc::default(),
+            pins: Arc::default(),
             environment,
             location,
             log,
@@ -116,6 +122,16 @@ impl Table {
             self.refresh_age.unwrap_or(Duration::from_secs(self.schema.settings.refresh_parts_interval)),
         )
         .await
+    }
+
+    /// As [`Self::snapshot`], and the same for every scan of `query`.
+    pub async fn snapshot_for(&self, query: Option<QueryId>) -> Result<Arc<Manifest>> {
+        let latest = self.snapshot().await?;
+        if query.is_none() {
+            return Ok(latest);
+        }
+        let first = self.pins.first(query, self.hold(Manifest::clone(&latest)));
+        self.check(&first).map(|()| first)
     }
 
     pub async fn snapshot_within(&self, max_age: Duration) -> Result<Arc<Manifest>> {

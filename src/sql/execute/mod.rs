@@ -17,14 +17,15 @@ use datafusion::dataframe::DataFrame;
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
+use parking_lot::Mutex;
 
 use super::parse::{Assignments, CatalogChange, Statement};
 use super::query::structure_of;
 use super::session::{Session, Temporary};
 use super::settings::AllSettings;
 use crate::catalog::{Catalog, Change, Database, TableName};
-use crate::engine::AnyTable;
 use crate::engine::merge_tree::merge::Optimize;
+use crate::engine::{AnyTable, View};
 use crate::environment::polled_with_stack;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::format::Format;
@@ -55,6 +56,8 @@ pub(super) struct Execution<'a> {
     pub selects_in_views: Arc<AtomicUsize>,
     /// Whether the text of its query is to be kept.
     pub is_stored: bool,
+    /// The tables that it has read so far. `None` if it plans for a plain session, whose query fixes their rows.
+    snapshots: Option<Arc<Mutex<Vec<View>>>>,
 }
 
 /// `outcome`, unless it is the very failure that `IF [NOT] EXISTS` excuses.
@@ -77,6 +80,7 @@ impl<'a> Execution<'a> {
             view_depth: 0,
             selects_in_views: Arc::default(),
             is_stored: false,
+            snapshots: Some(Arc::default()),
             temporary,
             now: environment.now(),
             settings,
@@ -102,6 +106,17 @@ impl<'a> Execution<'a> {
     /// As [`Self::table`], but for a materialized view the table after its `TO`.
     pub async fn rows_of(&self, name: &TableName) -> Result<AnyTable> {
         if name.is_temporary() { self.table(name).await } else { self.database.rows_of(name).await }
+    }
+
+    /// `table` with the rows that the whole statement sees, in its subqueries and views too.
+    pub async fn pinned(&self, table: View) -> Result<View> {
+        let Some(snapshots) = &self.snapshots else { return Ok(table) };
+        let earlier =
+            snapshots.lock().iter().find(|earlier| Arc::ptr_eq(&earlier.storage, &table.storage)).cloned();
+        if let Some(earlier) = earlier {
+            return Ok(table.pinned_to(earlier.snapshot_for(None).await?));
+        }
+        table.pinned().await.inspect(|table| snapshots.lock().push(table.clone()))
     }
 
     pub fn temporary_tables(&self) -> Vec<(TableName, AnyTable)> {

@@ -84,7 +84,7 @@ impl Execution<'_> {
     ) -> Result<Arc<dyn TableProvider>> {
         let plan = match (&view.target, !modifiers.is_empty()) {
             (Some(target), _) => {
-                let rows = self.table(&target.into()).await?.view().showing(|_| true).pinned().await?;
+                let rows = self.pinned(self.table(&target.into()).await?.view().showing(|_| true)).await?;
                 LogicalPlanBuilder::scan(
                     "target",
                     provider_as_source(Arc::new(self.modified(rows, modifiers)?)),
@@ -282,7 +282,8 @@ impl PlansViews for Database {
     fn view_table(&self, name: &TableName) -> BoxFuture<'static, Result<Arc<dyn TableProvider>>> {
         let (session, name) = (self.session(), name.clone());
         Box::pin(async move {
-            let execution = Execution::new(&session, &vec![], Default::default())?;
+            let execution =
+                Execution { snapshots: None, ..Execution::new(&session, &vec![], Default::default())? };
             let table = execution.table(&name).await?;
             match &table.definition().view {
                 Some(view) => execution.read_view(table.definition(), view, Modifiers::default()).await,

@@ -1,6 +1,7 @@
 //! Changes to stored rows. Each statement writes its parts aside, and then commits once.
 
 mod derive;
+mod keys;
 mod partitions;
 mod revise;
 mod stage;
@@ -46,6 +47,8 @@ pub(crate) enum EditKind {
     Mutate(Mutation),
     /// Deletes the rows that meet a condition without writing the others again.
     Mask(Expr),
+    /// As `Mask`, with all the rows of each key that meets the condition under `FINAL`.
+    MaskKeys(Expr),
     Clear(String),
     Materialize(String),
     /// Builds the indexes, projections or statistics with these ids.
@@ -90,6 +93,12 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
     check_types(new, Some(&table.schema.definition), &table.environment)?;
     if *new != table.schema.definition {
         check_policy(new, Some(&table.schema.definition), &table.environment)?;
+    }
+    if edits
+        .iter()
+        .any(|edit| matches!(edit.kind, EditKind::Mutate(_) | EditKind::Mask(_) | EditKind::MaskKeys(_)))
+    {
+        table.feeders.drain().await?;
     }
     let (altered, now) = (table.under(new)?, table.environment.now());
     let mut stages = Stage::between(table, &altered, now)?;

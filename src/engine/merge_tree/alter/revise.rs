@@ -9,6 +9,7 @@ use datafusion::arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::derive::{after_change, refreshed};
+use super::keys::keys_matching;
 use super::stage::{Action, Computed, Stage};
 use crate::engine::batches::needed;
 use crate::engine::filter::selected;
@@ -37,7 +38,14 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
             current.filter_map(|(part, data)| Some(Part { data: data.clone()?, ..part.clone() })).collect();
         let found = match &stage.action {
             Action::Mutate(Mutation { condition, .. }) | Action::Mask(condition) => {
-                matching(&stage.from, &Manifest::listing(current), condition).await?
+                let found = matching(&stage.from, &Manifest::listing(current), condition).await?;
+                matched += found.iter().map(|(_, rows)| rows.len()).sum::<u64>();
+                found
+            }
+            Action::MaskKeys(condition) => {
+                let (rows, has_key) = keys_matching(&stage.from, current.clone(), condition).await?;
+                matched += rows;
+                matching(&stage.from, &Manifest::listing(current), &has_key).await?
             }
             _ => OpenPart::all(&stage.from, current)
                 .await?
@@ -45,7 +53,6 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
                 .map(|part| (part, RowSet::default()))
                 .collect(),
         };
-        matched += found.iter().map(|(_, rows)| rows.len()).sum::<u64>();
         let work: Vec<_> = found.iter().map(|(part, rows)| revise(write, stage, part, rows)).collect();
         let results: Vec<_> = stream::iter(work).buffered(write.workers.count).try_collect().await?;
         revised.extend(found.iter().map(|(part, _)| part.reader().part.clone()).zip(results));
@@ -103,7 +110,7 @@ async fn revise(
             let mut deleted = rows.clone();
             reader.deleted.iter().for_each(|earlier| deleted.add_all(earlier));
             let data = reader.part.data.masked(Mask::write(write, Arc::new(deleted)).await?);
-            if matches!(action, Action::Mask(_)) {
+            if matches!(action, Action::Mask(_) | Action::MaskKeys(_)) {
                 let ids: Vec<_> =
                     stage.to.schema.definition.projections.iter().map(|projection| projection.id).collect();
                 let rebuilds =

@@ -30,6 +30,7 @@ pub(super) struct Computed {
 pub(super) enum Action {
     Mutate(Mutation),
     Mask(Expr),
+    MaskKeys(Expr),
     Compute(Vec<Computed>),
     Derive { ids: Vec<ColumnId>, builds: bool },
     ApplyMasks,
@@ -71,7 +72,7 @@ impl Stage {
         };
         let action = match &edit.kind {
             EditKind::Mutate(mutation) => Action::Mutate(mutation.clone()),
-            EditKind::Mask(condition) => {
+            EditKind::Mask(condition) | EditKind::MaskKeys(condition) => {
                 if !table.projections.is_empty() {
                     table
                         .schema
@@ -79,7 +80,9 @@ impl Stage {
                         .lightweight_mutation_projection_mode
                         .check("lightweight_mutation_projection_mode", "DELETE FROM")?;
                 }
-                Action::Mask(condition.clone())
+                (if matches!(edit.kind, EditKind::Mask(_)) { Action::Mask } else { Action::MaskKeys })(
+                    condition.clone(),
+                )
             }
             EditKind::Build(ids) => Action::Derive { ids: ids.clone(), builds: true },
             EditKind::Discard(ids) => Action::Derive { ids: ids.clone(), builds: false },

@@ -1,0 +1,36 @@
+//! The Buffers of this process that hold rows for a table.
+
+use std::fmt::Debug;
+use std::sync::{Arc, Weak};
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+use crate::error::Result;
+
+pub(crate) trait Feeder: Debug + Send + Sync {
+    /// Sends on its rows, and first those of the Buffers that feed it.
+    fn drain(&self) -> BoxFuture<'_, Result<()>>;
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Feeders(Arc<Mutex<Vec<Weak<dyn Feeder>>>>);
+
+impl Feeders {
+    pub fn add(&self, feeder: Weak<dyn Feeder>) {
+        let mut all = self.0.lock();
+        if !all.iter().any(|known| known.ptr_eq(&feeder)) {
+            all.retain(|known| known.strong_count() > 0);
+            all.push(feeder);
+        }
+    }
+
+    /// Their rows have been acknowledged, so an `UPDATE` or a `DELETE` must not miss them.
+    pub async fn drain(&self) -> Result<()> {
+        let all: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
+        for feeder in all {
+            feeder.drain().await.map_err(|error| error.at("a Buffer holds rows for the table"))?;
+        }
+        Ok(())
+    }
+}
