@@ -16,8 +16,16 @@ use crate::storage::{BlockCache, Disk, Millis, StorageConfiguration, StoragePoli
 
 /// A source of the current time.
 pub trait Clock: Debug + Send + Sync + 'static {
-    /// The time now. Processes that share a table must agree on it within some minutes.
+    /// The time now.
     fn now(&self) -> SystemTime;
+
+    /// Whether it is meant to show the time that stores give their objects, as the system's clock is.
+    ///
+    /// Nothing is deleted while a clock is more than five minutes from the store's. The exception is for tests: where a
+    /// clock that says `false` has created a table, all such clocks are believed, and must agree with each other.
+    fn is_real(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Debug)]
@@ -26,6 +34,10 @@ struct SystemClock;
 impl Clock for SystemClock {
     fn now(&self) -> SystemTime {
         SystemTime::now()
+    }
+
+    fn is_real(&self) -> bool {
+        true
     }
 }
 
@@ -141,6 +153,10 @@ impl Environment {
     pub(crate) fn now(&self) -> Millis {
         let elapsed = self.clock.now().duration_since(SystemTime::UNIX_EPOCH);
         Millis::default() + elapsed.unwrap_or(Duration::ZERO)
+    }
+
+    pub(crate) fn has_real_time(&self) -> bool {
+        self.clock.is_real()
     }
 
     pub(crate) fn unique_id(&self) -> UniqueId {

@@ -29,7 +29,8 @@ pub enum ErrorKind {
     Aborted,
     /// The store failed during a commit, which may or may not have taken effect.
     CommitUnknown,
-    /// The rows are in their table, and not in the target of one of its materialized views.
+    /// The rows are in their table, and not in the target of one of its materialized views. The message says whether
+    /// they will get there.
     ViewFailed,
     /// Stored bytes are damaged or missing.
     Corrupt,
@@ -65,6 +66,15 @@ impl Error {
     /// Puts the place of the failure before its cause.
     pub(crate) fn at(self, place: impl Display) -> Self {
         Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    /// Puts what to do about it after the cause.
+    pub(crate) fn advising(self, advice: impl Display) -> Self {
+        Self { message: format!("{}; {advice}", self.message), ..self }
+    }
+
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        self.clickhouse_name() == Some("NOT_ENOUGH_SPACE")
     }
 
     /// Without `secrets`. A cause that has one is dropped.

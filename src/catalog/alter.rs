@@ -57,12 +57,8 @@ impl Database {
     /// Ends the moves to other tables that crashed processes began.
     pub(super) async fn settle_moves(&self, table: &AnyTable) -> Result<()> {
         let Some(source) = table.parts().map(|parts| &parts.table) else { return Ok(()) };
-        for (write, destination) in source
-            .log
-            .state()
-            .stalled_moves(self.0.environment.now())
-            .into_iter()
-            .filter(|_| !source.is_read_only())
+        for (write, destination) in
+            source.log.state().stalled_moves(source.log.now()).into_iter().filter(|_| !source.is_read_only())
         {
             settle_move(source, write, &self.home(destination, None).await?.log).await?;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Catalog, Change, Database};
 use crate::engine::merge_tree::MergeTree;
 use crate::error::Result;
-use crate::storage::{Durability, UniqueId};
+use crate::storage::{Durability, Millis, UniqueId};
 
 /// Time for the queries on a dropped table to end.
 const DROP_DELAY: Duration = Duration::from_secs(480);
@@ -21,11 +21,19 @@ pub(super) async fn mark_dropped(database: &Database, id: UniqueId) {
 
 /// The tables in `at_once` do not wait for [`DROP_DELAY`].
 pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result<()> {
-    let (log, now) = (&database.0.log, database.0.environment.now());
+    let log = &database.0.log;
     if database.0.environment.is_read_only {
         return Ok(());
     }
     let state = log.state();
+    let is_due = |state: &Catalog, now: Millis| {
+        at_once.is_empty() && state.horizon.0 > 0 && now.since(state.horizon) >= UNNAMED_AGE * 8 / 7
+    };
+    // The store is asked for the time only if there seems to be work. If the clocks disagree, no time has passed.
+    let seems_due = is_due(&state, log.now())
+        || state.dropped.values().any(|dropped| log.now().since(*dropped) >= DROP_DELAY);
+    let time = if seems_due { log.deletion_time().await } else { Ok(Millis::default()) };
+    let now = time.clone().unwrap_or_default();
     for (&id, _) in state
         .dropped
         .iter()
@@ -33,7 +41,8 @@ pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result
     {
         // Whoever dropped it may have died before this.
         mark_dropped(database, id).await;
-        if let Err(error) = MergeTree::delete_parts(&database.location(id), &database.0.environment).await {
+        let deleted = MergeTree::delete_parts(&database.location(id), &database.0.environment).await;
+        if let Err(error) = deleted.and(database.settle_dropped(id).await) {
             // The machine that has its disks, or a later try, gets to it.
             tracing::warn!(table = %id, %error, "a dropped table's parts were not deleted");
             continue;
@@ -43,9 +52,8 @@ pub(super) async fn collect(database: &Database, at_once: &[UniqueId]) -> Result
         })
         .await?;
     }
-    let is_due = |state: &Catalog| state.horizon.0 > 0 && now.since(state.horizon) >= UNNAMED_AGE * 8 / 7;
-    let raise = |state: &Catalog| Ok(is_due(state).then(|| vec![Change::Horizon(now - UNNAMED_AGE)]));
-    if at_once.is_empty() && is_due(&state) && log.commit(Durability::Synced, raise).await? {
+    let raise = |state: &Catalog| Ok(is_due(state, now).then(|| vec![Change::Horizon(now - UNNAMED_AGE)]));
+    if is_due(&state, time?) && log.commit(Durability::Synced, raise).await? {
         let ((_, folders), state) = (database.0.tables.list().await?, log.state());
         let known = state.ids();
         for id in folders.iter().filter_map(|folder| folder.parse::<UniqueId>().ok()) {

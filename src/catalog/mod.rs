@@ -5,7 +5,9 @@ mod builder;
 mod garbage;
 mod home;
 mod name;
+mod peers;
 mod provider;
+mod repair;
 mod state;
 pub(crate) mod system;
 mod tables;
@@ -16,6 +18,7 @@ use std::time::Duration;
 
 use datafusion::catalog::CatalogProvider;
 use futures::future::join_all;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::engine::merge_tree::MergeTree;
@@ -23,7 +26,7 @@ use crate::engine::{AnyTable, Insert};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::Definition;
-use crate::storage::{CommitLog, Durability, Location, UniqueId};
+use crate::storage::{CommitLog, Durability, Location, UniqueId, reserve};
 
 pub use builder::DatabaseBuilder;
 pub(crate) use name::TableName;
@@ -113,6 +116,7 @@ impl Database {
         };
         let open = async {
             let table = self.table_by_id(id, None).await?;
+            self.settle_deliveries(&table).await;
             self.settle_moves(&table).await.map(|()| table)
         };
         open.await.map_err(|error| error.at(format_args!("table {name}")))
@@ -129,7 +133,8 @@ impl Database {
         fill: impl FnOnce(AnyTable) -> F,
         decide: impl Fn(&Catalog, UniqueId) -> Result<Vec<Change>> + Sync,
     ) -> Result<()> {
-        let id = self.0.environment.unique_id();
+        self.0.log.prepare().await?;
+        let id = self.0.log.unique_id(self.0.log.state().horizon);
         let create = async {
             let table = self.table_by_id(id, Some(definition)).await?;
             if let Some(parts) = table.parts() {
@@ -160,12 +165,18 @@ impl Database {
             planned.iter().filter_map(|change| change.discarded().or(change.detached())).collect();
         self.open_durable_buffers(&ending).await?;
         self.close_buffers(|id| ending.contains(&id)).await?;
-        let mut committed = vec![];
+        let committed = Mutex::new(vec![]);
         let edit = |catalog: &Catalog| {
-            committed = decide(catalog)?;
-            Ok(Some(committed.clone()).filter(|changes| !changes.is_empty()))
+            let changes = decide(catalog)?;
+            committed.lock().clone_from(&changes);
+            Ok(Some(changes).filter(|changes| !changes.is_empty()))
         };
-        self.0.log.commit(Durability::Synced, edit).await?;
+        let commit = || async { self.0.log.commit(Durability::Synced, edit).await.map(drop) };
+        let is_short_of_room = match planned.iter().any(|change| change.discarded().is_some()) {
+            true => reserve::freeing(&self.0.tables, commit).await?,
+            false => commit().await.map(|()| false)?,
+        };
+        let (committed, is_sync) = (committed.into_inner(), is_sync || is_short_of_room);
         let dropped: Vec<_> = committed.iter().filter_map(Change::discarded).collect();
         let detached: Vec<_> = committed.iter().filter_map(Change::detached).collect();
         self.0.open.forget(|id| dropped.contains(&id) || detached.contains(&id)).await;

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::TableName;
 use crate::error::{Error, Result, bail, error};
 use crate::functions;
-use crate::storage::{Commit, Millis, State, UniqueId};
+use crate::repair::Finding;
+use crate::storage::{Commit, Millis, Place, Remnant, State, UniqueId};
 use crate::syntax::{Expression, Lambda, Lambdas};
 
 pub(crate) const DEFAULT_DATABASE: &str = "default";
@@ -84,6 +85,8 @@ impl Default for Catalog {
 impl State for Catalog {
     type Edit = Vec<Change>;
     const KIND: &str = "catalog";
+    const REPAIR: &str = "SYSTEM REPAIR DATABASE";
+    const OPENS_DAMAGED: bool = true;
 
     fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
         if commit.number == 1 {
@@ -94,6 +97,17 @@ impl State for Catalog {
 
     fn size(&self) -> usize {
         self.databases.values().map(Tables::size).sum::<usize>() + self.dropped.size() + self.emptied.size()
+    }
+
+    fn is_ahead_of(&self, limit: Millis) -> bool {
+        self.horizon > limit || self.dropped.values().any(|dropped| *dropped > limit)
+    }
+
+    fn rewind(&mut self, now: Millis) {
+        self.horizon = self.horizon.min(now);
+        for times in [&mut self.dropped, &mut self.emptied] {
+            *times = times.iter().map(|(id, time)| (*id, now.min(*time))).collect();
+        }
     }
 }
 
@@ -197,15 +211,40 @@ impl Catalog {
     /// The attached views that follow the table `id`, from the oldest.
     pub fn followers(&self, id: UniqueId) -> Vec<TableName> {
         let views = self.feeds.iter().filter(|(_, source)| self.attached(source).ok() == Some(id));
-        let name_of = |view: UniqueId| {
-            self.databases.iter().find_map(|(database, tables)| {
-                tables
-                    .iter()
-                    .find(|(_, entry)| entry.id == view && !entry.is_detached)
-                    .map(|(table, _)| TableName::new(database, table))
-            })
-        };
-        views.filter_map(|(view, _)| name_of(*view)).collect()
+        views.filter_map(|(view, _)| self.name_of(*view).filter(|name| self.attached(name).is_ok())).collect()
+    }
+
+    pub(super) fn name_of(&self, id: UniqueId) -> Option<TableName> {
+        self.databases.iter().find_map(|(database, tables)| {
+            tables.iter().find(|(_, entry)| entry.id == id).map(|(table, _)| TableName::new(database, table))
+        })
+    }
+
+    /// The catalog after the edits that are left of a damaged log. What those that are lost did is made up for.
+    pub(super) fn salvaged(
+        mut self,
+        remnants: Vec<Remnant<Vec<Change>>>,
+        _: &mut Vec<Finding>,
+    ) -> Result<Self> {
+        for Remnant { edit, commit, place, .. } in remnants {
+            if self.horizon == Millis::default() {
+                self.horizon = commit.time - super::garbage::UNNAMED_AGE;
+            }
+            // A table that a stray edit created is found by its folder.
+            for change in edit.iter().filter(|_| place != Place::Stray) {
+                let mut implied = vec![];
+                if let Change::Put(_, Entry { id, .. }) | Change::Discard(id) = change {
+                    implied.extend(self.name_of(*id).map(Change::Remove));
+                }
+                if let Change::Put(name, _) | Change::Remove(name) = change
+                    && !self.databases.contains_key(&name.database)
+                {
+                    implied.push(Change::CreateDatabase(name.database.clone()));
+                }
+                implied.iter().chain([change]).try_for_each(|change| self.change(change, commit.time))?;
+            }
+        }
+        Ok(self)
     }
 
     pub fn entry(&self, name: &TableName) -> Result<Entry> {
@@ -232,6 +271,9 @@ impl Catalog {
     pub(super) fn check_new(&self, id: UniqueId) -> Result<()> {
         if id.created < self.horizon {
             bail!(Aborted, "the table took so long to create that its objects may have been collected");
+        }
+        if self.name_of(id).is_some() {
+            bail!(Aborted, "SYSTEM REPAIR DATABASE has taken the table for a lost one, and named it");
         }
         Ok(())
     }

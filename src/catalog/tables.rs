@@ -5,19 +5,24 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::home::Home;
 use super::views::ViewsOf;
-use super::{Database, REFRESH_AGE, Shared, TableName};
+use super::{Catalog, Database, REFRESH_AGE, Shared, TableName};
+use crate::engine::buffer::rejected::{self, Rejected};
 use crate::engine::buffer::{Buffer, Lookup};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::manifest::TableLog;
+use crate::engine::merge_tree::repair::torn_parts;
 use crate::engine::{AnyTable, Log, Null};
 use crate::error::{Result, bail, error};
 use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
 use crate::storage::UniqueId;
+
+const REJECTED_SUFFIX: &str = "_rejected_rows";
 
 #[derive(Clone, Debug)]
 pub(super) struct Open {
@@ -114,6 +119,9 @@ impl Database {
             return Ok(open.table.clone());
         }
         let table = self.engine(id, &home, &definition, slot.as_ref().map(|open| &open.table))?;
+        if let Some(parts) = table.parts().filter(|_| slot.is_none()) {
+            torn_parts(&parts.table).await?;
+        }
         table.view().followers.get_or_init(|| Arc::new(ViewsOf::new(self, id)));
         let gatherer = slot
             .as_ref()
@@ -150,6 +158,7 @@ impl Database {
                     own,
                     *limits,
                     destination.clone().map(named),
+                    self.rejected(id),
                     folder,
                     environment,
                 )?)
@@ -157,7 +166,7 @@ impl Database {
             (engine, _) => {
                 let parts = match old.and_then(AnyTable::parts) {
                     Some(old) => old.successor()?,
-                    None => MergeTree::of(Arc::new(home.table(environment)?.identified(id)?))?,
+                    None => MergeTree::of(Arc::new(home.table(environment)?.identified(id, self.peers())?))?,
                 };
                 if engine.is_log() { AnyTable::Log(Log::of(parts)) } else { AnyTable::MergeTree(parts) }
             }
@@ -178,6 +187,36 @@ impl Database {
 
     async fn table_later(self, name: Arc<TableName>) -> Result<AnyTable> {
         self.rows_of(&name).await
+    }
+
+    /// The rows that were buffered for the table `id`, and then refused, go to a table beside it.
+    fn rejected(&self, id: UniqueId) -> Rejected {
+        let table = lookup(Arc::downgrade(&self.0), move |database| {
+            Box::pin(database.rejected_table(id)) as BoxFuture<_>
+        });
+        let name = self.0.log.state().name_of(id).map_or("the Buffer's name".into(), |name| name.table);
+        Rejected::new(table, format!("the table {name}{REJECTED_SUFFIX}"))
+    }
+
+    async fn rejected_table(self, id: UniqueId) -> Result<AnyTable> {
+        let (catalog, definition) = (self.latest_state().await?, rejected::definition()?);
+        let own = catalog.name_of(id).ok_or_else(|| error!(NotFound, "the table has been dropped"))?;
+        let name = TableName::new(own.database, own.table + REJECTED_SUFFIX);
+        if catalog.entry(&name).is_err() {
+            let create =
+                |catalog: &Catalog, id| Ok(catalog.create_table(&name, id, false).unwrap_or_default());
+            self.create_table(&definition, |_| async { Ok(()) }, create).await?;
+        }
+        let table = self.table(&name).await?;
+        if table.definition().columns != definition.columns {
+            bail!(AlreadyExists, "table {name} has other columns than those for rejected rows: rename it");
+        }
+        Ok(table)
+    }
+
+    /// If this process has the table open.
+    pub(super) async fn open_log(&self, id: UniqueId) -> Option<Arc<TableLog>> {
+        self.0.open.list(|open| open == id).await.pop().map(|(_, open)| Arc::clone(&open.home.log))
     }
 
     fn log_folder(&self, id: UniqueId) -> Result<PathBuf> {
@@ -239,6 +278,7 @@ impl Database {
             Arc::clone(&open.definition),
             limits,
             Some(table),
+            self.rejected(id),
             None,
             self.0.environment.clone(),
         )?;
@@ -247,9 +287,7 @@ impl Database {
 
     pub(super) async fn table_log(&self, id: UniqueId) -> Result<Arc<TableLog>> {
         self.table_by_id(id, None).await?;
-        let open = self.0.open.list(|open| open == id).await.pop();
-        open.map(|(_, open)| Arc::clone(&open.home.log))
-            .ok_or_else(|| error!(Aborted, "the table has just been closed"))
+        self.open_log(id).await.ok_or_else(|| error!(Aborted, "the table has just been closed"))
     }
 
     /// Flushes the Buffers among these tables until none has rows, and then closes them.

@@ -2,19 +2,20 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use futures::future::{BoxFuture, join_all};
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use tokio::sync::mpsc;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
+use tokio::sync::{mpsc, oneshot};
 
-use super::Storage;
 use super::any::AnyTable;
 use super::insert::{Insert, gathered};
+use super::merge_tree::{Staged, stage};
+use super::{Storage, View};
 use crate::environment::spawn;
-use crate::error::{Error, Result, bail, error};
-use crate::schema::{Block, Blocks};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::schema::{Block, Blocks, EngineKind};
 
 pub(crate) trait Followers: Debug + Send + Sync {
     /// Those that there are now. `depth` views lie between the insert and the user's own.
@@ -31,83 +32,216 @@ pub(crate) struct Follower {
     pub transform: Transformation,
 }
 
-/// `None` lets the target commit.
-type Sender = mpsc::Sender<Option<Block>>;
-
-/// Streams the insert to the table and to the views' targets, which commit only after the table has.
-pub(super) fn insert(
-    storage: Arc<dyn Storage>,
-    insert: Insert,
-    followers: Vec<Follower>,
-) -> BoxFuture<'static, Result<u64>> {
-    Box::pin(run(storage, insert, followers))
+/// One table's share of an insert. It has taken all its rows, and shows none of them yet.
+enum Share {
+    Parts(Staged),
+    /// A table without parts, which is kept waiting for the end of its rows.
+    Waiting {
+        end: oneshot::Sender<()>,
+        outcome: BoxFuture<'static, Result<u64>>,
+        keeps_rows: bool,
+    },
 }
 
-async fn run(storage: Arc<dyn Storage>, mut insert: Insert, followers: Vec<Follower>) -> Result<u64> {
-    let (mut feeds, mut targets) = (vec![], vec![]);
-    for Follower { name, target, transform } in followers {
-        let (sender, receiver): (Sender, _) = mpsc::channel(2);
-        let blocks =
-            stream::try_unfold(receiver, async |mut receiver: mpsc::Receiver<Option<Block>>| match receiver
-                .recv()
-                .await
-            {
-                Some(block) => Ok(block.map(|block| (block, receiver))),
-                None => bail!(Aborted, "its source took no rows"),
-            });
-        let own = Insert {
-            depth: insert.depth + 1,
-            pool: insert.pool.clone(),
-            ..Insert::from_blocks(blocks.boxed())
+impl Share {
+    async fn new(storage: Arc<dyn Storage>, mut insert: Insert) -> Result<Self> {
+        if let Some(table) = Arc::clone(&storage).parts() {
+            return stage(&table, insert).await.map(Self::Parts);
+        }
+        let ((ready, is_ready), (end, has_ended)) = (oneshot::channel(), oneshot::channel());
+        let wait = async move {
+            _ = ready.send(());
+            has_ended.await.map_err(|_| called_off())
         };
-        let own = own.with_settings(insert.settings.without_deduplication());
-        feeds.push((name.clone(), transform, sender));
-        // A task of its own, so that a chain of views does not deepen the stack.
-        targets.push(spawn(async move {
-            target.insert(own).await.map_err(|error| error.at(format_args!("view {name}")))
-        }));
+        insert.blocks =
+            insert.blocks.chain(stream::once(wait).try_filter_map(|()| async { Ok(None) })).boxed();
+        let keeps_rows = storage.definition().engine != EngineKind::Null;
+        let outcome = spawn(storage.write(insert)).boxed();
+        match is_ready.await {
+            Ok(()) => Ok(Self::Waiting { end, outcome, keeps_rows }),
+            Err(_) => Err(outcome.await.err().unwrap_or_else(called_off)),
+        }
     }
-    let senders: Vec<Sender> = feeds.iter().map(|(.., sender)| sender.clone()).collect();
-    let (feeds, blocks) = (Arc::new(feeds), std::mem::replace(&mut insert.blocks, stream::empty().boxed()));
-    let completed = Insert::from_blocks(blocks)
-        .completed(Arc::new(storage.definition().clone()), storage.environment().now());
-    let fed = Arc::new(AtomicU64::new(0));
-    let counted = Arc::clone(&fed);
-    let feed = move |batches: Vec<RecordBatch>| {
-        counted.fetch_add(batches.iter().map(|batch| batch.num_rows() as u64).sum(), Ordering::Relaxed);
+
+    async fn commit(self) -> Result<u64> {
+        match self {
+            Self::Parts(staged) => Ok(staged.commit(&[]).await?.0),
+            Self::Waiting { end, outcome, .. } => {
+                _ = end.send(());
+                outcome.await
+            }
+        }
+    }
+}
+
+fn called_off() -> Error {
+    error!(Aborted, "another table has refused the insert")
+}
+
+/// The shares of a table and, after it, of all the targets that its views lead to.
+pub(super) struct Shares(Vec<Share>);
+
+impl Shares {
+    /// Streams `insert` to them all. If one refuses a row, none takes any.
+    pub fn new(view: View, insert: Insert) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async move {
+            let followers = view.followers(insert.depth).await?;
+            Self::with(view.storage, insert, followers).await
+        })
+    }
+
+    pub async fn with(
+        storage: Arc<dyn Storage>,
+        mut insert: Insert,
+        followers: Vec<Follower>,
+    ) -> Result<Self> {
+        let (mut feeds, mut targets) = (vec![], vec![]);
+        for Follower { name, target, transform } in followers {
+            // `None` ends the rows.
+            let (sender, receiver) = mpsc::channel::<Option<Block>>(2);
+            let blocks = stream::try_unfold(receiver, async |mut receiver: mpsc::Receiver<Option<Block>>| {
+                Ok(receiver.recv().await.ok_or_else(called_off)?.map(|block| (block, receiver)))
+            });
+            let own = Insert {
+                depth: insert.depth + 1,
+                pool: insert.pool.clone(),
+                is_synced: insert.is_synced,
+                ..Insert::from_blocks(blocks.boxed()).with_settings(insert.settings.without_deduplication())
+            };
+            feeds.push((name.clone(), transform, sender));
+            // A task of its own, so that a chain of views does not deepen the stack.
+            targets.push(spawn(
+                Self::new(target.view().clone(), own)
+                    .map_err(move |error| error.at(format_args!("view {name}"))),
+            ));
+        }
+        if !feeds.is_empty() {
+            let blocks = std::mem::replace(&mut insert.blocks, stream::empty().boxed());
+            let completed = Insert::from_blocks(blocks)
+                .completed(Arc::new(storage.definition().clone()), storage.environment().now());
+            insert.blocks = feeding(gathered(completed, &insert.settings_in_pool()), feeds);
+        }
+        let (own, targets) = futures::join!(Share::new(storage, insert), join_all(targets));
+        let (mut shares, mut errors) = (Self(vec![]), vec![]);
+        for outcome in [own.map(|own| Self(vec![own]))].into_iter().chain(targets) {
+            outcome.map_or_else(|error| errors.push(error), |more| shares.0.extend(more.0));
+        }
+        match errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Aborted) {
+            Some(cause) => {
+                shares.discard().await;
+                Err(cause)
+            }
+            None => Ok(shares),
+        }
+    }
+
+    pub async fn discard(self) {
+        for share in self.0 {
+            if let Share::Parts(staged) = share {
+                staged.discard().await;
+            }
+        }
+    }
+
+    /// The first table that keeps rows decides the outcome. Those with parts then get theirs, whatever becomes of this process.
+    pub async fn commit(mut self) -> Result<u64> {
+        let mut own_rows = None;
+        if matches!(self.0[0], Share::Waiting { keeps_rows: true, .. }) {
+            match self.0.remove(0).commit().await {
+                Ok(rows) => own_rows = Some(rows),
+                failure => {
+                    self.discard().await;
+                    return failure;
+                }
+            }
+        }
+        let is_null = own_rows.is_none() && matches!(self.0[0], Share::Waiting { .. });
+        let (mut staged, mut waiting) = (vec![], vec![]);
+        for (position, share) in self.0.into_iter().enumerate() {
+            match share {
+                Share::Parts(parts) if !parts.is_empty() || (position == 0 && own_rows.is_none()) => {
+                    staged.push(parts)
+                }
+                Share::Parts(parts) => parts.discard().await,
+                other => waiting.push(other),
+            }
+        }
+        let lacking = |rows: u64, cause: Error| {
+            error!(ViewFailed, "the table has its {rows} rows, but a view lacks them: {cause}")
+        };
+        let mut late = None;
+        if let Some((first, others)) = staged.split_first() {
+            let (rows, is_whole) = send(first, others).await.map_err(|error| match own_rows {
+                Some(rows) => lacking(rows, error),
+                None => error,
+            })?;
+            let concluded = join_all(others.iter().map(|other| other.conclude(is_whole))).await;
+            match (rows, is_whole) {
+                (0, false) => return Ok(0),
+                (_, false) => bail!(
+                    ViewFailed,
+                    "the table has the {rows} rows of the partitions that were no retry, and its views lack them"
+                ),
+                _ => late = concluded.into_iter().find_map(Result::err),
+            }
+            own_rows = own_rows.or((!is_null).then_some(rows));
+        }
+        let mut late = late.map(|cause| cause.advising("it gets them when it is next used"));
+        for share in waiting {
+            match (share.commit().await, own_rows) {
+                (rows, None) => own_rows = Some(rows?),
+                (outcome, _) => late = outcome.err().or(late),
+            }
+        }
+        let rows = own_rows.unwrap_or(0);
+        late.map_or(Ok(rows), |cause| Err(lacking(rows, cause)))
+    }
+}
+
+/// Commits `first`, once the tables of `others` expect their parts. See [`Staged::commit`].
+async fn send(first: &Staged, others: &[Staged]) -> Result<(u64, bool)> {
+    let targets = others.iter().map(Staged::table_id).collect::<Result<Vec<_>>>()?;
+    let outcome = match join_all(others.iter().map(|other| other.follow(first)))
+        .await
+        .into_iter()
+        .find_map(Result::err)
+    {
+        None => first.commit(&targets).await,
+        Some(cause) => {
+            first.discard().await;
+            // Whether a target expects parts makes no difference to the rows of any table.
+            Err(if cause.kind() == ErrorKind::CommitUnknown {
+                error!(Storage, "nothing was inserted: {cause}")
+            } else {
+                cause
+            })
+        }
+    };
+    if outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::CommitUnknown) {
+        join_all(others.iter().map(|other| other.conclude(false))).await;
+    }
+    outcome
+}
+
+/// The rows of `blocks`. On their way, each view is sent what it makes of them.
+fn feeding(
+    blocks: BoxStream<'static, Result<Vec<RecordBatch>>>,
+    feeds: Vec<(String, Transformation, mpsc::Sender<Option<Block>>)>,
+) -> Blocks {
+    let feeds = Arc::new(feeds);
+    let feed = move |batches: Option<Vec<RecordBatch>>| {
         let feeds = Arc::clone(&feeds);
         async move {
             for (name, transform, sender) in feeds.iter() {
+                let send = |block| sender.send(block).map_err(|_| called_off());
                 let send = async {
-                    transform(batches.clone())
-                        .await?
-                        .try_for_each(|block| sender.send(Some(block)).map(|_| Ok(())))
-                        .await
+                    let Some(batches) = batches.clone() else { return send(None).await };
+                    transform(batches).await?.map_ok(Some).try_for_each(send).await
                 };
                 send.await.map_err(|error| error.at(format_args!("view {name}")))?;
             }
-            Ok::<_, Error>(stream::iter(batches).map(Block::complete).map(Ok))
+            Ok::<_, Error>(stream::iter(batches.unwrap_or_default()).map(Block::complete).map(Ok))
         }
     };
-    insert.blocks = gathered(completed, &insert.settings_in_pool()).and_then(feed).try_flatten().boxed();
-    let source = async move {
-        let rows = match storage.write(insert).await {
-            Ok(rows @ 1..) if rows < fed.load(Ordering::Relaxed) => Err(error!(
-                ViewFailed,
-                "the table has the {rows} rows of the partitions that were no retry, and its views lack them"
-            )),
-            rows => rows,
-        };
-        for sender in senders.iter().filter(|_| matches!(rows, Ok(1..))) {
-            _ = sender.send(None).await;
-        }
-        rows
-    };
-    match futures::join!(source, join_all(targets)) {
-        (Ok(rows @ 1..), targets) => match targets.into_iter().find_map(Result::err) {
-            Some(cause) => bail!(ViewFailed, "the table has its {rows} rows, but a view lacks them: {cause}"),
-            None => Ok(rows),
-        },
-        (nothing, _) => nothing,
-    }
+    blocks.map_ok(Some).chain(stream::iter([Ok(None)])).and_then(feed).try_flatten().boxed()
 }

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -22,7 +23,9 @@ use crate::types::rows_size;
 pub struct Insert {
     pub(crate) blocks: Blocks,
     pub(crate) settings: Settings,
-    pub(crate) mark: Option<(String, u64)>,
+    pub(crate) mark: Option<Mark>,
+    /// Whether it is synced whatever the table's setting.
+    pub(crate) is_synced: bool,
     /// Of the session that it comes from.
     pub(crate) pool: Option<Arc<dyn MemoryPool>>,
     pub(crate) identity: Option<Identity>,
@@ -30,9 +33,25 @@ pub struct Insert {
     pub(crate) depth: usize,
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct Mark {
+    pub writer: String,
+    pub sequence: u64,
+    /// How long the table must remember it, if not for good.
+    pub lifetime: Option<Duration>,
+}
+
 impl Insert {
     pub(crate) fn from_blocks(blocks: Blocks) -> Self {
-        Self { blocks, settings: Settings::default(), mark: None, pool: None, identity: None, depth: 0 }
+        Self {
+            blocks,
+            settings: Settings::default(),
+            mark: None,
+            is_synced: false,
+            pool: None,
+            identity: None,
+            depth: 0,
+        }
     }
 
     /// Its settings, with blocks small enough for a memory limit.
@@ -114,7 +133,7 @@ impl Insert {
     /// adds nothing for an insert whose number is not higher.
     #[must_use]
     pub fn with_mark(self, writer: impl Into<String>, sequence: u64) -> Self {
-        Self { mark: Some((writer.into(), sequence)), ..self }
+        Self { mark: Some(Mark { writer: writer.into(), sequence, lifetime: None }), ..self }
     }
 }
 

@@ -101,6 +101,11 @@ pub(crate) trait Storage: Debug + Send + Sync + 'static {
         None
     }
 
+    /// Whether the engine takes `rows`, which have all the stored columns.
+    fn check_rows(&self, _rows: &RecordBatch) -> Result<()> {
+        Ok(())
+    }
+
     fn feeders(&self) -> Option<&feeders::Feeders> {
         None
     }

@@ -22,9 +22,10 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableSource, T
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
+use futures::FutureExt;
 
 use super::dml::without_rule;
-use super::followers::Followers;
+use super::followers::{Follower, Followers, Shares};
 use super::in_session::{in_session, needs_operator};
 use super::merge_tree::{MergeTree, Table};
 use super::provider::Planned;
@@ -147,15 +148,23 @@ impl View {
             ));
         }
         let insert = if self.storage.deduplicates() { insert.identified() } else { insert };
-        let followers = match self.followers.get() {
-            Some(followers) => followers.list(insert.depth).await?,
-            None => vec![],
-        };
-        let storage = Arc::clone(&self.storage);
+        let (storage, followers) = (Arc::clone(&self.storage), self.followers(insert.depth).await?);
         if followers.is_empty() {
-            storage.write(insert).await
-        } else {
-            super::followers::insert(storage, insert, followers).await
+            return storage.write(insert).await;
+        }
+        async move { Shares::with(storage, insert, followers).await?.commit().await }.boxed().await
+    }
+
+    /// Fails if the table or one of its views would refuse `insert`. It adds nothing.
+    pub(super) async fn rehearse(&self, insert: Insert) -> Result<()> {
+        Shares::new(self.clone(), insert).await?.discard().await;
+        Ok(())
+    }
+
+    pub(super) async fn followers(&self, depth: usize) -> Result<Vec<Follower>> {
+        match self.followers.get() {
+            Some(followers) => followers.list(depth).await,
+            None => Ok(vec![]),
         }
     }
 

@@ -32,8 +32,10 @@ settings! {
         max_parts_to_merge_at_once: u64 = 100,
         parts_to_delay_insert: u64 = 1000,
         parts_to_throw_insert: NonZeroU64 = above_zero(3000),
-        /// In seconds, as are the next two.
+        /// In seconds, as are the next three.
         max_delay_to_insert: u64 = 1,
+        /// How long a part keeps the rows that a `DELETE` has masked.
+        deleted_rows_lifetime: u64 = 7 * 24 * 3600,
         old_parts_lifetime: u64 = 480,
         refresh_parts_interval: u64 = 1,
         fsync_after_insert: bool = true,

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::Io;
 use super::execute::Execution;
-use super::parse::Parsed;
+use super::parse::{Parsed, Statement};
 use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
@@ -163,15 +163,15 @@ impl Session {
 
     async fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
         *self.activity.lock() = Activity::Other;
-        let catalog = self.database.state().await?;
-        with_stack(|| {
-            Parsed::new(
-                sql,
-                &self.current_database.lock(),
-                &|name| temporary.contains_key(name),
-                &catalog.functions,
-            )
-        })
+        let catalog = self.database.state().await;
+        let functions = catalog.as_ref().map(|catalog| Arc::clone(&catalog.functions)).unwrap_or_default();
+        let is_temporary = |name: &str| temporary.contains_key(name);
+        let parsed =
+            with_stack(|| Parsed::new(sql, &self.current_database.lock(), &is_temporary, &functions));
+        match parsed {
+            Ok(Parsed { statement: Statement::Repair(None), .. }) => parsed,
+            _ => catalog.and(parsed),
+        }
     }
 
     /// Gives the rows that are yet to be shown, and the format that the statement asks for.

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 
 use crate::error::{Result, bail, error};
 
-/// Raised by any change that an older release would misread.
-const FORMAT_VERSION: u32 = 1;
+/// The latest that this release reads. Version 2 is for a log that lists its features, so no later one should be needed.
+const FORMAT_VERSION: u32 = 2;
 
 fn checksum(kind: &str, version: &str, body: &[u8]) -> String {
     let mut hasher = crc32fast::Hasher::new();
@@ -19,8 +19,12 @@ fn checksum(kind: &str, version: &str, body: &[u8]) -> String {
 }
 
 pub(crate) fn seal(kind: &str, value: &impl Serialize) -> Result<Bytes> {
+    seal_as(kind, 1, value)
+}
+
+pub(super) fn seal_as(kind: &str, version: u32, value: &impl Serialize) -> Result<Bytes> {
     let body = serde_json::to_vec(value).map_err(|e| error!(Invalid, "cannot store a {kind}: {e}"))?;
-    Ok(wrap(kind, FORMAT_VERSION, &body))
+    Ok(wrap(kind, version, &body))
 }
 
 fn wrap(kind: &str, version: u32, body: &[u8]) -> Bytes {
@@ -28,23 +32,66 @@ fn wrap(kind: &str, version: u32, body: &[u8]) -> Bytes {
     [format!("mergetree {kind} {version} {sum}\n").as_bytes(), body].concat().into()
 }
 
-pub(crate) fn open<T: DeserializeOwned>(kind: &str, bytes: &[u8]) -> Result<T> {
-    let (header, body) = bytes.split_at(memchr::memchr(b'\n', bytes).map_or(0, |end| end + 1));
-    let header = String::from_utf8_lossy(header);
-    let words: Vec<&str> = header.trim_end_matches('\n').split(' ').collect();
-    let ["mergetree", found, version, sum] = words[..] else {
-        bail!(Corrupt, "the header is damaged");
-    };
+/// The kind, the version and the checksum, and then the body.
+fn split(bytes: &[u8]) -> Option<([&str; 3], &[u8])> {
+    let (header, body) = bytes.split_at(memchr::memchr(b'\n', bytes)? + 1);
+    let words = str::from_utf8(header).ok()?.strip_prefix("mergetree ")?.trim_end_matches('\n').split(' ');
+    Some((Vec::from_iter(words).try_into().ok()?, body))
+}
+
+/// The version and the body.
+pub(super) fn unwrap<'a>(kind: &str, bytes: &'a [u8]) -> Result<(u32, &'a [u8])> {
+    let ([found, version, sum], body) =
+        split(bytes).ok_or_else(|| error!(Corrupt, "the header is damaged"))?;
     if sum != checksum(found, version, body) {
         bail!(Corrupt, "the checksum does not match");
     }
-    if !version.parse::<u32>().is_ok_and(|version| version <= FORMAT_VERSION) {
+    let Ok(version @ ..=FORMAT_VERSION) = version.parse() else {
         bail!(Unsupported, "format version {version} is newer than {FORMAT_VERSION}: upgrade mergetree");
-    }
+    };
     if found != kind {
         bail!(Corrupt, "expected a {kind}, found a {found}");
     }
+    Ok((version, body))
+}
+
+pub(super) fn parse<T: DeserializeOwned>(kind: &str, body: &[u8]) -> Result<T> {
     serde_json::from_slice(body).map_err(|e| error!(Corrupt, "cannot read the {kind}: {e}"))
+}
+
+pub(crate) fn open<T: DeserializeOwned>(kind: &str, bytes: &[u8]) -> Result<T> {
+    parse(kind, unwrap(kind, bytes)?.1)
+}
+
+/// `bytes` with the one bit flipped that makes their checksum match, if there is one.
+pub(super) fn mended(bytes: &[u8]) -> Option<Vec<u8>> {
+    // The longer they are, the likelier it is that worse damage passes for one bit. Here that is 1 in 2,000.
+    const MAX_BYTES: usize = 256 << 10;
+    const HEADER_BYTES: usize = 48;
+    const POLYNOMIAL: u32 = 0xedb8_8320;
+    // A flip changes a CRC by an amount that depends only on how many bits follow it.
+    let in_body = split(bytes).and_then(|([kind, version, sum], body)| {
+        let [stored, found] =
+            [sum, &checksum(kind, version, body)].map(|sum| u32::from_str_radix(sum, 16).ok());
+        let changes = std::iter::successors(Some(POLYNOMIAL), |change| {
+            Some((change >> 1) ^ (POLYNOMIAL * (change & 1)))
+        });
+        let difference = stored? ^ found?;
+        changes
+            .take(8 * body.len())
+            .position(|change| change == difference)
+            .map(|later| 8 * bytes.len() - 1 - later)
+    });
+    let flipped = |bit: usize| {
+        let mut bytes = bytes.to_vec();
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        bytes
+    };
+    let is_whole = |bytes: &Vec<u8>| {
+        split(bytes).is_some_and(|([kind, version, sum], body)| sum == checksum(kind, version, body))
+    };
+    let suspects = in_body.into_iter().chain(0..8 * bytes.len().min(HEADER_BYTES));
+    suspects.filter(|_| bytes.len() <= MAX_BYTES).map(flipped).find(is_whole)
 }
 
 /// The conversions behind `#[serde(into = "String", try_from = "String")]`.
@@ -125,14 +172,25 @@ mod tests {
     }
 
     #[test]
-    fn any_flipped_bit_is_damage() {
+    fn any_flipped_bit_is_damage_that_can_be_mended() {
         let good = seal("note", &[1, 2]).unwrap();
         assert_eq!(open::<Vec<u8>>("note", &good).unwrap(), [1, 2]);
         for bit in 0..good.len() * 8 {
             let mut bad = good.to_vec();
             bad[bit / 8] ^= 1 << (bit % 8);
             assert_eq!(open::<Vec<u8>>("note", &bad).unwrap_err().kind(), ErrorKind::Corrupt);
+            assert_eq!(mended(&bad).unwrap(), good);
         }
+    }
+
+    #[test]
+    fn one_bit_is_found_far_into_a_body_and_two_are_not() {
+        let good = seal("note", &vec![7; 5000]).unwrap();
+        let mut bad = good.to_vec();
+        bad[3000] ^= 16;
+        assert_eq!(mended(&bad).unwrap(), good);
+        bad[4000] ^= 1;
+        assert_eq!(mended(&bad), None);
     }
 
     #[test]

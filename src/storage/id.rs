@@ -5,6 +5,7 @@ use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
+use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::stored_as_text;
@@ -18,6 +19,15 @@ impl Millis {
     /// Zero if `earlier` is not earlier, as another machine's clock may have it.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn distance(self, other: Self) -> Duration {
+        Duration::from_millis(self.0.abs_diff(other.0))
+    }
+
+    /// When its store says that `object` was written. One that keeps no times gives the epoch.
+    pub fn of_object(object: &ObjectMeta) -> Option<Self> {
+        object.last_modified.timestamp_millis().try_into().ok().filter(|millis| *millis > 0).map(Self)
     }
 
     pub fn seconds(self) -> i64 {
@@ -45,8 +55,7 @@ impl Sub<Duration> for Millis {
     }
 }
 
-/// Names a write, an edit or a table. It holds its own age, so that garbage collection does not
-/// depend on a store's modification times.
+/// Names a write, an edit or a table. It holds its own age, which copying its objects does not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub(crate) struct UniqueId {
@@ -57,6 +66,10 @@ pub(crate) struct UniqueId {
 impl UniqueId {
     pub fn new(created: Millis, random: u64) -> Self {
         Self { created, random }
+    }
+
+    pub fn dated(self, created: Millis) -> Self {
+        Self { created, ..self }
     }
 }
 

@@ -7,11 +7,12 @@ pub(crate) mod envelope;
 mod id;
 mod local;
 mod location;
+pub(crate) mod reserve;
 mod upload;
 pub(crate) mod value;
 
 pub(crate) use cache::{BlockCache, BlockKey};
-pub(crate) use commit_log::{Commit, CommitLog, State};
+pub(crate) use commit_log::{CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, State};
 pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
 pub use disk::{Disk, StoragePolicy, Volume};
 pub(crate) use id::{Millis, ObjectId, UniqueId};

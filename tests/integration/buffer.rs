@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::prelude::SessionContext;
-use datafusion_mergetree::{Buffer, BufferBuilder, ErrorKind, Memory};
+use datafusion_mergetree::{Buffer, BufferBuilder, Database, ErrorKind, Memory};
 use futures::future::join_all;
+use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
 
-use crate::support::{TestClock, database, pair_table, pairs, query, refusal, run, session, totals};
+use crate::support::{TestClock, database, objects, pair_table, pairs, query, refusal, run, session, totals};
 
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
@@ -151,4 +152,77 @@ async fn concurrent_asynchronous_inserts_share_a_part() {
     run(&session, "INSERT INTO t SETTINGS wait_for_async_insert = 0 VALUES (10)").await;
     database.close().await.unwrap();
     assert_eq!(run(&session, "SELECT count() FROM t").await, "11\n");
+}
+
+const NEVER_FLUSHES: &str = "1, 99999, 99999, 9999, 9999, 999999, 999999";
+
+#[tokio::test]
+async fn a_row_that_the_destination_would_refuse_is_refused_at_the_insert() {
+    let session = session().await;
+    for (table, bad, cause) in [
+        ("(n Int64, CONSTRAINT small CHECK n < 5) ORDER BY n", 7, "small"),
+        ("(n Int8) ENGINE = CollapsingMergeTree(n) ORDER BY tuple()", 0, "1 or -1"),
+        ("(n UInt8) ENGINE = Memory", 300, "300"),
+    ] {
+        run(&session, &format!("CREATE TABLE t {table}; CREATE TABLE b (n Int64) ENGINE = Buffer(default, t, {NEVER_FLUSHES}); INSERT INTO b VALUES (1)")).await;
+        let error = refusal(&session, &format!("INSERT INTO b VALUES (1), ({bad})")).await;
+        assert!(error.contains(cause), "{error}");
+        assert_eq!(run(&session, "DROP TABLE b; SELECT n FROM t; DROP TABLE t").await, "1\n");
+    }
+}
+
+#[tokio::test]
+async fn rows_that_are_refused_later_are_set_aside_and_the_rest_go_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = format!(
+        "CREATE TABLE b (n Int64, s String) ENGINE = Buffer(default, t, {NEVER_FLUSHES}) SETTINGS durable = 1;
+        INSERT INTO b VALUES (1, 'a'), (300, 'it''s'), (2, 'b'); INSERT INTO b VALUES (9, 'c'), (3, 'd');
+        CREATE TABLE t (n UInt8, s String) ORDER BY n; CREATE TABLE u (n UInt8, CONSTRAINT small CHECK n < 5) ORDER BY n;
+        CREATE MATERIALIZED VIEW feed TO u AS SELECT n FROM t"
+    );
+    let database = Database::open(folder.path()).await.unwrap();
+    run(&database.session(), &script).await;
+    database.close().await.unwrap();
+    let session = Database::open(folder.path()).await.unwrap().session();
+    assert_eq!(run(&session, "SELECT sum(n) FROM b; SELECT sum(n) FROM u").await, "6\n6\n");
+    let rejected =
+        "SELECT columns, row, error LIKE '%view%small%' FROM b_rejected_rows ORDER BY row FORMAT TSVRaw";
+    assert_eq!(run(&session, rejected).await, "(n, s)\t(300, 'it\\'s')\t0\n(n, s)\t(9, 'c')\t1\n");
+}
+
+#[tokio::test]
+async fn a_buffer_of_its_own_tells_of_its_rejected_rows() {
+    let table =
+        pair_table().partition_by("intDiv(10, k)").open(Arc::new(InMemory::new()), "t").await.unwrap();
+    let buffer = patient().destination(table.clone()).build().await.unwrap();
+    buffer.insert(pairs(-1..3, 0)).await.unwrap();
+    assert!(buffer.close().await.unwrap_err().to_string().contains("rejected_rows"));
+    assert_eq!(totals(&table).await, "3 2");
+    assert_eq!(of(buffer.rejected_rows().await.unwrap(), "SELECT \"row\" FROM t").await, "(0, 0)");
+}
+
+#[tokio::test]
+async fn the_marks_of_buffers_that_have_ended_go() {
+    let (store, clock, folder) =
+        (Arc::new(InMemory::new()), Arc::new(TestClock::default()), tempfile::tempdir().unwrap());
+    let table = pair_table().environment(clock.environment()).open(store.clone(), "t").await.unwrap();
+    let marks = async || {
+        for _ in 0..2 {
+            clock.advance(10 * 24 * 3600);
+            table.collect_garbage().await.unwrap();
+        }
+        let checkpoint = objects(&*store, ".checkpoint").await.pop().unwrap();
+        let bytes = store.get(&checkpoint.into()).await.unwrap().bytes().await.unwrap();
+        let state: serde_json::Value =
+            serde_json::from_slice(&bytes[bytes.iter().position(|byte| *byte == b'\n').unwrap()..]).unwrap();
+        state["state"]["writers"].as_object().unwrap().len()
+    };
+    let durable = patient().destination(table.clone()).write_ahead_log(folder.path()).build().await.unwrap();
+    for buffer in [&durable, &patient().destination(table.clone()).build().await.unwrap()] {
+        buffer.insert(pairs([1], 0)).await.unwrap();
+        buffer.flush().await.unwrap();
+    }
+    assert_eq!(marks().await, 1);
+    durable.close().await.unwrap();
+    assert_eq!(marks().await, 0);
 }

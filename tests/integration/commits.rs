@@ -140,7 +140,7 @@ async fn an_insert_that_fails_late_leaves_no_row_and_no_object() {
         table.insert(Insert::from_stream(stream::iter(batches)).with_settings(settings)).await.unwrap_err();
     assert!(error.to_string().contains("cable cut"));
     assert_eq!(totals(&table).await, "0 NULL");
-    assert_eq!(objects(&*store, "").await.len(), 1);
+    assert!(objects(&*store, "").await.iter().all(|path| path.contains("/log/")));
 }
 
 #[tokio::test]

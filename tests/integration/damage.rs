@@ -9,7 +9,7 @@ use object_store::path::Path;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use crate::support::{TestClock, objects, pair_table, pairs, refusal, run, seeds, totals, try_run};
+use crate::support::{TestClock, objects, pair_table, pairs, refusal, rewrite, run, seeds, totals, try_run};
 
 const QUERIES: [&str; 8] = [
     "SELECT count(), sum(k), max(s), sum(length(a)) FROM t",
@@ -58,7 +58,7 @@ async fn targets(store: &InMemory) -> Vec<(Path, Vec<u8>, bool)> {
     let (all, mut targets) = (objects(store, "").await, vec![]);
     for (at, name) in all.iter().enumerate() {
         let number = name.strip_suffix(".edit").map(|name| name[name.len() - 20..].parse::<u64>().unwrap());
-        if number.is_none_or(|number| !(6..63).contains(&number)) {
+        if !name.ends_with(".clock") && number.is_none_or(|number| !(6..63).contains(&number)) {
             let is_newest = number.is_some_and(|number| {
                 !all[at..].contains(&format!("{}{:020}.edit", &name[..name.len() - 25], number + 1))
             });
@@ -196,6 +196,7 @@ async fn a_broken_table_keeps_no_other_from_working() {
         let store = Arc::new(InMemory::new());
         run(&open(&store).await.unwrap().session(), "CREATE TABLE bad (k UInt8)").await;
         let log = Path::from(objects(&*store, ".edit").await.pop().unwrap());
+        store.delete(&objects(&*store, ".checkpoint").await.pop().unwrap().into()).await.unwrap();
         run(&open(&store).await.unwrap().session(), "CREATE TABLE good AS SELECT 1").await;
         if is_lost {
             store.delete(&log).await.unwrap()
@@ -222,6 +223,7 @@ async fn a_gap_in_the_log_stops_a_handle_that_is_behind_it() {
         ahead.insert(pairs([key], 0)).await.unwrap();
     }
     store.delete(&format!("t/log/{:020}.edit", 2).into()).await.unwrap();
+    rewrite(&*store, &format!("t/log/{:020}.edit", 3), 1, |entry| entry["previous"] = ().into()).await;
     assert_eq!(totals(&ahead).await, "2 1");
     for error in [
         behind.parts().await.err(),

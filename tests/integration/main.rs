@@ -8,6 +8,7 @@ mod arrow_types;
 mod buckets;
 mod buffer;
 mod changes;
+mod clocks;
 #[cfg(feature = "cli")]
 mod command;
 mod commits;
@@ -15,12 +16,15 @@ mod conformance;
 #[cfg(feature = "cli")]
 mod crashes;
 mod damage;
+mod differential;
 #[cfg(all(feature = "cli", feature = "cloud", feature = "distributed"))]
 mod distributed;
 #[cfg(feature = "emulator-tests")]
 mod emulators;
+mod erasure;
 mod faults;
 mod files;
+mod full_disk;
 mod fuzz;
 mod garbage;
 mod indexes;
@@ -32,6 +36,7 @@ mod plain_session;
 mod projections;
 mod pruning;
 mod refusals;
+mod repair;
 mod saved_files;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod servers;

@@ -61,9 +61,12 @@ async fn damage_to_any_object_is_an_error_that_names_it() {
     let folder = tempfile::tempdir().unwrap();
     let open_and_run = async |sql| try_run(&Database::open(folder.path()).await?.session(), sql).await;
     open_and_run("CREATE TABLE t ORDER BY number AS SELECT * FROM numbers(100)").await.unwrap();
-    let files: Vec<_> =
-        glob::glob(&format!("{}/**/*.*", folder.path().display())).unwrap().map(Result::unwrap).collect();
-    assert_eq!(files.len(), 5);
+    // A log can do without any of its objects but the newest edit.
+    let find = |pattern| {
+        glob::glob(&format!("{}/**/{pattern}", folder.path().display())).unwrap().map(Result::unwrap)
+    };
+    let files: Vec<_> = find("data/*").chain(find("*02.edit")).collect();
+    assert_eq!(files.len(), 3);
     for file in files {
         let good = fs::read(&file).unwrap();
         let mut bad = good.clone();

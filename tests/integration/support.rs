@@ -8,7 +8,7 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::prelude::SessionContext;
 use datafusion_mergetree::{Clock, Database, Environment, Io, MergeTree, MergeTreeBuilder, Result, Session};
 use futures::TryStreamExt;
-use object_store::ObjectStore;
+use object_store::{ObjectStore, ObjectStoreExt};
 
 #[derive(Debug, Default)]
 pub struct TestClock(AtomicU64);
@@ -113,6 +113,21 @@ pub async fn objects(store: &dyn ObjectStore, suffix: &str) -> Vec<String> {
     paths
 }
 
+/// Changes the JSON of a stored object, and gives it `version` and a checksum that fits.
+pub async fn rewrite(
+    store: &dyn ObjectStore,
+    path: &str,
+    version: u32,
+    change: impl FnOnce(&mut serde_json::Value),
+) {
+    let bytes = store.get(&path.into()).await.unwrap().bytes().await.unwrap();
+    let (header, body) = str::from_utf8(&bytes).unwrap().split_once('\n').unwrap();
+    let (kind, mut body) = (header.split(' ').nth(1).unwrap(), serde_json::from_str(body).unwrap());
+    change(&mut body);
+    let sum = crc32fast::hash(format!("{kind}{version}{body}").as_bytes());
+    store.put(&path.into(), format!("mergetree {kind} {version} {sum:08x}\n{body}").into()).await.unwrap();
+}
+
 /// Waits for the background to make `script` give `expected`.
 pub async fn eventually(session: &Session, script: &str, expected: &str) {
     for _ in 0..6000 {
@@ -130,6 +145,12 @@ pub fn seeds(count: u64) -> std::ops::Range<u64> {
     given.map_or(0..count, |range| {
         range.split_once("..").map(|(a, b)| a.parse().unwrap()..b.parse().unwrap()).unwrap()
     })
+}
+
+/// As [`seeds`], and then a sixth as many from `FRESH_SEED`, which CI draws anew for each run.
+pub fn seeds_and_fresh(count: u64) -> impl Iterator<Item = u64> {
+    let fresh = std::env::var("FRESH_SEED").ok().map(|first| first.parse::<u64>().unwrap());
+    seeds(count).chain(fresh.into_iter().flat_map(move |first| first..first + count / 6))
 }
 
 /// The values of the metrics that the pattern `name` matches in an `EXPLAIN ANALYZE`.

@@ -30,18 +30,15 @@ async fn views_follow_every_way_in_and_outlive_a_restart() {
 }
 
 #[tokio::test]
-async fn a_view_that_fails_says_whether_the_table_has_the_rows() {
+async fn a_view_or_a_target_that_refuses_a_row_refuses_the_insert() {
     let session = session().await;
     let script = "CREATE TABLE t (s String) ORDER BY s; CREATE TABLE u (n Int8) ENGINE = CollapsingMergeTree(n) ORDER BY tuple();
         CREATE MATERIALIZED VIEW feed TO u AS SELECT toInt8(s) AS n FROM t";
     run(&session, script).await;
     assert!(refusal(&session, "INSERT INTO t VALUES ('x')").await.contains("view default.feed"));
     assert_eq!(run(&session, "SELECT count() FROM t").await, "0\n");
-    assert_eq!(
-        try_run(&session, "INSERT INTO t VALUES ('5')").await.unwrap_err().kind(),
-        ErrorKind::ViewFailed
-    );
-    assert_eq!(run(&session, "SELECT count() FROM t; SELECT count() FROM u").await, "1\n0\n");
+    assert_eq!(try_run(&session, "INSERT INTO t VALUES ('5')").await.unwrap_err().kind(), ErrorKind::Invalid);
+    assert_eq!(run(&session, "SELECT count() FROM t; SELECT count() FROM u").await, "0\n0\n");
     for (sql, named) in [
         ("RENAME TABLE t TO other", "materialized view"),
         ("DROP VIEW t", "not a view"),
@@ -62,5 +59,37 @@ async fn a_view_that_fails_says_whether_the_table_has_the_rows() {
     ] {
         let error = refusal(&session, sql).await;
         assert!(error.contains(named), "{sql}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn targets_of_every_engine_take_all_of_an_insert_or_none() {
+    let session = session().await;
+    for source in ["Null", "Memory", "Log", "MergeTree"] {
+        let mut script = format!("CREATE DATABASE d; USE d; CREATE TABLE t (n UInt8) ENGINE = {source};");
+        for (name, engine, limit) in [("a", "Memory", 1), ("b", "MergeTree", 2), ("c", "Log", 3)] {
+            script += &format!(
+                "CREATE TABLE {name} (n UInt8, CONSTRAINT other CHECK n != {limit}) ENGINE = {engine};
+                CREATE MATERIALIZED VIEW to_{name} TO {name} AS SELECT n FROM t;"
+            );
+        }
+        run(
+            &session,
+            &format!(
+                "{script} CREATE MATERIALIZED VIEW again TO b AS SELECT n FROM c; INSERT INTO t VALUES (10)"
+            ),
+        )
+        .await;
+        for bad in 1..=3 {
+            assert!(
+                refusal(&session, &format!("INSERT INTO t VALUES (20), ({bad})")).await.contains("other")
+            );
+        }
+        let sums = ["t", "a", "b", "c"].map(|name| format!("SELECT sum(n) FROM {name};")).concat();
+        let own = if source == "Null" { 0 } else { 10 };
+        assert_eq!(
+            run(&session, &format!("{sums} USE default; DROP DATABASE d")).await,
+            format!("{own}\n10\n20\n10\n")
+        );
     }
 }

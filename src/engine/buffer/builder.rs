@@ -8,6 +8,7 @@ use std::time::Duration;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 
+use super::rejected::Rejected;
 use super::{Buffer, Lookup};
 use crate::engine::draft::{Draft, draft_methods};
 use crate::error::Result;
@@ -95,6 +96,7 @@ impl BufferBuilder {
             definition,
             self.limits,
             self.destination.map(Lookup::fixed),
+            Rejected::own(self.log_folder.as_ref(), environment.clone()),
             self.log_folder,
             environment,
         )?;

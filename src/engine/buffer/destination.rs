@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Debug};
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
@@ -16,10 +17,13 @@ use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 
 use crate::engine::conform::{conform, fits};
 use crate::engine::feeders::Feeders;
+use crate::engine::insert::Mark;
+use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::view::View;
 use crate::engine::{AnyTable, Insert, Modifiers};
 use crate::error::{ErrorKind, Result, bail};
-use crate::schema::{Block, Columns};
+use crate::schema::{Block, Columns, Definition};
+use crate::storage::Durability;
 use crate::types::{ColumnType, Overflow};
 
 type Found = BoxFuture<'static, Result<Arc<dyn TableProvider>>>;
@@ -117,7 +121,8 @@ impl Destination {
     pub async fn write(
         &self,
         batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
-        mark: Option<(&str, u64)>,
+        mark: Option<Mark>,
+        is_synced: bool,
     ) -> Result<u64> {
         let schema = self.provider.schema();
         let Some(table) = &self.ours else {
@@ -129,13 +134,8 @@ impl Destination {
                 .await?;
             return Ok(rows);
         };
-        let columns = table.definition().columns.clone();
-        let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &columns)).boxed());
-        // Inserts that each kept to the limit must not jam the buffer together.
-        insert.settings.max_partitions_per_insert_block = 0;
-        // Two flushes can be alike, and neither is a retry of the other.
-        insert.settings.insert_deduplicate = false;
-        insert.mark = mark.filter(|_| self.keeps_marks()).map(|(writer, sequence)| (writer.into(), sequence));
+        let insert =
+            Insert { mark: mark.filter(|_| self.keeps_marks()), is_synced, ..insert_of(table, batches) };
         match table.insert(insert).await {
             // The rows have arrived, and must not be sent again.
             Err(error) if error.kind() == ErrorKind::ViewFailed => {
@@ -145,6 +145,63 @@ impl Destination {
             outcome => outcome,
         }
     }
+
+    /// Whether [`Self::check`] can fail on rows that a Buffer of `own` has taken.
+    pub fn is_stricter_than(&self, own: &Definition) -> bool {
+        self.ours.as_ref().map(AnyTable::definition).is_none_or(|theirs| {
+            theirs.columns != own.columns
+                || theirs.constraints.iter().any(|constraint| !own.constraints.contains(constraint))
+                || theirs.merging.marker().is_some()
+                || theirs
+                    .merging
+                    .version()
+                    .is_some_and(|name| theirs.columns.find(name).is_ok_and(|column| column.of().nullable))
+        })
+    }
+
+    /// Fails if its types, constraints or engine refuse one of `rows`. It reads and writes nothing.
+    pub fn check(&self, rows: &RecordBatch) -> Result<()> {
+        let Some(table) = &self.ours else { return conform(rows, &self.provider.schema(), false).map(drop) };
+        let (storage, Definition { columns, constraints, .. }) = (&table.view().storage, table.definition());
+        let now = storage.environment().now();
+        let rows = columns.complete(&shared(rows, columns)?, &columns.plain_schema(), now)?;
+        constraints.iter().try_for_each(|constraint| constraint.check(&rows, columns, now))?;
+        storage.check_rows(&rows)
+    }
+
+    /// As [`Self::check`], with all that an insert does before its commit, such as keys and materialized views.
+    pub async fn rehearse(&self, batches: Vec<RecordBatch>) -> Result<()> {
+        let Some(table) = &self.ours else { return Ok(()) };
+        table.view().rehearse(insert_of(table, futures::stream::iter(batches).map(Ok))).await
+    }
+
+    /// Lets the mark of `writer` go after `lifetime`.
+    pub async fn retire(&self, writer: &str, lifetime: Duration) -> Result<()> {
+        let Some(parts) = self.ours.as_ref().and_then(AnyTable::parts) else { return Ok(()) };
+        let retire = |state: &Manifest| {
+            let mark = |sequence: &u64| Mark {
+                writer: writer.into(),
+                sequence: *sequence,
+                lifetime: Some(lifetime),
+            };
+            Ok(state.writers.get(writer).map(|sequence| vec![mark(sequence).into()]))
+        };
+        parts.table.log.commit(Durability::Synced, retire).await.map(drop)
+    }
+
+    pub fn provider(&self) -> Arc<dyn TableProvider> {
+        Arc::clone(&self.provider)
+    }
+}
+
+fn insert_of(table: &AnyTable, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Insert {
+    let columns = table.definition().columns.clone();
+    let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &columns)).boxed());
+    // Inserts that each kept to the limit must not jam the buffer together.
+    insert.settings.max_partitions_per_insert_block = 0;
+    // Two flushes can be alike, and neither is a retry of the other.
+    insert.settings.insert_deduplicate = false;
+    insert
 }
 
 /// The columns of `batch` that a table of `columns` takes.

@@ -32,6 +32,8 @@ impl Front {
 
     /// With `patience`, it waits for the rows to be flushed.
     pub async fn add(&self, insert: Insert, patience: Option<Duration>) -> Result<u64> {
+        let destination = self.queue.known_destination().await;
+        let destination = destination.filter(|destination| destination.is_stricter_than(&self.definition));
         let mut input = insert.completed_as(
             Arc::clone(&self.definition),
             Arc::clone(&self.plain),
@@ -40,6 +42,9 @@ impl Front {
         let (mut gathered, mut rows, mut bytes, max) = (vec![], 0, 0, self.queue.limits.max);
         while let Some(batch) = input.try_next().await? {
             (rows, bytes) = (rows + batch.num_rows() as u64, bytes + rows_size(&batch) as u64);
+            // Once it is acknowledged, nobody is there to be told.
+            let checked = destination.iter().try_for_each(|destination| destination.check(&batch));
+            checked.map_err(|error| error.at("the Buffer's destination"))?;
             gathered.push(batch);
             if rows > max.rows || bytes > max.bytes {
                 return self.queue.pass_through(stream::iter(gathered).map(Ok).chain(input)).await;

@@ -1,12 +1,13 @@
 //! One of a Buffer's layers: its inserts, in order.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::compute::{concat_batches, filter_record_batch};
 use tokio::sync::oneshot;
 
+use super::rejected::Piece;
 use crate::error::Result;
 use crate::schema::Extent;
 use crate::storage::Millis;
@@ -35,6 +36,8 @@ pub(super) struct Layer {
     /// The end of a flush that has begun and is not known to have landed. It is repeated as it was, so that
     /// its mark can tell.
     pub flushing: Option<u64>,
+    /// Whether it has had rows, and its mark has not been retired.
+    pub has_mark: bool,
     rows: u64,
     bytes: u64,
     /// How many of the last entries are single inserts.
@@ -43,7 +46,15 @@ pub(super) struct Layer {
 
 impl Layer {
     pub fn new(writer: impl Into<Arc<str>>) -> Self {
-        Self { writer: writer.into(), entries: VecDeque::new(), flushing: None, rows: 0, bytes: 0, loose: 0 }
+        Self {
+            writer: writer.into(),
+            entries: VecDeque::new(),
+            flushing: None,
+            has_mark: false,
+            rows: 0,
+            bytes: 0,
+            loose: 0,
+        }
     }
 
     pub fn extent(&self, now: Millis) -> Extent {
@@ -53,6 +64,7 @@ impl Layer {
 
     pub fn push(&mut self, entry: Entry) {
         (self.rows, self.bytes) = (self.rows + entry.rows.num_rows() as u64, self.bytes + entry.bytes);
+        self.has_mark = true;
         self.entries.push_back(entry);
     }
 
@@ -89,6 +101,26 @@ impl Layer {
                 .map(|entry| entry.rows.clone())
                 .collect(),
         ))
+    }
+
+    /// As [`Self::begin_flush`], if a flush has begun.
+    pub fn repeat_flush(&mut self) -> Option<(u64, Vec<RecordBatch>)> {
+        self.flushing.and_then(|_| self.begin_flush())
+    }
+
+    /// Takes `pieces` out of the rows that [`Self::begin_flush`] gave.
+    pub fn remove_rows<'a>(&mut self, pieces: impl Iterator<Item = &'a Piece>) -> Result<()> {
+        let mut kept = BTreeMap::new();
+        for (at, rows) in pieces.filter(|(at, _)| *at < self.entries.len()) {
+            kept.entry(*at).or_insert_with(|| vec![true; self.entries[*at].rows.num_rows()])[rows.clone()]
+                .fill(false);
+        }
+        for (at, kept) in kept {
+            let rows = filter_record_batch(&self.entries[at].rows, &kept.into())?;
+            self.rows -= (self.entries[at].rows.num_rows() - rows.num_rows()) as u64;
+            self.entries[at].rows = rows;
+        }
+        Ok(())
     }
 
     /// Takes out the entries up to `end` that `is_done`.

@@ -2,27 +2,32 @@
 
 mod builder;
 mod destination;
+mod flush;
 mod front;
 mod layer;
 mod queue;
+pub(crate) mod rejected;
 mod snapshot;
 mod wal;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 pub use builder::BufferBuilder;
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
 pub(crate) use destination::Lookup;
 use front::Front;
 use queue::Queue;
+use rejected::Rejected;
 use tokio_util::sync::DropGuard;
 
 use super::provider::provider;
 use super::{Insert, View};
 use crate::environment::Environment;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::schema::{BufferLimits, Definition};
 
 /// Holds small inserts in memory, and writes them on to another table in large ones.
@@ -51,10 +56,11 @@ impl Buffer {
         definition: Arc<Definition>,
         limits: BufferLimits,
         destination: Option<Lookup>,
+        rejected: Rejected,
         log_folder: Option<PathBuf>,
         environment: Environment,
     ) -> Result<Arc<Self>> {
-        let (queue, running) = Queue::start(limits, destination, log_folder, environment)?;
+        let (queue, running) = Queue::start(limits, destination, rejected, log_folder, environment)?;
         Self::over(queue, Arc::new(running), definition)
     }
 
@@ -79,8 +85,26 @@ impl Buffer {
     }
 
     /// Flushes, and refuses further inserts. If the flush fails, the buffer stays open with its rows.
+    ///
+    /// It also fails, having closed, if there are [rejected rows](Self::rejected_rows) that only this handle keeps.
     pub async fn close(&self) -> Result<()> {
-        self.queue.close().await
+        self.queue.close().await?;
+        match self.queue.rejected.rows.swap(0, Ordering::Relaxed) {
+            rows @ 1.. if self.queue.rejected.is_in_memory => {
+                bail!(
+                    Invalid,
+                    "the Buffer is closed, and its destination refused {rows} rows: read them from rejected_rows"
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The rows that it had acknowledged when its destination refused them, as `time`, `error`, `columns` and `row`.
+    ///
+    /// They are kept beside the write-ahead log, or without one in memory.
+    pub async fn rejected_rows(&self) -> Result<Arc<dyn TableProvider>> {
+        Ok(self.queue.rejected.table.find().await?.provider())
     }
 
     /// The rows that it holds, without those of the destination.

@@ -1,21 +1,22 @@
-//! The rows that a Buffer holds, and their way out.
+//! The rows that a Buffer holds, and their way in.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
-use futures::future::{BoxFuture, join_all};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, RwLock, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::destination::{Destination, Lookup};
 use super::layer::{Entry, Layer};
+use super::rejected::Rejected;
 use super::snapshot::Rows;
 use super::wal::Wal;
-use crate::engine::feeders::{Feeder, Feeders};
+use crate::engine::feeders::Feeders;
 use crate::engine::pins::Pins;
 use crate::environment::{Environment, compute};
 use crate::error::{Error, ErrorKind, Result, bail, error};
@@ -28,11 +29,11 @@ const TICK: Duration = Duration::from_millis(250);
 const RETRY_MILLIS: [u64; 4] = [10, 50, 200, 800];
 
 #[derive(Debug)]
-struct State {
+pub(super) struct State {
     /// Those that take inserts, and then those that were found in the write-ahead log.
-    layers: Vec<Layer>,
-    last_sequence: u64,
-    is_closed: bool,
+    pub layers: Vec<Layer>,
+    pub last_sequence: u64,
+    pub is_closed: bool,
 }
 
 #[derive(Debug)]
@@ -44,13 +45,16 @@ pub(super) struct Queue {
     pub flushes: RwLock<()>,
     pub feeders: Feeders,
     pub pins: Pins<Rows>,
+    pub rejected: Rejected,
+    /// Whether the destination was too slow to find at an insert, and has not been found since.
+    is_out_of_reach: AtomicBool,
     own: Weak<Self>,
     id: UniqueId,
-    state: Mutex<State>,
+    pub state: Mutex<State>,
     /// One flush at a time for each layer. The recovered ones share the last.
-    turns: Vec<tokio::sync::Mutex<()>>,
+    pub turns: Vec<tokio::sync::Mutex<()>>,
     log_folder: Option<PathBuf>,
-    log: OnceCell<Arc<Wal>>,
+    pub log: OnceCell<Arc<Wal>>,
     is_due: Notify,
 }
 
@@ -66,6 +70,7 @@ impl Queue {
     pub fn start(
         limits: BufferLimits,
         destination: Option<Lookup>,
+        rejected: Rejected,
         log_folder: Option<PathBuf>,
         environment: Environment,
     ) -> Result<(Arc<Self>, DropGuard)> {
@@ -74,6 +79,8 @@ impl Queue {
         let layers = (0..limits.layers as u32).map(|layer| Layer::new(writer(id, layer))).collect();
         let queue = Arc::new_cyclic(|own| Self {
             own: own.clone(),
+            rejected,
+            is_out_of_reach: AtomicBool::new(false),
             feeders: Feeders::default(),
             pins: Pins::default(),
             state: Mutex::new(State { layers, last_sequence: 0, is_closed: false }),
@@ -140,7 +147,17 @@ impl Queue {
         let Some(lookup) = &self.destination else { return Ok(None) };
         let destination = lookup.find().await.map_err(|error| error.at("the Buffer's destination"))?;
         destination.feeders().into_iter().for_each(|feeders| feeders.add(self.own.clone()));
+        self.is_out_of_reach.store(false, Ordering::Relaxed);
         Ok(Some(destination))
+    }
+
+    /// For an insert, which goes on while the destination is missing or its store is down.
+    pub async fn known_destination(&self) -> Option<Destination> {
+        if self.is_out_of_reach.load(Ordering::Relaxed) {
+            return None;
+        }
+        let found = tokio::time::timeout(Duration::from_secs(2), self.find_destination()).await;
+        found.inspect_err(|_| self.is_out_of_reach.store(true, Ordering::Relaxed)).ok()?.ok()?
     }
 
     /// Its rows and bytes.
@@ -163,7 +180,7 @@ impl Queue {
         batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
     ) -> Result<u64> {
         match self.find_destination().await? {
-            Some(destination) => destination.write(batches, None).await,
+            Some(destination) => destination.write(batches, None, self.log_folder.is_some()).await,
             None => batches.try_fold(0, async |rows, batch| Ok(rows + batch.num_rows() as u64)).await,
         }
     }
@@ -232,109 +249,5 @@ impl Queue {
                 failure
             }
         }
-    }
-
-    /// Flushes a layer until the insert `through` has left it.
-    async fn flush(&self, position: usize, through: u64) -> Result<()> {
-        let _turn = self.turns[position.min(self.turns.len() - 1)].lock().await;
-        while self.state.lock().layers[position]
-            .entries
-            .front()
-            .is_some_and(|first| first.sequence <= through)
-        {
-            let destination = self.find_destination().await?;
-            let _flushing = self.flushes.read().await;
-            let writer = Arc::clone(&self.state.lock().layers[position].writer);
-            // An earlier owner may have flushed these rows, and died before it trimmed its log.
-            if let Some(destination) =
-                destination.as_ref().filter(|_| position >= self.limits.layers as usize)
-                && let Some(mark) = destination.latest_mark(&writer).await?
-            {
-                self.state.lock().layers[position].remove(mark, |_| true);
-            }
-            let Some((end, batches)) = self.state.lock().layers[position].begin_flush() else { break };
-            let outcome = match &destination {
-                Some(destination) => {
-                    destination.write(stream::iter(batches).map(Ok), Some((&writer, end))).await.map(drop)
-                }
-                None => Ok(()),
-            };
-            let done = self.state.lock().layers[position]
-                .remove(end, |entry| outcome.is_ok() || entry.waiter.is_some());
-            done.into_iter()
-                .filter_map(|entry| entry.waiter)
-                .for_each(|waiter| _ = waiter.send(outcome.clone()));
-            outcome?;
-        }
-        self.trim_log().await
-    }
-
-    async fn trim_log(&self) -> Result<()> {
-        let Some(log) = self.log.get().cloned() else { return Ok(()) };
-        let (needed, holds_recovered) = {
-            let state = self.state.lock();
-            let (own, recovered) = state.layers.split_at(self.limits.layers as usize);
-            let first = own.iter().filter_map(|layer| Some(layer.entries.front()?.first_sequence)).min();
-            (
-                first.unwrap_or(state.last_sequence + 1),
-                recovered.iter().any(|layer| !layer.entries.is_empty()),
-            )
-        };
-        compute(move || log.trim(needed, holds_recovered)).await
-    }
-
-    /// Each layer is tried, even if another fails.
-    async fn flush_where(&self, is_wanted: impl Fn(Extent) -> bool) -> Result<()> {
-        let now = self.environment.now();
-        let wanted = |(position, layer): (usize, &Layer)| {
-            let is_overdue = position >= self.limits.layers as usize || layer.flushing.is_some();
-            Some((
-                position,
-                layer.entries.back().filter(|_| is_overdue || is_wanted(layer.extent(now)))?.sequence,
-            ))
-        };
-        let layers: Vec<_> = self.state.lock().layers.iter().enumerate().filter_map(wanted).collect();
-        join_all(layers.into_iter().map(|(position, through)| self.flush(position, through)))
-            .await
-            .into_iter()
-            .collect()
-    }
-
-    pub async fn flush_due(&self) -> Result<()> {
-        self.flush_where(|extent| self.limits.must_flush(extent) || self.limits.may_flush(extent)).await
-    }
-
-    pub async fn flush_all(&self) -> Result<()> {
-        self.log().await?;
-        self.flush_where(|_| true).await.and(self.trim_log().await)
-    }
-
-    pub async fn discard(&self) -> Result<()> {
-        self.log().await?;
-        let no_flush = self.flushes.write().await;
-        self.state.lock().layers.iter_mut().for_each(|layer| _ = layer.remove(u64::MAX, |_| true));
-        drop(no_flush);
-        self.trim_log().await
-    }
-
-    pub async fn close(&self) -> Result<()> {
-        self.state.lock().is_closed = true;
-        let outcome = self.flush_where(|_| true).await.and(self.trim_log().await);
-        match (&outcome, self.log.get()) {
-            (Err(_), _) => self.state.lock().is_closed = false,
-            (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
-        }
-        outcome
-    }
-}
-
-impl Feeder for Queue {
-    fn drain(&self) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async move {
-            // It refuses a circle of Buffers, round which this would go for ever.
-            self.find_destination().await?;
-            self.feeders.drain().await?;
-            self.flush_where(|_| true).await
-        })
     }
 }

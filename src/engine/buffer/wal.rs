@@ -181,6 +181,11 @@ impl Wal {
         paths.iter().try_for_each(|path| fs::remove_file(path).map_err(Error::from).map_err(in_file(path)))
     }
 
+    /// Makes what [`Self::trim`] has done outlast a power cut. Blocks.
+    pub fn sync_trim(&self) -> Result<()> {
+        Ok(sync_folder(&self.folder)?)
+    }
+
     /// Lets another owner have the folder.
     pub fn release(&self) {
         self.files.lock().lock = None;

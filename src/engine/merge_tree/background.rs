@@ -84,7 +84,14 @@ pub(super) async fn run(mut table: Arc<Table>, stop: CancellationToken) {
             _ = ticks.tick() => {
                 (merges.has_failed, moves.has_failed) = (false, false);
                 table.merges.wake();
-                let tidy = async { table.log.state_within(FOLLOW_AGE).await.and(garbage::collect(&table).await) };
+                let tidy = async {
+                    table.log.state_within(FOLLOW_AGE).await?;
+                    // The clocks may have been set right.
+                    if table.log.agreed_time().is_err() {
+                        table.log.prepare().await?;
+                    }
+                    garbage::collect(&table).await
+                };
                 stop.run_until_cancelled(tidy).await.map(|outcome| report(&table, outcome));
             }
             () = table.merges.woken() => (merges.may_have_work, moves.may_have_work) = (true, true),

@@ -1,14 +1,16 @@
 //! Deletes the objects that nothing can reach.
 
+use futures::future::BoxFuture;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::delivery::{settle_expected, settle_sent};
 use super::manifest::{Change, Manifest, ORPHAN_AGE};
 use super::part::Part;
 use super::table::Table;
 use crate::error::Result;
-use crate::storage::{Durability, Millis, ObjectId};
+use crate::storage::{CLOCK_TOLERANCE, Durability, Millis, ObjectId, State, reserve};
 
 /// The outdated parts that have outlived `lifetime` and that no snapshot in `held` can read.
 fn expired<'a>(
@@ -59,47 +61,77 @@ fn orphans(state: &Manifest, held: &[Arc<Manifest>], files: Vec<String>) -> Vec<
         .collect()
 }
 
-pub(super) async fn collect(table: &Table) -> Result<()> {
-    let (state, now) = (table.log.state(), table.environment.now());
-    if state.definition.is_none() || table.is_read_only() {
+pub(super) fn collect(table: &Table) -> BoxFuture<'_, Result<()>> {
+    Box::pin(async move {
+        let state = table.log.state();
+        if state.definition.is_none() || table.log.check_writable().is_err() {
+            return Ok(());
+        }
+        table.mount(&state).await?;
+        let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
+        // Listing is dear, so the processes that share a table take turns, by way of the horizon.
+        let is_due = |state: &Manifest, now: Millis| now.since(state.horizon) >= ORPHAN_AGE * 3 / 2;
+        let is_ahead = |state: &Manifest, limit| {
+            state.is_ahead_of(limit) || state.outdated.values().any(|old| old.removed > limit)
+        };
+        // The store is asked for the time only if there seems to be work.
+        let guess = table.log.now();
+        if is_due(&state, guess)
+            || is_ahead(&state, guess + 2 * CLOCK_TOLERANCE)
+            || state.outdated.values().any(|outdated| guess.since(outdated.removed) >= lifetime)
+        {
+            let now = table.log.deletion_time().await?;
+            table.log.rewind_if(is_ahead).await?;
+            // This comes first, while the newest edit of a quiet table is old enough to go too.
+            if is_due(&*table.log.state_within(Duration::from_secs(1)).await?, now) {
+                table.log.trim().await?;
+            }
+            delete_outdated(table, lifetime, now).await?;
+            let raise =
+                |state: &Manifest| Ok(is_due(state, now).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
+            if is_due(&table.log.state(), now) && table.commit(Durability::Synced, raise).await? {
+                for folder in table.data.all().into_iter().filter(|folder| !folder.disk.is_read_only) {
+                    let (files, _) = folder.list().await?;
+                    folder.delete(orphans(&table.log.state(), &table.held_snapshots(), files)).await?;
+                }
+                table.data.collect(&table.log).await?;
+            }
+        }
+        let Some(peers) = &table.peers else { return Ok(()) };
+        settle_expected(table).await.and(settle_sent(&table.log, &**peers, !table.link.is_empty()).await)
+    })
+}
+
+async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Result<()> {
+    let (state, held) = (table.log.state(), table.held_snapshots());
+    let parts = expired(&state, &held, lifetime, now);
+    if parts.is_empty() {
         return Ok(());
     }
     table.mount(&state).await?;
-    let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
-    let held = table.held_snapshots();
-    let parts = expired(&state, &held, lifetime, now);
-    if !parts.is_empty() {
-        let needed = needed(&state, &held, &parts);
-        // The manifest forgets a part only after its objects are gone, so a crash here leaks nothing.
-        table
-            .data
-            .delete(
-                parts
-                    .iter()
-                    .flat_map(|part| part.data.objects())
-                    .filter(|(_, file)| !needed.contains(file))
-                    .collect::<Vec<_>>(),
-            )
-            .await?;
-        let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
-        let forget = |state: &Manifest| {
-            Ok(objects
-                .iter()
-                .any(|object| state.outdated.contains_key(object))
-                .then(|| vec![Change::Forget(objects.clone())]))
-        };
-        table.commit(Durability::Synced, forget).await?;
-    }
-    // Listing is dear, so the processes that share a table take turns, by way of the horizon.
-    let is_due = |state: &Manifest| now.since(state.horizon) >= ORPHAN_AGE * 3 / 2;
-    let raise = |state: &Manifest| Ok(is_due(state).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
-    if is_due(&state) && table.commit(Durability::Synced, raise).await? {
-        for folder in table.data.all().into_iter().filter(|folder| !folder.disk.is_read_only) {
-            let (files, _) = folder.list().await?;
-            folder.delete(orphans(&table.log.state(), &held, files)).await?;
+    let needed = needed(&state, &held, &parts);
+    // The manifest forgets a part only after its objects are gone, so a crash here leaks nothing.
+    let objects =
+        parts.iter().flat_map(|part| part.data.objects()).filter(|(_, file)| !needed.contains(file));
+    table.data.delete(objects.collect()).await?;
+    let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
+    let forget = |state: &Manifest| {
+        Ok(objects
+            .iter()
+            .any(|object| state.outdated.contains_key(object))
+            .then(|| vec![Change::Forget(objects.clone())]))
+    };
+    table.commit(Durability::Synced, forget).await.map(drop)
+}
+
+impl Table {
+    /// Runs `remove`, which takes parts out of the table, even on a full disk. There their objects go at once.
+    pub async fn freeing<F: Future<Output = Result<()>>>(&self, remove: impl Fn() -> F) -> Result<()> {
+        if reserve::freeing(&self.location, remove).await?
+            && let Err(error) = delete_outdated(self, Duration::ZERO, Millis::default()).await
+        {
+            tracing::warn!(table = %self.location, %error, "the removed parts are left to be collected");
         }
-        table.log.trim().await?;
-        table.data.collect(&table.log).await?;
+        Ok(())
     }
-    Ok(())
 }

@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::manifest::{Change, Manifest};
+use super::delivery::conclude;
+use super::manifest::{Change, Delivery, Manifest};
+use super::merge::cancelled;
 use super::part::{Part, PartData, PartWriter, Partition};
 use super::sort::split_and_sort;
 use super::table::Table;
@@ -16,68 +19,147 @@ use super::tier::Placing;
 use super::write::Write;
 use super::{projection, ttl};
 use crate::engine::Insert;
-use crate::engine::insert::gathered;
+use crate::engine::insert::{Mark, gathered};
 use crate::environment::{Workers, spawn};
 use crate::error::{Result, error};
 use crate::schema::{Settings, TableSettings};
+use crate::storage::UniqueId;
 use crate::types::rows_size;
 
-/// Gives the number of rows that it added.
-pub(super) async fn insert(table: &Arc<Table>, insert: Insert) -> Result<u64> {
-    let (settings, mark, identity) =
-        (insert.settings_in_pool(), insert.mark.clone(), insert.identity.clone());
-    table.location.check_writable()?;
-    let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
-    if !delay.is_zero() {
-        table.merges.wake();
-        tokio::time::sleep(delay).await;
-    }
-    let write = Arc::new(Write::new(table, vec![], Workers::new(settings.max_insert_threads)));
-    // One time for the whole insert, as `now()` has in one query.
-    let (batches, rows) = (
-        insert.completed(Arc::clone(&table.schema.definition), write.started()),
-        Arc::new(AtomicU64::new(0)),
-    );
-    let (renewed, counted) = (Arc::clone(&write), Arc::clone(&rows));
-    let batches = batches.and_then(move |batch| {
-        counted.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        let write = Arc::clone(&renewed);
-        async move { write.renew_if_due().await.map(|()| batch) }
-    });
-    let parts = gathered(batches.boxed(), &settings)
-        .map_ok(|rows| spawn(write_block(Arc::clone(&write), rows, settings.clone())))
-        .try_buffered(write.workers.count)
-        .try_concat();
-    let parts = write.leased(parts).await;
-    let (rows, identity) = (rows.load(Ordering::Relaxed), identity.map(|identity| identity.finish()));
-    let repeated = AtomicU64::new(0);
-    let edit = |written: &Vec<Arc<PartData>>, state: &Manifest| {
-        let is_seen = |part: &Arc<PartData>| {
-            identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
-        };
-        let (seen, parts): (Vec<_>, Vec<_>) = written.iter().cloned().partition(is_seen);
-        repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
-        if mark.as_ref().is_some_and(|(writer, sequence)| state.writers.get(writer) >= Some(sequence))
-            || (parts.is_empty() && !seen.is_empty())
-            || (rows == 0 && mark.is_none())
-        {
-            return Ok(None);
+/// An insert whose parts are written, and in no table yet.
+pub(crate) struct Staged {
+    write: Arc<Write>,
+    parts: Vec<Arc<PartData>>,
+    rows: u64,
+    mark: Option<Mark>,
+    identity: Option<String>,
+}
+
+pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<Staged>> {
+    Box::pin(async move {
+        let (settings, mark, identity) =
+            (insert.settings_in_pool(), insert.mark.clone(), insert.identity.clone());
+        table.log.check_writable()?;
+        let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
+        if !delay.is_zero() {
+            table.merges.wake();
+            tokio::time::sleep(delay).await;
         }
-        let (window, partitions) = (
-            table.schema.settings.non_replicated_deduplication_window,
-            parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
+        table.log.prepare().await?;
+        let write = Arc::new(
+            Write::new(table, vec![], Workers::new(settings.max_insert_threads)).synced_if(insert.is_synced),
         );
-        let remember = identity.clone().map(|identity| Change::Remember { identity, partitions, window });
-        let mark = mark.clone().map(|(writer, sequence)| Change::Mark { writer, sequence });
-        Ok(Some(remember.into_iter().chain(parts.into_iter().map(Change::Insert)).chain(mark).collect()))
-    };
-    if !write.finish(parts, edit).await? {
-        return Ok(0);
+        // One time for the whole insert, as `now()` has in one query.
+        let (batches, rows) = (
+            insert.completed(Arc::clone(&table.schema.definition), write.started()),
+            Arc::new(AtomicU64::new(0)),
+        );
+        let (renewed, counted) = (Arc::clone(&write), Arc::clone(&rows));
+        let batches = batches.and_then(move |batch| {
+            counted.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+            let write = Arc::clone(&renewed);
+            async move { write.renew_if_due().await.map(|()| batch) }
+        });
+        let parts = gathered(batches.boxed(), &settings)
+            .map_ok(|rows| spawn(write_block(Arc::clone(&write), rows, settings.clone())))
+            .try_buffered(write.workers.count)
+            .try_concat();
+        let (parts, failure) =
+            write.leased(parts).await.map_or_else(|error| (vec![], Some(error)), |parts| (parts, None));
+        let (rows, identity) = (rows.load(Ordering::Relaxed), identity.map(|identity| identity.finish()));
+        let staged = Staged { write, parts, rows, mark, identity };
+        match failure {
+            Some(error) => {
+                staged.discard().await;
+                Err(error)
+            }
+            None => Ok(staged),
+        }
+    })
+}
+
+impl Staged {
+    pub fn is_empty(&self) -> bool {
+        self.parts.is_empty()
     }
-    let rows = rows - repeated.into_inner();
-    table.has_inserted.store(true, Ordering::Relaxed);
-    table.merges.wake();
-    Ok(rows)
+
+    /// Of its table, in a database.
+    pub fn table_id(&self) -> Result<UniqueId> {
+        self.write
+            .table
+            .id
+            .ok_or_else(|| error!(Invalid, "a materialized view joins only the tables of a database"))
+    }
+
+    pub async fn discard(&self) {
+        _ = self.write.finish(Err::<(), _>(cancelled()), |_, _| Ok(None)).await;
+    }
+
+    /// Gives the number of rows that it added, and whether those are all. Only then does it send to `targets`.
+    pub async fn commit(&self, targets: &[UniqueId]) -> Result<(u64, bool)> {
+        let (Self { write, rows, mark, identity, .. }, repeated) = (self, AtomicU64::new(0));
+        let edit = |(): &(), state: &Manifest| {
+            let is_seen = |part: &Arc<PartData>| {
+                identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
+            };
+            let (seen, parts): (Vec<_>, Vec<_>) = self.parts.iter().cloned().partition(is_seen);
+            repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
+            if mark.as_ref().is_some_and(|mark| state.writers.get(&mark.writer) >= Some(&mark.sequence))
+                || (parts.is_empty() && !seen.is_empty())
+                || (*rows == 0 && mark.is_none())
+            {
+                return Ok(None);
+            }
+            let (window, partitions) = (
+                write.schema().settings.non_replicated_deduplication_window,
+                parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
+            );
+            let remember = identity.clone().map(|identity| Change::Remember { identity, partitions, window });
+            let send = (!targets.is_empty() && seen.is_empty())
+                .then(|| Change::Deliver(Delivery::Send { insert: write.id, targets: targets.to_vec() }));
+            let inserts = parts.into_iter().map(Change::Insert);
+            Ok(Some(
+                remember
+                    .into_iter()
+                    .chain(inserts)
+                    .chain(mark.clone().map(Change::from))
+                    .chain(send)
+                    .collect(),
+            ))
+        };
+        if !write.finish(Ok(()), edit).await? {
+            return Ok((0, false));
+        }
+        self.owe_merges();
+        let repeated = repeated.into_inner();
+        Ok((rows - repeated, repeated == 0))
+    }
+
+    /// Makes its table expect the parts, which join it if `source` commits.
+    pub async fn follow(&self, source: &Self) -> Result<()> {
+        let (write, insert, source, parts) =
+            (self.write.id, source.write.id, source.table_id()?, self.parts.clone());
+        let expect = Change::Deliver(Delivery::Expect { write, source, insert, parts });
+        self.write.finish(Ok(()), |(), _| Ok(Some(vec![expect.clone()]))).await.map(drop)
+    }
+
+    /// Ends what [`Self::follow`] began.
+    pub async fn conclude(&self, is_sent: bool) -> Result<()> {
+        conclude(&self.write.table.log, self.write.id, is_sent, self.write.durability())
+            .await
+            .map(|()| self.owe_merges())
+    }
+
+    fn owe_merges(&self) {
+        self.write.table.has_inserted.store(true, Ordering::Relaxed);
+        self.write.table.merges.wake();
+    }
+}
+
+impl From<Mark> for Change {
+    fn from(Mark { writer, sequence, lifetime }: Mark) -> Self {
+        Self::TimedMark { writer, sequence, lifetime: lifetime.map(|lifetime| lifetime.as_secs()) }
+    }
 }
 
 /// How long an insert waits for merges to catch up.
@@ -126,7 +208,7 @@ async fn write_block(
     });
     let (write, columns) = (&write, &write.schema().columns().stored());
     let part = |(partition, bytes, rows): (Partition, usize, RecordBatch)| async move {
-        let (table, now) = (&write.table, write.started());
+        let (table, now) = (&write.table, write.table.log.now());
         let destination =
             ttl::destination(&table.schema, &*table.policy()?, |ttl| ttl.measure(&rows, None).ok(), now);
         let placing = Placing { partition_id: &partition.id, bytes: bytes as u64, destination, sources: &[] };

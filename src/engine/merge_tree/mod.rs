@@ -4,6 +4,7 @@ pub(crate) mod alter;
 mod background;
 mod builder;
 mod check;
+pub(crate) mod delivery;
 mod fold;
 mod garbage;
 mod insert;
@@ -12,6 +13,7 @@ pub(crate) mod merge;
 pub(crate) mod part;
 pub(crate) mod projection;
 mod prune;
+pub(crate) mod repair;
 pub(crate) mod scan;
 mod skip_index;
 mod sort;
@@ -19,6 +21,7 @@ mod storage;
 mod table;
 mod tier;
 mod ttl;
+mod wait;
 mod write;
 
 use std::sync::Arc;
@@ -40,15 +43,17 @@ use super::{Modifiers, View};
 use crate::engine::Storage;
 use crate::environment::Environment;
 use crate::error::{ErrorKind, Result, bail, error};
+use crate::repair::Finding;
 use crate::schema::{Definition, EngineKind};
 use crate::storage::{Durability, Location};
-use manifest::{Change, Manifest};
+use manifest::{Change, Manifest, TableLog};
 use merge::{Optimize, Switch};
 use tier::Mounts;
 
 pub use builder::MergeTreeBuilder;
 pub(crate) use builder::check_like;
 pub use check::PartCheck;
+pub(crate) use insert::{Staged, stage};
 pub(crate) use table::Table;
 pub(crate) use tier::admitted;
 
@@ -104,7 +109,7 @@ impl MergeTree {
     }
 
     /// Creates the table as `new`, or checks that the stored one matches. Its engine must be like `engine`.
-    pub(super) async fn open_as(
+    pub(crate) async fn open_as(
         engine: &EngineKind,
         location: Location,
         environment: Environment,
@@ -132,6 +137,7 @@ impl MergeTree {
             })?;
             table.add_disks().await?;
         }
+        repair::torn_parts(&table).await?;
         Self::of(Arc::new(table))
     }
 
@@ -171,6 +177,24 @@ impl MergeTree {
     /// Reads the log and every part from the store, and compares them with their checksums. A damaged log is an error.
     pub async fn check(&self) -> Result<Vec<PartCheck>> {
         self.table.latest().await?.check_parts(&alter::Selection::All).await
+    }
+
+    /// Makes the damaged MergeTree or Log under `path` open again, as `SYSTEM REPAIR TABLE` does.
+    ///
+    /// It keeps all that can be proved, sets the rest aside, deletes nothing, and says what it found.
+    pub async fn repair(
+        store: Arc<dyn ObjectStore>,
+        path: impl Into<Path>,
+        environment: Environment,
+    ) -> Result<Vec<Finding>> {
+        let location = Location::new(store, path.into()).read_only_if(environment.is_read_only);
+        let log = Arc::new(TableLog::unread(location.folder("log"), environment.clone()));
+        let mut findings = repair::repair_log(&location, &log).await?;
+        let has_lost = findings.iter().any(|finding| finding.is_loss);
+        findings.extend(
+            repair::repair_parts(&Arc::new(Table::new(location, environment, log)?), has_lost).await?,
+        );
+        Ok(findings)
     }
 
     /// The table as `FINAL` shows it: what the engine's rule leaves of each key, whether or not merges have run.
@@ -234,7 +258,7 @@ impl MergeTree {
         let truncate = |state: &Manifest| {
             Ok((!state.parts.is_empty() || self.table.deduplicates()).then(|| vec![Change::Truncate]))
         };
-        self.table.commit(Durability::Synced, truncate).await.map(drop)
+        self.table.freeing(|| async { self.table.commit(Durability::Synced, truncate).await.map(drop) }).await
     }
 
     /// Deletes the objects that are due for it now, without waiting for the background task.
@@ -244,9 +268,10 @@ impl MergeTree {
 
     /// Does now what the background would: the merges, TTL work and moves that are due, and then garbage collection.
     ///
-    /// It is for a job that runs now and then, and does not keep the table open.
+    /// It is for a job that runs now and then, and does not keep the table open. It fails if this machine's clock is
+    /// far from the store's.
     pub async fn maintain(&self) -> Result<()> {
-        self.table.location.check_writable()?;
+        self.table.log.deletion_time().await?;
         background::catch_up(&self.table.latest().await?, u64::MAX).await?;
         self.collect_garbage().await
     }
@@ -292,6 +317,8 @@ impl MergeTree {
         {
             tracing::warn!(table = %self.table.location, %error, "the background task failed");
         }
+        let releases = std::mem::take(&mut *self.table.releases.lock());
+        futures::future::join_all(releases).await;
     }
 
     /// Makes every later commit to the table at `location` fail, in whichever process.

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use futures::future::BoxFuture;
 
-use super::insert::insert;
+use super::insert::stage;
 use super::scan::{PartsSnapshot, virtual_fields};
 use super::table::Table;
 use crate::engine::feeders::Feeders;
@@ -34,11 +35,15 @@ impl Storage for Table {
     }
 
     fn write(self: Arc<Self>, rows: Insert) -> BoxFuture<'static, Result<u64>> {
-        Box::pin(async move { insert(&self, rows).await })
+        Box::pin(async move { Ok(stage(&self, rows).await?.commit(&[]).await?.0) })
     }
 
     fn feeders(&self) -> Option<&Feeders> {
         Some(&self.feeders)
+    }
+
+    fn check_rows(&self, rows: &RecordBatch) -> Result<()> {
+        self.rule.check(rows)
     }
 
     fn deduplicates(&self) -> bool {

@@ -5,10 +5,12 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 
+use super::delivery::Peers;
 use super::fold::Rule;
 use super::manifest::{Change, Manifest, TableLog};
-use super::merge::Merges;
+use super::merge::{Merges, Switch};
 use super::part::Part;
 use super::projection::Projection;
 use super::skip_index::{TableIndex, indexes_of};
@@ -18,15 +20,14 @@ use crate::engine::pins::{Pins, QueryId};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, ProjectionSchema, TableSchema};
-use crate::storage::UniqueId;
-use crate::storage::{Durability, Location};
+use crate::storage::{Durability, Location, Millis, UniqueId};
 use crate::syntax::Literal;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Table {
-    /// Its id in a database, by which a worker finds it.
-    #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
+    /// Its id in a database, by which workers and other tables find it.
     pub id: Option<UniqueId>,
+    pub peers: Option<Arc<dyn Peers>>,
     pub schema: Arc<TableSchema>,
     pub rule: Arc<Rule>,
     pub indexes: Arc<[TableIndex]>,
@@ -44,6 +45,8 @@ pub(crate) struct Table {
     /// Whether this process has added parts, and so owes the table some merging.
     pub has_inserted: Arc<AtomicBool>,
     pub feeders: Feeders,
+    /// The tasks that give up the leases of cancelled writes.
+    pub releases: Arc<Mutex<Vec<JoinHandle<()>>>>,
     snapshots: Arc<Mutex<Vec<Weak<Manifest>>>>,
     pins: Arc<Pins<Manifest>>,
 }
@@ -55,6 +58,8 @@ impl Table {
         let schema = Arc::new(TableSchema::new(definition)?);
         Self {
             id: None,
+            peers: None,
+            releases: Arc::default(),
             rule: Arc::default(),
             indexes: Arc::new([]),
             projections: vec![],
@@ -93,9 +98,9 @@ impl Table {
         })
     }
 
-    pub fn identified(self, id: UniqueId) -> Result<Self> {
+    pub fn identified(self, id: UniqueId, peers: Arc<dyn Peers>) -> Result<Self> {
         let schema = Arc::clone(&self.schema);
-        Self { id: Some(id), ..self }.compiled(schema)
+        Self { id: Some(id), peers: Some(peers), ..self }.compiled(schema)
     }
 
     /// The same table, as `definition` would show it.
@@ -152,6 +157,19 @@ impl Table {
         self.data
             .mount(state, |disk| self.policy().ok().is_none_or(|policy| policy.tier_of(disk).is_some()))
             .await
+    }
+
+    /// The time by which rows expire. `None` while the TTL is stopped, or the clocks are known to disagree.
+    pub fn ttl_time(&self) -> Option<Millis> {
+        self.log.agreed_time().ok().filter(|_| self.merges.is_on(Switch::Ttl))
+    }
+
+    /// For a statement that is expected to apply the TTL.
+    pub async fn check_ttl_time(&self) -> Result<()> {
+        if !self.schema.ttls.is_empty() && self.merges.is_on(Switch::Ttl) {
+            self.log.deletion_time().await?;
+        }
+        Ok(())
     }
 
     pub fn is_read_only(&self) -> bool {

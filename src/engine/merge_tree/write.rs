@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use bytes::Bytes;
 use object_store::PutMode;
@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use super::manifest::{CLAIM_AGE, Change, Manifest, ORPHAN_AGE};
-use super::merge::Switch;
 use super::part::{Part, PartData};
 use super::table::Table;
 use super::ttl;
@@ -47,11 +46,38 @@ pub(crate) struct Write {
     objects: Arc<AtomicU32>,
     files: Arc<Mutex<Vec<(DiskName, String)>>>,
     renewed: Arc<Mutex<Millis>>,
+    started: Millis,
+    has_asked_for_lease: Arc<AtomicBool>,
+}
+
+/// Gives up the write's lease if it is dropped unfinished, so that nobody waits for a cancelled statement.
+struct Unfinished<'a>(Option<&'a Write>);
+
+impl Unfinished<'_> {
+    fn finished<T>(mut self, outcome: T) -> T {
+        self.0 = None;
+        outcome
+    }
+}
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        // The lease of a move between tables is its record, which only settling it may end.
+        let is_leased = |write: &&Write| {
+            write.has_asked_for_lease.load(Ordering::Relaxed) && write.claim.lock().moving_to.is_none()
+        };
+        if let (Some(write), Ok(runtime)) = (self.0.filter(is_leased), tokio::runtime::Handle::try_current())
+        {
+            let (own, mut releases) = (write.clone(), write.table.releases.lock());
+            releases.retain(|release| !release.is_finished());
+            releases.push(runtime.spawn(async move { _ = own.release().await }));
+        }
+    }
 }
 
 impl Write {
     pub fn new(table: &Arc<Table>, inputs: Vec<Part>, workers: Workers) -> Self {
-        let id = table.environment.unique_id();
+        let id = table.log.unique_id(table.log.state().horizon);
         // A merge always syncs, or a power cut would lose rows that were safe in its inputs.
         let is_synced = table.schema.settings.fsync_after_insert || !inputs.is_empty();
         Self {
@@ -63,16 +89,22 @@ impl Write {
             folder: table.data.own.clone(),
             objects: Arc::default(),
             files: Arc::default(),
-            renewed: Arc::new(Mutex::new(id.created)),
+            renewed: Arc::new(Mutex::new(table.log.now())),
+            started: table.environment.now(),
+            has_asked_for_lease: Arc::default(),
             workers,
             id,
             claim: Arc::new(Mutex::new(Claim { inputs, ..Claim::default() })),
         }
     }
 
+    pub fn synced_if(self, is_synced: bool) -> Self {
+        if is_synced { Self { durability: Durability::Synced, ..self } } else { self }
+    }
+
     /// For rows that are safe where they come from.
     pub fn synced(table: &Arc<Table>) -> Self {
-        Self { durability: Durability::Synced, ..Self::new(table, vec![], Workers::new(0)) }
+        Self::new(table, vec![], Workers::new(0)).synced_if(true)
     }
 
     pub fn on(&self, disk: &DiskName) -> Result<Self> {
@@ -84,10 +116,18 @@ impl Write {
         Ok(Self { codec: part.codec.clone(), ..self.on(&part.disk)? })
     }
 
-    /// With the TTL applied unless that is stopped, and the codec that it gives a merge of `sources`.
+    /// With the TTL applied unless that is stopped or the time is in doubt, and the codec that it gives a merge of `sources`.
     pub fn expiring(self, schema: &TableSchema, sources: &[Part]) -> Self {
-        let (now, is_on) = (self.started(), self.table.merges.is_on(Switch::Ttl));
-        Self { codec: ttl::codec(schema, sources, now).to_vec(), ttl_time: is_on.then_some(now), ..self }
+        let ttl_time = self.table.ttl_time().filter(|_| self.table.log.knows_time());
+        Self {
+            codec: ttl::codec(schema, sources, ttl_time.unwrap_or(self.table.log.now())).to_vec(),
+            ttl_time,
+            ..self
+        }
+    }
+
+    pub fn durability(&self) -> Durability {
+        self.durability
     }
 
     pub fn schema(&self) -> &Arc<TableSchema> {
@@ -95,7 +135,7 @@ impl Write {
     }
 
     pub fn started(&self) -> Millis {
-        self.id.created
+        self.started
     }
 
     pub fn new_object(&self) -> ObjectId {
@@ -118,10 +158,10 @@ impl Write {
 
     /// The rules for a write that has lost a race.
     fn check(&self, state: &Manifest) -> Result<()> {
-        if !state.is_live(self.id) {
+        if !state.is_live(self.id) || state.deliveries.refused.contains(&self.id) {
             bail!(Aborted, "this write stalled until its lease ran out, and nothing of it was committed");
         }
-        let (claim, now) = (self.claim.lock(), self.table.environment.now());
+        let (claim, now) = (self.claim.lock(), self.table.log.now());
         if state.is_held_by_other(self.id, now) {
             bail!(Aborted, "an ALTER is changing the table's columns");
         }
@@ -130,7 +170,11 @@ impl Write {
         }
         let claimed = state.claimed(Some(self.id), now);
         match claim.inputs.iter().find(|part| !state.holds(part) || claimed.contains(&part.name)) {
-            Some(part) => bail!(Aborted, "another writer has taken part {}", part.name),
+            Some(part) => bail!(
+                Aborted,
+                "another writer has taken part {}; if it has died, its lease ends within a minute",
+                part.name
+            ),
             None => Ok(()),
         }
     }
@@ -154,7 +198,7 @@ impl Write {
 
     /// Takes or renews the lease now.
     pub async fn lease(&self) -> Result<()> {
-        *self.renewed.lock() = self.table.environment.now();
+        *self.renewed.lock() = self.table.log.now();
         let Claim { inputs, is_exclusive, moving_to } = self.claim.lock().clone();
         let parts: Vec<_> = inputs.iter().map(|part| part.name.clone()).collect();
         let lease = |state: &Manifest| {
@@ -162,13 +206,19 @@ impl Write {
                 Some(vec![Change::Lease { write: self.id, parts: parts.clone(), is_exclusive, moving_to }])
             })
         };
-        self.table.commit(Durability::Synced, lease).await.map(drop)
+        self.has_asked_for_lease.store(true, Ordering::Relaxed);
+        Unfinished(Some(self)).finished(self.table.commit(Durability::Synced, lease).await.map(drop))
+    }
+
+    async fn release(&self) -> Result<()> {
+        let release = |state: &Manifest| Ok(state.has_lease(self.id).then(|| vec![Change::Release(self.id)]));
+        self.table.log.commit(Durability::Synced, release).await.map(drop)
     }
 
     /// Short writes never come to this, and so cost no commit but their own.
     pub async fn renew_if_due(&self) -> Result<()> {
         let period = if self.claim.lock().inputs.is_empty() { ORPHAN_AGE } else { CLAIM_AGE } / 3;
-        let is_due = self.table.environment.now().since(*self.renewed.lock()) >= period;
+        let is_due = self.table.log.now().since(*self.renewed.lock()) >= period;
         if is_due { self.lease().await } else { Ok(()) }
     }
 
@@ -180,10 +230,10 @@ impl Write {
                 self.renew_if_due().await?;
             }
         };
-        tokio::select! {
+        Unfinished(Some(self)).finished(tokio::select! {
             result = work => result,
             failure = renew => failure,
-        }
+        })
     }
 
     /// Commits what `decide` makes of `written`, and says whether it did. Otherwise it deletes the objects.
@@ -202,7 +252,7 @@ impl Write {
             };
             self.table.commit(self.durability, edit).await
         };
-        let outcome = commit.await;
+        let outcome = Unfinished(Some(self)).finished(commit.await);
         if outcome
             .as_ref()
             .map_or_else(|error| error.kind() != ErrorKind::CommitUnknown, |committed| !committed)
@@ -210,9 +260,7 @@ impl Write {
             let files = std::mem::take(&mut *self.files.lock());
             let mut cleaned = self.table.data.delete(files).await;
             if release(&self.table.log.state()).is_some() {
-                let released =
-                    self.table.log.commit(Durability::Synced, |state| Ok(release(state).map(|c| vec![c])));
-                cleaned = cleaned.and(released.await.map(drop));
+                cleaned = cleaned.and(self.release().await);
             }
             if let Err(error) = cleaned {
                 tracing::warn!(table = %self.table.location, %error, "a write's objects are left to be collected");

@@ -6,6 +6,7 @@ mod engine;
 mod insert;
 mod optimize;
 mod partitions;
+mod repair;
 mod show;
 mod views;
 
@@ -160,6 +161,7 @@ impl<'a> Execution<'a> {
             Statement::Select(query) => return self.plan(*query).await.map(Some),
             Statement::Explain { query, runs } => return self.explain(*query, runs).await.map(Some),
             Statement::Show(show) => return self.show(show).await.map(Some),
+            Statement::Repair(table) => return self.repair(table).await.map(Some),
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
             Statement::CreateTable(table) => {
                 Self { is_stored: table.view.is_some(), ..self.clone() }.create_table(*table).await?

@@ -173,6 +173,8 @@ impl<'a> Parser<'a, '_> {
             "SYSTEM STOP",
             "SYSTEM START",
             "SYSTEM SYNC REPLICA",
+            "SYSTEM REPAIR TABLE",
+            "SYSTEM REPAIR DATABASE",
             "USE",
             "SET",
             "EXPLAIN",
@@ -218,6 +220,8 @@ impl<'a> Parser<'a, '_> {
                 cursor.eat_any(&["STRICT", "LIGHTWEIGHT", "PULL"]);
                 Statement::Sync(table)
             }
+            "SYSTEM REPAIR TABLE" => Statement::Repair(Some(self.table(cursor)?)),
+            "SYSTEM REPAIR DATABASE" => Statement::Repair(None),
             "SYSTEM STOP" | "SYSTEM START" => {
                 let switch = match cursor.eat_any(&["MERGES", "TTL MERGES", "MOVES"]) {
                     Some("MERGES") => Switch::Merges,

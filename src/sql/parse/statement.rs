@@ -73,6 +73,8 @@ pub(in crate::sql) enum Statement<'a> {
     },
     /// Sees all that other processes have committed to it.
     Sync(TableName),
+    /// Without a table, of the whole database.
+    Repair(Option<TableName>),
     Use(String),
     Set(Assignments),
     Show(Show),

@@ -62,7 +62,7 @@ fn check(setup: &str, sql: &str) {
                 let (world, calls, cancel) =
                     (base.fork(), Arc::new(AtomicUsize::new(0)), CancellationToken::new());
                 let (counted, cancelled) = (calls.clone(), cancel.clone());
-                let store = FaultyStore::new(world.store.clone(), move |writes| {
+                let store = FaultyStore::new(&world, move |writes| {
                     // A read leaves nothing behind, so one way of failing it is enough.
                     let counts = writes || trouble == Trouble::Once(Fault::FailsBefore);
                     let call = counted.fetch_add(usize::from(counts), Ordering::SeqCst);
@@ -84,7 +84,7 @@ fn check(setup: &str, sql: &str) {
                     }
                 });
                 let outcome = store.death.run_until_cancelled(async {
-                    let database = world.open(&store, 0).await?;
+                    let database = world.open(&store, 0, 0).await?;
                     let outcome = cancel.run_until_cancelled(operate(&database, sql)).await;
                     if outcome.is_none() {
                         // The process goes on, and must hold no lock that it has given up.
@@ -103,6 +103,9 @@ fn check(setup: &str, sql: &str) {
                     (state(&world).await, format!("{sql}, {trouble:?} at call {n}: {outcome:?}"));
                 match outcome {
                     Some(Ok(())) => assert_eq!(found, after, "{context}"),
+                    Some(Err(error)) if error.kind() == ErrorKind::ViewFailed => {
+                        assert_eq!(found, after, "{context}")
+                    }
                     Some(Err(error)) if error.kind() != ErrorKind::CommitUnknown => {
                         assert_eq!(found, before, "{context}")
                     }
@@ -125,6 +128,8 @@ macro_rules! operations {
 
 operations! {
     insert: "", "INSERT INTO t VALUES (5, 5), (6, 6)";
+    insert_through_views: "CREATE MATERIALIZED VIEW v ENGINE = MergeTree ORDER BY k AS SELECT k FROM t; CREATE MATERIALIZED VIEW w ENGINE = MergeTree ORDER BY k AS SELECT k FROM v",
+        "INSERT INTO t VALUES (5, 5)";
     merge: "", "OPTIMIZE TABLE t";
     update: "", "ALTER TABLE t UPDATE v = 9 WHERE k IN (2, 3)";
     delete: "", "DELETE FROM t WHERE k IN (2, 3)";

@@ -1,15 +1,20 @@
 //! Databases on stores that fail, in virtual time.
 
 mod every_call;
+mod feeds;
+mod leases;
 mod simulation;
 mod store;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use datafusion_mergetree::{Clock, Database, Disk, Environment, Result, StoragePolicy, Volume};
 use object_store::memory::InMemory;
+use object_store::path::Path;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::support::{objects, run};
@@ -19,8 +24,9 @@ const HOUR: u64 = 3600;
 
 /// What outlasts the processes.
 #[derive(Debug)]
-struct World {
+pub struct World {
     store: Arc<InMemory>,
+    written: Mutex<BTreeMap<Path, SystemTime>>,
     start: Instant,
     skipped_seconds: AtomicU64,
     next_seed: AtomicU64,
@@ -34,10 +40,26 @@ impl Clock for World {
     }
 }
 
+/// A machine's clock, which is so many seconds ahead of the world's.
+#[derive(Debug)]
+struct Machine(Arc<World>, i64);
+
+impl Clock for Machine {
+    fn now(&self) -> SystemTime {
+        let error = Duration::from_secs(self.1.unsigned_abs());
+        if self.1 < 0 { self.0.now() - error } else { self.0.now() + error }
+    }
+
+    fn is_real(&self) -> bool {
+        true
+    }
+}
+
 impl World {
     fn new() -> Arc<Self> {
         Arc::new(Self {
             store: Arc::default(),
+            written: Mutex::default(),
             start: Instant::now(),
             skipped_seconds: 0.into(),
             next_seed: 0.into(),
@@ -48,6 +70,7 @@ impl World {
         let copy = |number: &AtomicU64| number.load(Ordering::SeqCst).into();
         Arc::new(Self {
             store: Arc::new(self.store.fork()),
+            written: Mutex::new(self.written.lock().clone()),
             start: self.start,
             skipped_seconds: copy(&self.skipped_seconds),
             next_seed: copy(&self.next_seed),
@@ -59,9 +82,19 @@ impl World {
     }
 
     /// A process, which reaches both disks through `store`.
-    async fn open(self: &Arc<Self>, store: &FaultyStore, merges: usize) -> Result<Database> {
-        let environment = Environment::default()
-            .with_clock(self.clone())
+    async fn open(
+        self: &Arc<Self>,
+        store: &FaultyStore,
+        merges: usize,
+        clock_error: i64,
+    ) -> Result<Database> {
+        let environment = self.environment(merges, clock_error, store);
+        Database::builder().environment(environment).open_in(Arc::new(store.clone()), "db").await
+    }
+
+    fn environment(self: &Arc<Self>, merges: usize, clock_error: i64, store: &FaultyStore) -> Environment {
+        Environment::default()
+            .with_clock(Arc::new(Machine(self.clone(), clock_error)))
             .with_random_seed(self.next_seed.fetch_add(1, Ordering::SeqCst))
             .with_cache_bytes(0)
             .with_background_merges(merges)
@@ -70,12 +103,11 @@ impl World {
             .with_storage_policy(
                 "tiers",
                 StoragePolicy::new([Volume::new("hot", ["default"]), Volume::new("cold", ["cold"])]),
-            );
-        Database::builder().environment(environment).open_in(Arc::new(store.clone()), "db").await
+            )
     }
 
     async fn open_sound(self: &Arc<Self>) -> Database {
-        self.open(&FaultyStore::new(self.store.clone(), |_| Fault::None.into()), 0).await.unwrap()
+        self.open(&FaultyStore::new(self, |_| Fault::None.into()), 0, 0).await.unwrap()
     }
 
     /// Empties every table and lets a month pass. Then nothing may be left but their logs and markers.
@@ -97,10 +129,10 @@ impl World {
             }
             database.close().await.unwrap();
         }
-        let (logs, others): (Vec<_>, Vec<_>) = objects(&*self.store, "")
-            .await
-            .into_iter()
-            .partition(|path| path.contains("/log/") || path.contains("/catalog/"));
+        let (logs, others): (Vec<_>, Vec<_>) =
+            objects(&*self.store, "").await.into_iter().partition(|path| {
+                path.contains("/log/") || path.contains("/catalog/") || path.contains("/aside/")
+            });
         assert!(
             others.len() == markers && others.iter().all(|path| path.ends_with("/table")),
             "{context}: {others:?}"

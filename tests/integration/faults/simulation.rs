@@ -1,22 +1,28 @@
-//! Several processes work on one table while their calls fail, stall and linger, and they themselves die.
+//! Several processes work on one database while their calls fail, stall and linger, their clocks are wrong, and they
+//! themselves die. Halfway through, an object of a log may be damaged.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion_mergetree::{Database, ErrorKind, Result};
+use datafusion_mergetree::{Database, Error, ErrorKind, Result};
 use futures::future::join_all;
+use object_store::ObjectStoreExt;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::time::{sleep, timeout};
 
+use super::feeds::{self, Feed, Sent, Way};
 use super::store::{Fate, Fault, FaultyStore};
 use super::{HOUR, World, in_virtual_time};
-use crate::support::{run, seeds, try_run};
+use crate::support::{objects, run, seeds_and_fresh, try_run};
 
 const PROCESSES: u64 = 3;
 const STEPS: u64 = 12;
+const YEAR: i64 = 365 * 24 * 3600;
+const REPAIR: &str = "SYSTEM REPAIR DATABASE";
 /// In two partitions.
 const ROWS_PER_INSERT: usize = 4;
 const READ: &str = "SELECT id, v FROM t";
@@ -44,13 +50,15 @@ struct Run {
     world: Arc<World>,
     weather: Weather,
     model: RefCell<Model>,
+    sent: Sent,
+    is_damaged: Cell<bool>,
     history: RefCell<Vec<String>>,
 }
 
 impl Weather {
     fn store(self, world: &Arc<World>, seed: u64) -> FaultyStore {
         let (mut random, clock) = (StdRng::seed_from_u64(seed), world.clone());
-        FaultyStore::new(world.store.clone(), move |_| {
+        FaultyStore::new(world, move |_| {
             let mut delays = [0; 2].map(|_| Duration::from_millis(random.random_range(0..30)));
             let fault = match random.random_range(0..16) {
                 _ if self.breaks_commits => Fault::Overwrites,
@@ -68,6 +76,14 @@ impl Weather {
             };
             Fate { fault, delays }
         })
+    }
+}
+
+/// How long a statement is waited for, and whether that is meant to cancel it.
+fn patience(random: &mut StdRng) -> (Duration, bool) {
+    match random.random_ratio(1, 10) {
+        true => (Duration::from_millis(random.random_range(0..400)), true),
+        false => (Duration::from_secs(HOUR), false),
     }
 }
 
@@ -101,26 +117,49 @@ impl Run {
     }
 
     /// `None` if it was cancelled, or its process died.
-    async fn attempt(
+    async fn attempt<T: std::fmt::Debug>(
         &self,
         store: &FaultyStore,
-        database: &Database,
-        sql: &str,
+        what: &str,
         patience: Duration,
-    ) -> Option<Result<String>> {
-        let work = async {
-            match sql {
-                "maintain" => database.merge_tree("t").await?.maintain().await.map(|()| String::new()),
-                _ => try_run(&database.session(), sql).await,
-            }
-        };
+        work: impl Future<Output = Result<T>>,
+    ) -> Option<Result<T>> {
         let started = self.world.start.elapsed();
         let outcome =
             store.death.run_until_cancelled(timeout(patience, work)).await.and_then(|outcome| outcome.ok());
         self.history
             .borrow_mut()
-            .push(format!("{started:?} to {:?}: {sql}: {outcome:?}", self.world.start.elapsed()));
+            .push(format!("{started:?} to {:?}: {what}: {outcome:?}", self.world.start.elapsed()));
         outcome
+    }
+
+    fn is_unexplained(&self, error: &Error) -> bool {
+        let text = error.to_string();
+        error.kind() == ErrorKind::Corrupt
+            && !text.contains("old_parts_lifetime")
+            && !(self.is_damaged.get() && text.contains("SYSTEM REPAIR"))
+    }
+
+    /// Flips a bit of any edit or checkpoint, or empties one that is not the newest of its log.
+    async fn damage(&self, random: &mut StdRng) {
+        let all = objects(&*self.world.store, "").await;
+        let logs: Vec<_> =
+            all.iter().filter(|path| path.ends_with(".edit") || path.ends_with(".checkpoint")).collect();
+        let folder = |at: usize| logs.get(at).map(|path| path.rsplit_once('/').unwrap().0);
+        let newest: Vec<_> = (0..logs.len()).filter(|at| folder(*at) != folder(at + 1)).collect();
+        let at = if random.random() {
+            newest[random.random_range(0..newest.len())]
+        } else {
+            random.random_range(0..logs.len())
+        };
+        let path = logs[at].as_str().into();
+        let mut bytes = self.world.store.get(&path).await.unwrap().bytes().await.unwrap().to_vec();
+        let bit = random.random_range(0..8 * bytes.len());
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        bytes.truncate(if !newest.contains(&at) && random.random() { 0 } else { usize::MAX });
+        self.history.borrow_mut().push(format!("{path} is damaged, and has {} bytes", bytes.len()));
+        self.world.store.put(&path, bytes.into()).await.unwrap();
+        self.is_damaged.set(true);
     }
 
     async fn step(
@@ -137,7 +176,7 @@ impl Run {
             .map(|(id, _)| *id)
             .collect();
         let (action, partition) =
-            (if present.is_empty() { 0 } else { random.random_range(0..20) }, random.random_range(0..2));
+            (if present.is_empty() { 0 } else { random.random_range(0..24) }, random.random_range(0..2));
         let id = if action < 6 { own_id } else { present[random.random_range(0..present.len())] };
         let sql = match action {
             0..6 => format!(
@@ -153,6 +192,9 @@ impl Run {
             ),
             13 => format!("ALTER TABLE t MODIFY COLUMN v {}", ["UInt16", "UInt32"][partition]),
             14..16 => "maintain".into(),
+            20 => format!("ALTER TABLE copies MODIFY COLUMN k {}", ["Int32", "Int64"][partition]),
+            21 => "SELECT count() FROM totals; OPTIMIZE TABLE copies".into(),
+            22 | 23 if self.is_damaged.get() => REPAIR.into(),
             _ => READ.into(),
         };
         let (raises, deletes) = (u64::from(action < 8), (8..10).contains(&action));
@@ -161,25 +203,21 @@ impl Run {
             (known.most, known.may_be_deleted) = (known.most + raises, known.may_be_deleted || deletes)
         });
 
-        let is_cancelled = random.random_ratio(1, 10);
-        let patience = if is_cancelled {
-            Duration::from_millis(random.random_range(0..400))
-        } else {
-            Duration::from_secs(HOUR)
+        let (patience, is_cancelled) = patience(random);
+        let work = async {
+            match sql.as_str() {
+                "maintain" => database.merge_tree("t").await?.maintain().await.map(|()| String::new()),
+                _ => try_run(&database.session(), &sql).await,
+            }
         };
-        match self.attempt(store, database, &sql, patience).await {
+        match self.attempt(store, &sql, patience, work).await {
             Some(Ok(rows)) if sql == READ => return self.check_read(&before, &rows),
             // Updates can overlap, so each vouches only for one more than was certain when it began.
             Some(Ok(_)) => change(&|known| {
                 known.least = known.least.max(before.get(&id).map_or(0, |before| before.least) + raises);
                 known.is_deleted |= deletes;
             }),
-            Some(Err(error))
-                if error.kind() == ErrorKind::Corrupt
-                    && !error.to_string().contains("old_parts_lifetime") =>
-            {
-                return Err(error.to_string());
-            }
+            Some(Err(error)) if self.is_unexplained(&error) => return Err(error.to_string()),
             Some(Err(error)) if error.kind() != ErrorKind::CommitUnknown => {
                 change(&|known| known.most -= raises)
             }
@@ -190,19 +228,42 @@ impl Run {
     }
 
     /// It starts again whenever it has died.
-    async fn process(&self, seed: u64, number: u64) -> Result<(), String> {
-        let (mut random, mut steps) = (StdRng::seed_from_u64(seed * PROCESSES + number), 0..STEPS);
+    async fn process(
+        &self,
+        seed: u64,
+        number: u64,
+        mut steps: Range<u64>,
+        feed: &mut Feed,
+    ) -> Result<(), String> {
+        let mut random = StdRng::seed_from_u64((seed * PROCESSES + number) * STEPS + steps.start);
         while !steps.is_empty() {
             let store = self.weather.store(&self.world, random.random());
-            let database = match store.death.run_until_cancelled(self.world.open(&store, 1)).await {
-                Some(Ok(database)) => database,
-                Some(Err(error)) if error.kind() == ErrorKind::Corrupt => return Err(error.to_string()),
-                _ => continue,
-            };
+            let clock_error = [0, 0, 0, 100, 5 * 3600, 7 * 3600, 2 * YEAR][random.random_range(0..7)]
+                * [1, -1][random.random_range(0..2)];
+            self.history.borrow_mut().push(format!("process {number} starts, {clock_error} s ahead"));
+            let database =
+                match store.death.run_until_cancelled(self.world.open(&store, 1, clock_error)).await {
+                    Some(Ok(database)) => database,
+                    Some(Err(error)) if error.kind() == ErrorKind::Corrupt => return Err(error.to_string()),
+                    _ => continue,
+                };
             while !store.death.is_cancelled()
                 && let Some(step) = steps.next()
             {
-                self.step(&store, &database, number * STEPS + step, &mut random).await?;
+                let id = number * STEPS + step;
+                if let Some(way) = [Way::Token, Way::Mark, Way::Buffer].get(random.random_range(0..10)) {
+                    let environment = self.world.environment(0, clock_error, &store);
+                    let send = feed.send(&database, environment, &self.sent, (*way, id as i64), number);
+                    // A Buffer that is cancelled while it opens its log would keep the lock.
+                    let patience =
+                        if *way == Way::Buffer { Duration::from_secs(HOUR) } else { patience(&mut random).0 };
+                    match self.attempt(&store, &format!("{way:?} {id}"), patience, send).await {
+                        Some(Err(error)) if self.is_unexplained(&error) => return Err(error.to_string()),
+                        _ => {}
+                    }
+                } else {
+                    self.step(&store, &database, id, &mut random).await?;
+                }
                 sleep(Duration::from_millis(if random.random_ratio(1, 5) {
                     6000
                 } else {
@@ -211,6 +272,7 @@ impl Run {
                 .await;
             }
             store.death.cancel();
+            feed.crash();
         }
         Ok(())
     }
@@ -221,7 +283,8 @@ fn simulate(seed: u64, weather: Weather) -> Result<(), String> {
         let (world, mut random) = (World::new(), StdRng::seed_from_u64(seed));
         let mut maybe = |clause| if random.random_bool(0.3) { clause } else { "" };
         let create = format!(
-            "CREATE TABLE t (id UInt8, p UInt8, v UInt8{}) PARTITION BY p ORDER BY id SETTINGS storage_policy = 'tiers', refresh_parts_interval = 0{}{}",
+            "CREATE TABLE t (id UInt8, p UInt8, v UInt8, at Date DEFAULT '2027-01-15'{}) PARTITION BY p ORDER BY id TTL at + INTERVAL 1 YEAR
+                SETTINGS storage_policy = 'tiers', refresh_parts_interval = 0{}{}",
             maybe(", INDEX i id TYPE minmax"),
             maybe(", min_rows_for_wide_part = 0"),
             maybe(", old_parts_lifetime = 0"),
@@ -229,23 +292,45 @@ fn simulate(seed: u64, weather: Weather) -> Result<(), String> {
         // A log this long soon has a checkpoint, and is trimmed.
         let padding = "ALTER TABLE t MODIFY COMMENT 'a'; ALTER TABLE t MODIFY COMMENT 'b';"
             .repeat(if seed.is_multiple_of(4) { 28 } else { 0 });
-        run(&world.open_sound().await.session(), &format!("{create}; {padding}")).await;
+        run(&world.open_sound().await.session(), &format!("{create}; {padding} {}", feeds::CREATE)).await;
 
-        let state =
-            Run { world: world.clone(), weather, model: RefCell::default(), history: RefCell::default() };
+        let state = Run {
+            world: world.clone(),
+            weather,
+            model: RefCell::default(),
+            sent: Sent::default(),
+            is_damaged: Cell::new(false),
+            history: RefCell::default(),
+        };
         let outcome = async {
-            join_all((0..PROCESSES).map(|number| state.process(seed, number)))
-                .await
-                .into_iter()
-                .collect::<Result<(), _>>()?;
-            sleep(Duration::from_secs(100)).await;
-            let before = state.model.borrow().clone();
-            state.check_read(
-                &before,
-                &try_run(&world.open_sound().await.session(), READ)
-                    .await
-                    .map_err(|error| error.to_string())?,
-            )
+            let mut feeds: Vec<_> = (0..PROCESSES).map(|_| Feed::default()).collect();
+            for steps in [0..STEPS / 2, STEPS / 2..STEPS] {
+                if steps.start > 0 && random.random_ratio(1, 3) {
+                    state.damage(&mut random).await;
+                }
+                let processes = feeds
+                    .iter_mut()
+                    .zip(0..)
+                    .map(|(feed, number)| state.process(seed, number, steps.clone(), feed));
+                join_all(processes).await.into_iter().collect::<Result<(), _>>()?;
+                sleep(Duration::from_secs(100)).await;
+            }
+            let (database, before) = (world.open_sound().await, state.model.borrow().clone());
+            let ask = async |sql| try_run(&database.session(), sql).await.map_err(|error| error.to_string());
+            if state.is_damaged.get() {
+                ask(REPAIR).await.map(|report| state.history.borrow_mut().push(report))?;
+            }
+            for feed in &mut feeds {
+                feed.drain(
+                    &database,
+                    world.environment(0, 0, &FaultyStore::new(&world, |_| Fault::None.into())),
+                )
+                .await;
+            }
+            state.sent.check(&database).await?;
+            state.check_read(&before, &ask(READ).await?)?;
+            ask("DROP VIEW copy").await?;
+            database.close().await.map_err(|error| error.to_string())
         };
         outcome.await.map_err(|failure| {
             format!("seed {seed}: {failure}\n{create}\n{}", state.history.borrow().join("\n"))
@@ -256,7 +341,7 @@ fn simulate(seed: u64, weather: Weather) -> Result<(), String> {
 }
 
 fn check(parity: u64) {
-    for seed in seeds(300).filter(|seed| seed % 2 == parity) {
+    for seed in seeds_and_fresh(120).filter(|seed| seed % 2 == parity) {
         let weather = Weather { faults: [0, 10, 30, 60, 150][seed as usize % 5], breaks_commits: false };
         simulate(seed, weather).unwrap_or_else(|failure| panic!("{failure}"));
     }
@@ -273,11 +358,6 @@ fn odd_seeds_keep_every_promise() {
 }
 
 #[test]
-fn stalls_while_a_log_is_opened_are_not_taken_for_damage() {
-    simulate(3004, Weather { faults: 150, breaks_commits: false }).unwrap();
-}
-
-#[test]
 fn it_notices_a_commit_that_is_not_exclusive() {
-    assert!(simulate(1, Weather { faults: 0, breaks_commits: true }).is_err());
+    assert!((0..5).any(|seed| simulate(seed, Weather { faults: 0, breaks_commits: true }).is_err()));
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use datafusion_mergetree::Clock;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use object_store::memory::InMemory;
@@ -17,6 +18,8 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::World;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     None,
@@ -26,7 +29,7 @@ pub enum Fault {
     Lingers(Duration),
     /// The call takes effect, and its process never hears of it or of anything else.
     Dies,
-    /// A conditional put replaces what is there, which no commit can survive.
+    /// The conditional put of an edit replaces what is there, which no commit can survive.
     Overwrites,
 }
 
@@ -47,7 +50,7 @@ type Decide = dyn FnMut(bool) -> Fate + Send;
 
 #[derive(Clone)]
 pub struct FaultyStore {
-    inner: Arc<InMemory>,
+    world: Arc<World>,
     decide: Arc<Mutex<Decide>>,
     pub death: CancellationToken,
 }
@@ -58,8 +61,14 @@ fn failure<T>() -> Result<T> {
 
 impl FaultyStore {
     /// `decide` is told whether the call writes.
-    pub fn new(inner: Arc<InMemory>, decide: impl FnMut(bool) -> Fate + Send + 'static) -> Self {
-        Self { inner, decide: Arc::new(Mutex::new(decide)), death: CancellationToken::new() }
+    pub fn new(world: &Arc<World>, decide: impl FnMut(bool) -> Fate + Send + 'static) -> Self {
+        Self { world: world.clone(), decide: Arc::new(Mutex::new(decide)), death: CancellationToken::new() }
+    }
+
+    /// With the world's time, where `InMemory` has the machine's.
+    fn dated(&self, object: ObjectMeta) -> ObjectMeta {
+        let written = self.world.written.lock().get(&object.location).copied();
+        ObjectMeta { last_modified: written.unwrap_or(self.world.now()).into(), ..object }
     }
 
     async fn call<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
@@ -71,7 +80,7 @@ impl FaultyStore {
             return std::future::pending().await;
         }
         let Fate { fault, delays } = (self.decide.lock())(writes);
-        let effect = effect(self.inner.clone(), fault);
+        let effect = effect(self.world.store.clone(), fault);
         let after = async move |delay| {
             sleep(delay).await;
             effect.await
@@ -109,10 +118,16 @@ impl fmt::Display for FaultyStore {
 #[async_trait]
 impl ObjectStore for FaultyStore {
     async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        let path = path.clone();
+        let (path, world) = (path.clone(), self.world.clone());
         let put = |store: Arc<InMemory>, fault| async move {
-            let mode = if fault == Fault::Overwrites { PutMode::Overwrite } else { options.mode.clone() };
-            store.put_opts(&path, payload, PutOptions { mode, ..options }).await
+            let mode = if fault == Fault::Overwrites && path.extension() == Some("edit") {
+                PutMode::Overwrite
+            } else {
+                options.mode.clone()
+            };
+            let outcome = store.put_opts(&path, payload, PutOptions { mode, ..options }).await?;
+            world.written.lock().insert(path, world.now());
+            Ok(outcome)
         };
         self.clone().call(true, put).await
     }
@@ -130,7 +145,9 @@ impl ObjectStore for FaultyStore {
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         let path = path.clone();
-        self.clone().call(false, |store, _| async move { store.get_opts(&path, options).await }).await
+        let found =
+            self.clone().call(false, |store, _| async move { store.get_opts(&path, options).await }).await?;
+        Ok(GetResult { meta: self.dated(found.meta.clone()), ..found })
     }
 
     fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
@@ -143,9 +160,10 @@ impl ObjectStore for FaultyStore {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let prefix = prefix.cloned();
+        let (prefix, this) = (prefix.cloned(), self.clone());
         stream::once(self.clone().call(false, |store, _| async move { Ok(store.list(prefix.as_ref())) }))
             .try_flatten()
+            .map_ok(move |object| this.dated(object))
             .boxed()
     }
 

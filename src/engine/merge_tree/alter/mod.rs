@@ -14,12 +14,14 @@ use std::time::Duration;
 
 use datafusion::logical_expr::Expr;
 
+use super::delivery::settle_expected;
 use super::manifest::{Change, Manifest};
 use super::merge::{Registered, WorkKind};
 use super::part::{Part, PartData};
 use super::skip_index::check_types;
 use super::table::Table;
 use super::tier::check_policy;
+use super::wait::Wait;
 use super::write::{Claim, Write};
 use crate::engine::mutation::Mutation;
 use crate::error::{ErrorKind, Result, bail, error};
@@ -27,7 +29,7 @@ use crate::schema::{ColumnId, Definition};
 use crate::storage::Durability;
 use stage::Stage;
 
-pub(crate) use partitions::{PartCommand, Selection, change_parts};
+pub(crate) use partitions::{PartCommand, Selection};
 pub(crate) use transfer::{move_parts, settle_move};
 
 /// After so many rounds of catching up with inserts, an `ALTER` turns them away.
@@ -65,13 +67,15 @@ type Revised = BTreeMap<Part, Option<Arc<PartData>>>;
 
 /// Runs `attempt` until it does not lose a race, or the definition of `table` changes.
 async fn retrying<T, F: Future<Output = Result<T>>>(table: &Table, attempt: impl Fn() -> F) -> Result<T> {
-    let mut pause = Duration::from_millis(2);
+    let (mut pause, mut wait) = (Duration::from_millis(2), Wait::new(table));
     loop {
         table.check_unchanged(&*table.log.state_within(Duration::ZERO).await?)?;
+        table.log.prepare().await?;
         match attempt().await {
-            Err(error) if error.kind() == ErrorKind::Aborted => tokio::time::sleep(pause).await,
+            Err(error) if error.kind() == ErrorKind::Aborted => wait.note(error),
             outcome => return outcome,
         }
+        tokio::time::sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(500));
     }
 }
@@ -85,6 +89,18 @@ fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
             .ok_or_else(|| error!(Aborted, "another statement has the parts"))
     };
     (!parts.is_empty()).then(add).transpose()
+}
+
+pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, Selection)]) -> Result<()> {
+    let change = || Box::pin(partitions::change_parts(table, commands));
+    let frees = |command: &PartCommand| {
+        matches!(command, PartCommand::Drop | PartCommand::DropDetached | PartCommand::Unfreeze(_))
+    };
+    if commands.iter().all(|(command, _)| frees(command)) {
+        table.freeing(change).await
+    } else {
+        change().await
+    }
 }
 
 /// Gives `table` the definition `new`, and then makes `edits`. Gives the number of rows that they matched.
@@ -102,6 +118,9 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
     }
     let (altered, now) = (table.under(new)?, table.environment.now());
     let mut stages = Stage::between(table, &altered, now)?;
+    if edits.iter().any(|edit| matches!(edit.kind, EditKind::MaterializeTtl)) {
+        altered.check_ttl_time().await?;
+    }
     let converts = !stages.is_empty()
         || (*new != table.schema.definition
             && edits.iter().any(|edit| matches!(edit.kind, EditKind::MaterializeTtl)));
@@ -125,7 +144,18 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
         let (mut registered, mut snapshots) = (vec![], vec![]);
         let is_new = |revised: &Revised, part: &Part| !revised.contains_key(part);
         let work = async {
+            let mut wait = Wait::new(table);
             for round in 0.. {
+                // Parts that a view is sending have the old types too. Once the lease turns inserts away, no more come.
+                while converts
+                    && earlier + round > OPEN_ROUNDS
+                    && round > 0
+                    && !table.log.state_within(Duration::ZERO).await?.deliveries.expected.is_empty()
+                {
+                    wait.note("a materialized view is sending rows; if its writer has died, that ends within a minute");
+                    settle_expected(table).await?;
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
                 let snapshot = table.snapshot_within(Duration::ZERO).await?;
                 let parts: Vec<Part> = snapshot
                     .parts
@@ -134,9 +164,10 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
                     .filter(|part| is_new(&revised, part))
                     .cloned()
                     .collect();
+                let is_complete = parts.is_empty() && snapshot.deliveries.expected.is_empty();
                 snapshots.push(snapshot);
                 // A mutation comes before the inserts that overlap with it. New column types are for all.
-                if round > 0 && (parts.is_empty() || !converts) {
+                if round > 0 && (is_complete || !converts) {
                     break;
                 }
                 registered.push(register(table, &parts)?);
@@ -156,7 +187,10 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
         let outcome = write.leased(work).await;
         let decide = |(): &(), state: &Manifest| {
             table.check_unchanged(state)?;
-            if converts && state.parts.iter().any(|part| is_new(&revised, part)) {
+            if converts
+                && (state.parts.iter().any(|part| is_new(&revised, part))
+                    || !state.deliveries.expected.is_empty())
+            {
                 bail!(Aborted, "rows were inserted under the old columns");
             }
             let (untouched, changed): (Vec<_>, Vec<_>) = revised.iter().partition(|(part, new)| {

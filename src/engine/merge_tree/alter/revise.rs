@@ -109,7 +109,8 @@ async fn revise(
         action => {
             let mut deleted = rows.clone();
             reader.deleted.iter().for_each(|earlier| deleted.add_all(earlier));
-            let data = reader.part.data.masked(Mask::write(write, Arc::new(deleted)).await?);
+            let data =
+                reader.part.data.masked(Mask::write(write, &reader.part.data, Arc::new(deleted)).await?);
             if matches!(action, Action::Mask(_) | Action::MaskKeys(_)) {
                 let ids: Vec<_> =
                     stage.to.schema.definition.projections.iter().map(|projection| projection.id).collect();

@@ -1,6 +1,7 @@
 //! The latest inserts, so that a retry is known, and the latest mutations.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,21 @@ pub(crate) struct DoneMutation {
     pub block: u64,
     pub time: Millis,
     pub commands: Vec<String>,
+}
+
+impl DoneMutation {
+    /// A condition can quote the very values that it was meant to erase, so its text is not stored for long.
+    pub(super) fn lasting(&self, now: Millis) -> Self {
+        const TEXT_LIFETIME: Duration = Duration::from_secs(3600);
+        let shortened = |command: &String| match command.split_once(|letter: char| !letter.is_alphabetic()) {
+            Some((verb, _)) if command.to_ascii_uppercase().contains("WHERE") => format!("{verb} ..."),
+            _ => command.clone(),
+        };
+        if now.distance(self.time) < TEXT_LIFETIME {
+            return self.clone();
+        }
+        Self { commands: self.commands.iter().map(shortened).collect(), ..*self }
+    }
 }
 
 impl Manifest {

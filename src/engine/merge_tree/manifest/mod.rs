@@ -1,11 +1,14 @@
 //! A table's state, and the edits that change it.
 
+mod delivery;
 mod history;
 mod lease;
 mod part_log;
+mod salvage;
 mod shelf;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
@@ -15,12 +18,15 @@ use super::part::{Part, PartData, PartName};
 use super::skip_index::check_types;
 use super::tier::check_policy;
 use crate::environment::Environment;
-use crate::error::{Result, error};
+use crate::error::{ErrorKind, Result, error};
 use crate::schema::Definition;
-use crate::storage::{Commit, CommitLog, DiskName, Durability, Location, Millis, ObjectId, State, UniqueId};
+use crate::storage::{
+    Commit, CommitLog, DiskName, Durability, Feature, Location, Millis, ObjectId, State, UniqueId,
+};
 use history::{DoneMutation, SeenInsert};
 use shelf::Shelf;
 
+pub(crate) use delivery::{Deliveries, Delivery};
 pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
 pub(crate) use part_log::PartEvent;
 
@@ -50,6 +56,11 @@ pub(crate) struct Manifest {
     /// Folders that may exist and are not in use: those that are being made, and those that have been left.
     #[serde(default)]
     pub spare_folders: RedBlackTreeMapSync<UniqueId, (DiskName, Mount)>,
+    /// When the marks of writers that have ended may go.
+    #[serde(default, skip_serializing_if = "RedBlackTreeMapSync::is_empty")]
+    mark_expiries: RedBlackTreeMapSync<String, Millis>,
+    #[serde(default, skip_serializing_if = "Deliveries::is_empty")]
+    pub deliveries: Deliveries,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,9 +86,18 @@ pub(crate) enum Change {
     Drop,
     /// The part takes the next block number.
     Insert(Arc<PartData>),
+    #[serde(skip_deserializing)]
     Mark {
         writer: String,
         sequence: u64,
+    },
+    #[serde(rename = "Mark")]
+    TimedMark {
+        writer: String,
+        sequence: u64,
+        /// For how many seconds it is needed, if not for good.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        lifetime: Option<u64>,
     },
     Merge {
         sources: Vec<PartName>,
@@ -129,11 +149,14 @@ pub(crate) enum Change {
     Horizon(Millis),
     /// The objects of these outdated parts have been deleted.
     Forget(Vec<ObjectId>),
+    Deliver(Delivery),
 }
 
 impl State for Manifest {
     type Edit = Vec<Change>;
     const KIND: &str = "table";
+    const REPAIR: &str = "SYSTEM REPAIR TABLE";
+    const FEATURES: &[Feature] = &[delivery::FEATURE];
 
     fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
         edit.iter().try_for_each(|change| self.change(change, commit.time))
@@ -146,6 +169,45 @@ impl State for Manifest {
             + (self.part_log.len() + self.inserts.len()) / 8
             + self.shelves.iter().map(|shelf| shelf.parts.len()).sum::<usize>()
     }
+
+    fn features_of(edit: &Vec<Change>) -> Vec<Feature> {
+        Vec::from_iter(
+            edit.iter().any(|change| matches!(change, Change::Deliver(_))).then_some(delivery::FEATURE),
+        )
+    }
+
+    fn counter(&self) -> Option<u64> {
+        Some(self.last_block)
+    }
+
+    fn is_ahead_of(&self, limit: Millis) -> bool {
+        self.horizon > limit || self.leases.values().any(|lease| lease.renewed > limit)
+    }
+
+    /// Writes that began before `now` stay unable to commit, since their objects may have been collected.
+    fn rewind(&mut self, now: Millis) {
+        self.horizon = self.horizon.min(now);
+        let lease = |(write, lease): (&UniqueId, &Lease)| {
+            (*write, Lease { renewed: lease.renewed.min(now), ..lease.clone() })
+        };
+        self.leases = self.leases.iter().map(lease).collect();
+        let outdated = |(id, old): (&ObjectId, &Outdated)| {
+            (*id, Outdated { removed: old.removed.min(now), ..old.clone() })
+        };
+        self.outdated = self.outdated.iter().map(outdated).collect();
+        self.parts = self
+            .parts
+            .iter()
+            .map(|part| Part { committed: part.committed.min(now), ..part.clone() })
+            .collect();
+    }
+
+    fn lasting(&self, now: Millis) -> Self {
+        Self {
+            mutations: self.mutations.iter().map(|mutation| mutation.lasting(now)).collect(),
+            ..self.clone()
+        }
+    }
 }
 
 pub(crate) type TableLog = CommitLog<Manifest>;
@@ -157,7 +219,12 @@ impl Manifest {
         environment: &Environment,
         new: Option<&Definition>,
     ) -> Result<Arc<TableLog>> {
-        let log = TableLog::open(location.folder("log"), environment.clone()).await?;
+        let log = match TableLog::open(location.folder("log"), environment.clone()).await {
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                Box::pin(super::repair::torn_log(location, environment)).await.ok_or(error)?
+            }
+            log => log?,
+        };
         if let (Some(new), None) = (new, &log.state().definition) {
             // A definition that cannot be opened must not be stored.
             new.check()?;
@@ -198,14 +265,14 @@ impl Manifest {
                         .iter()
                         .map(|part| Part { data: part.data.folded(false), ..part.clone() })
                         .collect();
+                    self.deliveries.unfold();
                 }
             }
             Change::Drop => self.definition = None,
             Change::Insert(data) => {
                 self.last_block += 1;
-                let (partition_id, block) = (Arc::clone(&data.partition.id), self.last_block);
                 self.add(
-                    PartName { partition_id, min_block: block, max_block: block, level: 0, mutation: 0 },
+                    PartName::of_block(&data.partition.id, self.last_block),
                     data,
                     EventType::NewPart,
                     &[],
@@ -213,6 +280,16 @@ impl Manifest {
                 );
             }
             Change::Mark { writer, sequence } => self.writers.insert_mut(writer.clone(), *sequence),
+            Change::TimedMark { writer, sequence, lifetime } => {
+                self.writers.insert_mut(writer.clone(), *sequence);
+                match lifetime {
+                    Some(seconds) => {
+                        self.mark_expiries.insert_mut(writer.clone(), now + Duration::from_secs(*seconds))
+                    }
+                    None => _ = self.mark_expiries.remove_mut(writer),
+                }
+            }
+            Change::Deliver(step) => self.deliver(step, now)?,
             Change::Merge { sources, result } => {
                 sources.iter().try_for_each(|source| self.remove(source, now))?;
                 let name =
@@ -295,6 +372,11 @@ impl Manifest {
                     .iter()
                     .filter(|(_, lease)| lease.renewed >= *horizon || lease.moving_to.is_some());
                 self.leases = live.map(|(write, lease)| (*write, lease.clone())).collect();
+                for (writer, _) in self.mark_expiries.clone().iter().filter(|(_, expiry)| *expiry < horizon) {
+                    self.writers.remove_mut(writer);
+                    self.mark_expiries.remove_mut(writer);
+                }
+                self.forget_refusals();
             }
             Change::Forget(objects) => {
                 for object in objects {
@@ -337,9 +419,10 @@ impl Manifest {
         self.parts.get(&part.name).is_some_and(|found| found.data.revision() == part.data.revision())
     }
 
-    /// The parts in the table, and the detached and frozen ones.
+    /// The parts in the table, the detached and frozen ones, and those on their way in.
     pub fn kept_parts(&self) -> impl Iterator<Item = &Part> {
-        self.parts.iter().chain(self.shelves.iter().flat_map(|shelf| &shelf.parts))
+        let expected = self.deliveries.expected.values().flat_map(|expected| &expected.parts);
+        self.parts.iter().chain(self.shelves.iter().flat_map(|shelf| &shelf.parts)).chain(expected)
     }
 
     /// The parts of each partition, from oldest to newest.

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::part::Part;
 use super::table::Table;
 use super::ttl;
+use super::wait::Wait;
 use crate::environment::cores;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Merging, TableSchema};
@@ -27,20 +28,22 @@ pub(crate) use run::{Merge, merge_rows, rewrite};
 
 /// The background merge that is most worth running, of at most `max_bytes`.
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
-    let (state, now, settings) = (table.log.state(), table.environment.now(), &table.schema.settings);
+    let (state, now, settings) = (table.log.state(), table.log.now(), &table.schema.settings);
     let (running, broken) = (table.merges.running(), table.merges.broken());
     let mut busy: BTreeSet<_> = state.claimed(None, now);
     busy.extend(&broken);
     busy.extend(running.iter().flat_map(|merge| &merge.sources).map(|part| &part.name));
     let (policy, schema) = (table.policy().ok().filter(|_| state.definition.is_some())?, &table.schema);
-    let expiring = || {
-        state
-            .parts
-            .iter()
-            .take(if schema.ttls.is_empty() || !table.merges.is_on(Switch::Ttl) { 0 } else { usize::MAX })
-            .filter(|part| !busy.contains(&part.name))
-    };
-    if let Some(part) = expiring().find(|part| ttl::is_expired(schema, &part.data, now)) {
+    let ttl_time = table.ttl_time().filter(|_| !schema.ttls.is_empty());
+    let idle = || state.parts.iter().filter(|part| !busy.contains(&part.name));
+    if let Some(part) = ttl_time.and_then(|now| idle().find(|part| ttl::is_expired(schema, &part.data, now)))
+    {
+        return Merge::start(table, &[part], Some(stop)).map(Merge::for_ttl);
+    }
+    let lifetime = Duration::from_secs(settings.deleted_rows_lifetime);
+    let is_overdue =
+        |part: &&Part| part.data.mask.as_ref().is_some_and(|mask| now.distance(mask.since()) >= lifetime);
+    if let Some(part) = idle().filter(|part| part.data.bytes_on_disk <= max_bytes).find(is_overdue) {
         return Merge::start(table, &[part], Some(stop));
     }
     // A Log has no order to gain, and merges only so that small inserts do not slow its reads.
@@ -61,14 +64,12 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
             .map(|(run, cost)| (&parts[run], cost))
     });
     // These come first, or steady inserts would keep them waiting. Each part has its turn once in a timeout.
-    let ripe = expiring()
-        .filter(|part| part.data.bytes_on_disk <= max_bytes)
-        .find(|part| ttl::is_ripe(schema, part, now));
-    let sources = match ripe {
-        Some(part) => vec![part],
-        None => choices.min_by(|a, b| a.1.total_cmp(&b.1))?.0.to_vec(),
-    };
-    Merge::start(table, &sources, Some(stop))
+    let ripe =
+        |now| idle().find(|part| part.data.bytes_on_disk <= max_bytes && ttl::is_ripe(schema, part, now));
+    match ttl_time.and_then(ripe) {
+        Some(part) => Merge::start(table, &[part], Some(stop)).map(Merge::for_ttl),
+        None => Merge::start(table, choices.min_by(|a, b| a.1.total_cmp(&b.1))?.0, Some(stop)),
+    }
 }
 
 /// What `OPTIMIZE` asks for.
@@ -132,9 +133,10 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
     let table = &table.latest().await?;
     request.check(&table.schema)?;
     let state = table.snapshot_within(Duration::ZERO).await?;
-    let (policy, now) = (table.policy()?, table.environment.now());
+    table.check_ttl_time().await?;
+    let policy = table.policy()?;
     let is_wanted = |parts: &&[&Part]| {
-        let is_untidy = (table.merges.is_on(Switch::Ttl) && ttl::needs_rewrite(&table.schema, parts[0], now))
+        let is_untidy = table.ttl_time().is_some_and(|now| ttl::needs_rewrite(&table.schema, parts[0], now))
             || parts[0].data.mask.is_some()
             || !(parts[0].data.is_folded || table.rule.keeps_all());
         let rewrites = request.drops_more()
@@ -185,7 +187,7 @@ fn first_step<'a>(sources: &'a [&'a Part]) -> Option<&'a [&'a Part]> {
 async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Result<()> {
     let slots = table.environment.merge_slots.as_ref().filter(|_| request.saves_memory);
     let _slot = OptionFuture::from(slots.map(|slots| slots.acquire())).await;
-    let mut has_lost = false;
+    let (mut has_lost, mut wait) = (false, Wait::new(table));
     loop {
         table.merges.check_started()?;
         let table = &table.latest().await?;
@@ -203,7 +205,8 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         }
         let step = first_step(sources);
         let sources = step.unwrap_or(sources);
-        let claimed = state.claimed(None, table.environment.now());
+        table.log.prepare().await?;
+        let claimed = state.claimed(None, table.log.now());
         // Starting first cancels this process's own background merges, and so ends their claims.
         match Merge::start(table, sources, None) {
             Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
@@ -214,7 +217,8 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
                     done => return done,
                 }
             }
-            _ => {}
+            _ => wait
+                .note("another writer has some of the parts; if it has died, its lease ends within a minute"),
         }
         tokio::time::sleep(Duration::from_millis(if has_lost { 10 } else { 100 })).await;
     }

@@ -90,7 +90,8 @@ impl Running {
     pub async fn begin(&self, table: &Arc<Table>, claims: bool) -> Result<(Write, Arc<Manifest>)> {
         let snapshot = table.snapshot_within(Duration::ZERO).await?;
         table.check_unchanged(&snapshot)?;
-        let claimed = snapshot.claimed(None, table.environment.now());
+        table.log.prepare().await?;
+        let claimed = snapshot.claimed(None, table.log.now());
         if !self.sources.iter().all(|part| snapshot.holds(part) && !claimed.contains(&part.name)) {
             bail!(Aborted, "another writer has taken one of the parts");
         }

@@ -24,6 +24,7 @@ pub(crate) struct Merge {
     table: Arc<Table>,
     running: Registered,
     claims_first: bool,
+    is_for_ttl: bool,
     rule: Arc<Rule>,
     pass: Pass,
 }
@@ -40,6 +41,7 @@ impl Merge {
             table: Arc::clone(table),
             running,
             claims_first: false,
+            is_for_ttl: false,
             rule: Arc::clone(&table.rule),
             pass: Pass::Merge,
         })
@@ -51,6 +53,10 @@ impl Merge {
             pass: if request.cleans_up { Pass::Final } else { Pass::Merge },
             ..self
         }
+    }
+
+    pub(super) fn for_ttl(self) -> Self {
+        Self { is_for_ttl: true, ..self }
     }
 
     /// With a lease from the start, no other merge can take its sources.
@@ -79,6 +85,16 @@ impl Merge {
         let (write, _snapshot) = self.running.begin(table, self.claims_first).await?;
         let write = write.expiring(&table.schema, sources);
         let merge = async {
+            if self.is_for_ttl && write.ttl_time.is_none() {
+                // It was chosen by this machine's clock alone.
+                return Err(table
+                    .log
+                    .deletion_time()
+                    .await
+                    .err()
+                    .filter(Error::is_out_of_space)
+                    .unwrap_or_else(cancelled));
+            }
             // This needs no room, so that a TTL can free a disk that is full.
             if write
                 .ttl_time
@@ -90,7 +106,7 @@ impl Merge {
                 &table.schema,
                 &*table.policy()?,
                 |ttl| ttl::expiry_of(ttl, sources),
-                write.started(),
+                table.log.now(),
             );
             let bytes = sources.iter().map(|part| part.data.total_bytes()).sum();
             let disk = table

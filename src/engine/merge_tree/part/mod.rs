@@ -97,6 +97,9 @@ pub(crate) struct PartData {
 pub(crate) struct Mask {
     pub object: ObjectId,
     pub rows: u64,
+    /// When its first rows were deleted, if that was before it was written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    since: Option<Millis>,
     #[serde(skip)]
     deleted: OnceCell<Arc<RowSet>>,
 }
@@ -104,10 +107,16 @@ pub(crate) struct Mask {
 impl Mask {
     const KIND: &str = "mask";
 
-    pub async fn write(write: &Write, deleted: Arc<RowSet>) -> Result<Self> {
+    pub fn since(&self) -> Millis {
+        self.since.unwrap_or(self.object.write.created)
+    }
+
+    /// `deleted` has the rows of the mask of `old`.
+    pub async fn write(write: &Write, old: &PartData, deleted: Arc<RowSet>) -> Result<Self> {
         let mask = Self {
             object: write.new_object(),
             rows: deleted.len(),
+            since: old.mask.as_ref().map(Self::since),
             deleted: OnceCell::new_with(Some(Arc::clone(&deleted))),
         };
         write.put(mask.file(), envelope::seal(Self::KIND, &deleted)?).await.map(|()| mask)
@@ -183,7 +192,7 @@ impl PartData {
             revised: None,
             ..self.clone()
         };
-        new.mask.iter_mut().for_each(|mask| mask.object = new_object());
+        new.mask.iter_mut().for_each(|mask| (mask.since, mask.object) = (Some(mask.since()), new_object()));
         new.indexes.values_mut().for_each(|index| index.object = new_object());
         new.projections.values_mut().for_each(|part| *part = Arc::new(part.renamed(disk, new_object)));
         new

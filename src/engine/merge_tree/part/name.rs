@@ -25,6 +25,17 @@ pub(crate) struct PartName {
 stored_as_text!(PartName);
 
 impl PartName {
+    /// Of a part that has just been inserted.
+    pub fn of_block(partition_id: &Arc<str>, block: u64) -> Self {
+        Self {
+            partition_id: Arc::clone(partition_id),
+            min_block: block,
+            max_block: block,
+            level: 0,
+            mutation: 0,
+        }
+    }
+
     pub fn data_version(&self) -> u64 {
         if self.mutation > 0 { self.mutation } else { self.min_block }
     }

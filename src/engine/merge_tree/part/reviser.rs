@@ -111,7 +111,7 @@ impl<'a> Reviser<'a> {
 
     pub async fn finish(self, is_folded: bool) -> Result<Arc<PartData>> {
         let mask = match &self.old.deleted {
-            Some(deleted) => Some(Mask::write(self.write, Arc::clone(deleted)).await?),
+            Some(deleted) => Some(Mask::write(self.write, &self.old.part.data, Arc::clone(deleted)).await?),
             None => None,
         };
         let data = self

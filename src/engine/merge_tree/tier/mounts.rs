@@ -118,7 +118,8 @@ impl Mounts {
             return Ok(());
         }
         if !log.state().disks.contains_key(name) {
-            let mount = Mount { id: self.environment.unique_id(), declared };
+            log.prepare().await?;
+            let mount = Mount { id: log.unique_id(log.state().horizon), declared };
             let root = self.root(name, &mount)?;
             let announce = vec![Change::Spare(mount.id, Some((name.clone(), mount.clone())))];
             log.commit(Durability::Synced, |state| {

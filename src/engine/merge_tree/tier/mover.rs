@@ -95,7 +95,7 @@ impl Move {
             .policy()
             .ok()
             .filter(|policy| policy.disks().count() > 1 && table.merges.is_on(Switch::Moves))?;
-        let (state, now, running) = (table.log.state(), table.environment.now(), table.merges.running());
+        let (state, now, running) = (table.log.state(), table.log.now(), table.merges.running());
         let mut busy = state.claimed(None, now);
         busy.extend(running.iter().flat_map(|work| &work.sources).map(|part| &part.name));
         let parts: Vec<_> = state.parts.iter().filter(|part| !busy.contains(&part.name)).collect();

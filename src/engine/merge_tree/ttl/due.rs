@@ -77,7 +77,7 @@ pub(crate) fn needs_rewrite(schema: &TableSchema, part: &Part, now: Millis) -> b
 /// As [`needs_rewrite`], but not so soon after the last time that a part would be written again for every row.
 pub(crate) fn is_ripe(schema: &TableSchema, part: &Part, now: Millis) -> bool {
     let has_waited = |seconds| {
-        part.data.ttl_applied.is_none_or(|applied| now.since(applied) >= Duration::from_secs(seconds))
+        part.data.ttl_applied.is_none_or(|applied| now.distance(applied) >= Duration::from_secs(seconds))
     };
     (has_waited(schema.settings.merge_with_ttl_timeout) && has_expired_rows(schema, &part.data, now))
         || (has_waited(schema.settings.merge_with_recompression_ttl_timeout)

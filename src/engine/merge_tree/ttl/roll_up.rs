@@ -212,6 +212,9 @@ pub(super) async fn split(
             parts.push(Part { data: writer.finish(partition, false).await?, ..part.clone() });
         }
     }
-    parts.push(Part { data: part.data.masked(Mask::write(write, Arc::new(rolled)).await?), ..part });
+    parts.push(Part {
+        data: part.data.masked(Mask::write(write, &part.data, Arc::new(rolled)).await?),
+        ..part
+    });
     Ok(parts)
 }

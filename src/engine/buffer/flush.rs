@@ -1,0 +1,211 @@
+//! The way of a Buffer's rows to its destination.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use datafusion::arrow::array::RecordBatch;
+use futures::future::{BoxFuture, join_all};
+use futures::{StreamExt, stream};
+
+use super::destination::Destination;
+use super::layer::Layer;
+use super::queue::Queue;
+use super::rejected::{described, refused};
+use crate::engine::feeders::Feeder;
+use crate::engine::insert::Mark;
+use crate::environment::compute;
+use crate::error::{Error, ErrorKind, Result};
+use crate::schema::Extent;
+
+/// How long a mark is kept for a flush to be repeated, where no write-ahead log needs it.
+const MARK_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Each writes parts and deletes them again.
+const MAX_REHEARSALS: usize = 1000;
+
+impl Queue {
+    /// Flushes a layer until the insert `through` has left it.
+    pub async fn flush(&self, position: usize, through: u64) -> Result<()> {
+        let _turn = self.turns[position.min(self.turns.len() - 1)].lock().await;
+        while self.state.lock().layers[position]
+            .entries
+            .front()
+            .is_some_and(|first| first.sequence <= through)
+        {
+            let destination = self.find_destination().await?;
+            let _flushing = self.flushes.read().await;
+            let writer = Arc::clone(&self.state.lock().layers[position].writer);
+            // An earlier owner may have flushed these rows, and died before it trimmed its log.
+            if let Some(destination) =
+                destination.as_ref().filter(|_| position >= self.limits.layers as usize)
+                && let Some(mark) = destination.latest_mark(&writer).await?
+            {
+                self.state.lock().layers[position].remove(mark, |_| true);
+            }
+            let Some((end, batches)) = self.state.lock().layers[position].begin_flush() else { break };
+            let outcome = match &destination {
+                Some(destination) => {
+                    // The write-ahead log is trimmed next, and until then it can be replayed at any time.
+                    let is_durable = self.log.initialized();
+                    let mark = Mark {
+                        writer: writer.to_string(),
+                        sequence: end,
+                        lifetime: (!is_durable).then_some(MARK_LIFETIME),
+                    };
+                    destination.write(stream::iter(batches).map(Ok), Some(mark), is_durable).await.map(drop)
+                }
+                None => Ok(()),
+            };
+            let done = self.state.lock().layers[position]
+                .remove(end, |entry| outcome.is_ok() || entry.waiter.is_some());
+            done.into_iter()
+                .filter_map(|entry| entry.waiter)
+                .for_each(|waiter| _ = waiter.send(outcome.clone()));
+            match (outcome, destination) {
+                (Err(cause), Some(destination)) if cause.kind() == ErrorKind::Invalid => {
+                    self.set_aside(position, &destination, cause).await?
+                }
+                (outcome, _) => outcome?,
+            }
+        }
+        self.trim_log().await
+    }
+
+    /// Takes the rows that `destination` refuses out of a flush that has failed. Fails with `cause` if no row is to blame.
+    async fn set_aside(&self, position: usize, destination: &Destination, cause: Error) -> Result<()> {
+        let writer = Arc::clone(&self.state.lock().layers[position].writer);
+        let flush = self.state.lock().layers[position].repeat_flush();
+        let Some((end, batches)) = flush else { return Err(cause) };
+        // An earlier try may have landed after all.
+        if destination.latest_mark(&writer).await? >= Some(end) {
+            self.state.lock().layers[position].remove(end, |_| true);
+            return Ok(());
+        }
+        let check =
+            async |batches: Vec<RecordBatch>| batches.iter().try_for_each(|rows| destination.check(rows));
+        let none: Vec<_> = batches.iter().map(|rows| rows.slice(0, 0)).collect();
+        if check(none.clone()).await.and(destination.rehearse(none).await).is_err() {
+            return Err(cause);
+        }
+        let mut found = refused(&batches, usize::MAX, check).await?;
+        if found.is_empty() {
+            found = refused(&batches, MAX_REHEARSALS, |batches| destination.rehearse(batches)).await?;
+        }
+        let Some((_, first)) = found.first() else { return Err(cause) };
+        let now = self.environment.now();
+        let rows = found
+            .iter()
+            .map(|((at, rows), cause)| described(&batches[*at].slice(rows.start, rows.len()), cause, now));
+        let rows = stream::iter(rows.collect::<Vec<_>>());
+        let set_aside = async { self.rejected.table.find().await?.write(rows, None, true).await };
+        let count = set_aside
+            .await
+            .map_err(|error| error.at(format_args!("cannot set aside the rows that fail with '{first}'")))?;
+        self.rejected.rows.fetch_add(count, Ordering::Relaxed);
+        tracing::error!(
+            "a Buffer's destination refused {count} rows, which are now in {}: {first}",
+            self.rejected.place
+        );
+        self.state.lock().layers[position].remove_rows(found.iter().map(|(piece, _)| piece))
+    }
+
+    /// Lets go of the marks that no replay can need any more: those of earlier owners, and after a close its own.
+    async fn retire_marks(&self) -> Result<()> {
+        let Some(log) = self.log.get().cloned() else { return Ok(()) };
+        let writers: Vec<_> = {
+            let state = self.state.lock();
+            let ended = &state.layers[if state.is_closed { 0 } else { self.limits.layers as usize }..];
+            if ended.iter().any(|layer| !layer.entries.is_empty()) {
+                return Ok(());
+            }
+            ended.iter().filter(|layer| layer.has_mark).map(|layer| Arc::clone(&layer.writer)).collect()
+        };
+        if writers.is_empty() {
+            return Ok(());
+        }
+        let Some(destination) = self.find_destination().await? else { return Ok(()) };
+        self.trim_log().await?;
+        compute(move || log.sync_trim()).await?;
+        for writer in writers {
+            destination.retire(&writer, MARK_LIFETIME).await?;
+            self.state
+                .lock()
+                .layers
+                .iter_mut()
+                .filter(|layer| layer.writer == writer)
+                .for_each(|layer| layer.has_mark = false);
+        }
+        Ok(())
+    }
+
+    async fn trim_log(&self) -> Result<()> {
+        let Some(log) = self.log.get().cloned() else { return Ok(()) };
+        let (needed, holds_recovered) = {
+            let state = self.state.lock();
+            let (own, recovered) = state.layers.split_at(self.limits.layers as usize);
+            let first = own.iter().filter_map(|layer| Some(layer.entries.front()?.first_sequence)).min();
+            (
+                first.unwrap_or(state.last_sequence + 1),
+                recovered.iter().any(|layer| !layer.entries.is_empty()),
+            )
+        };
+        compute(move || log.trim(needed, holds_recovered)).await
+    }
+
+    /// Each layer is tried, even if another fails.
+    async fn flush_where(&self, is_wanted: impl Fn(Extent) -> bool) -> Result<()> {
+        let now = self.environment.now();
+        let wanted = |(position, layer): (usize, &Layer)| {
+            let is_overdue = position >= self.limits.layers as usize || layer.flushing.is_some();
+            Some((
+                position,
+                layer.entries.back().filter(|_| is_overdue || is_wanted(layer.extent(now)))?.sequence,
+            ))
+        };
+        let layers: Vec<_> = self.state.lock().layers.iter().enumerate().filter_map(wanted).collect();
+        let outcomes =
+            join_all(layers.into_iter().map(|(position, through)| self.flush(position, through))).await;
+        outcomes.into_iter().collect::<Result<()>>()?;
+        // A mark that stays costs only its few bytes.
+        self.retire_marks().await.unwrap_or_else(|error| tracing::debug!(%error, "a Buffer's marks stay"));
+        Ok(())
+    }
+
+    pub async fn flush_due(&self) -> Result<()> {
+        self.flush_where(|extent| self.limits.must_flush(extent) || self.limits.may_flush(extent)).await
+    }
+
+    pub async fn flush_all(&self) -> Result<()> {
+        self.log().await?;
+        self.flush_where(|_| true).await.and(self.trim_log().await)
+    }
+
+    pub async fn discard(&self) -> Result<()> {
+        self.log().await?;
+        let no_flush = self.flushes.write().await;
+        self.state.lock().layers.iter_mut().for_each(|layer| _ = layer.remove(u64::MAX, |_| true));
+        drop(no_flush);
+        self.trim_log().await
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        self.state.lock().is_closed = true;
+        let outcome = self.flush_where(|_| true).await.and(self.trim_log().await);
+        match (&outcome, self.log.get()) {
+            (Err(_), _) => self.state.lock().is_closed = false,
+            (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
+        }
+        outcome
+    }
+}
+
+impl Feeder for Queue {
+    fn drain(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            // It refuses a circle of Buffers, round which this would go for ever.
+            self.find_destination().await?;
+            self.feeders.drain().await?;
+            self.flush_where(|_| true).await
+        })
+    }
+}
