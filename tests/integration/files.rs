@@ -1,5 +1,7 @@
 //! Files in and out.
 
+mod parquet;
+
 use datafusion_mergetree::Session;
 use tempfile::TempDir;
 
@@ -148,4 +150,40 @@ async fn globs_read_files_in_order() {
             .await
             .contains("there is no file")
     );
+}
+
+#[tokio::test]
+async fn a_file_is_compressed_as_its_name_says() {
+    let (session, folder) = (session().await, tempfile::tempdir().unwrap());
+    for (extension, magic) in [
+        ("gz", &b"\x1F\x8B"[..]),
+        ("zst", b"\x28\xB5\x2F\xFD"),
+        ("xz", b"\xFD7zXZ"),
+        ("bz2", b"BZh"),
+        ("lz4", b"\x04\x22\x4D\x18"),
+        ("deflate", b"\x78"),
+        ("br", b""),
+    ] {
+        let path = folder.path().join(format!("a.csv.{extension}")).display().to_string();
+        let save = |rows| format!("SELECT number % 10 FROM numbers({rows}) INTO OUTFILE '{path}' TRUNCATE");
+        let sum = format!("SELECT sum(n) FROM file('{path}', 'auto', 'n UInt8')");
+        assert_eq!(run(&session, &format!("{}; {sum}", save(0))).await, "0\n", "{extension}");
+        assert_eq!(run(&session, &format!("{}; {sum}", save(1000))).await, "4500\n", "{extension}");
+        let bytes = std::fs::read(&path).unwrap();
+        assert!(bytes.starts_with(magic) && bytes.len() < 200, "{extension}");
+        for cut in [1, 4, 8] {
+            std::fs::write(&path, &bytes[..bytes.len() - cut]).unwrap();
+            assert!(refusal(&session, &sum).await.contains(&path));
+        }
+        if magic.len() > 1 {
+            std::fs::write(&path, bytes.repeat(2)).unwrap();
+            assert_eq!(run(&session, &sum).await, "9000\n", "{extension}");
+        }
+    }
+    let old =
+        b"\x5D\0\0\x80\0\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x1B\x82\x9C\xFF\xFF\xFF\xFF\xF0\x00\x00\x00";
+    let (session, _folder, path) = with_file("a.csv.lzma", old).await;
+    assert_eq!(run(&session, &format!("SELECT * FROM file('{path}')")).await, "7\n");
+    let zip = format!("SELECT 1 INTO OUTFILE '{}/a.csv.zip' FORMAT CSV", folder.path().display());
+    assert!(refusal(&session, &zip).await.contains(".zip files are not written"));
 }

@@ -5,6 +5,7 @@ mod delimited;
 mod encoding;
 mod infer;
 mod input;
+mod int96;
 mod json;
 mod layout;
 mod lines;
@@ -103,7 +104,7 @@ impl Reader {
             let (reader, in_file) = (self.clone(), in_file(&path));
             let blocks = match reader.format {
                 Format::Parquet => parquet::read(reader, move || parquet::Source::of_file(&path)),
-                _ => in_background(move |emit| reader.read_text(decompressed(path.open()?)?, emit)),
+                _ => in_background(move |emit| reader.read_text(path.open()?, emit)),
             };
             blocks.map_err(in_file)
         };
@@ -112,8 +113,10 @@ impl Reader {
 
     pub fn read_stream(self, input: impl Read + Send + 'static) -> Blocks {
         match self.format {
-            Format::Parquet => parquet::read(self, move || parquet::Source::of_stream(input)),
-            _ => in_background(move |emit| self.read_text(decompressed(input)?, emit)),
+            Format::Parquet => {
+                parquet::read(self, move || parquet::Source::of_stream(decompressed(input, None)?))
+            }
+            _ => in_background(move |emit| self.read_text(decompressed(input, None)?, emit)),
         }
     }
 
@@ -149,7 +152,7 @@ impl Reader {
     pub async fn infer(&self, path: &InputFile) -> Result<Structure> {
         let (reader, path, in_file) = (self.clone(), path.to_owned(), in_file(path));
         let infer = move || {
-            let lines = |path: &InputFile| Lines::new(decompressed(path.open()?)?, &reader);
+            let lines = |path: &InputFile| Lines::new(path.open()?, &reader);
             let structure = match reader.format {
                 Format::Parquet => parquet::structure(&parquet::Source::of_file(&path)?)?,
                 Format::Csv(_) | Format::Tsv(_) => delimited::structure(&reader, lines(&path)?)?,

@@ -8,19 +8,22 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::arrow::datatypes::{Field, Schema, TimeUnit};
 use futures::{StreamExt, TryStreamExt, stream};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
 };
-use parquet::file::reader::ChunkReader;
+use parquet::basic::Type as PhysicalType;
+use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData};
+use parquet::file::reader::{ChunkReader, Length};
 
 use super::input::RemoteFile;
+use super::int96::{self, Times};
 use super::{Emit, InputFile, Reader, Structure, in_background};
 use crate::environment::compute;
-use crate::error::{Result, error};
-use crate::format::compression::{Compression, decompressed};
+use crate::error::{Result, bail, error};
+use crate::format::compression::Compression;
 use crate::schema::{Block, Blocks};
 use crate::types::{ColumnType, Overflow, plain_type};
 
@@ -41,25 +44,99 @@ impl Source {
         }
     }
 
-    pub fn of_stream(input: impl Read + Send + 'static) -> Result<Self> {
+    pub fn of_stream(mut input: impl Read) -> Result<Self> {
         let mut bytes = vec![];
-        decompressed(input)?.read_to_end(&mut bytes)?;
+        input.read_to_end(&mut bytes)?;
         Ok(Self::Bytes(bytes.into()))
+    }
+
+    /// For one thread to read `chunks`.
+    fn open<'a>(&self, chunks: impl Iterator<Item = &'a ColumnChunkMetaData>) -> Result<Input> {
+        Ok(match self {
+            Self::File(path) => Input::File(Arc::new(File::open(path)?)),
+            Self::Remote(file) => {
+                let ranges =
+                    chunks.map(|chunk| chunk.byte_range()).map(|(start, length)| start..start + length);
+                Input::Remote(file.prefetched(ranges.collect())?)
+            }
+            Self::Bytes(bytes) => Input::Bytes(bytes.clone()),
+        })
     }
 
     /// With strings as views, which is how they are kept.
     fn metadata(&self) -> Result<ArrowReaderMetadata> {
-        let found = match self {
-            Self::File(path) => ArrowReaderMetadata::load(&File::open(path)?, ArrowReaderOptions::new()),
-            Self::Remote(file) => ArrowReaderMetadata::load(file, ArrowReaderOptions::new()),
-            Self::Bytes(bytes) => ArrowReaderMetadata::load(bytes, ArrowReaderOptions::new()),
-        };
-        let found = found.map_err(|cause| error!(Invalid, "it is not a whole Parquet file: {cause}"))?;
+        let found = ArrowReaderMetadata::load(&self.open([].into_iter())?, ArrowReaderOptions::new())
+            .map_err(|cause| error!(Invalid, "it is not a whole Parquet file: {cause}"))?;
+        let footer = recounted(found.metadata())?;
         let plain = |field: &Arc<Field>| field.as_ref().clone().with_data_type(plain_type(field.data_type()));
         let schema = Schema::new(found.schema().fields().iter().map(plain).collect::<Vec<_>>());
         let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
-        Ok(ArrowReaderMetadata::try_new(Arc::clone(found.metadata()), options).unwrap_or(found))
+        Ok(ArrowReaderMetadata::try_new(Arc::clone(&footer), options)
+            .or_else(|_| ArrowReaderMetadata::try_new(footer, ArrowReaderOptions::new()))?)
     }
+}
+
+#[derive(Clone)]
+enum Input {
+    File(Arc<File>),
+    Remote(RemoteFile),
+    Bytes(Bytes),
+}
+
+impl Length for Input {
+    fn len(&self) -> u64 {
+        match self {
+            Self::File(file) => file.len(),
+            Self::Remote(file) => file.len(),
+            Self::Bytes(bytes) => bytes.len() as u64,
+        }
+    }
+}
+
+impl ChunkReader for Input {
+    type T = Box<dyn Read>;
+
+    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
+        Ok(match self {
+            Self::File(file) => Box::new(file.get_read(start)?),
+            Self::Remote(file) => Box::new(file.get_read(start)?),
+            Self::Bytes(bytes) => Box::new(bytes.get_read(start)?),
+        })
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
+        match self {
+            Self::File(file) => file.get_bytes(start, length),
+            Self::Remote(file) => file.get_bytes(start, length),
+            Self::Bytes(bytes) => bytes.get_bytes(start, length),
+        }
+    }
+}
+
+/// With its row groups' count of rows. Some writers leave the file's own at 0, and Parquet's reader then reads none.
+fn recounted(footer: &Arc<ParquetMetaData>) -> Result<Arc<ParquetMetaData>> {
+    let (file, groups, mut rows) = (footer.file_metadata(), footer.row_groups(), 0_i64);
+    for (group, number) in groups.iter().zip(1..) {
+        let has_values = group.columns().iter().any(|chunk| chunk.num_values() > 0);
+        if group.num_rows() < i64::from(has_values) {
+            bail!(
+                Invalid,
+                "it is a damaged Parquet file: row group {number} counts {} rows",
+                group.num_rows()
+            );
+        }
+        rows = rows.saturating_add(group.num_rows());
+    }
+    if rows == file.num_rows() {
+        return Ok(Arc::clone(footer));
+    }
+    let (pairs, orders) = (file.key_value_metadata().cloned(), file.column_orders().cloned());
+    let file = FileMetaData::new(file.version(), rows, None, pairs, file.schema_descr_ptr(), orders);
+    Ok(Arc::new(ParquetMetaData::new(file, groups.to_vec())))
+}
+
+fn is_int96(chunk: &ColumnChunkMetaData) -> bool {
+    chunk.column_type() == PhysicalType::INT96
 }
 
 /// The Parquet library panics on some damaged files.
@@ -74,12 +151,19 @@ pub(super) fn structure(source: &Source) -> Result<Structure> {
         ColumnType::of(field)
             .mapped(&|of| ColumnType { nullable: of.nullable && !of.kind.is_composite(), ..of })
     };
-    Ok(guarded(|| source.metadata())?
-        .schema()
-        .fields()
-        .iter()
-        .map(|field| (field.name().clone(), of(field)))
-        .collect())
+    let schema = guarded(|| {
+        let metadata = source.metadata()?;
+        let mut leaves = vec![Times::NONE; metadata.parquet_schema().num_columns()];
+        for group in metadata.metadata().row_groups() {
+            for (times, chunk) in leaves.iter_mut().zip(group.columns()).filter(|(_, chunk)| is_int96(chunk))
+            {
+                *times =
+                    times.and_chunk(source.open([chunk].into_iter())?, chunk, group.num_rows() as usize)?;
+            }
+        }
+        Ok(int96::coarsened(metadata.schema(), &leaves))
+    })?;
+    Ok(schema.fields().iter().map(|field| (field.name().clone(), of(field))).collect())
 }
 
 /// One row group to read.
@@ -107,7 +191,10 @@ pub(super) fn read(reader: Reader, open: impl FnOnce() -> Result<Source> + Send 
                 number,
             };
             let source = source.clone();
-            std::future::ready(in_background(move |emit| guarded(|| group.read(source, emit))))
+            let in_group = move |error: crate::Error| error.at(format_args!("row group {}", number + 1));
+            std::future::ready(in_background(move |emit| {
+                guarded(|| group.read(&source, emit)).map_err(in_group)
+            }))
         };
         Ok::<_, crate::Error>(stream::iter(0..groups).map(start).buffered(threads).flatten())
     };
@@ -115,32 +202,59 @@ pub(super) fn read(reader: Reader, open: impl FnOnce() -> Result<Source> + Send 
 }
 
 impl Group {
-    fn batches(&self, input: impl ChunkReader + 'static) -> Result<ParquetRecordBatchReader> {
+    /// The chunks of the columns to read, each with its place among the file's leaves.
+    fn chunks(&self) -> impl Iterator<Item = (usize, &ColumnChunkMetaData)> {
+        let (group, schema) =
+            (self.metadata.metadata().row_group(self.number), self.metadata.parquet_schema());
+        let leaves = group.columns().iter().enumerate();
+        leaves.filter(|(leaf, _)| self.positions[schema.get_column_root_idx(*leaf)].is_some())
+    }
+
+    fn rows(&self) -> usize {
+        self.metadata.metadata().row_group(self.number).num_rows() as usize
+    }
+
+    /// The file's metadata, with units that hold this group's INT96 times.
+    fn fitted(&self, input: &Input) -> Result<ArrowReaderMetadata> {
+        let mut leaves = vec![Times::NONE; self.metadata.parquet_schema().num_columns()];
+        for (leaf, chunk) in self.chunks().filter(|(_, chunk)| is_int96(chunk)) {
+            leaves[leaf] = Times::NONE.and_chunk(input.clone(), chunk, self.rows())?;
+            if leaves[leaf].unit != TimeUnit::Nanosecond && leaves[leaf].has_nanoseconds {
+                self.reader.warnings.add(format!(
+                    "column {} has times outside 1677 to 2262, so digits past microseconds were dropped",
+                    chunk.column_path().string()
+                ));
+            }
+        }
+        if leaves.iter().all(|times| times.unit == TimeUnit::Nanosecond) {
+            return Ok(self.metadata.clone());
+        }
+        let schema = Arc::new(int96::coarsened(self.metadata.schema(), &leaves));
+        let options = ArrowReaderOptions::new().with_schema(schema);
+        Ok(ArrowReaderMetadata::try_new(Arc::clone(self.metadata.metadata()), options)?)
+    }
+
+    fn batches(&self, source: &Source) -> Result<ParquetRecordBatchReader> {
+        let input = source.open(self.chunks().map(|(_, chunk)| chunk))?;
         let wanted = (0..self.positions.len()).filter(|column| self.positions[*column].is_some());
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(input, self.metadata.clone())
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(input.clone(), self.fitted(&input)?)
             .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), wanted))
             .with_row_groups(vec![self.number])
             .with_batch_size(self.reader.block_rows);
         Ok(builder.build()?)
     }
 
-    fn read(&self, source: Source, emit: Emit) -> Result<()> {
-        let mut batches = match source {
-            Source::File(path) => self.batches(File::open(path)?)?,
-            Source::Remote(file) => {
-                let (leaves, schema) = (
-                    self.metadata.metadata().row_group(self.number).columns().iter().enumerate(),
-                    self.metadata.parquet_schema(),
-                );
-                let wanted = leaves
-                    .filter(|(leaf, _)| self.positions[schema.get_column_root_idx(*leaf)].is_some())
-                    .map(|(_, chunk)| chunk.byte_range());
-                self.batches(file.prefetched(wanted.map(|(start, length)| start..start + length).collect())?)?
-            }
-            Source::Bytes(bytes) => self.batches(bytes)?,
-        };
-        let outcome = batches.try_for_each(|batch| emit(self.converted(&batch?)?));
-        outcome.map_err(|error| error.at(format_args!("row group {}", self.number + 1)))
+    fn read(&self, source: &Source, emit: Emit) -> Result<()> {
+        let mut rows = 0;
+        for batch in self.batches(source)? {
+            let batch = batch?;
+            rows += batch.num_rows();
+            emit(self.converted(&batch)?)?;
+        }
+        if rows != self.rows() {
+            bail!(Invalid, "it is damaged: it counts {} rows, and has {rows}", self.rows());
+        }
+        Ok(())
     }
 
     fn converted(&self, batch: &RecordBatch) -> Result<Block> {

@@ -67,7 +67,7 @@ impl Answer {
         let staged = tempfile::Builder::new()
             .make_in(folder, |path| std::fs::File::create_new(path))
             .map_err(in_file)?;
-        let mut output = Compressed::new(staged, Compression::of_file(path))?;
+        let mut output = Compressed::new(staged, Compression::of_new_file(path)?)?;
         self.write(format, settings, output.writer()).await?;
         let staged = output.finish().map_err(in_file)?;
         staged.as_file().sync_all().map_err(in_file)?;
