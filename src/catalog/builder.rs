@@ -31,6 +31,11 @@ impl DatabaseBuilder {
         Self { config_file: Some(path.into()), ..self }
     }
 
+    /// The `<path>` of the [configuration file](Self::config_file), if it has one, to give to [`Self::open`].
+    pub fn configured_path(&self) -> Result<Option<PathBuf>> {
+        self.config_file.as_deref().map_or(Ok(None), StorageConfiguration::database_path)
+    }
+
     /// Opens the database in a local folder, or at a URL that [`Disk::from_url`] takes. It is created if it is missing.
     ///
     /// A URL under the endpoint of a configured disk takes that disk's keys.

@@ -1,5 +1,8 @@
 //! The `mergetree` command, as a real process.
 
+#[cfg(target_os = "linux")]
+pub mod signals;
+
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -159,4 +162,31 @@ fn external_data_is_a_temporary_table() {
     ];
     let query = ["-q", "SELECT sum(n), max(s) FROM ids"];
     assert_eq!(mergetree(folder.path(), &[&args[..], &query].concat(), "1\ta\n2\tb\n"), printed("3,\"b\"\n"));
+}
+
+#[test]
+fn the_configuration_file_can_say_where_the_database_is() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |xml: &str| {
+        std::fs::write(folder.path().join("config.xml"), format!("<clickhouse>{xml}</clickhouse>")).unwrap()
+    };
+    let configured = |script: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
+        command.current_dir(folder.path()).env("PLACE", "db").args([
+            "--config-file",
+            "config.xml",
+            "-q",
+            script,
+        ]);
+        assert!(command.status().unwrap().success());
+    };
+    write("<path>db/</path>");
+    configured("CREATE TABLE t (n UInt8); INSERT INTO t VALUES (1)");
+    write("<path from_env='PLACE'/><other from_env='UNSET'/>");
+    configured("INSERT INTO t VALUES (2)");
+    // The flag comes first.
+    assert_eq!(
+        mergetree(folder.path(), &["--config-file", "config.xml", "-q", "SELECT sum(n) FROM t"], ""),
+        printed("3\n")
+    );
 }

@@ -4,10 +4,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use datafusion_mergetree::{Cluster, Database, Environment, Worker};
+use datafusion_mergetree::{Cluster, Environment, Worker};
 use tokio::net::TcpListener;
 
-use crate::Failure;
+use crate::{Failure, locate};
+
+pub const NO_PATH: &str = "workers share a database: give --path, or a configuration file that has a <path>";
 
 fn read(file: &Path) -> Result<String, Failure> {
     std::fs::read_to_string(file).map_err(|cause| format!("file {}: {cause}", file.display()).into())
@@ -35,7 +37,7 @@ impl Trust {
 #[command(next_help_heading = "Workers")]
 pub struct ClusterArguments {
     /// Run large scans on these workers.
-    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',', requires = "path")]
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
     workers: Vec<String>,
     /// A query whose scans each read fewer rows stays in this process.
     #[arg(long, value_name = "ROWS", default_value_t = 1_000_000, requires = "workers")]
@@ -48,8 +50,12 @@ pub struct ClusterArguments {
 }
 
 impl ClusterArguments {
+    pub fn has_workers(&self) -> bool {
+        !self.workers.is_empty()
+    }
+
     pub fn cluster(&self) -> Result<Option<Cluster>, Failure> {
-        if self.workers.is_empty() {
+        if !self.has_workers() {
             return Ok(None);
         }
         let timeout = Duration::from_secs(self.workers_timeout.into());
@@ -69,13 +75,13 @@ impl ClusterArguments {
 
 #[derive(Debug, Args)]
 pub struct WorkerArguments {
-    /// The database's folder or URL. The worker only reads it.
-    #[arg(long, value_name = "DIR_OR_URL")]
-    path: PathBuf,
+    /// The database's folder or URL. The worker only reads it. Without it, the configuration file's <path>.
+    #[arg(long, value_name = "DIR_OR_URL", required_unless_present = "config_file")]
+    path: Option<PathBuf>,
     /// An address that is not loopback needs a token.
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:9100")]
     listen: String,
-    /// An XML file with ClickHouse's <storage_configuration>.
+    /// An XML file with ClickHouse's <path> and <storage_configuration>.
     #[arg(long, value_name = "FILE")]
     config_file: Option<PathBuf>,
     /// Serve TLS with the certificate chain in this PEM file.
@@ -90,13 +96,8 @@ pub struct WorkerArguments {
 
 impl WorkerArguments {
     pub async fn serve(&self) -> Result<(), Failure> {
-        let builder = Database::builder().environment(Environment::default().read_only());
-        let database = self
-            .config_file
-            .iter()
-            .fold(builder, |builder, file| builder.config_file(file))
-            .open(&self.path)
-            .await?;
+        let (builder, path) = locate(Environment::default().read_only(), &self.config_file, &self.path)?;
+        let database = builder.open(path.ok_or(NO_PATH)?).await?;
         let worker = self.trust.token()?.into_iter().fold(Worker::new(&database), Worker::with_token);
         let mut worker = self
             .trust

@@ -4,18 +4,24 @@
 mod cluster;
 mod external;
 mod progress;
+mod report;
 mod runner;
 mod shell;
+mod signals;
 
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
-use datafusion_mergetree::{Database, Environment, Io};
+use datafusion_mergetree::{Database, DatabaseBuilder, Environment, Io};
+use tokio::runtime::Runtime;
 
 use external::External;
+use report::say;
 use runner::Runner;
+use signals::{Signal, Signals};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -30,7 +36,8 @@ type Failure = Box<dyn std::error::Error>;
 #[derive(Debug, Parser)]
 #[command(name = "mergetree", version, after_help = EXTERNAL_HELP, args_conflicts_with_subcommands = true)]
 struct Arguments {
-    /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, a temporary one.
+    /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, the configuration
+    /// file's <path>, or else a temporary one.
     #[arg(long, value_name = "DIR_OR_URL")]
     path: Option<PathBuf>,
     /// Statements, separated by semicolons. May be repeated.
@@ -42,7 +49,7 @@ struct Arguments {
     /// The output format: Pretty on a terminal, and otherwise TSV.
     #[arg(long, value_name = "NAME")]
     format: Option<String>,
-    /// An XML file with ClickHouse's <storage_configuration>.
+    /// An XML file with ClickHouse's <path> and <storage_configuration>.
     #[arg(long, value_name = "FILE")]
     config_file: Option<PathBuf>,
     /// Never write to the database, so that permission to read it is enough.
@@ -78,22 +85,32 @@ impl Arguments {
         self.query.iter().cloned().map(Ok).chain(self.queries_file.iter().map(read)).collect()
     }
 
-    async fn open(&self) -> datafusion_mergetree::Result<Database> {
+    async fn open(&self) -> Result<Database, Failure> {
         let environment =
             if self.readonly { Environment::default().read_only() } else { Environment::default() };
-        let builder = self
-            .config_file
-            .iter()
-            .fold(Database::builder().environment(environment), |builder, file| builder.config_file(file));
-        match &self.path {
-            Some(path) => builder.open(path).await,
-            None => builder.temporary().await,
-        }
+        Ok(match locate(environment, &self.config_file, &self.path)? {
+            (builder, Some(path)) => builder.open(path).await?,
+            #[cfg(feature = "distributed")]
+            (_, None) if self.cluster.has_workers() => return Err(cluster::NO_PATH.into()),
+            (builder, None) => builder.temporary().await?,
+        })
     }
 }
 
+/// How to open the database, and where it is: at `path`, or else where `config_file` says.
+fn locate(
+    environment: Environment,
+    config_file: &Option<PathBuf>,
+    path: &Option<PathBuf>,
+) -> Result<(DatabaseBuilder, Option<PathBuf>), Failure> {
+    let builder =
+        config_file.iter().fold(Database::builder().environment(environment), DatabaseBuilder::config_file);
+    let path = if path.is_some() { path.clone() } else { builder.configured_path()? };
+    Ok((builder, path))
+}
+
 /// Says whether every statement succeeded.
-async fn run(arguments: Arguments, tables: &[External]) -> Result<bool, Failure> {
+async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Result<bool, Failure> {
     #[cfg(feature = "distributed")]
     if let Some(Command::Worker(worker)) = &arguments.command {
         return worker.serve().await.map(|()| true);
@@ -103,41 +120,68 @@ async fn run(arguments: Arguments, tables: &[External]) -> Result<bool, Failure>
         .clone()
         .unwrap_or_else(|| if io::stdout().is_terminal() { "Pretty" } else { "TSV" }.into());
     Io::new(&mut io::sink()).with_format(&format)?;
-    let (mut scripts, database) = (arguments.scripts()?, arguments.open().await?);
-    let is_shell = scripts.is_empty() && io::stdin().is_terminal();
+    let (scripts, database) = (arguments.scripts()?, arguments.open().await?);
     let session = database.session();
     #[cfg(feature = "distributed")]
     let session =
         arguments.cluster.cluster()?.into_iter().fold(session, datafusion_mergetree::Session::with_cluster);
+    // Until now a signal could kill the process at no loss.
+    signals.listen()?;
     let mut runner = Runner {
         session: session.into(),
+        signals: signals.clone(),
         format,
         shows_time: arguments.time,
         ignores_errors: arguments.ignore_error,
         has_input: !scripts.is_empty() && !io::stdin().is_terminal(),
         has_failed: false,
     };
+    let outcome = run_statements(&mut runner, tables, scripts).await;
+    let has_succeeded = outcome.unwrap_or_else(|failure| {
+        say(format_args!("Error: {failure}"));
+        false
+    });
+    database.close().await?;
+    Ok(has_succeeded)
+}
+
+async fn run_statements(
+    runner: &mut Runner,
+    tables: &[External],
+    mut scripts: Vec<String>,
+) -> Result<bool, Failure> {
     for table in tables {
         _ = runner.script(&table.script()?).await;
         if runner.has_failed {
             return Ok(false);
         }
     }
-    if is_shell {
-        shell::run(&mut runner).await?;
-    } else {
-        if scripts.is_empty() {
-            scripts
-                .push(io::read_to_string(io::stdin()).map_err(|cause| format!("standard input: {cause}"))?);
-        }
-        for script in &scripts {
-            if runner.script(script).await.is_break() {
-                break;
+    if scripts.is_empty() && io::stdin().is_terminal() {
+        return shell::run(runner).await.map(|()| true);
+    }
+    if scripts.is_empty() {
+        tokio::select! {
+            read = tokio::task::spawn_blocking(|| io::read_to_string(io::stdin())) => {
+                scripts.push(read?.map_err(|cause| format!("standard input: {cause}"))?);
             }
+            () = runner.signals.any() => return Ok(false),
         }
     }
-    database.close().await?;
-    Ok(is_shell || !runner.has_failed)
+    for script in &scripts {
+        if runner.script(script).await.is_break() {
+            break;
+        }
+    }
+    Ok(!runner.has_failed)
+}
+
+/// Waits a little for what a cancelled statement has left to tasks of their own, such as aborting its uploads.
+fn let_tasks_end(runtime: &Runtime) {
+    const MAX_WAIT: Duration = Duration::from_secs(3);
+    let started = Instant::now();
+    while runtime.metrics().num_alive_tasks() > 0 && started.elapsed() < MAX_WAIT {
+        std::thread::sleep(Duration::from_millis(5));
+    }
 }
 
 fn main() -> ExitCode {
@@ -151,16 +195,27 @@ fn main() -> ExitCode {
         eprint!("{}", error.to_string().replacen("error", "Error", 1));
         std::process::exit(error.exit_code())
     });
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
+    report::show_warnings();
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1) {
+        // A statement that waits to write its rows holds a worker, and closing needs another.
+        builder.worker_threads(2);
+    }
+    let (runtime, signals) =
+        (builder.thread_stack_size(STACK_BYTES).enable_all().build(), Signals::default());
     let outcome = runtime.map_err(Failure::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(arguments, &tables));
+        let outcome = runtime.block_on(run(arguments, &tables, &signals));
+        if signals.latest().is_some() {
+            let_tasks_end(&runtime);
+        }
         // A cancelled insert may still be waiting for standard input.
         runtime.shutdown_background();
         outcome
     });
-    match outcome.inspect_err(|failure| eprintln!("Error: {failure}")) {
-        Ok(true) => ExitCode::SUCCESS,
+    match (outcome.inspect_err(|failure| say(format_args!("Error: {failure}"))), signals.latest()) {
+        // As a shell reports a process that the signal has killed.
+        (Ok(_), Some(Signal::End(number))) => ExitCode::from(128 + number),
+        (Ok(true), _) => ExitCode::SUCCESS,
         _ => ExitCode::FAILURE,
     }
 }

@@ -7,6 +7,8 @@ use std::time::Duration;
 use datafusion_mergetree::{Progress, Session};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish};
 
+use crate::report::SCREEN;
+
 const PERIOD: Duration = Duration::from_millis(200);
 
 /// The line is cleared when this future is dropped.
@@ -14,7 +16,7 @@ pub async fn show(session: &Session) -> Infallible {
     if !io::stderr().is_terminal() {
         return std::future::pending().await;
     }
-    let line = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let line = SCREEN.add(ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear));
     loop {
         tokio::time::sleep(PERIOD).await;
         let seconds = line.elapsed().as_secs_f64();

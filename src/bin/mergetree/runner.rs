@@ -4,14 +4,20 @@ use std::error::Error as _;
 use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use datafusion_mergetree::{Error, Io, Session, statements};
 
 use crate::progress;
+use crate::report::say;
+use crate::signals::Signals;
+
+/// How long a cancelled statement may take to stop. One that writes to a full pipe never does.
+const STOP_TIME: Duration = Duration::from_secs(3);
 
 pub struct Runner {
     pub session: Arc<Session>,
+    pub signals: Signals,
     pub format: String,
     pub shows_time: bool,
     pub ignores_errors: bool,
@@ -34,10 +40,14 @@ impl Runner {
         for sql in statements(script) {
             let started = Instant::now();
             let outcome = self.statement(sql).await;
+            // Standard error may be a full pipe, and to wait for that would hold up the flush.
+            if self.signals.has_ended() {
+                return ControlFlow::Break(());
+            }
             let seconds = started.elapsed().as_secs_f64();
-            self.session.take_warnings().iter().for_each(|warning| eprintln!("Warning: {warning}"));
+            self.session.take_warnings().iter().for_each(|warning| say(format_args!("Warning: {warning}")));
             match outcome {
-                Some(Ok(())) if self.shows_time => eprintln!("{seconds:.6}"),
+                Some(Ok(())) if self.shows_time => say(format_args!("{seconds:.6}")),
                 Some(Ok(())) => {}
                 Some(Err(error)) if is_closed_pipe(&error) => return ControlFlow::Break(()),
                 Some(Err(error)) => {
@@ -45,14 +55,14 @@ impl Runner {
                         1 + script[..sql.as_ptr().addr() - script.as_ptr().addr()].matches('\n').count();
                     let place =
                         if line > 1 { format!(" in the statement at line {line}") } else { String::new() };
-                    eprintln!("Error{place}: {error}");
+                    say(format_args!("Error{place}: {error}"));
                     self.has_failed = true;
                     if !self.ignores_errors {
                         return ControlFlow::Break(());
                     }
                 }
                 None => {
-                    eprintln!("Error: interrupted");
+                    say("Error: interrupted");
                     self.has_failed = true;
                     return ControlFlow::Break(());
                 }
@@ -61,8 +71,11 @@ impl Runner {
         ControlFlow::Continue(())
     }
 
-    /// `None` if the user interrupts it.
+    /// `None` if a signal stops it.
     async fn statement(&self, sql: &str) -> Option<Result<(), Error>> {
+        if self.signals.latest().is_some() {
+            return None;
+        }
         let (session, sql, format, has_input) =
             (Arc::clone(&self.session), sql.to_owned(), self.format.clone(), self.has_input);
         // On a worker it starts its partitions without waking another thread first, and this one stays free.
@@ -73,9 +86,10 @@ impl Runner {
         });
         let finished = tokio::select! {
             finished = &mut task => finished,
-            Ok(()) = tokio::signal::ctrl_c() => {
+            () = self.signals.any() => {
+                // Its clean-up starts when it is dropped, which must come before the database is closed.
                 task.abort();
-                task.await
+                tokio::time::timeout(STOP_TIME, task).await.ok()?
             }
             never = progress::show(&self.session) => match never {},
         };

@@ -1,5 +1,6 @@
 //! The interactive shell.
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use datafusion_mergetree::statements;
@@ -26,17 +27,48 @@ fn may_hold_keys(text: &str) -> bool {
     packed.contains("disk(") || packed.contains("s3(")
 }
 
+/// Gives what puts the terminal back as it is now. The editor does not, if a signal ends the shell while it waits.
+#[cfg(unix)]
+fn terminal_restorer() -> impl FnOnce() {
+    use std::io::IsTerminal;
+
+    use nix::sys::termios::{SetArg, tcgetattr, tcsetattr};
+    const BRACKETED_PASTE_OFF: &str = "\x1b[?2004l";
+    let mode = tcgetattr(io::stdin());
+    move || {
+        _ = mode.and_then(|mode| tcsetattr(io::stdin(), SetArg::TCSANOW, &mode));
+        if io::stderr().is_terminal() {
+            crate::report::say(BRACKETED_PASTE_OFF);
+        }
+    }
+}
+
+#[cfg(not(unix))]
+fn terminal_restorer() -> impl FnOnce() {
+    || {}
+}
+
 pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
     let (mut editor, history) = (DefaultEditor::new()?, history_file());
     // A shell is of use without its history, and the first one has none.
     history.iter().for_each(|file| _ = editor.load_history(file));
-    println!(
-        "mergetree {}. End statements with a semicolon; exit or Ctrl-D leaves.",
-        env!("CARGO_PKG_VERSION")
-    );
-    let mut text = String::new();
+    let version = env!("CARGO_PKG_VERSION");
+    writeln!(io::stdout(), "mergetree {version}. End statements with a semicolon; exit or Ctrl-D leaves.")?;
+    let (mut text, restore_terminal) = (String::new(), terminal_restorer());
     loop {
-        match editor.readline(if text.is_empty() { ":) " } else { ":-] " }) {
+        let prompt = if text.is_empty() { ":) " } else { ":-] " };
+        let read = async { tokio::task::spawn_blocking(move || (editor.readline(prompt), editor)).await };
+        let typed;
+        (typed, editor) = tokio::select! {
+            biased;
+            () = runner.signals.end() => {
+                restore_terminal();
+                return Ok(());
+            }
+            read = read => read?,
+        };
+        runner.signals.forget_interrupt();
+        match typed {
             Ok(line)
                 if text.is_empty()
                     && matches!(line.trim().trim_end_matches(';'), "exit" | "quit" | "\\q") =>

@@ -96,11 +96,17 @@ impl StorageConfiguration {
     pub fn of_database(&self, base: Option<&Path>, file: Option<&Path>) -> Result<Self> {
         let mut new = Self { base: base.map(Path::to_owned), opened: Arc::default(), ..self.clone() };
         if let Some(file) = file {
-            let root = Element::read(file)?;
+            let root = Element::read(file, "storage_configuration")?;
             new.declare(&root)
                 .map_err(|error| error.at(format_args!("configuration file {}", file.display())))?;
         }
         Ok(new)
+    }
+
+    /// Where `file` says that the database is.
+    pub fn database_path(file: &Path) -> Result<Option<PathBuf>> {
+        let path = Element::read(file, "path")?.children.into_iter().find(|child| child.name == "path");
+        Ok(path.filter(|path| !path.text.is_empty()).map(|path| path.text.into()))
     }
 
     fn declare(&mut self, root: &Element) -> Result<()> {

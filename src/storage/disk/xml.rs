@@ -25,9 +25,11 @@ impl Element {
     }
 
     /// The file at `path`, overridden by those in the `config.d` folder beside it, in order of their names.
-    pub fn read(path: &Path) -> Result<Self> {
+    ///
+    /// Only `section` takes values from the environment, since the rest of a server's file may want what is not here.
+    pub fn read(path: &Path, section: &str) -> Result<Self> {
         let one = |path: &Path| {
-            let read = || Self::parse(&std::fs::read_to_string(path)?);
+            let read = || Self::parse(&std::fs::read_to_string(path)?, section);
             read().map_err(|error| error.at(format_args!("configuration file {}", path.display())))
         };
         let (mut root, folder) = (one(path)?, path.with_file_name("config.d"));
@@ -68,7 +70,7 @@ impl Element {
         self.children.retain(|child| !child.removes);
     }
 
-    /// An element that is about to be read. One under `storage_configuration` `is_ours`.
+    /// An element that is about to be read. One in the section that is wanted `is_ours`.
     fn opened(tag: &BytesStart, is_ours: bool) -> Result<Self> {
         let mut new = Self { name: tag.name().as_ref().to_string(), ..Self::default() };
         for attribute in tag.attributes() {
@@ -92,7 +94,7 @@ impl Element {
     }
 
     /// The root element. A bare `<storage_configuration>` is given one.
-    pub fn parse(xml: &str) -> Result<Self> {
+    fn parse(xml: &str, section: &str) -> Result<Self> {
         const MAX_DEPTH: usize = 64;
         let mut reader = Reader::from_str(xml);
         reader.config_mut().expand_empty_elements = true;
@@ -105,8 +107,10 @@ impl Element {
             match event {
                 Event::Start(_) if parents.len() == MAX_DEPTH => bail!(Invalid, "elements nest too deeply"),
                 Event::Start(tag) => {
-                    let is_ours =
-                        parents.iter().chain([&current]).any(|open| open.name == "storage_configuration");
+                    let name = tag.name();
+                    let open = parents.iter().chain([&current]).map(|open| open.name.as_str());
+                    // The document and its root come before a section.
+                    let is_ours = open.chain([name.as_ref()]).take(3).any(|name| name == section);
                     let child = Self::opened(&tag, is_ours)?;
                     is_given = !child.text.is_empty();
                     parents.push(std::mem::replace(&mut current, child));
