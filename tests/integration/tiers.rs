@@ -158,6 +158,7 @@ async fn the_configuration_is_merged_and_checked() {
             "volume_priority",
         ),
         ("<policies><p><volumes><y><disk>tape</disk></y></volumes></p></policies>", "tape"),
+        ("<policies><p/><p><volumes><z><disk>a</disk></z></volumes></p></policies>", "declared twice"),
         ("<policies><p><move_factor>2</move_factor></p></policies>", "move_factor"),
     ] {
         assert!(configured(main, more).await.unwrap_err().to_string().contains(cause), "{cause}");

@@ -135,7 +135,9 @@ impl StorageConfiguration {
         for element in sections("policies") {
             let declared = policy(element)
                 .map_err(|error| error.at(format_args!("storage policy '{}'", element.name)))?;
-            self.policies.insert(element.name.clone(), Arc::new(declared));
+            if self.policies.insert(element.name.clone(), Arc::new(declared)).is_some() {
+                bail!(Invalid, "storage policy '{}': it is declared twice", element.name);
+            }
             self.policy(&element.name)?;
         }
         Ok(())

@@ -20,6 +20,7 @@ pub struct Volume {
     pub(crate) prefers_least_used: bool,
     pub(crate) merges: bool,
     pub(crate) moves_on_insert: bool,
+    /// How many of its disks have had their turn in this round. It is 0 until this process has placed a part.
     turn: Arc<AtomicUsize>,
 }
 
@@ -62,7 +63,10 @@ impl Volume {
         if self.max_part_bytes > 0 && demand.bytes > self.max_part_bytes {
             return None;
         }
-        let (count, turn) = (self.disks.len(), self.turn.load(Ordering::Relaxed));
+        let (count, mut turn) = (self.disks.len(), self.turn.load(Ordering::Relaxed));
+        if turn == 0 && count > 1 {
+            turn = (demand.latest)(&self.disks).map_or(0, |at| at + 1);
+        }
         let in_turn = (turn..turn + count).map(|at| (at % count, &self.disks[at % count]));
         let fitting = in_turn
             .filter(|(_, disk)| is_wanted(disk))
@@ -117,6 +121,8 @@ impl Display for Destination {
 pub(crate) struct Demand<'a> {
     pub bytes: u64,
     pub space: &'a dyn Fn(&DiskName) -> Space,
+    /// Which of some disks was the last to get a part of the table, so that a new process goes on from there.
+    pub latest: &'a dyn Fn(&[DiskName]) -> Option<usize>,
     /// What to keep even among a volume's disks, before their turns count.
     pub load: Option<&'a dyn Fn(&DiskName) -> u64>,
 }
@@ -235,7 +241,7 @@ mod tests {
     fn place(policy: &StoragePolicy, bytes: u64, load: Option<&dyn Fn(&DiskName) -> u64>) -> String {
         let space = |disk: &DiskName| Space { free: disk.as_str().parse().unwrap(), total: 1000 };
         policy
-            .disk_from(0, &Demand { bytes, space: &space, load })
+            .disk_from(0, &Demand { bytes, space: &space, latest: &|_| None, load })
             .map_or("none".into(), |disk| disk.to_string())
     }
 

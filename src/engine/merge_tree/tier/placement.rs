@@ -99,7 +99,18 @@ impl Table {
                 .filter(|part| *part.name.partition_id == *partition_id && part.data.disk == *disk);
             parts.map(|part| part.data.total_bytes()).filter(|bytes| *bytes >= large).sum()
         };
+        let latest = |disks: &[DiskName]| {
+            let placed = state.parts.iter().filter_map(|part| {
+                Some((
+                    part.committed,
+                    part.name.max_block,
+                    disks.iter().position(|disk| *disk == part.data.disk)?,
+                ))
+            });
+            placed.max().map(|(.., at)| at)
+        };
         choose(&Demand {
+            latest: &latest,
             bytes,
             space: &|disk| self.data.space(disk),
             load: (large > 0 && bytes >= large).then_some(&load),
