@@ -85,9 +85,11 @@ impl DatabaseBuilder {
         let location = Location::root(Arc::new(disk.with_keep_free_space(keep_free)))
             .read_only_if(environment.is_read_only);
         environment.storage = Arc::new(storage);
+        let catalog = location.folder("catalog");
+        let log = Arc::new(CommitLog::open(catalog.clone(), environment.clone()).await?);
+        catalog.check_readable()?;
         let database = Database(Arc::new(Shared {
-            log: Arc::new(CommitLog::open(location.folder("catalog"), environment.clone()).await?),
-
+            log,
             tables: location.folder("tables"),
             open: Default::default(),
             _temporary: temporary,

@@ -69,6 +69,7 @@ impl Database {
         )
         .await?;
         if log.state().definition.is_none() {
+            location.check_readable()?;
             bail!(Invalid, "disk '{}' has no table at {}", disk.name, location.address());
         }
         let home = Home { location, log, link };

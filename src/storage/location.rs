@@ -8,15 +8,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{Extensions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
 use tokio::sync::SemaphorePermit;
 
 use super::Upload;
-use super::disk::{Disk, FileCache};
+use super::disk::{Access, Disk, FileCache, hdfs};
 use crate::environment::compute;
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, error};
 
 /// What a cache fetches and keeps at a time.
 const BLOCK_BYTES: u64 = 256 << 10;
@@ -32,7 +31,7 @@ pub(crate) enum Durability {
 }
 
 impl Durability {
-    fn extensions(self) -> Extensions {
+    pub(super) fn extensions(self) -> Extensions {
         let mut extensions = Extensions::new();
         extensions.insert(self);
         extensions
@@ -44,6 +43,8 @@ pub(crate) struct Location {
     pub disk: Arc<Disk>,
     folder: Path,
     cache: Option<Arc<FileCache>>,
+    /// Only on a web disk.
+    access: Option<Arc<Access>>,
 }
 
 /// `ranges` in order, joined where no more than `gap` lies between.
@@ -71,11 +72,11 @@ impl Location {
     }
 
     pub fn root(disk: Arc<Disk>) -> Self {
-        Self { folder: disk.root.clone(), disk, cache: None }
+        Self { folder: disk.root.clone(), access: (disk.kind == "web").then(Arc::default), disk, cache: None }
     }
 
     pub fn folder(&self, name: &str) -> Self {
-        Self { folder: self.path(name), ..self.clone() }
+        Self { folder: self.path(name), access: self.access.as_ref().map(|_| Arc::default()), ..self.clone() }
     }
 
     /// For objects that never change, which the disk's cache may keep.
@@ -96,7 +97,7 @@ impl Location {
     }
 
     pub fn path(&self, name: &str) -> Path {
-        self.folder.clone().join(name)
+        self.folder.clone().join(hdfs::stored_name(name).as_ref())
     }
 
     /// Where other programs find it.
@@ -108,6 +109,19 @@ impl Location {
         self.disk
             .check_writable()
             .map_err(|error| error.at(format_args!("cannot write to '{}'", self.address())))
+    }
+
+    /// For a folder that has seemed empty. A web host that has refused all of it may have been hiding it.
+    pub fn check_readable(&self) -> Result<()> {
+        match self.access.as_ref().is_some_and(|access| access.is_all_refused()) {
+            true => Err(error!(
+                Storage,
+                "the host refuses '{}' (403): it is not there, or may not be read",
+                self.address()
+            )
+            .named("ACCESS_DENIED")),
+            false => Ok(()),
+        }
     }
 
     /// A store's error, without the disk's secrets.
@@ -134,7 +148,12 @@ impl Location {
     pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
         let fetch = async {
             let _turn = self.turn().await;
-            self.found(async { self.disk.store.get(&self.path(name)).await?.bytes().await }.await)
+            let (store, path) = (&self.disk.store, self.path(name));
+            let read = async { store.get(&path).await?.bytes().await }.await;
+            self.found(match &self.access {
+                Some(access) => Box::pin(access.interpret(store, &path, read)).await,
+                None => read,
+            })
         };
         let Some(cache) = &self.cache else { return fetch.await };
         let (key, [reader, writer]) = ((self.object(name), WHOLE), [cache; 2].map(Arc::clone));
@@ -178,15 +197,21 @@ impl Location {
     }
 
     async fn fetch_ranges(&self, name: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
-        match self.request_ranges(name, ranges).await {
+        let error = match self.request_ranges(name, ranges).await {
+            Err(error) => error,
+            fetched => return fetched,
+        };
+        match self.size(name).await {
             // Each store has an error of its own for a range that starts past the end.
-            Err(error) => match self.size(name).await {
-                Ok(Some(size)) if ranges.iter().any(|range| range.start >= size) => {
-                    bail!(Corrupt, "it is cut short, at {size} bytes")
-                }
-                _ => Err(error),
-            },
-            fetched => fetched,
+            Ok(Some(size)) if ranges.iter().any(|range| range.start >= size) => {
+                bail!(Corrupt, "it is cut short, at {size} bytes")
+            }
+            // A local folder also refuses one that only ends there.
+            Ok(Some(size)) if !self.disk.is_remote && ranges.iter().any(|range| range.end > size) => {
+                let within: Vec<_> = ranges.iter().map(|range| range.start..range.end.min(size)).collect();
+                self.request_ranges(name, &within).await
+            }
+            _ => Err(error),
         }
     }
 
@@ -236,17 +261,14 @@ impl Location {
     }
 
     pub fn upload(&self, name: &str, durability: Durability) -> Upload {
-        let writer = BufWriter::new(Arc::clone(&self.disk.store), self.path(name));
-        Upload {
-            location: self.clone(),
-            writer: Some(writer.with_max_concurrency(4).with_extensions(durability.extensions())),
-        }
+        Upload::new(self.clone(), name, durability)
     }
 
     /// Sends an object to `upload`, and says whether there is one.
     pub async fn copy(&self, name: &str, mut upload: Upload) -> Result<bool> {
         const STEP_BYTES: u64 = 8 << 20;
         let (Some(size), path) = (self.size(name).await?, &self.path(name)) else { return Ok(false) };
+        upload.expect(size);
         let step = |start: u64| self.disk.store.get_range(path, start..size.min(start + STEP_BYTES));
         let mut steps = stream::iter((0..size).step_by(STEP_BYTES as usize)).map(step).buffered(4);
         while let Some(bytes) = steps.next().await {
@@ -255,7 +277,8 @@ impl Location {
         upload.finish().await.map(|()| true)
     }
 
-    /// The names of the objects and of the folders directly inside.
+    /// The names of the objects and of the folders directly inside. What is left of an unfinished write has a name that starts
+    /// with its object's, and ends in `.tmp`.
     pub async fn list(&self) -> Result<(Vec<String>, Vec<String>)> {
         if self.disk.kind == "web" {
             bail!(Unsupported, "a web disk cannot be listed");
@@ -268,7 +291,12 @@ impl Location {
             .map_err(|error| self.failed(error))?;
         let name = |path: &Path| path.filename().map(str::to_owned);
         Ok((
-            listing.objects.iter().filter_map(|object| name(&object.location)).collect(),
+            listing
+                .objects
+                .iter()
+                .filter_map(|object| name(&object.location))
+                .map(hdfs::listed_name)
+                .collect(),
             listing.common_prefixes.iter().filter_map(name).collect(),
         ))
     }

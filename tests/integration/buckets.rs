@@ -1,5 +1,7 @@
 //! Tables in buckets, through the real clients.
 
+mod quirks;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -145,7 +147,12 @@ async fn a_web_disk_finds_the_start_of_a_trimmed_log() {
 #[tokio::test(flavor = "multi_thread")]
 async fn three_processes_lose_and_double_nothing() {
     let s3 = S3::start().await;
-    let process = Process::at("s3://bucket/db", s3.variables(WRITER));
+    let [writer, reader] = [WRITER, READER].map(|keys| Process::at("s3://bucket/db", s3.variables(keys)));
+    write_together(&writer, &reader).await;
+}
+
+/// Three processes insert into, merge and update one table at once.
+pub async fn write_together(process: &Process, reader: &Process) {
     process.run("CREATE TABLE t ON CLUSTER 'all' (k UInt32, v UInt8) ENGINE = ReplicatedMergeTree('/t/{shard}', '{replica}') ORDER BY k").await;
     let work = |writer: u32| {
         let step = |step: u32| {
@@ -165,7 +172,7 @@ async fn three_processes_lose_and_double_nothing() {
     futures::future::join_all((0..3).map(work)).await;
     let totals =
         "SELECT count(), uniqExact(k), sum(v) FROM t; SELECT count() < 20 FROM system.parts WHERE active";
-    assert_eq!(Process::at("s3://bucket/db", s3.variables(READER)).run(totals).await, "6000\t6000\t9\n1\n");
+    assert_eq!(reader.run(totals).await, "6000\t6000\t9\n1\n");
 }
 
 #[tokio::test(flavor = "multi_thread")]

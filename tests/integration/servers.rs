@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,7 +17,8 @@ use s3s::Body;
 use s3s::auth::SimpleAuth;
 use s3s::service::S3ServiceBuilder;
 use tempfile::TempDir;
-use tokio::net::TcpListener;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
 
 pub const WRITER: [&str; 2] = ["writer-id", "writer-secret"];
 /// It may only read.
@@ -43,8 +45,13 @@ where
     url
 }
 
-fn status(code: u16) -> Response<Body> {
+pub fn status(code: u16) -> Response<Body> {
     Response::builder().status(code).body(Body::empty()).unwrap()
+}
+
+/// Empty if it has none.
+pub fn header<'a>(request: &'a Request<Incoming>, name: &str) -> &'a str {
+    request.headers().get(name).map_or("", |value| value.to_str().unwrap())
 }
 
 /// The first and last byte, if it asks for a range with both.
@@ -54,8 +61,11 @@ fn range_of(request: &Request<Incoming>) -> Option<[usize; 2]> {
     Some([first.parse().ok()?, last.parse().ok()?])
 }
 
+type Refuser = Box<dyn Fn(&Request<Incoming>) -> Option<Response<Body>> + Send>;
+
 #[derive(Default)]
 struct Traffic {
+    refuser: Option<Refuser>,
     /// A method and a path each.
     requests: Vec<String>,
     in_flight: usize,
@@ -66,6 +76,15 @@ struct Traffic {
     part_reads: usize,
     /// Each object, with the first and last byte.
     ranges: Vec<(String, usize, usize)>,
+}
+
+pub fn s3_variables(url: &str, [id, secret]: [&str; 2]) -> Vec<(&'static str, String)> {
+    vec![
+        ("AWS_ENDPOINT", url.into()),
+        ("AWS_ALLOW_HTTP", "true".into()),
+        ("AWS_ACCESS_KEY_ID", id.into()),
+        ("AWS_SECRET_ACCESS_KEY", secret.into()),
+    ]
 }
 
 /// It has one bucket, called `bucket`.
@@ -92,7 +111,7 @@ impl S3 {
             tokio::spawn(async move {
                 let is_read = [Method::GET, Method::HEAD].contains(request.method());
                 let is_reader = format!("{:?}", request.headers().get("authorization")).contains(READER[0]);
-                let delay = {
+                let (delay, refusal) = {
                     let mut traffic = traffic.lock().unwrap();
                     traffic.requests.push(format!("{} {}", request.method(), request.uri()));
                     traffic.rounds += usize::from(traffic.in_flight == 0);
@@ -102,8 +121,12 @@ impl S3 {
                     if let Some([first, last]) = range_of(&request) {
                         traffic.ranges.push((request.uri().path().into(), first, last));
                     }
-                    traffic.delay
+                    let refusal = traffic.refuser.as_ref().and_then(|refuse| refuse(&request));
+                    (traffic.delay, refusal.or((is_reader && !is_read).then(|| status(403))))
                 };
+                // A slow sender must not hold up the others, and one that is still sending would not see a refusal.
+                let mut request = request.map(Body::from);
+                let is_whole = request.body_mut().store_all_limited(usize::MAX).await.is_ok();
                 tokio::time::sleep(delay).await;
                 let _turn = if is_read {
                     (Some(turns.read().await), None)
@@ -111,10 +134,9 @@ impl S3 {
                     (None, Some(turns.write().await))
                 };
 
-                let response = if is_reader && !is_read {
-                    status(403)
-                } else {
-                    service.call(request.map(Body::from)).await.unwrap()
+                let response = match refusal.or((!is_whole).then(|| status(400))) {
+                    Some(refusal) => refusal,
+                    None => service.call(request).await.unwrap(),
                 };
                 traffic.lock().unwrap().in_flight -= 1;
                 response
@@ -132,19 +154,19 @@ impl S3 {
         )
     }
 
-    pub fn variables(&self, [id, secret]: [&str; 2]) -> Vec<(&'static str, String)> {
-        vec![
-            ("AWS_ENDPOINT", self.url.clone()),
-            ("AWS_ALLOW_HTTP", "true".into()),
-            ("AWS_ACCESS_KEY_ID", id.into()),
-            ("AWS_SECRET_ACCESS_KEY", secret.into()),
-        ]
+    pub fn variables(&self, keys: [&str; 2]) -> Vec<(&'static str, String)> {
+        s3_variables(&self.url, keys)
     }
 
     pub fn store(&self) -> Arc<dyn ObjectStore> {
         let builder =
             AmazonS3Builder::new().with_endpoint(&self.url).with_allow_http(true).with_bucket_name("bucket");
         Arc::new(builder.with_access_key_id(WRITER[0]).with_secret_access_key(WRITER[1]).build().unwrap())
+    }
+
+    /// From now on, `refuser` may answer a request in the server's place.
+    pub fn refuse(&self, refuser: impl Fn(&Request<Incoming>) -> Option<Response<Body>> + Send + 'static) {
+        self.traffic.lock().unwrap().refuser = Some(Box::new(refuser));
     }
 
     /// Requests that are sent together then overlap.
@@ -172,13 +194,22 @@ impl S3 {
 
 /// Answers GET and HEAD, with ranges, and cannot list.
 pub async fn static_files(folder: PathBuf) -> String {
+    files_or(404, folder).await
+}
+
+/// As a bucket serves those who may not list it.
+pub async fn private_files(folder: PathBuf) -> String {
+    files_or(403, folder).await
+}
+
+async fn files_or(missing: u16, folder: PathBuf) -> String {
     serve(move |request| {
         let found = std::fs::read(folder.join(&request.uri().path()[1..]))
             .ok()
             .filter(|_| [Method::GET, Method::HEAD].contains(request.method()));
         let range = range_of(&request);
         std::future::ready(match (found, range) {
-            (None, _) => status(404),
+            (None, _) => status(missing),
             (Some(bytes), None) => Response::new(bytes.into()),
             (Some(bytes), Some([first, last])) => {
                 let last = last.min(bytes.len() - 1);
@@ -190,4 +221,31 @@ pub async fn static_files(folder: PathBuf) -> String {
         })
     })
     .await
+}
+
+/// A way to the server at `url` that carries 320 kB a second. While it `is_cut`, a long message stops after its start.
+pub async fn slow_link(url: &str, is_cut: Arc<AtomicBool>) -> String {
+    const STEP_BYTES: usize = 16_000;
+    let (listener, server) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), url.replace("http://", ""));
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((near, _)) = listener.accept().await {
+            let (near, far) = (near.into_split(), TcpStream::connect(&server).await.unwrap().into_split());
+            for (mut from, mut to) in [(near.0, far.1), (far.0, near.1)] {
+                let (is_cut, mut step) = (Arc::clone(&is_cut), vec![0; STEP_BYTES]);
+                tokio::spawn(async move {
+                    while let Ok(length @ 1..) = from.read(&mut step).await
+                        && to.write_all(&step[..length]).await.is_ok()
+                    {
+                        if length == STEP_BYTES && is_cut.load(Ordering::SeqCst) {
+                            std::future::pending::<()>().await;
+                        }
+                        tokio::time::sleep(Duration::from_millis(50) * length as u32 / STEP_BYTES as u32)
+                            .await;
+                    }
+                });
+            }
+        }
+    });
+    url
 }

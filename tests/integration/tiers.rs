@@ -3,7 +3,9 @@
 use std::fs;
 use std::sync::Arc;
 
-use datafusion_mergetree::{Database, Disk, Environment, MergeTree, Session, StoragePolicy, Volume};
+use datafusion_mergetree::{
+    Database, Disk, Environment, LocalStore, MergeTree, Session, StoragePolicy, Volume,
+};
 use object_store::memory::InMemory;
 use tempfile::TempDir;
 
@@ -126,6 +128,52 @@ async fn large_parts_of_a_partition_are_spread_over_a_volume() {
     assert_eq!(disks_of(&table).await, ["a", "b", "b", "a"]);
 }
 
+#[tokio::test]
+async fn a_new_process_goes_on_with_the_next_disk() {
+    let [store, a, b, c] = [(); 4].map(|()| Arc::new(InMemory::new()));
+    let (clock, mut disks) = (Arc::new(TestClock::default()), vec![]);
+    for key in 0..4 {
+        let environment = [("a", &a), ("b", &b), ("c", &c)]
+            .into_iter()
+            .fold(clock.environment(), |environment, (name, store)| {
+                environment.with_disk(name, Disk::new(store.clone(), ""))
+            })
+            .with_storage_policy("jbod", StoragePolicy::new([Volume::new("all", ["a", "b", "c"])]));
+        let table = pair_table().setting("storage_policy", "jbod").environment(environment);
+        let table = table.open(store.clone(), "t").await.unwrap();
+        table.insert(pairs([key], 0)).await.unwrap();
+        disks = disks_of(&table).await;
+    }
+    assert_eq!(disks, ["a", "b", "c", "a"]);
+}
+
+#[tokio::test]
+async fn a_cache_can_lie_over_a_local_disk() {
+    let script = "CREATE TABLE t (h UInt64) SETTINGS disk = disk(type = cache, max_size = '10Mi', path = 'cache', disk = disk(path = 'parts'));
+        INSERT INTO t VALUES (1); INSERT INTO t SELECT cityHash64(number) FROM numbers(100000);
+        SELECT uniqExact(h) FROM t; OPTIMIZE TABLE t FINAL; SELECT uniqExact(h) FROM t";
+    assert_eq!(run(&crate::support::session().await, script).await, "100001\n100001\n");
+}
+
+#[tokio::test]
+async fn the_leftovers_of_hdfs_are_collected() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), Arc::new(TestClock::default()));
+    let store = Arc::new(LocalStore::new(folder.path()).unwrap());
+    let table = pair_table().environment(clock.environment()).open(store.clone(), "t").await.unwrap();
+    for key in 0..70 {
+        table.insert(pairs([key], 0)).await.unwrap();
+    }
+    for end in [".parquet", "02.edit"] {
+        let path = objects(&*store, end).await.remove(0);
+        let (inside, name) = path.rsplit_once('/').unwrap();
+        fs::write(folder.path().join(format!("{inside}/.{name}.tmp.1")), "unfinished").unwrap();
+    }
+    clock.advance(DAY);
+    table.collect_garbage().await.unwrap();
+    assert_eq!(objects(&*store, ".tmp.1").await, [""; 0]);
+    assert_eq!(objects(&*store, ".parquet").await.len(), 70);
+}
+
 async fn disks_of(table: &MergeTree) -> Vec<String> {
     table.parts().await.unwrap().into_iter().map(|part| part.disk).collect()
 }
@@ -167,7 +215,7 @@ async fn the_configuration_is_merged_and_checked() {
 
 #[cfg(feature = "cloud")]
 #[tokio::test]
-async fn every_s3_option_loads_and_one_that_cannot_be_honoured_is_refused_on_use() {
+async fn every_s3_option_loads_and_two_kinds_of_encryption_are_refused_on_use() {
     let options = [
         ("type", "s3"),
         ("endpoint", "http://127.0.0.1:9/bucket/root/"),
@@ -196,6 +244,6 @@ async fn every_s3_option_loads_and_one_that_cannot_be_honoured_is_refused_on_use
     assert!(
         refusal(&session, "CREATE TABLE t (k UInt8) SETTINGS disk = 'near'")
             .await
-            .contains("server_side_encryption_kms_encryption_context")
+            .contains("S3 takes either")
     );
 }

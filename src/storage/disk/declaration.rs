@@ -20,7 +20,7 @@ const S3: &str = "access_key_id secret_access_key session_token region server_si
     server_side_encryption_kms_key_id server_side_encryption_kms_encryption_context server_side_encryption_kms_bucket_key_enabled";
 const GCS: &str = "service_account_path service_account_key";
 const AZURE: &str = "storage_account_url container_name account_name account_key connection_string sas_token";
-/// These describe ClickHouse's own files, threads and checks.
+/// These describe ClickHouse's own files, threads and checks. An S3 disk does heed `support_batch_delete`.
 const WITHOUT_EFFECT: &str = "metadata_path metadata_type skip_access_check support_batch_delete single_read_retries \
     send_metadata thread_pool_size list_object_keys_size objects_chunk_size_to_delete max_connections \
     container_already_exists endpoint_contains_account_name max_single_read_retries max_single_download_retries \

@@ -5,7 +5,9 @@ mod cloud;
 mod configuration;
 mod declaration;
 mod file_cache;
+pub(super) mod hdfs;
 mod policy;
+mod web;
 mod xml;
 
 use std::fmt::{self, Debug, Display};
@@ -25,6 +27,7 @@ pub(crate) use declaration::Declaration;
 pub(super) use file_cache::FileCache;
 pub(crate) use policy::{Demand, Destination, Space};
 pub use policy::{StoragePolicy, Volume};
+pub(super) use web::Access;
 
 /// A place for a table's parts: a local folder, or a prefix in any [`ObjectStore`].
 ///

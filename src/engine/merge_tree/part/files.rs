@@ -60,6 +60,8 @@ pub(super) struct PartFiles<'a> {
     columns: Vec<PartColumn>,
     fields: Vec<TypePtr>,
     shapes: Vec<GroupShape>,
+    rows: u64,
+    expected_rows: u64,
 }
 
 /// A column of a Wide part that stays in the file of an earlier one.
@@ -107,13 +109,23 @@ impl<'a> PartFiles<'a> {
             columns: encoders.iter().map(column).collect(),
             fields,
             shapes: vec![],
+            rows: 0,
+            expected_rows: 0,
         })
+    }
+
+    /// With the part's count of `rows`, its first ones tell how large each file will be.
+    pub fn expecting(self, rows: u64) -> Self {
+        Self { expected_rows: rows, ..self }
     }
 
     pub async fn append(&mut self, shape: GroupShape, group: Vec<GroupColumn>) -> Result<()> {
         let (per_file, mut group) = (self.columns.len() / self.files.len(), group.into_iter());
+        self.rows += shape.rows as u64;
+        let growth = self.expected_rows as f64 / self.rows as f64;
         for (file, columns) in self.files.iter_mut().zip(self.columns.chunks_mut(per_file)) {
             let bytes = file.append(columns, group.by_ref().take(per_file), shape.blocks())?;
+            file.upload.expect((file.parquet.bytes_written() as f64 * growth) as u64);
             file.upload.put(bytes).await?;
         }
         self.shapes.push(shape);
@@ -166,7 +178,7 @@ impl<'a> PartFiles<'a> {
             projections: BTreeMap::new(),
             revised: None,
             is_folded: false,
-            rows: self.shapes.iter().map(|shape| shape.rows as u64).sum(),
+            rows: self.rows,
             granules: meta.marks.granules as u64,
             bytes_on_disk: sizes.iter().sum::<u64>() + shared_bytes + sealed.len() as u64,
             compressed_bytes: meta.columns.iter().map(PartColumn::bytes_on_disk).sum(),

@@ -14,6 +14,43 @@ use crate::schema::TableSettings;
 const MIN_BLOCK_ROWS: usize = 1024;
 const MIN_BLOCK_BYTES: usize = 1 << 20;
 
+const GROUP_ROWS: u64 = 128 << 10;
+const GROUP_BYTES: u64 = 64 << 20;
+/// Parquet numbers row groups with 15 bits, and this is half of them.
+const PLANNED_GROUPS: u64 = 16 << 10;
+const GROUPS_PER_DOUBLING: u64 = 1024;
+
+/// When a row group is full.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct GroupLimit {
+    rows: u64,
+    bytes: u64,
+    groups: u64,
+}
+
+impl GroupLimit {
+    /// For a part of about this size.
+    pub fn new(rows: u64, bytes: u64) -> Self {
+        Self {
+            rows: GROUP_ROWS.max(rows / PLANNED_GROUPS),
+            bytes: GROUP_BYTES.max(bytes / PLANNED_GROUPS),
+            groups: 0,
+        }
+    }
+
+    pub fn is_reached(&self, rows: usize, bytes: usize) -> bool {
+        rows as u64 >= self.rows || bytes as u64 >= self.bytes
+    }
+
+    /// Rows and bytes both cut groups, and the part may be larger than was said. So past the plan, groups keep growing.
+    pub fn count_group(&mut self) {
+        self.groups += 1;
+        if self.groups >= PLANNED_GROUPS && self.groups.is_multiple_of(GROUPS_PER_DOUBLING) {
+            (self.rows, self.bytes) = (self.rows.saturating_mul(2), self.bytes.saturating_mul(2));
+        }
+    }
+}
+
 /// Only the last granule and block of a part can be short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct GroupShape {
@@ -154,6 +191,24 @@ mod tests {
         let marks = Marks::try_from(shapes.to_vec()).unwrap();
         let found: Vec<_> = marks.pieces(1..7).map(|piece| (piece.group, piece.block, piece.rows)).collect();
         assert_eq!(found, [(0, 0, 10..20), (0, 1, 20..40), (1, 0, 40..46), (1, 1, 46..47)]);
+    }
+
+    #[test]
+    fn a_huge_part_has_no_more_row_groups_than_parquet_can_number() {
+        const ROWS: usize = 4 << 30;
+        const ROW_BYTES: usize = 2048;
+        for stated_bytes in [0, ROWS * ROW_BYTES] {
+            let (mut limit, mut pending) = (GroupLimit::new(ROWS as u64, stated_bytes as u64), 0);
+            for _ in 0..ROWS / 4096 {
+                pending += 4096;
+                if limit.is_reached(pending, pending * ROW_BYTES) {
+                    pending -=
+                        GroupShape::cut(pending, pending * ROW_BYTES, false, &TableSettings::default()).rows;
+                    limit.count_group();
+                }
+            }
+            assert!(limit.groups < i16::MAX as u64, "{} groups", limit.groups);
+        }
     }
 
     #[test]

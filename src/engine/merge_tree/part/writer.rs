@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 
 use super::encode::Encoder;
 use super::files::{GroupColumn, PartFiles};
-use super::marks::GroupShape;
+use super::marks::{GroupLimit, GroupShape};
 use super::{PartData, Partition};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::skip_index::IndexWriter;
@@ -21,10 +21,6 @@ use crate::error::Result;
 use crate::schema::{Column, Expiry};
 use crate::types::{compacted, rows_size};
 
-const GROUP_ROWS: usize = 128 << 10;
-const GROUP_BYTES: usize = 64 << 20;
-/// Parquet numbers row groups with 15 bits.
-const MAX_GROUPS: usize = 16 << 10;
 /// Sizes are measured in steps of this many rows.
 const STEP_ROWS: usize = 1024;
 
@@ -45,7 +41,7 @@ pub(crate) struct PartWriter<'a> {
     /// Whether rows that an index refuses only cost the part that index. They are in the table already.
     pub is_lenient: bool,
     encoders: Arc<[Encoder]>,
-    group_rows: usize,
+    limit: GroupLimit,
     /// Slices of what has been given and not yet cut into a row group.
     pending: Vec<(RecordBatch, Range<usize>)>,
     pending_rows: usize,
@@ -68,11 +64,12 @@ impl<'a> PartWriter<'a> {
         let encoders: Arc<[Encoder]> =
             columns.iter().map(|column| Encoder::new(column, &write.codec)).collect::<Result<_>>()?;
         Ok(Self {
-            files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))?,
+            files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))?
+                .expecting(rows),
             indexes: table.indexes.iter().map(|_| Some(IndexWriter::new(write))).collect(),
             is_lenient: false,
             table,
-            group_rows: GROUP_ROWS.max(rows as usize / MAX_GROUPS),
+            limit: GroupLimit::new(rows, bytes),
             pending: vec![],
             pending_rows: 0,
             pending_bytes: 0,
@@ -94,7 +91,7 @@ impl<'a> PartWriter<'a> {
             }
             self.pending_rows += step.num_rows();
             self.pending_bytes += rows_size(&step);
-            if self.pending_rows >= self.group_rows || self.pending_bytes >= GROUP_BYTES {
+            if self.limit.is_reached(self.pending_rows, self.pending_bytes) {
                 self.cut_group(false);
                 self.append_until(self.write.workers.count).await?;
             }
@@ -109,6 +106,7 @@ impl<'a> PartWriter<'a> {
         if shape.rows == 0 {
             return;
         }
+        self.limit.count_group();
         let (mut slices, mut wanted) = (vec![], shape.rows);
         for (rows, range) in &mut self.pending {
             let length = range.len().min(wanted);

@@ -3,11 +3,15 @@
 //! Without credentials `object_store` asks the instance's metadata address, and waits long where there is none. So each
 //! builder here is checked for credentials first.
 
+mod idle;
+mod s3;
+mod s3_names;
+mod s3_requests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
 use object_store::http::HttpBuilder;
@@ -17,18 +21,20 @@ use url::{Position, Url};
 
 use super::{Declaration, Disk};
 use crate::error::{Result, bail, error};
+use idle::IdleLimit;
 
 const INSTANCE_VARIABLE: &str = "MERGETREE_USE_INSTANCE_CREDENTIALS";
 
 pub(super) fn open(declared: &Declaration) -> Result<Disk> {
     match declared.kind {
-        "s3" => s3(declared),
+        "s3" => s3::open(declared),
         "gcs" => gcs(declared),
         "web" => {
             let url = url(declared.required("endpoint")?)?;
             let builder = HttpBuilder::new().with_url(&url[..Position::BeforePath]);
             let store = builder
                 .with_client_options(client(declared, "", &url)?)
+                .with_http_connector(idle_limit(declared, "")?)
                 .with_retry(retry(declared)?)
                 .build()?;
             disk(store, &url, 0, "")
@@ -104,13 +110,8 @@ fn check_credentials(declared: &Declaration, has_any: bool, options: &str, varia
     Ok(())
 }
 
-fn client(declared: &Declaration, prefix: &str, url: &Url) -> Result<ClientOptions> {
-    let (mut client, mut headers) = (ClientOptions::new(), HeaderMap::new());
-    for (name, value) in variables(prefix) {
-        if let Ok(key) = name[prefix.len()..].parse::<ClientConfigKey>() {
-            client = client.with_config(key, value);
-        }
-    }
+fn headers(declared: &Declaration) -> Result<HeaderMap> {
+    let mut headers = HeaderMap::new();
     for header in declared.all("header") {
         let parsed = header.split_once(':').and_then(|(name, value)| {
             name.trim().parse::<HeaderName>().ok().zip(value.trim().parse::<HeaderValue>().ok())
@@ -118,6 +119,25 @@ fn client(declared: &Declaration, prefix: &str, url: &Url) -> Result<ClientOptio
         let (name, mut value) = parsed.ok_or_else(|| error!(Invalid, "write a header as 'Name: value'"))?;
         value.set_sensitive(true);
         headers.append(name, value);
+    }
+    Ok(headers)
+}
+
+/// There is none by default if the environment has a limit for whole requests.
+fn idle_limit(declared: &Declaration, prefix: &str) -> Result<IdleLimit> {
+    const DEFAULT_MILLIS: u64 = 30_000;
+    let has_other =
+        variables(prefix).any(|(name, _)| name[prefix.len()..] == *ClientConfigKey::Timeout.as_ref());
+    let millis = declared.value("request_timeout_ms")?.or((!has_other).then_some(DEFAULT_MILLIS));
+    Ok(IdleLimit(millis.filter(|millis| *millis > 0).map(Duration::from_millis)))
+}
+
+fn client(declared: &Declaration, prefix: &str, url: &Url) -> Result<ClientOptions> {
+    let mut client = ClientOptions::new().with_timeout_disabled();
+    for (name, value) in variables(prefix) {
+        if let Ok(key) = name[prefix.len()..].parse::<ClientConfigKey>() {
+            client = client.with_config(key, value);
+        }
     }
     if url.scheme() == "http" {
         client = client.with_allow_http(true);
@@ -128,101 +148,16 @@ fn client(declared: &Declaration, prefix: &str, url: &Url) -> Result<ClientOptio
     if let Some(millis) = declared.value("connect_timeout_ms")? {
         client = client.with_connect_timeout(Duration::from_millis(millis));
     }
-    if let Some(millis) = declared.value("request_timeout_ms")? {
-        client = client.with_timeout(Duration::from_millis(millis));
+    if declared.text("request_timeout_ms").is_some() {
+        client = client.with_timeout_disabled();
     }
-    Ok(client.with_default_headers(headers))
+    Ok(client.with_default_headers(headers(declared)?))
 }
 
 fn retry(declared: &Declaration) -> Result<RetryConfig> {
     Ok(RetryConfig {
         max_retries: declared.value::<u64>("retry_attempts")?.unwrap_or(10) as usize,
         ..RetryConfig::default()
-    })
-}
-
-/// The bucket, if `host` starts with one, and the region, if it has one.
-fn s3_host(host: &str) -> (Option<String>, Option<&str>) {
-    let labels: Vec<_> = host.split('.').collect();
-    let is_service =
-        |label: &&str| ["s3", "oss", "cos", "obs"].contains(&label.split('-').next().unwrap_or(label));
-    let service = match host.strip_suffix("storage.googleapis.com") {
-        Some(_) => labels.len().checked_sub(3),
-        None => labels[..labels.len().saturating_sub(2)].iter().rposition(is_service),
-    };
-    let Some(at) = service else { return (None, None) };
-    let after = labels[at].strip_prefix("s3-").into_iter().chain(labels[at + 1..].iter().copied());
-    let is_region = |label: &&str| label.contains('-') && label.ends_with(|last: char| last.is_ascii_digit());
-    ((at > 0).then(|| labels[..at].join(".")), after.into_iter().find(is_region))
-}
-
-fn s3(declared: &Declaration) -> Result<Disk> {
-    use AmazonS3ConfigKey as Key;
-    let (url, mut builder) = (url(declared.required("endpoint")?)?, AmazonS3Builder::new());
-    let is_anonymous = is_on(declared, "no_sign_request")?;
-    let credentials = inherited(declared, "AWS_", is_anonymous || declared.text("access_key_id").is_some())?;
-    for (name, value) in variables("AWS_") {
-        let is_place = name.starts_with("aws_endpoint") || name.contains("virtual_hosted");
-        let is_taken =
-            if is_place { !is_http(&url) } else { name.ends_with("region") || !credentials.is_empty() };
-        // Commits need conditional puts, whatever other programs are told.
-        if let (Ok(key), true) = (name.parse::<Key>(), is_taken && !name.contains("conditional_put")) {
-            builder = builder.with_config(key, value);
-        }
-    }
-    let (in_host, region) =
-        if is_http(&url) { s3_host(url.host_str().unwrap_or_default()) } else { (None, None) };
-    let (name, skipped) = in_host.as_deref().map_or_else(|| bucket(&url), |name| Ok((name, 0)))?;
-    builder = builder
-        .with_bucket_name(name)
-        .with_client_options(client(declared, "AWS_", &url)?)
-        .with_retry(retry(declared)?);
-    if is_http(&url) {
-        builder = builder
-            .with_endpoint(&url[..Position::BeforePath])
-            .with_virtual_hosted_style_request(in_host.is_some());
-    }
-    let given = [
-        (Key::Region, declared.text("region").or(region)),
-        (Key::AccessKeyId, declared.text("access_key_id")),
-        (Key::SecretAccessKey, declared.text("secret_access_key")),
-        (Key::Token, declared.text("session_token")),
-        (Key::SkipSignature, is_anonymous.then_some("true")),
-    ];
-    builder = given
-        .into_iter()
-        .filter_map(|(key, value)| Some((key, value?)))
-        .fold(builder, |builder, (key, value)| builder.with_config(key, value));
-    let has = |key: Key| {
-        builder.get_config_value(&key).is_some_and(|value| !["false", "0"].contains(&value.as_str()))
-    };
-    let has_any = has(Key::AccessKeyId)
-        || has(Key::SkipSignature)
-        || (has(Key::WebIdentityTokenFile) && has(Key::RoleArn))
-        || has(Key::ContainerCredentialsRelativeUri)
-        || (has(Key::ContainerCredentialsFullUri) && has(Key::ContainerAuthorizationTokenFile));
-    check_credentials(
-        declared,
-        has_any,
-        "access_key_id and secret_access_key",
-        "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
-    )?;
-    disk(encrypted(builder, declared)?.build()?, &url, skipped, "AWS_")
-}
-
-fn encrypted(builder: AmazonS3Builder, declared: &Declaration) -> Result<AmazonS3Builder> {
-    const CUSTOMER: &str = "server_side_encryption_customer_key_base64";
-    const KMS: &str = "server_side_encryption_kms_key_id";
-    const CONTEXT: &str = "server_side_encryption_kms_encryption_context";
-    Ok(match (declared.text(CUSTOMER), declared.text(KMS)) {
-        _ if declared.text(CONTEXT).is_some() => bail!(Unsupported, "the option {CONTEXT} is not supported"),
-        (Some(_), Some(_)) => bail!(Invalid, "S3 takes either {CUSTOMER} or {KMS}"),
-        (Some(key), None) => builder.with_ssec_encryption(key),
-        (None, Some(id)) => {
-            let bucket_key = declared.value("server_side_encryption_kms_bucket_key_enabled")?;
-            bucket_key.into_iter().fold(builder.with_sse_kms_encryption(id), AmazonS3Builder::with_bucket_key)
-        }
-        (None, None) => builder,
     })
 }
 
@@ -259,6 +194,7 @@ fn gcs(declared: &Declaration) -> Result<Disk> {
         builder = builder.with_base_url(&url[..Position::BeforePath]);
     }
     let builder = builder.with_bucket_name(name).with_client_options(client(declared, "GOOGLE_", &url)?);
+    let builder = builder.with_http_connector(idle_limit(declared, "GOOGLE_")?);
     disk(builder.with_retry(retry(declared)?).build()?, &url, skipped, "GOOGLE_")
 }
 
@@ -295,6 +231,10 @@ fn azure(declared: &Declaration) -> Result<Disk> {
     let given: Vec<_> = given.into_iter().filter_map(|(key, value)| Some((key, value?.to_owned()))).collect();
     let inherited = inherited(declared, "AZURE_", !given.is_empty())?.into_iter();
     let keys = inherited.filter_map(|(name, value)| Some((name.parse().ok()?, value))).chain(given);
+    // App Service, Functions and Container Apps give a managed identity there, and not at the metadata address.
+    let identity = std::env::var("IDENTITY_ENDPOINT").ok().filter(|endpoint| !endpoint.is_empty());
+    let has_identity = identity.is_some() && declared.value("use_environment_credentials")? != Some(false);
+    let keys = keys.chain(identity.map(|endpoint| (Key::MsiEndpoint, endpoint)));
     let keys = keys.chain(account.map(|name| (Key::AccountName, name.into())));
     let mut builder =
         keys.fold(MicrosoftAzureBuilder::new(), |builder, (key, value)| builder.with_config(key, value));
@@ -305,6 +245,7 @@ fn azure(declared: &Declaration) -> Result<Disk> {
         [Key::AccessKey, Key::SasKey, Key::Token, Key::SkipSignature, Key::UseAzureCli, Key::UseEmulator]
             .into_iter()
             .any(has)
+            || has_identity
             || (has(Key::ClientId)
                 && has(Key::AuthorityId)
                 && (has(Key::ClientSecret) || has(Key::FederatedTokenFile)));
@@ -332,32 +273,11 @@ fn azure(declared: &Declaration) -> Result<Disk> {
     disk(
         builder
             .with_client_options(client(declared, "AZURE_", &url)?)
+            .with_http_connector(idle_limit(declared, "AZURE_")?)
             .with_retry(retry(declared)?)
             .build()?,
         &url,
         skipped,
         "AZURE_",
     )
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_host_tells_the_bucket_and_the_region() {
-        let cases = [
-            ("logs.s3.amazonaws.com", Some("logs"), None),
-            ("a.b.s3.eu-west-1.amazonaws.com", Some("a.b"), Some("eu-west-1")),
-            ("s3-logs.s3-us-west-2.amazonaws.com", Some("s3-logs"), Some("us-west-2")),
-            ("s3.dualstack.us-east-2.amazonaws.com", None, Some("us-east-2")),
-            ("logs.storage.googleapis.com", Some("logs"), None),
-            ("storage.googleapis.com", None, None),
-            ("minio", None, None),
-            ("127.0.0.1", None, None),
-        ];
-        for (host, bucket, region) in cases {
-            assert_eq!(s3_host(host), (bucket.map(String::from), region), "{host}");
-        }
-    }
 }
