@@ -1,20 +1,23 @@
-//! Azure and GCS, against the emulators that `.ci/run` installs and puts on the `PATH`.
+//! S3, Azure and GCS, against the emulators that `.ci/run` installs and puts on the `PATH`.
 
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use datafusion_mergetree::object_store::ClientOptions;
+use datafusion_mergetree::object_store::aws::{AwsAuthorizer, AwsCredential};
 use datafusion_mergetree::object_store::azure::{AzureAccessKey, AzureAuthorizer, AzureCredential};
 use datafusion_mergetree::object_store::client::{HttpConnector, HttpRequestBody, ReqwestConnector};
 use hyper::Method;
 
-use crate::buckets::{FILL, Process, check_rows, create, suite};
-use crate::servers::serve;
+use crate::buckets::{FILL, Process, check_rows, create, suite, write_together};
+use crate::servers::{WRITER, serve};
 
 struct Emulator {
     child: Child,
     url: String,
+    /// What it makes outside its folder.
+    leftovers: Vec<String>,
 }
 
 impl Emulator {
@@ -26,7 +29,7 @@ impl Emulator {
             .stdout(Stdio::null())
             .spawn()
             .expect("the emulator is on the PATH");
-        let mut emulator = Self { child, url: format!("http://{address}") };
+        let mut emulator = Self { child, url: format!("http://{address}"), leftovers: vec![] };
         while TcpStream::connect(address).is_err() {
             assert!(emulator.child.try_wait().unwrap().is_none(), "the emulator has ended");
             tokio::time::sleep(Duration::from_millis(50)).await;
@@ -39,7 +42,77 @@ impl Drop for Emulator {
     fn drop(&mut self) {
         _ = self.child.kill();
         _ = self.child.wait();
+        self.leftovers.iter().for_each(|file| _ = std::fs::remove_file(file));
     }
+}
+
+/// A real S3 server, with a bucket called `bucket`.
+async fn seaweedfs(folder: &std::path::Path) -> Emulator {
+    let [id, secret] = WRITER;
+    let users = format!(
+        r#"{{"identities": [{{"name": "writer", "actions": ["Admin"], "credentials": [{{"accessKey": "{id}", "secretKey": "{secret}"}}]}}]}}"#
+    );
+    std::fs::write(folder.join("users.json"), users).unwrap();
+    let mut command = Command::new("weed");
+    command.current_dir(folder).env("HOME", folder).stderr(Stdio::null()).args([
+        "server",
+        "-dir=.",
+        "-ip=127.0.0.1",
+        "-ip.bind=127.0.0.1",
+        "-master.telemetry=false",
+        "-master.peers=none",
+        "-master.volumeSizeLimitMB=100",
+        "-volume.max=32",
+        "-volume.minFreeSpace=0",
+        "-filer.localSocket=filer.sock",
+        "-s3",
+        "-s3.config=users.json",
+        "-s3.localSocket=s3.sock",
+        "-s3.port.iceberg=0",
+    ]);
+    let (mut listeners, mut sockets) = (vec![], vec![]);
+    let mut free_port = || {
+        listeners.push(TcpListener::bind("127.0.0.1:0").unwrap());
+        listeners[listeners.len() - 1].local_addr().unwrap().port()
+    };
+    for service in ["master", "volume", "filer", "s3"] {
+        let grpc = free_port();
+        command.arg(format!("-{service}.port.grpc={grpc}"));
+        command.args((service != "s3").then(|| format!("-{service}.port={}", free_port())));
+        sockets.push(format!("/tmp/seaweedfs-{service}-grpc-{grpc}.sock"));
+    }
+    drop(listeners);
+    let mut server = Emulator::start(command.arg("-s3.port")).await;
+    server.leftovers = sockets;
+
+    let mut request =
+        hyper::Request::put(format!("{}/bucket", server.url)).body(HttpRequestBody::empty()).unwrap();
+    let keys = AwsCredential { key_id: id.into(), secret_key: secret.into(), token: None };
+    AwsAuthorizer::new(&keys, "s3", "us-east-1").authorize(&mut request, None);
+    let client = ReqwestConnector::default().connect(&ClientOptions::new().with_allow_http(true)).unwrap();
+    assert_eq!(client.execute(request).await.unwrap().status(), 200);
+    server
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn seaweedfs_holds_a_database_that_several_write() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = seaweedfs(folder.path()).await;
+    let variables = crate::servers::s3_variables(&server.url, WRITER);
+    suite(&Process::at("s3://bucket/db", variables.clone()), "old_parts_lifetime = 0").await;
+    let shared = Process::at("s3://bucket/shared", variables.clone());
+    write_together(&shared, &shared).await;
+
+    // These requests are made and signed by us, and not by the client.
+    let disk = format!(
+        "disk = disk(type = s3, endpoint = '{}/bucket/single/', support_batch_delete = false)",
+        server.url
+    );
+    let local = Process::at(folder.path().join("db").display(), variables);
+    local.run(&format!("{}; {FILL}", create(&disk))).await;
+    let parts = format!("SELECT count() > 0 FROM s3('{}/bucket/single/**/*.parquet')", server.url);
+    assert_eq!(local.run(&parts).await, "1\n");
+    assert!(local.refusal(&format!("DROP TABLE t SYNC; {parts}")).await.contains("there is no object"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
