@@ -9,7 +9,7 @@ use crate::engine::merge_tree::{Table, check_like};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, TableSettings};
-use crate::storage::{Location, UniqueId};
+use crate::storage::{DiskName, Location, UniqueId};
 use crate::syntax::Literal;
 
 /// They say how this database reaches the table, so they stay out of the log that others read.
@@ -38,30 +38,29 @@ impl Home {
 }
 
 impl Database {
+    /// The disk that has the table itself, with its place there, if the database's own log has only its definition.
+    pub(super) fn table_disk(&self, definition: &Definition) -> Result<Option<(DiskName, Location)>> {
+        let is_given = definition.settings.iter().any(|(name, _)| name == "table_disk");
+        let settings = is_given.then(|| TableSettings::new(&definition.settings)).transpose()?;
+        let disk =
+            settings.filter(|settings| settings.table_disk).map(|settings| settings.disk()).transpose()?;
+        let (Some(disk), environment) = (disk.flatten(), &self.0.environment) else { return Ok(None) };
+        let location = Location::root(environment.storage.disk(&disk.name, disk.inline.as_ref())?);
+        Ok(Some((disk.name, location.read_only_if(environment.is_read_only))))
+    }
+
     /// Creates the table as `new`, unless it exists. One that is on its `table_disk` already must be like `new`.
     pub(super) async fn home(&self, id: UniqueId, new: Option<&Definition>) -> Result<Home> {
         let (location, environment) = (self.location(id), &self.0.environment);
         let log = Manifest::open_log(&location, environment, new).await?;
         let definition = log.state().definition.clone().unwrap_or_default();
-        let settings = definition
-            .settings
-            .iter()
-            .any(|(name, _)| name == "table_disk")
-            .then(|| TableSettings::new(&definition.settings));
-        let Some(disk) = settings
-            .transpose()?
-            .filter(|settings| settings.table_disk)
-            .map(|settings| settings.disk())
-            .transpose()?
-            .flatten()
-        else {
+        let Some((disk, shared_location)) = self.table_disk(&definition)? else {
             return Ok(Home { location, log, link: vec![] });
         };
         let (link, settings) =
             definition.settings.iter().cloned().partition(|(name, _)| LINK_SETTINGS.contains(&name.as_str()));
         let shared = new.map(|new| Definition { settings, ..new.clone() });
-        let location = Location::root(environment.storage.disk(&disk.name, disk.inline.as_ref())?)
-            .read_only_if(environment.is_read_only);
+        let location = shared_location;
         let log = Manifest::open_log(
             &location,
             environment,
@@ -70,7 +69,7 @@ impl Database {
         .await?;
         if log.state().definition.is_none() {
             location.check_readable()?;
-            bail!(Invalid, "disk '{}' has no table at {}", disk.name, location.address());
+            bail!(Invalid, "disk '{disk}' has no table at {}", location.address());
         }
         let home = Home { location, log, link };
         shared.map_or(Ok(()), |wanted| check_like(&home.table(environment.clone())?, wanted)).map(|()| home)

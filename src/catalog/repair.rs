@@ -8,7 +8,7 @@ use crate::engine::merge_tree::manifest::TableLog;
 use crate::engine::merge_tree::repair::{repair_log, repair_parts};
 use crate::error::{ErrorKind, Result};
 use crate::repair::Finding;
-use crate::storage::{Durability, UniqueId};
+use crate::storage::{Durability, Location, UniqueId};
 
 impl Database {
     /// Makes the catalog and every attached table open again, as `SYSTEM REPAIR DATABASE` does.
@@ -65,13 +65,20 @@ impl Database {
         Ok(findings.into_iter().map(|finding| Finding { table: name.to_string(), ..finding }).collect())
     }
 
-    /// The log in the database's own folder, and what was found.
+    /// The log that lists the table's parts, and what was found.
     async fn repair_logs(&self, id: UniqueId) -> Result<(Arc<TableLog>, Vec<Finding>)> {
-        let location = self.location(id);
-        let log = Arc::new(TableLog::unread(location.folder("log"), self.0.environment.clone()));
+        let (open, mut findings) = (self.open_log(id).await, vec![]);
         // A table that is open may know edits that the store has lost.
-        let log = self.open_log(id).await.filter(|open| open.is_at(&location.folder("log"))).unwrap_or(log);
-        let findings = repair_log(&location, &log).await?;
+        let log_at = |table: &Location| {
+            let unread = || Arc::new(TableLog::unread(table.folder("log"), self.0.environment.clone()));
+            open.clone().filter(|open| open.is_at(&table.folder("log"))).unwrap_or_else(unread)
+        };
+        let mut log = log_at(&self.location(id));
+        findings.extend(repair_log(&self.location(id), &log).await?);
+        if let Some((_, shared)) = self.table_disk(&log.state().definition.clone().unwrap_or_default())? {
+            log = log_at(&shared);
+            findings.extend(repair_log(&shared, &log).await?);
+        }
         Ok((log, findings))
     }
 

@@ -18,7 +18,7 @@ use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::manifest::TableLog;
 use crate::engine::merge_tree::repair::torn_parts;
 use crate::engine::{AnyTable, Log, Null};
-use crate::error::{Result, bail, error};
+use crate::error::{ErrorKind, Result, bail, error};
 use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
 use crate::storage::UniqueId;
 
@@ -250,7 +250,10 @@ impl Database {
     pub(super) async fn recover_buffers(&self) {
         for id in self.0.log.state().attached_ids().into_iter().filter(|id| self.has_logged_rows(*id)) {
             if let Ok(AnyTable::Buffer(buffer)) = self.table_by_id(id, None).await {
-                if let Err(error) = buffer.flush().await.and(buffer.close().await) {
+                // A log that is in use belongs to a process that is alive.
+                if let Err(error) = buffer.flush().await.and(buffer.close().await)
+                    && error.kind() != ErrorKind::Aborted
+                {
                     tracing::warn!(table = %id, %error, "a Buffer's write-ahead log was not delivered");
                 }
                 self.0.open.forget(|open| open == id).await;

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use crate::error::Result;
 
 pub(crate) trait Feeder: Debug + Send + Sync {
-    /// Sends on its rows, and first those of the Buffers that feed it.
-    fn drain(&self) -> BoxFuture<'_, Result<()>>;
+    /// Sends on its rows, and first those of the Buffers that feed it, if it is still one `of` these.
+    fn drain<'a>(&'a self, of: &'a Feeders) -> BoxFuture<'a, Result<()>>;
 }
 
 #[derive(Clone, Debug, Default)]
@@ -25,11 +25,15 @@ impl Feeders {
         }
     }
 
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Their rows have been acknowledged, so an `UPDATE` or a `DELETE` must not miss them.
     pub async fn drain(&self) -> Result<()> {
         let all: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
         for feeder in all {
-            feeder.drain().await.map_err(|error| error.at("a Buffer holds rows for the table"))?;
+            feeder.drain(self).await.map_err(|error| error.at("a Buffer holds rows for the table"))?;
         }
         Ok(())
     }

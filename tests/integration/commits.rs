@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use datafusion_mergetree::{Database, Environment, ErrorKind, Insert, LocalStore, MergeTree, Settings};
@@ -20,6 +20,7 @@ struct Unreliable {
     inner: InMemory,
     failures: AtomicUsize,
     takes_effect: bool,
+    ignores_conditions: AtomicBool,
 }
 
 impl fmt::Display for Unreliable {
@@ -31,6 +32,8 @@ impl fmt::Display for Unreliable {
 #[async_trait]
 impl ObjectStore for Unreliable {
     async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        let options =
+            if self.ignores_conditions.load(Ordering::SeqCst) { PutOptions::default() } else { options };
         let is_edit = path.extension() == Some("edit");
         if !is_edit
             || self
@@ -215,4 +218,14 @@ async fn a_failed_create_as_select_leaves_the_old_table() {
     run(&session, "CREATE TABLE t AS SELECT 1 AS n").await;
     refusal(&session, "CREATE OR REPLACE TABLE t AS SELECT intDiv(1, number) AS n FROM numbers(3)").await;
     assert_eq!(run(&session, "SELECT * FROM t").await, "1\n");
+}
+
+#[tokio::test]
+async fn a_store_that_ignores_conditional_puts_is_refused_for_a_table_that_exists() {
+    let store = Arc::new(Unreliable::default());
+    pair_table().open(store.clone(), "t").await.unwrap();
+    store.ignores_conditions.store(true, Ordering::SeqCst);
+    let table = MergeTree::open(store.clone(), "t").await.unwrap();
+    assert!(table.insert(pairs([1], 0)).await.unwrap_err().to_string().contains("ignores conditional puts"));
+    assert_eq!(objects(&*store, ".edit").await.len(), 1);
 }

@@ -243,3 +243,18 @@ async fn a_feature_that_this_release_lacks_is_refused_by_name() {
         assert!(error.kind() == ErrorKind::Unsupported && error.to_string().contains("'flight'"), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_table_on_a_disk_of_its_own_is_repaired_there() {
+    let (store, shared) = (Arc::new(InMemory::new()), Arc::new(InMemory::new()));
+    let open = async || {
+        let environment =
+            Environment::default().with_disk("shared", datafusion_mergetree::Disk::new(shared.clone(), ""));
+        Database::builder().environment(environment).open_in(store.clone(), "db").await.unwrap().session()
+    };
+    run(&open().await, "CREATE TABLE t (k UInt8) ORDER BY k SETTINGS table_disk = true, disk = 'shared'; INSERT INTO t VALUES (1)").await;
+    harm(&shared, &objects(&*shared, ".edit").await.pop().unwrap(), Harm::Flip).await;
+    let session = open().await;
+    assert!(refusal(&session, "SELECT k FROM t").await.contains("SYSTEM REPAIR TABLE"));
+    assert!(run(&session, "SYSTEM REPAIR TABLE t; SELECT k FROM t").await.ends_with("aside\n1\n"));
+}

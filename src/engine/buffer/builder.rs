@@ -100,6 +100,7 @@ impl BufferBuilder {
             self.log_folder,
             environment,
         )?;
+        buffer.queue.find_destination().await?;
         buffer.queue.log().await.map(drop).map(|()| buffer)
     }
 }

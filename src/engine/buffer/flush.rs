@@ -12,7 +12,7 @@ use super::destination::Destination;
 use super::layer::Layer;
 use super::queue::Queue;
 use super::rejected::{described, refused};
-use crate::engine::feeders::Feeder;
+use crate::engine::feeders::{Feeder, Feeders};
 use crate::engine::insert::Mark;
 use crate::environment::compute;
 use crate::error::{Error, ErrorKind, Result};
@@ -200,10 +200,14 @@ impl Queue {
 }
 
 impl Feeder for Queue {
-    fn drain(&self) -> BoxFuture<'_, Result<()>> {
+    fn drain<'a>(&'a self, of: &'a Feeders) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
-            // It refuses a circle of Buffers, round which this would go for ever.
-            self.find_destination().await?;
+            // This refuses a circle of Buffers, round which a drain would go for ever.
+            match self.find_destination().await {
+                Ok(Some(destination)) if destination.feeders().is_some_and(|now| now.is(of)) => {}
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => return Ok(()),
+            }
             self.feeders.drain().await?;
             self.flush_where(|_| true).await
         })

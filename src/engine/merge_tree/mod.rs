@@ -301,6 +301,7 @@ impl MergeTree {
             {
                 Err(error)
             }
+            Err(error) if error.is_refusal() => Ok(()),
             outcome => {
                 outcome.unwrap_or_else(
                     |error| tracing::warn!(table = %self.table.location, %error, "the table was not tidied"),

@@ -52,7 +52,7 @@ pub(crate) fn parse_structure(text: &str) -> Result<Structure> {
 pub(crate) struct Warnings(Arc<Mutex<Vec<String>>>);
 
 impl Warnings {
-    fn add(&self, warning: String) {
+    pub fn add(&self, warning: String) {
         const MAX_WARNINGS: usize = 20;
         let mut warnings = self.0.lock();
         if warnings.len() < MAX_WARNINGS && !warnings.contains(&warning) {

@@ -107,7 +107,7 @@ impl<S: State> CommitLog<S> {
     /// The time to delete by. It fails if the clocks disagree.
     pub async fn deletion_time(&self) -> Result<Millis> {
         self.check_writable()?;
-        self.read_clock().await?;
+        reserve::freeing(&self.location, || self.read_clock()).await?;
         self.agreed_time()
     }
 
@@ -120,10 +120,8 @@ impl<S: State> CommitLog<S> {
     pub fn prepare(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             self.check_writable()?;
-            // A full disk may still take the edit that frees it.
-            self.read_clock()
-                .await
-                .or_else(|error| if error.is_out_of_space() { Ok(()) } else { Err(error) })?;
+            // A full disk may still take the edit that frees it, and a statement may turn out to have nothing to write.
+            self.read_clock().await.or_else(|error| if error.is_refusal() { Ok(()) } else { Err(error) })?;
             self.rewind_if(S::is_ahead_of).await
         })
     }

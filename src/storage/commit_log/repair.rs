@@ -77,7 +77,6 @@ struct Report {
 impl<S: State> CommitLog<S> {
     /// Damaged objects are copied to `aside`, since the log is trimmed in time.
     pub async fn repair(&self, aside: &Location, salvage: Salvage<S>) -> Result<Vec<Finding>> {
-        self.location.check_writable()?;
         loop {
             let known = self.head.read().number;
             let whole = match self.load().await {
@@ -90,6 +89,7 @@ impl<S: State> CommitLog<S> {
                     return Ok(vec![]);
                 }
             }
+            self.location.check_writable()?;
             let mut report = Report::default();
             let head = self.rebuilt(salvage, &mut report).await?;
             for (name, bytes) in report.damaged {

@@ -87,13 +87,7 @@ impl Merge {
         let merge = async {
             if self.is_for_ttl && write.ttl_time.is_none() {
                 // It was chosen by this machine's clock alone.
-                return Err(table
-                    .log
-                    .deletion_time()
-                    .await
-                    .err()
-                    .filter(Error::is_out_of_space)
-                    .unwrap_or_else(cancelled));
+                return table.log.deletion_time().await.and(Err(cancelled()));
             }
             // This needs no room, so that a TTL can free a disk that is full.
             if write

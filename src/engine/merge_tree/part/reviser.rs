@@ -65,7 +65,7 @@ impl<'a> Reviser<'a> {
             }
         }
         Ok(Self {
-            files: PartFiles::new(write, &encoders, data.is_wide())?,
+            files: PartFiles::new(write, &encoders, data.is_wide())?.expecting(data.rows),
             encoders: encoders.into(),
             footers: BTreeMap::new(),
             write,
