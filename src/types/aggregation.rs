@@ -26,7 +26,7 @@ reducers! {
     ArgMin "argMin" ArgMax "argMax" BitAnd "groupBitAnd" BitOr "groupBitOr" BitXor "groupBitXor"
     GroupArray "groupArray" GroupUniqArray "groupUniqArray" GroupArrayArray "groupArrayArray"
     GroupUniqArrayArray "groupUniqArrayArray" Uniq "uniq" UniqExact "uniqExact" Quantile "quantile"
-    Quantiles "quantiles"
+    Quantiles "quantiles" VarPop "varPop" VarSamp "varSamp" StddevPop "stddevPop" StddevSamp "stddevSamp"
 }
 
 impl Reducer {
@@ -51,6 +51,15 @@ impl Reducer {
 
     pub fn name(self) -> &'static str {
         REDUCERS[self as usize].1
+    }
+
+    /// The one that stands for all whose states are alike.
+    pub fn family(self) -> Self {
+        match self {
+            Self::Quantiles => Self::Quantile,
+            Self::VarSamp | Self::StddevPop | Self::StddevSamp => Self::VarPop,
+            other => other,
+        }
     }
 }
 
@@ -132,8 +141,7 @@ impl Aggregation {
 
     /// Whether each can take the other's states.
     pub fn shares_states(&self, other: &Self) -> bool {
-        let family = |reducer| if reducer == Reducer::Quantiles { Reducer::Quantile } else { reducer };
-        family(self.reducer) == family(other.reducer)
+        self.reducer.family() == other.reducer.family()
             && (self.args == other.args || self.reducer == Reducer::Count)
     }
 
@@ -175,7 +183,7 @@ fn result_of(reducer: Reducer, args: &[ColumnType]) -> Option<ColumnType> {
         (Quantile, [x]) => point(x)?,
         (Sum, [Kind::Decimal { scale, .. }]) => Kind::Decimal { precision: 38, scale: *scale },
         (Sum, [x]) if let Some(int) = x.as_int() => Kind::Int(Int { bits: 64, ..int }),
-        (Sum | Avg, [x]) if x.is_number() => Kind::Float64,
+        (Sum | Avg | VarPop | VarSamp | StddevPop | StddevSamp, [x]) if x.is_number() => Kind::Float64,
         (SumWithOverflow, [x]) if x.is_number() => (*x).clone(),
         (Min | Max | Any | AnyLast, [x]) | (ArgMin | ArgMax, [x, _]) => (*x).clone(),
         (BitAnd | BitOr | BitXor, [x @ Kind::Int(_)])

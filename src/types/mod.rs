@@ -11,6 +11,7 @@ pub(crate) mod integers;
 mod parse;
 mod scalar;
 mod sketch;
+mod spread;
 mod state;
 mod text;
 pub(crate) mod time;

@@ -12,8 +12,9 @@ use datafusion::arrow::datatypes::DataType;
 use super::aggregation::{Aggregation, Reducer};
 use super::datum::Datum;
 use super::sketch::{Digest, DistinctSample};
+use super::spread::Spread;
 use crate::error::{Error, Result, error};
-use crate::types::cast;
+use crate::types::{Kind, Overflow, cast, convert};
 
 /// As in ClickHouse, `uniq` and `quantile` are exact up to these sizes.
 type Uniq = DistinctSample<65_536>;
@@ -28,6 +29,7 @@ enum State {
     Set(BTreeSet<Datum>),
     Uniq(Box<Uniq>),
     Quantile(Quantile),
+    Spread(Spread),
 }
 
 #[derive(Debug)]
@@ -69,6 +71,10 @@ impl State {
                 };
                 self.merge(reducer, other)?;
             }
+            (Self::Empty, _, other) if reducer.family() == VarPop => {
+                *self = Self::Spread(Spread::from_datum(&other)?)
+            }
+            (Self::Spread(spread), _, other) => spread.merge(Spread::from_datum(&other)?),
             (Self::Empty, _, other) => *self = Self::Value(other),
             (Self::Set(set), _, Datum::List(items)) => set.extend(items),
             (Self::Uniq(sample), _, other) => sample.merge(&other)?,
@@ -110,6 +116,10 @@ impl State {
                 };
                 self.add(reducer, row, scratch)?;
             }
+            (Self::Empty, _) if reducer.family() == VarPop => {
+                *self = Self::Spread(Spread::of(row.as_float()?))
+            }
+            (Self::Spread(spread), _) => spread.merge(Spread::of(row.as_float()?)),
             (Self::Uniq(sample), _) => sample.add(row.hash(scratch)),
             (Self::Quantile(digest), _) => digest.add(row.as_float()?, 1.0),
             (Self::Set(set), UniqExact | GroupUniqArray) => _ = set.insert(row),
@@ -128,6 +138,7 @@ impl State {
             Self::Set(set) => Datum::List(set.iter().cloned().collect()).encoded(),
             Self::Uniq(sample) => sample.to_datum().encoded(),
             Self::Quantile(digest) => digest.to_datum().encoded(),
+            Self::Spread(spread) => spread.to_datum().encoded(),
         }
     }
 
@@ -147,6 +158,7 @@ impl State {
             (Self::Set(set), Reducer::UniqExact) => Datum::Integer(set.len() as i128),
             (Self::Set(set), _) => Datum::List(set.iter().cloned().collect()),
             (Self::Uniq(sample), _) => Datum::Integer(sample.count() as i128),
+            (Self::Spread(spread), _) => spread.result(reducer).map_or(Datum::Null, Datum::float),
             (Self::Quantile(digest), _) => {
                 let is_float = aggregation.result.contains(&|of| of.kind.is_float());
                 let point = |level| match digest.quantile(level).unwrap_or(f64::NAN) {
@@ -208,8 +220,15 @@ impl States {
         let nulls = args.iter().fold(None, |nulls: Option<NullBuffer>, arg| {
             NullBuffer::union(nulls.as_ref(), arg.logical_nulls().as_ref())
         });
-        let mut values =
-            if reducer == Reducer::Count { vec![] } else { Datum::rows_or_values(args, args[0].len())? };
+        let mut values = match reducer.family() {
+            Reducer::Count => vec![],
+            // Its state does not depend on the scale of a Decimal.
+            Reducer::VarPop => {
+                let (from, to) = (&self.aggregation.args[0], Kind::Float64.nullable_if(true));
+                Datum::read(&convert(&args[0], from, &to, Overflow::Wrap)?)?
+            }
+            _ => Datum::rows_or_values(args, args[0].len())?,
+        };
         for (row, group) in rows.filter(|(row, _)| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row))) {
             let (value, before) =
                 (values.get_mut(row).map(std::mem::take).unwrap_or_default(), self.held_bytes(group));
@@ -242,11 +261,12 @@ impl States {
     /// With `or_null`, a group of no rows gives NULL, as in standard SQL.
     pub fn results(&self, or_null: bool) -> Result<ArrayRef> {
         let (of, reducer) = (self.aggregation.result.or_null(or_null), self.aggregation.reducer);
-        let is_nan =
-            matches!(reducer, Reducer::Avg | Reducer::Quantile) && of.kind.is_float() && !of.nullable;
-        let result = |state: &State| match state {
-            State::Empty if is_nan => Some(Datum::float(f64::NAN)),
-            _ => state.result(&self.aggregation),
+        let is_nan = matches!(reducer.family(), Reducer::Avg | Reducer::Quantile | Reducer::VarPop)
+            && of.kind.is_float()
+            && !of.nullable;
+        let result = |state: &State| match state.result(&self.aggregation) {
+            Some(Datum::Null) if is_nan => Some(Datum::float(f64::NAN)),
+            result => result,
         };
         let results =
             self.states.iter().map(result).collect::<Option<Vec<_>>>().ok_or_else(|| self.unfit())?;
@@ -259,7 +279,6 @@ mod tests {
     use datafusion::arrow::array::Int64Array;
 
     use super::*;
-    use crate::types::Kind;
 
     #[test]
     fn stored_states_never_change() -> Result<()> {
@@ -268,6 +287,7 @@ mod tests {
             ("count", "0106"),
             ("sum", "010a"),
             ("avg", "0402010a0106"),
+            ("varSamp", "0403010602aaaaaaaaaaaafa3f025555555555552540"),
             ("min", "0101"),
             ("anyLast", "0106"),
             ("argMax", "040201060106"),

@@ -27,9 +27,6 @@ pub(crate) use stored::{Reduction, Wanted};
 /// With its function, the name of the kernel that marks a `-SimpleState`.
 pub(crate) const SIMPLE_STATE: &str = "simpleState ";
 
-/// Those that have no [`Reducer`], and so no state.
-const MOMENTS: [&str; 4] = ["stddevPop", "stddevSamp", "varPop", "varSamp"];
-
 /// An aggregate function with its combinators.
 #[derive(Clone, Debug)]
 pub(crate) struct Aggregate {
@@ -57,9 +54,7 @@ impl Aggregate {
         let (gives_state, takes_states) = (!is_simple_state && eat("State"), eat("Merge"));
         let (inner_if, is_distinct) = ((!outer_if || takes_states) && eat("If"), eat("Distinct"));
         Some(Self {
-            name: Reducer::find(name)
-                .map(Reducer::name)
-                .or(MOMENTS.into_iter().find(|known| known.eq_ignore_ascii_case(name)))?,
+            name: Reducer::find(name)?.name(),
             has_condition: outer_if || (inner_if && !takes_states),
             gives_state: gives_state.then_some(inner_if),
             parameters: parameters.split_terminator(',').map(|parameter| parameter.trim().into()).collect(),
@@ -126,7 +121,6 @@ impl Aggregate {
             ("avg" | "stddevPop" | "stddevSamp" | "varPop" | "varSamp", [x]) if x.of.kind.is_number() => {
                 self.moment(x)
             }
-            _ if MOMENTS.contains(&self.name) => Err(misuse(self.name, &args)),
             _ => self.reduce(&args, condition),
         }
     }

@@ -27,7 +27,7 @@ pub(crate) struct Reduction {
 #[derive(Clone, Debug)]
 pub(crate) struct Wanted {
     pub reduction: Reduction,
-    /// Its own levels, if it is a quantile, and what it gives.
+    /// Its own function and levels, where several share a state, and what it gives.
     exact: Option<(Arc<Aggregation>, Output)>,
     drops_nan: bool,
 }
@@ -51,6 +51,7 @@ fn uncast<'a>(expr: &'a Expr, reducer: Reducer, schema: &DFSchema) -> &'a Expr {
                     && !matches!(to, Kind::Decimal { .. })
                     && from.is_float() == to.is_float())
                 || (reducer == Reducer::Avg && from.as_int().is_some() && to == Kind::Float64)
+                || (reducer == Reducer::VarPop && from.is_number() && to == Kind::Float64)
         }
     };
     if keeps { uncast(inner, reducer, schema) } else { expr }
@@ -67,7 +68,7 @@ impl Reduction {
             .filter(|filter| !is_implied(filter))
             .cloned()
             .collect();
-        let reducer = if reducer == Reducer::Quantiles { Reducer::Quantile } else { reducer };
+        let reducer = reducer.family();
         Self {
             reducer,
             args: args.iter().filter(is_given).map(|arg| uncast(arg, reducer, schema).clone()).collect(),
@@ -169,7 +170,17 @@ impl Wanted {
                     .any(|filter| *filter == x.clone().is_not_null())
         };
         let number = |x: &'_ Expr| Kernel::args_of(x, "nanToNull").map(|args| args[0].clone());
+        let spreads: [(fn() -> _, _); 4] = [
+            (builtin::variance::var_pop_udaf, Reducer::VarPop),
+            (builtin::variance::var_samp_udaf, Reducer::VarSamp),
+            (builtin::stddev::stddev_pop_udaf, Reducer::StddevPop),
+            (builtin::stddev::stddev_udaf, Reducer::StddevSamp),
+        ];
         Some(match (distinct, &order_by[..]) {
+            (false, []) if let Some((_, reducer)) = spreads.into_iter().find(|(known, _)| is(*known)) => {
+                let aggregation = Aggregation::new(reducer, vec![], &[Kind::Float64.into()]).ok()?;
+                Self { exact: Some((Arc::new(aggregation), Output::ResultOrNull)), ..wanted(reducer, args) }
+            }
             (true, []) if is(builtin::count::count_udaf) => wanted(Reducer::UniqExact, args),
             (false, []) if is(builtin::count::count_udaf) => wanted(Reducer::Count, args),
             (false, []) if is(builtin::sum::sum_udaf) => wanted(Reducer::Sum, args),
