@@ -18,7 +18,7 @@ use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::{Claim, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::TableSchema;
-use crate::storage::{Durability, UniqueId};
+use crate::storage::{Destination, Durability, UniqueId};
 use crate::types::plain_type;
 
 /// The destination's mark for a move says which came first: the parts, or the news that the mover is gone.
@@ -59,11 +59,13 @@ pub(super) async fn copy(write: &Write, source: &Table, parts: Vec<Part>) -> Res
     let mut copies = vec![];
     for part in OpenPart::all(source, parts).await? {
         let old = &part.reader().part;
+        // It stays on its disk if this table's policy has that, and there is room.
+        let disk = Destination::Disk(old.data.disk.to_string());
         let placing = Placing {
             partition_id: &old.name.partition_id,
             bytes: old.data.total_bytes(),
-            destination: None,
-            sources: &[],
+            destination: Some(&disk),
+            sources: std::slice::from_ref(old),
         };
         let write = &write.on(&write.table.place(placing).await?)?;
         let (mut columns, mut computed) = (vec![], vec![]);
