@@ -1,9 +1,10 @@
 //! `system.parts`, `parts_columns`, `detached_parts`, `part_log`, `merges` and `mutations`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use chrono::DateTime;
 use datafusion::arrow::array::RecordBatch;
 use futures::future::try_join_all;
 
@@ -11,7 +12,7 @@ use super::{Listed, listing};
 use crate::engine::merge_tree::merge::WorkKind;
 use crate::engine::merge_tree::part::{Part, PartMeta, PartName, part_type};
 use crate::error::Result;
-use crate::schema::{DefaultKind, Effect};
+use crate::schema::{DefaultKind, Effect, Ttl};
 use crate::storage::Millis;
 use crate::syntax::Expression;
 use crate::types::Kind;
@@ -28,6 +29,12 @@ fn path(table: &Listed, part: &Part) -> Result<String> {
     Ok(format!("{}/{}", table.engine.table.folder_of(part)?.address(), part.data.parquet_files()))
 }
 
+/// When the first and the last of a part's rows expire. Those that never do are left out, and 0 is none.
+fn span(ttl: &Ttl, part: &Part) -> [i64; 2] {
+    let span = part.data.ttl.get(&ttl.id).and_then(|expiry| Some([expiry.first, expiry.latest()?]));
+    span.unwrap_or_default().map(|time| time.clamp(0, u32::MAX.into()))
+}
+
 /// When its first and its last row are deleted by the TTL that has no condition.
 fn deletion(table: &Listed, part: &Part) -> [i128; 2] {
     let ttl = table
@@ -35,10 +42,47 @@ fn deletion(table: &Listed, part: &Part) -> [i128; 2] {
         .ttls
         .iter()
         .find(|ttl| matches!(ttl.effect, Effect::Delete) && ttl.condition.is_none());
-    let expiry = ttl.and_then(|ttl| part.data.ttl.get(&ttl.id));
-    expiry.map_or([0; 2], |expiry| {
-        [expiry.first, expiry.last].map(|time| time.clamp(0, u32::MAX.into()).into())
-    })
+    ttl.map_or([0; 2], |ttl| span(ttl, part).map(i128::from))
+}
+
+/// The table's TTL rules of one kind, in order of their expressions.
+#[derive(Default)]
+struct TtlInfo {
+    expression: Vec<String>,
+    min: Vec<String>,
+    max: Vec<String>,
+}
+
+impl TtlInfo {
+    /// Of those that move, recompress, group, and delete some rows.
+    fn all(table: &Listed, part: &Part) -> [Self; 4] {
+        let (schema, mut spans) = (table.schema(), BTreeMap::<_, [i64; 2]>::new());
+        for (rule, ttl) in schema.definition.ttl.iter().zip(&schema.ttls) {
+            let kind = match ttl.effect {
+                Effect::Move(..) => 0,
+                Effect::Recompress(_) => 1,
+                Effect::RollUp(_) => 2,
+                Effect::Delete if ttl.condition.is_some() => 3,
+                _ => continue,
+            };
+            if part.data.ttl.contains_key(&ttl.id) {
+                let ([first, last], known) =
+                    (span(ttl, part), spans.entry((kind, rule.expiry.to_string())).or_default());
+                *known = [
+                    [known[0], first].into_iter().filter(|time| *time > 0).min().unwrap_or(0),
+                    known[1].max(last),
+                ];
+            }
+        }
+        let mut all: [Self; 4] = Default::default();
+        let spell = |time| DateTime::from_timestamp(time, 0).unwrap_or_default().naive_utc().to_string();
+        for ((kind, expression), [first, last]) in spans {
+            all[kind].expression.push(expression);
+            all[kind].min.push(spell(first));
+            all[kind].max.push(spell(last));
+        }
+        all
+    }
 }
 
 pub(super) async fn metas(table: &Listed) -> Result<Vec<(&Part, Arc<PartMeta>)>> {
@@ -58,7 +102,7 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
             .iter()
             .map(|part| (part, None))
             .chain(outdated)
-            .map(move |(part, removed)| (table, part, removed))
+            .map(move |(part, removed)| (table, part, removed, TtlInfo::all(table, part)))
     });
     let shelves = tables.iter().flat_map(|table| &table.state.shelves).filter(|shelf| shelf.name.is_some());
     let frozen: BTreeSet<_> =
@@ -72,7 +116,7 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
             .range_of(table.schema(), |kind| matches!(kind, Kind::DateTime(_)))
             .unwrap_or_default()
     };
-    listing!(for (table, part, removed) in all;
+    listing!(for (table, part, removed, [moves, codecs, groups, deletes]) in all;
         "partition" "String" partition(table, part)?,
         "name" "String" part.name.to_string(),
         "uuid" "UUID" part.data.uuid.to_string(),
@@ -102,6 +146,18 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
         "disk_name" "String" part.data.disk.as_str(),
         "delete_ttl_info_min" "DateTime" deletion(table, part)[0],
         "delete_ttl_info_max" "DateTime" deletion(table, part)[1],
+        "move_ttl_info.expression" "Array(String)" moves.expression,
+        "move_ttl_info.min" "Array(DateTime)" moves.min,
+        "move_ttl_info.max" "Array(DateTime)" moves.max,
+        "recompression_ttl_info.expression" "Array(String)" codecs.expression,
+        "recompression_ttl_info.min" "Array(DateTime)" codecs.min,
+        "recompression_ttl_info.max" "Array(DateTime)" codecs.max,
+        "group_by_ttl_info.expression" "Array(String)" groups.expression,
+        "group_by_ttl_info.min" "Array(DateTime)" groups.min,
+        "group_by_ttl_info.max" "Array(DateTime)" groups.max,
+        "rows_where_ttl_info.expression" "Array(String)" deletes.expression,
+        "rows_where_ttl_info.min" "Array(DateTime)" deletes.min,
+        "rows_where_ttl_info.max" "Array(DateTime)" deletes.max,
         "default_compression_codec" "String" if part.data.codec.is_empty() { "LZ4".into() } else { Expression::list(&part.data.codec) },
         "path" "String" path(table, part)?,
     )

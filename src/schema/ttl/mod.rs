@@ -26,17 +26,27 @@ pub(crate) struct Expiry {
     pub last: i64,
     /// The first that has not been acted on.
     pub due: i64,
+    /// The last of the rows that ever do, where others never will.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_of_some: Option<i64>,
 }
 
 impl Expiry {
     pub const NEVER: i64 = i64::MAX;
 
     pub fn spanning(self, other: Self) -> Self {
+        let last = self.last.max(other.last);
         Self {
             first: self.first.min(other.first),
-            last: self.last.max(other.last),
+            last,
             due: self.due.min(other.due),
+            last_of_some: self.latest().max(other.latest()).filter(|_| last == Self::NEVER),
         }
+    }
+
+    /// When the last of the rows that ever expire does. Release 0.1 did not record it beside rows that never do.
+    pub fn latest(self) -> Option<i64> {
+        [self.last_of_some.unwrap_or(self.last), self.first].into_iter().find(|time| *time != Self::NEVER)
     }
 }
 
@@ -216,8 +226,12 @@ impl Ttl {
         // A row that is deleted cannot be there still.
         let done =
             applied.filter(|_| !matches!(self.effect, Effect::Delete)).map_or(i64::MIN, Millis::seconds);
-        let of_row =
-            |at: i64| Expiry { first: at, last: at, due: if at > done { at } else { Expiry::NEVER } };
+        let of_row = |at: i64| Expiry {
+            first: at,
+            last: at,
+            due: if at > done { at } else { Expiry::NEVER },
+            last_of_some: None,
+        };
         Ok(self
             .expiries(rows)?
             .into_iter()

@@ -11,7 +11,7 @@ use crate::syntax::{Cursor, Expression, is_or_is_in, quote};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TtlRule {
-    pub(super) expiry: Expression,
+    pub expiry: Expression,
     pub(super) action: Action,
     pub(super) condition: Option<Expression>,
 }
