@@ -22,6 +22,10 @@ impl Execution<'_> {
             return self.create_view(table).await;
         }
         let CreateTable { name, replaces, is_lenient, columns, like, mut engine, comment, query, .. } = table;
+        let like = match like {
+            None if columns.is_none() && query.is_none() => self.destination_of(&engine)?,
+            given => given,
+        };
         let mut base = match &like {
             Some(like) => match self.table(like).await?.definition().clone() {
                 view if view.is_view_without_rows() => {

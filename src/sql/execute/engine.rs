@@ -1,6 +1,7 @@
 //! The `ENGINE` of a `CREATE TABLE`, and the clauses that go with it.
 
 use super::Execution;
+use crate::catalog::TableName;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{
@@ -8,7 +9,7 @@ use crate::schema::{
 };
 use crate::sql::parse::Engine;
 use crate::syntax::{Expression, Literal};
-use crate::types::Kind;
+use crate::types::{Kind, Overflow};
 
 /// Every table is shared, so all that is left of a `Replicated` or `Shared` engine is that it knows a retried insert.
 fn shared(args: &mut Vec<Expression>, engine: &mut Engine) {
@@ -30,7 +31,32 @@ fn shared(args: &mut Vec<Expression>, engine: &mut Engine) {
         .push((WINDOW.into(), given.map_or(Literal::Number(DEFAULT_WINDOW.into()), |(_, window)| window)));
 }
 
+/// With `database` in place of each call that asks for the current one.
+fn in_database(expression: &Expression, database: &str) -> Expression {
+    match expression {
+        Expression::Call(name, args)
+            if args.is_empty()
+                && ["currentDatabase", "database"].iter().any(|known| known.eq_ignore_ascii_case(name)) =>
+        {
+            Expression::Literal(Literal::String(database.into()))
+        }
+        Expression::Call(name, args) => {
+            Expression::Call(name.clone(), args.iter().map(|arg| in_database(arg, database)).collect())
+        }
+        other => other.clone(),
+    }
+}
+
 impl Execution<'_> {
+    /// The table whose columns a Buffer takes if it is given none.
+    pub(super) fn destination_of(&self, engine: &Engine) -> Result<Option<TableName>> {
+        let buffer = engine.name.as_ref().filter(|(name, _)| name == "Buffer");
+        Ok(match buffer.map(|(_, args)| self.buffer(args)).transpose()? {
+            Some(EngineKind::Buffer { destination, .. }) => destination.as_ref().map(Into::into),
+            _ => None,
+        })
+    }
+
     /// A copy keeps the keys that it is not given, and the settings too unless it names an engine.
     pub(super) fn with_engine(
         &self,
@@ -130,15 +156,15 @@ impl Execution<'_> {
         let misuse = || error!(Invalid, "write {FORM}, with two names and then whole numbers");
         let constant = |arg: &Expression| match arg {
             Expression::Column(word) => Ok(Operand::string(word)),
-            Expression::Call(name, _) if name == "currentDatabase" => {
-                Ok(Operand::string(&self.current_database))
-            }
-            _ => Columns::default().bind(arg, self.now),
+            _ => Columns::default().bind(&in_database(arg, &self.current_database), self.now),
         };
         let args = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
         let ([database, table, numbers @ ..], 9..=12) = (&args[..], args.len()) else { return Err(misuse()) };
-        let whole =
-            |arg: &Operand| u64::try_from(arg.integer().filter(|_| arg.of.kind.as_int().is_some())?).ok();
+        let whole = |arg: &Operand| {
+            let is_exact = arg.of.kind.as_int().is_some() || arg.of.kind.is_float();
+            let number = arg.converted(&Kind::UINT64.nullable_if(true), Overflow::Refuse).ok()?.integer();
+            u64::try_from(number.filter(|_| is_exact)?).ok()
+        };
         let numbers: Vec<u64> = numbers.iter().map(whole).collect::<Option<_>>().ok_or_else(misuse)?;
         let extent = |positions: [usize; 3]| {
             let [seconds, rows, bytes] =
