@@ -241,6 +241,9 @@ impl Column {
         if !given.codec.is_empty() {
             new.codec.clone_from(&given.codec);
         }
+        if !given.settings.is_empty() {
+            new.settings.clear();
+        }
         SettingsChange::Modify(given.settings.clone()).apply(&mut new.settings);
         new
     }
