@@ -26,6 +26,7 @@ mod set;
 mod text;
 mod time;
 mod tokenizer;
+mod tokens;
 mod window;
 
 use std::collections::BTreeMap;
@@ -93,6 +94,7 @@ static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::new(|| {
         set::FUNCTIONS,
         text::FUNCTIONS,
         time::FUNCTIONS,
+        tokens::FUNCTIONS,
     ];
     let functions = modules.into_iter().flatten().flat_map(|&(names, nature, bind)| {
         names.split_whitespace().map(move |entry| {

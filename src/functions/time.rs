@@ -24,6 +24,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
         Strict,
         start_of,
     ),
+    ("toMillisecond millisecond=toMillisecond toMicrosecond toNanosecond", Strict, fraction),
     ("dateTrunc date_trunc=dateTrunc", Strict, date_trunc),
     ("toUnixTimestamp", Strict, |call| zoned(call)?.to(&Kind::DATE_TIME)?.to(&Kind::UINT32)),
     ("toTimeZone", Strict, zoned),
@@ -181,6 +182,21 @@ fn field(call: &Call) -> Result<Operand> {
     on_times(call.name, Kind::uint(bits), change)
         .monotonic_if(is_monotonic)
         .steady(move |low, high| period(low).is_some_and(|low| Some(low) == period(high)))
+        .call([&x])
+}
+
+/// How far into its second a time is.
+fn fraction(call: &Call) -> Result<Operand> {
+    let x = zoned(call)?;
+    call.require(call.args[0].of.kind.zone().is_some())?;
+    let (result, parts) = match call.name {
+        "toMillisecond" => (Kind::UINT16, 1000),
+        "toMicrosecond" => (Kind::UINT32, 1_000_000),
+        _ => (Kind::UINT32, 1_000_000_000),
+    };
+    let unit = x.of.kind.unit();
+    on_times(call.name, result, move |stored| stored.rem_euclid(unit) * parts / unit)
+        .steady(move |low, high| low.div_euclid(unit) == high.div_euclid(unit))
         .call([&x])
 }
 

@@ -68,7 +68,7 @@ impl Tokenizer {
             ("sparseGrams", _, Some(lengths)) if lengths.len() <= 3 => Self::sparse(lengths),
             _ => None,
         };
-        found.ok_or_else(|| error!(Invalid, "{given} is not a tokenizer: use splitByNonAlpha, splitByString([separators]), ngrams(n), sparseGrams(min, max[, cutoff]) or array"))
+        found.ok_or_else(|| error!(Invalid, "{given} is not a tokenizer: use splitByNonAlpha, splitByString([separators]), ngrams(n), sparseGrams(min, max[, cutoff]) with 3 <= min <= max <= 1000, or array"))
     }
 
     pub fn sparse(lengths: &[usize]) -> Option<Self> {
