@@ -50,6 +50,11 @@ pub(crate) fn plain_call(expr: &Expr) -> Option<(&str, Vec<&Expr>)> {
     Some((&name.as_ident()?.value, args.collect::<Option<_>>()?))
 }
 
+/// Whether `function` is `IN` or `NOT IN`.
+pub(crate) fn is_membership(function: &str) -> bool {
+    matches!(function, "in" | "notIn")
+}
+
 pub(crate) fn desugar(node: &mut impl VisitMut) -> Result<()> {
     node.visit(&mut Desugar::default()).break_value().map_or(Ok(()), Err)
 }
@@ -171,6 +176,9 @@ fn outermost(expr: Expr, copies: &Copies) -> Result<Expr> {
         },
         Expr::Function(Function { name, args: FunctionArguments::None, .. }) => {
             call(&name.to_string(), vec![])
+        }
+        _ if let Some((name @ ("globalIn" | "globalNotIn"), args)) = plain_call(&expr) => {
+            call(if name == "globalIn" { "in" } else { "notIn" }, args.into_iter().cloned().collect())
         }
         kept @ (Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Value(_) | Expr::Function(_)) => {
             kept

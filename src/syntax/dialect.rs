@@ -122,7 +122,7 @@ impl Dialect for ClickHouse {
             return None;
         }
         (0..=usize::from(negated)).for_each(|_| parser.advance_token());
-        let set = parser.parse_prefix();
+        let set = parser.parse_subexpr(u8::MAX);
         Some(set.map(|set| Expr::InList { expr: Box::new(left.clone()), list: vec![set], negated }))
     }
 }

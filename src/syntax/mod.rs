@@ -17,7 +17,7 @@ mod with;
 pub(crate) use clauses::LIMIT_BY;
 pub(crate) use closure::Closure;
 pub(crate) use cursor::{Cursor, syntax_error};
-pub(crate) use desugar::{call, plain_call, text};
+pub(crate) use desugar::{call, is_membership, plain_call, text};
 pub(crate) use expression::{Expression, Literal, is_or_is_in};
 pub(crate) use lambda::{Lambda, Lambdas};
 pub(crate) use modifiers::{FINAL_HINT, SAMPLE_HINT};

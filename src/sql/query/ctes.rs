@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast::{
     Cte, Expr, Query, Select, SelectItem, TableFactor, VisitorMut, visit_expressions,
 };
 
-use super::{flow, visit};
+use super::{flow, sets, visit};
 use crate::error::{Error, Result, bail, error};
 use crate::functions::is_volatile;
 use crate::syntax::limits::{Copies, check_shape};
@@ -81,6 +81,11 @@ impl VisitorMut for Replace<'_> {
             // A bare number would be taken for a position in GROUP BY or ORDER BY.
             let copy = |copy| if let Expr::Value(_) = copy { call("coalesce", vec![copy]) } else { copy };
             return flow(self.1.of(definition).map(|found| *expr = copy(found)));
+        }
+        if named_expression(self.0).is_none()
+            && let Some(offered) = sets::offered(expr, &self.0.alias.name.value, || self.1.of(&self.0.query))
+        {
+            return flow(offered.map(|offered| *expr = offered));
         }
         ControlFlow::Continue(())
     }

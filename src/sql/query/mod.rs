@@ -13,6 +13,7 @@ mod limit_by;
 mod numbers;
 mod planner;
 mod select;
+mod sets;
 mod subqueries;
 mod tables;
 mod values;

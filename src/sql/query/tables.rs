@@ -13,10 +13,11 @@ use datafusion::sql::sqlparser::ast::{
     VisitorMut,
 };
 
+use super::sets::Names;
 use super::{array_join, flow, numbers, values, visit};
 use crate::catalog::{SYSTEM_DATABASE, TableName, system};
 use crate::engine::{Modifiers, Sample, View};
-use crate::error::{Error, Result, bail, error};
+use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{Columns, Merging};
 use crate::sql::execute::Execution;
@@ -145,11 +146,16 @@ impl Execution<'_> {
     pub(super) async fn resolve_tables(&self, query: &mut Query) -> Result<Tables> {
         let (mut survey, mut tables, mut by_name) = (Survey::default(), Tables::new(), BTreeMap::new());
         visit(query, &mut survey)?;
-        for (called, reference, modifiers) in survey.tables {
+        let name_of = |reference: &TableReference| {
             let unqualified =
                 if self.temporary.contains_key(reference.table()) { "" } else { &self.current_database };
-            let name = TableName::new(reference.schema().unwrap_or(unqualified), reference.table());
-            tables.insert(called, self.resolve(&name, modifiers, &survey.words, &mut by_name).await?);
+            TableName::new(reference.schema().unwrap_or(unqualified), reference.table())
+        };
+        for (called, reference, modifiers) in survey.tables {
+            tables.insert(
+                called,
+                self.resolve(&name_of(&reference), modifiers, &survey.words, &mut by_name).await?,
+            );
         }
         for (reference, function, args) in survey.functions {
             let table = match function.to_ascii_lowercase().as_str() {
@@ -165,7 +171,15 @@ impl Execution<'_> {
             };
             tables.insert(reference, Resolved { source: provider_as_source(table), hidden: vec![] });
         }
-        Ok(tables)
+        let names = Names::of(query, &tables);
+        for set in names.set_tables() {
+            match self.resolve(&name_of(&set), Modifiers::default(), &survey.words, &mut by_name).await {
+                // It is then reported as an unknown column.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                table => _ = tables.insert(set, table?),
+            }
+        }
+        names.rewrite(query, &tables).map(|()| tables)
     }
 
     /// With FINAL if the query says so, or if the setting does and the table takes it.
