@@ -11,6 +11,7 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 
 use super::Nature::{Strict, TakesNulls};
 use super::composite::elements;
+use super::ordering::composites;
 use super::{Call, Family, Kernel, Operand, apply, call};
 use crate::error::{Result, error};
 use crate::storage::Millis;
@@ -19,6 +20,7 @@ use crate::types::{ColumnType, Kind, Value, common_type};
 pub(super) const FUNCTIONS: &[Family] = &[
     ("equals notEquals less lessOrEquals greater greaterOrEquals", Strict, comparison),
     ("isNotDistinctFrom", TakesNulls, is_not_distinct),
+    ("isDistinctFrom", TakesNulls, |call| apply("not", [&is_not_distinct(call)?])),
 ];
 
 fn comparison(call: &Call) -> Result<Operand> {
@@ -109,7 +111,7 @@ pub(super) fn place(constant: &Operand, among: &Kind) -> Result<Option<Place>> {
     }))
 }
 
-fn float_of(value: &ScalarValue) -> Option<f64> {
+pub(super) fn float_of(value: &ScalarValue) -> Option<f64> {
     match value {
         ScalarValue::Float32(float) => float.map(f64::from),
         ScalarValue::Float64(float) => *float,
@@ -161,6 +163,7 @@ fn compare(x: &Operand, op: Operator, other: &Operand) -> Result<Expr> {
             Err(error!(Invalid, "{} has no name '{}'", x.of, other.text().unwrap_or_default()))
         }
         Some(Place::Integers(equal)) => with_integers(x, op, equal),
+        Some(Place::Value(value)) if x.of.kind.is_composite() => composites(x, op, &value),
         Some(Place::Value(value)) => {
             let plain = binary_expr(x.expr.clone(), op, value.expr);
             // DataFusion sorts NaN beyond the infinities.
@@ -178,7 +181,11 @@ fn compare(x: &Operand, op: Operator, other: &Operand) -> Result<Expr> {
                 return compare(&x.to(&kind)?, op, other);
             }
             let (x, other) = (x.to(&kind)?, other.to(&kind)?);
-            if kind.is_float() { floats(&x, op, &other) } else { Ok(binary_expr(x.expr, op, other.expr)) }
+            match kind {
+                _ if kind.is_float() => floats(&x, op, &other),
+                _ if kind.is_composite() => composites(&x, op, &other),
+                _ => Ok(binary_expr(x.expr, op, other.expr)),
+            }
         }
     }
 }
@@ -214,6 +221,11 @@ pub(super) fn comparable(a: &Kind, b: &Kind) -> Result<Kind> {
         Ok(common) => Ok(common.kind),
         _ if is_count(a) && is_count(b) && (a.is_number() || b.is_number()) => {
             Ok(Kind::Decimal { precision: 38, scale: a.scale().max(b.scale()) })
+        }
+        _ if let (Kind::Array(a), Kind::Array(b)) = (a, b)
+            && let Ok(item) = comparable(&a.kind, &b.kind) =>
+        {
+            Ok(Kind::array(item.nullable_if(a.nullable || b.nullable)))
         }
         _ => Err(error!(Invalid, "cannot compare {a} with {b}: convert one of them")),
     }

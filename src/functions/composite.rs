@@ -86,7 +86,7 @@ fn tuple_column(tuple: &Operand, position: usize, of: ColumnType) -> Result<Oper
     let kernel = Kernel::taking_nulls(format!("tupleElement<{}>", position + 1), of, move |args| {
         Ok(nullif(args[0].as_struct().column(position), &is_null(&args[0])?)?)
     });
-    kernel.call([tuple])
+    kernel.taking_field(position).call([tuple])
 }
 
 fn tuple_element(call: &Call) -> Result<Operand> {

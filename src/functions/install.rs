@@ -19,7 +19,7 @@ use crate::storage::Millis;
 use crate::types::{Kind, Reducer};
 
 /// How the names of the functions that test something start.
-const CONDITIONS: [&str; 15] = [
+const CONDITIONS: [&str; 16] = [
     "has",
     "mapcontains",
     "multisearchany",
@@ -35,6 +35,7 @@ const CONDITIONS: [&str; 15] = [
     "greaterorequals",
     "is",
     "xor",
+    "indexhint",
 ];
 
 /// Every function that its arguments fix, named in lower case as DataFusion looks them up.

@@ -10,12 +10,13 @@ use datafusion::common::ScalarValue;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility,
 };
 
 use super::Operand;
 use crate::error::Result;
-use crate::types::{ColumnType, Kind};
+use crate::types::{ColumnType, Kind, is_widening};
 
 type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 
@@ -38,6 +39,10 @@ pub(crate) struct Kernel {
     pub is_injective: bool,
     /// The set of an `IN` that is too large to list.
     pub members: Option<ArrayRef>,
+    /// What it tests of two arrays, tuples or maps.
+    pub comparison: Option<Operator>,
+    /// The position of the field that it takes from a tuple.
+    pub field: Option<usize>,
     #[cfg(feature = "distributed")]
     pub(super) origin: std::sync::OnceLock<Arc<super::recipe::Origin>>,
     signature: Signature,
@@ -56,6 +61,8 @@ impl Kernel {
             steady: None,
             is_injective: false,
             members: None,
+            comparison: None,
+            field: None,
             #[cfg(feature = "distributed")]
             origin: Default::default(),
             signature,
@@ -112,6 +119,14 @@ impl Kernel {
         Self { members: Some(members), ..self }
     }
 
+    pub(super) fn comparing(self, op: Operator) -> Self {
+        Self { comparison: Some(op), ..self }
+    }
+
+    pub(super) fn taking_field(self, position: usize) -> Self {
+        Self { field: Some(position), ..self }
+    }
+
     /// For a kernel that gives booleans.
     pub(super) fn test<'a>(self, args: impl IntoIterator<Item = &'a Operand>) -> Result<Operand> {
         let result = self.call(args)?;
@@ -150,6 +165,13 @@ impl Kernel {
 
     pub fn is_monotonic(&self) -> bool {
         self.is_monotonic
+    }
+
+    /// Whether it is a `CAST` that keeps distinct values apart, and in their order.
+    pub fn is_widening(&self) -> bool {
+        matches!(&self.arg_types[..], [from] if self.name.starts_with("CAST<")
+            && (self.result.nullable || !from.nullable)
+            && is_widening(&from.kind, &self.result.kind))
     }
 
     pub(super) fn is_label(&self) -> bool {

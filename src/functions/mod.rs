@@ -18,6 +18,7 @@ mod kernel;
 mod logic;
 mod math;
 mod operand;
+mod ordering;
 mod period;
 #[cfg(feature = "distributed")]
 mod recipe;
@@ -47,7 +48,7 @@ pub(crate) use kernel::{Kernel, Steady};
 pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::{AggregateRecipe, ScalarRecipe};
-pub(crate) use search::{PREWHERE, TokenSearch, items_of, strings};
+pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::call_over;
 

@@ -9,6 +9,7 @@ use datafusion::arrow::compute::kernels::comparison::like;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::utils::conjunction;
 use memchr::memmem::Finder;
 
 use super::Nature::Strict;
@@ -27,6 +28,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("multiSearchAny", Strict, any_string),
     ("mapContainsKeyLike mapContainsValueLike", Strict, any_like),
     (PREWHERE, super::Nature::TakesNulls, mark),
+    (INDEX_HINT, super::Nature::TakesNulls, hint),
 ];
 
 /// Marks a condition for the scan to test first.
@@ -37,6 +39,21 @@ fn mark(call: &Call) -> Result<Operand> {
     let of = Kind::Bool.nullable_if(condition.of.nullable);
     Kernel::taking_nulls(PREWHERE, of.clone(), |args| Ok(Arc::clone(&args[0])))
         .test([&Operand { expr: condition.condition()?, of }])
+}
+
+/// Holds for every row. A scan may skip the granules where its argument does not.
+pub(crate) const INDEX_HINT: &str = "indexHint";
+
+fn hint(call: &Call) -> Result<Operand> {
+    let conditions: Vec<_> =
+        call.args.iter().filter(|arg| arg.value().is_none() && arg.of.kind.is_number()).collect();
+    let of = Kind::Bool.nullable_if(conditions.iter().any(|arg| arg.of.nullable));
+    let Some(expr) = conjunction(conditions.into_iter().map(Operand::condition).collect::<Result<Vec<_>>>()?)
+    else {
+        return Operand::stored(1, Kind::UINT8);
+    };
+    let holds = |args: &[ArrayRef]| Ok(Arc::new(BooleanArray::from(vec![true; args[0].len()])) as _);
+    Kernel::taking_nulls(INDEX_HINT, Kind::Bool.into(), holds).test([&Operand { expr, of }])
 }
 
 /// A constant string, or the strings of a constant array.

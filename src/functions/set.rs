@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, lit};
 use siphasher::sip128::{Hasher128, SipHasher};
 
 use super::Nature::TakesNulls;
-use super::compare::{Place, always, comparable, place, storable};
+use super::compare::{Place, always, comparable, float_of, place, storable};
 use super::composite::elements;
 use super::logic::balanced;
 use super::{Call, Family, Kernel, Operand, apply, call};
@@ -65,7 +65,13 @@ fn contains(x: &Operand, mut members: Vec<Operand>) -> Result<Expr> {
         return Ok(always(x, false));
     }
     if !is_constant || (is_tuple && members.len() <= MAX_LISTED_TUPLES) {
-        let equal = |member| {
+        let equal = |member: &Operand| {
+            // In a set NaN matches itself.
+            if is_constant && has_nan(member)? && x.of.children().len() == member.of.children().len() {
+                let (fields, wanted) = (elements(x)?, elements(member)?);
+                let each = fields.iter().zip(wanted).map(|(field, wanted)| contains(field, vec![wanted]));
+                return Ok(balanced(each.collect::<Result<_>>()?, Expr::and).is_true());
+            }
             let equal = apply("equals", [x, member])?;
             Ok(if equal.of.nullable && !x.of.nullable {
                 equal.condition()?.is_true()
@@ -111,10 +117,28 @@ pub(super) fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<Scalar
             match exactly(element, &wanted.of.kind)?.as_deref() {
                 None => return Ok(None),
                 Some([]) => return Ok(Some(vec![])),
-                Some([value, ..]) => parts.push(Operand::constant(value.clone(), wanted.of.clone())),
+                Some([.., value]) => parts.push(Operand::constant(value.clone(), wanted.of.clone())),
             }
         }
         return Ok(Some(values(&[call("tuple", parts, Millis::default())?.to(kind)?])));
+    }
+    if let (Kind::Array(wanted), Kind::Array(given), Some(ScalarValue::List(list))) =
+        (kind, &member.of.kind, member.value())
+        && given.kind == Kind::String
+        && !wanted.kind.is_text()
+    {
+        let (items, mut read) = (list.value(0), vec![]);
+        for row in 0..items.len() {
+            let item = Operand::constant(ScalarValue::try_from_array(&items, row)?, given.as_ref().clone());
+            let value = match exactly(&item, &wanted.kind)?.as_deref() {
+                _ if items.is_null(row) && wanted.nullable => wanted.default_value()?,
+                Some([.., value]) => value.clone(),
+                None if items.is_valid(row) => return Ok(None),
+                _ => return Ok(Some(vec![])),
+            };
+            read.push(Operand::constant(value, wanted.as_ref().clone()));
+        }
+        return Ok(Some(values(&[call("array", read, Millis::default())?.to(kind)?])));
     }
     Ok(match place(member, kind)? {
         // DataFusion's IN tells the signs of 0 and of NaN apart, or not, by the length of its list.
@@ -131,6 +155,16 @@ pub(super) fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<Scalar
             Some(values(&[Operand::stored(equal.start, kind.clone())?]))
         }
         _ => None,
+    })
+}
+
+/// Whether a constant is a tuple with a NaN among its fields.
+fn has_nan(constant: &Operand) -> Result<bool> {
+    if !matches!(constant.of.kind, Kind::Tuple(_)) {
+        return Ok(false);
+    }
+    elements(constant)?.iter().try_fold(false, |found, field| {
+        Ok(found || has_nan(field)? || field.value().and_then(float_of).is_some_and(f64::is_nan))
     })
 }
 

@@ -172,8 +172,10 @@ impl Definition {
 
     /// The id of each index, projection and column with statistics, and whether it is made from any of `columns`.
     pub fn derived(&self, columns: &[&str]) -> Vec<(ColumnId, bool)> {
-        let indexes =
-            self.indexes.iter().map(|index| (index.id, columns.iter().any(|name| index.uses(name))));
+        let indexes = self
+            .indexes
+            .iter()
+            .map(|index| (index.id, columns.iter().any(|name| index.uses(name, &self.columns))));
         let projections = self
             .projections
             .iter()
@@ -300,7 +302,19 @@ impl Definition {
             }
             Alteration::Comment(comment) => new.comment.clone_from(comment),
         }
-        Ok(Self { columns: Columns::new(columns)?, ..new })
+        new.columns = Columns::new(columns)?;
+        if matches!(
+            alteration,
+            Alteration::Column { change: ColumnChange::Modify(..) | ColumnChange::Remove(_), .. }
+        ) {
+            // An index on an ALIAS that now means something else must not find its old files.
+            for (at, index) in self.indexes.iter().enumerate() {
+                if index.stored_elements(&self.columns) != index.stored_elements(&new.columns) {
+                    new.indexes[at].id = new.new_id();
+                }
+            }
+        }
+        Ok(new)
     }
 
     fn change_column(
@@ -320,7 +334,7 @@ impl Definition {
                 if self.is_in_ttl(name) {
                     bail!(Invalid, "column {name} is in a TTL, so it cannot be dropped");
                 }
-                if let Some(index) = self.indexes.iter().find(|index| index.uses(name)) {
+                if let Some(index) = self.indexes.iter().find(|index| index.uses(name, &self.columns)) {
                     bail!(Invalid, "column {name} is in index {}, so it cannot be dropped", index.name);
                 }
                 columns.retain(|column| !column.is_or_is_in(name));
@@ -359,10 +373,9 @@ impl Definition {
                     && !before.names.iter().all(|name| after.names.contains(name))
                 {
                     let sorting_key = self.sorting_key();
-                    let mut stored = sorting_key
-                        .iter()
-                        .chain(&self.partition_by)
-                        .chain(self.indexes.iter().flat_map(|index| &index.elements));
+                    let indexed: Vec<_> =
+                        self.indexes.iter().flat_map(|index| index.stored_elements(&self.columns)).collect();
+                    let mut stored = sorting_key.iter().chain(&self.partition_by).chain(&indexed);
                     if stored.any(|element| {
                         matches!(element, Expression::Call(..)) && element.columns().any(|used| used == name)
                     }) {

@@ -17,8 +17,8 @@ use crate::error::{Error, Result, bail, error};
 use crate::functions::UsesColumns;
 use crate::functions::{self, Operand};
 use crate::storage::Millis;
-use crate::syntax::Expression;
 use crate::syntax::limits::{MAX_DEPTH, MAX_GROWTH, grown_too_large, too_deep};
+use crate::syntax::{Expression, Literal, is_or_is_in};
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};
 
 const MAX_COLUMNS: usize = 5000;
@@ -244,6 +244,53 @@ impl Columns {
         let used = default.expr.columns();
         let inputs = self.schema(|column| used.iter().any(|used| used.name == column.name));
         functions::evaluate(&default.expr, &self.adapt(rows, &inputs, now)?)
+    }
+
+    /// `expression` over stored columns: each ALIAS is written out, in its type.
+    pub fn without_aliases(&self, expression: &Expression) -> Expression {
+        let text = |text: String| Expression::Literal(Literal::String(text));
+        match expression {
+            Expression::Call(name, args) => Expression::Call(
+                name.clone(),
+                args.iter().map(|arg| with_stack(|| self.without_aliases(arg))).collect(),
+            ),
+            Expression::Column(name) => match (self.find(name), name.rsplit_once('.')) {
+                (
+                    Ok(
+                        alias @ Column {
+                            default_kind: Some(DefaultKind::Alias), default: Some(value), ..
+                        },
+                    ),
+                    _,
+                ) => Expression::Call(
+                    "CAST".into(),
+                    vec![self.without_aliases(value), text(alias.of().to_string())],
+                ),
+                (Err(_), Some((whole, field))) => {
+                    match self.without_aliases(&Expression::Column(whole.into())) {
+                        Expression::Column(_) => expression.clone(),
+                        tuple => Expression::Call("tupleElement".into(), vec![tuple, text(field.into())]),
+                    }
+                }
+                _ => expression.clone(),
+            },
+            Expression::Literal(_) => expression.clone(),
+        }
+    }
+
+    /// Whether `expression` reads the column `name`, itself or through an ALIAS.
+    pub fn reads(&self, expression: &Expression, name: &str) -> bool {
+        expression.columns().any(|used| {
+            let is_alias = |column: &&Column| {
+                column.default_kind == Some(DefaultKind::Alias) && is_or_is_in(used, &column.name)
+            };
+            is_or_is_in(used, name)
+                || self
+                    .iter()
+                    .filter(is_alias)
+                    .flat_map(|alias| &alias.default)
+                    .any(|value| self.reads(value, name))
+        })
     }
 
     /// An ALIAS is replaced by its expression.

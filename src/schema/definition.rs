@@ -203,7 +203,7 @@ impl TableSchema {
         };
         let sample_by = definition.sample_by.as_ref().map(sampled).transpose()?;
         let index_key = |index: &IndexDefinition| {
-            Key::new(&index.elements, &definition.columns)
+            Key::new(&index.stored_elements(&definition.columns), &definition.columns)
                 .map_err(|error| error.at(format_args!("index {}", index.name)))
         };
         let index_keys = definition.indexes.iter().map(index_key).collect::<Result<_>>()?;

@@ -7,8 +7,9 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use serde::{Deserialize, Serialize};
 
 use super::column::ColumnId;
+use super::columns::Columns;
 use crate::error::{Result, bail};
-use crate::syntax::{Cursor, Expression, Literal, is_or_is_in, quote};
+use crate::syntax::{Cursor, Expression, Literal, quote};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct IndexDefinition {
@@ -57,8 +58,13 @@ impl IndexDefinition {
         }
     }
 
-    pub fn uses(&self, column: &str) -> bool {
-        self.elements.iter().flat_map(Expression::columns).any(|used| is_or_is_in(used, column))
+    pub fn uses(&self, column: &str, columns: &Columns) -> bool {
+        self.elements.iter().any(|element| columns.reads(element, column))
+    }
+
+    /// What it holds, over stored columns.
+    pub fn stored_elements(&self, columns: &Columns) -> Vec<Expression> {
+        self.elements.iter().map(|element| columns.without_aliases(element)).collect()
     }
 }
 

@@ -53,8 +53,10 @@ impl Kind {
             Self::Array(element) => DataType::List(element.child("item")),
             Self::Tuple(elements) => DataType::Struct(tuple_fields(elements)),
             Self::Map(entry) => {
+                // Arrow takes no key that can be NULL, not even in an empty map.
+                let key = Arc::unwrap_or_clone(entry[0].child("key")).with_nullable(entry[0].nullable);
                 let entries =
-                    Field::new_struct("entries", vec![entry[0].child("key"), entry[1].child("value")], false);
+                    Field::new_struct("entries", vec![Arc::new(key), entry[1].child("value")], false);
                 DataType::Map(Arc::new(entries), false)
             }
             Self::State(_) => DataType::BinaryView,

@@ -12,9 +12,10 @@ use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options, is_not_null};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 
+use super::arrow::tuple_fields;
 use super::state::States;
 use super::time::{SECONDS_PER_DAY, Zone, split_days};
-use super::{ColumnBuilder, ColumnType, Kind, Speller, Style, Value, integers};
+use super::{ColumnBuilder, ColumnType, Element, Kind, Speller, Style, Value, integers};
 use crate::error::{Error, Result, bail, error};
 
 /// What becomes of a value that the new type cannot hold.
@@ -87,6 +88,27 @@ fn out_of_range(value: i128, from: &Kind, to: &Kind) -> Error {
     error!(Invalid, "{} is out of range for {to}", String::from_utf8_lossy(&text))
 }
 
+/// For each of the types inside `to`, which of those inside `from` gives its values. `None` if they do not pair up.
+///
+/// Tuples that share a name go by name, and a field that has no source takes its default.
+fn sources(from: &Kind, to: &Kind) -> Option<Vec<Option<usize>>> {
+    let count = match (from, to) {
+        (Kind::Array(_), Kind::Array(_)) => 1,
+        (Kind::Map(_), Kind::Map(_)) => 2,
+        (Kind::Tuple(from), Kind::Tuple(to)) => {
+            let source =
+                |new: &Element| from.iter().position(|old| old.name.is_some() && old.name == new.name);
+            let by_name: Vec<_> = to.iter().map(source).collect();
+            if by_name.iter().any(Option::is_some) {
+                return Some(by_name);
+            }
+            Some(to.len()).filter(|count| *count == from.len())?
+        }
+        _ => return None,
+    };
+    Some((0..count).map(Some).collect())
+}
+
 pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
     let (a, b) = (&from.kind, &to.kind);
     match (a, b) {
@@ -101,8 +123,10 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
         (Kind::Array(_), Kind::Array(_))
         | (Kind::Map(_), Kind::Map(_))
         | (Kind::Tuple(_), Kind::Tuple(_)) => {
-            let (from, to) = (from.children(), to.children());
-            from.len() == to.len() && from.iter().zip(to).all(|(from, to)| is_convertible(from, to))
+            let (from, to, sources) = (from.children(), to.children(), sources(a, b));
+            let fits =
+                |(source, to): (Option<usize>, _)| source.is_none_or(|at| is_convertible(from[at], to));
+            sources.is_some_and(|sources| sources.into_iter().zip(to).all(fits))
         }
         (Kind::Enum(_), Kind::Enum(_))
         | (Kind::Ipv4, Kind::Ipv6)
@@ -123,6 +147,31 @@ pub(crate) fn is_lossless(from: &Kind, to: &Kind) -> bool {
         }
         (Kind::Int(int), Kind::Float64) => int.bits <= 32,
         (Kind::Float32, Kind::Float64) => true,
+        _ => false,
+    }
+}
+
+/// Whether a conversion keeps distinct values apart and in their order, so that arrays and tuples of them keep theirs.
+pub(crate) fn is_widening(from: &Kind, to: &Kind) -> bool {
+    let inside = |from: &ColumnType, to: &ColumnType| {
+        (to.nullable || !from.nullable) && is_widening(&from.kind, &to.kind)
+    };
+    match (from, to) {
+        _ if from == to || is_lossless(from, to) => true,
+        (Kind::Int(_) | Kind::Decimal { .. }, Kind::Decimal { .. }) => from.scale() <= to.scale(),
+        (Kind::Int(int), Kind::Float32) => int.bits <= 16,
+        (Kind::Decimal { precision, .. }, Kind::Float64) => u32::from(*precision) <= f64::DIGITS,
+        (Kind::Date, Kind::Date32) | (Kind::FixedString(_), Kind::String) => true,
+        (Kind::Array(from), Kind::Array(to)) => inside(from, to),
+        (Kind::Map(from), Kind::Map(to)) => from.iter().zip(to.iter()).all(|(from, to)| inside(from, to)),
+        (Kind::Tuple(old), Kind::Tuple(new)) => {
+            // Arrow calls the fields that have no name by their positions.
+            let (old_fields, new_fields) = (tuple_fields(old), tuple_fields(new));
+            let stays =
+                |at: usize| old_fields.find(new_fields[at].name()).is_none_or(|(source, _)| source == at);
+            sources(from, to).is_some_and(|sources| sources.into_iter().eq((0..old.len()).map(Some)))
+                && (0..new.len()).all(|at| stays(at) && inside(&old[at].of, &new[at].of))
+        }
         _ => false,
     }
 }
@@ -203,20 +252,12 @@ fn values(array: &ArrayRef, from: &ColumnType, to: &ColumnType, overflow: Overfl
             }
             builder.finish()
         }
-        _ if a.is_composite() => {
-            let (children, offsets) = disassemble(array);
-            let mut pairs: Vec<_> = children.iter().zip(from.children()).collect();
-            if let (Kind::Tuple(from), Kind::Tuple(to)) = (a, b) {
-                let source =
-                    |name: &Option<String>| from.iter().position(|e| e.name.is_some() && e.name == *name);
-                let by_name: Option<Vec<_>> =
-                    to.iter().map(|e| source(&e.name).map(|at| pairs[at])).collect();
-                pairs = by_name.unwrap_or(pairs);
-            }
-            let children = pairs
-                .into_iter()
-                .zip(to.children())
-                .map(|((child, from), to)| convert(child, from, to, overflow));
+        _ if let Some(sources) = sources(a, b) => {
+            let ((children, offsets), types) = (disassemble(array), from.children());
+            let children = sources.into_iter().zip(to.children()).map(|(source, to)| match source {
+                Some(at) => convert(&children[at], types[at], to, overflow),
+                None => Ok(to.default_value()?.to_array_of_size(array.len())?),
+            });
             b.assemble(children.collect::<Result<_>>()?, offsets, array.len(), array.nulls().cloned())
         }
         _ if b.is_float() => {

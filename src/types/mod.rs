@@ -22,7 +22,9 @@ pub(crate) use arrow::{batch_of, byte_size, compacted, owned, plain_type, rows_s
 pub(crate) use builder::ColumnBuilder;
 pub(crate) use column_type::{ColumnType, Element, Enum, Int, Kind};
 pub(crate) use common::common_type;
-pub(crate) use convert::{Overflow, cast, check_range, convert, disassemble, is_convertible, is_lossless};
+pub(crate) use convert::{
+    Overflow, cast, check_range, convert, disassemble, is_convertible, is_lossless, is_widening,
+};
 pub(crate) use datum::{Datum, put_varint, take_varint};
 pub(crate) use sketch::{Digest, DistinctSample};
 pub(crate) use state::States;

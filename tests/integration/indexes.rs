@@ -14,7 +14,7 @@ use object_store::memory::InMemory;
 use rand::prelude::*;
 
 use crate::pruning::TEXT_INDEXES;
-use crate::support::{context_with, pair_table, pairs, query, run, session};
+use crate::support::{context_with, pair_table, pairs, query, refusal, run, session};
 
 /// The number after `label`.
 pub fn figure(plan: &str, label: &str) -> usize {
@@ -332,4 +332,43 @@ async fn a_vector_index_finds_nearly_all_of_the_nearest() {
         println!("recall@10 by {distance} of {count}: {}", found as f64 / 200.0);
         assert!(found >= 190, "{found} of 200");
     }
+}
+
+#[tokio::test]
+async fn an_index_on_an_alias_follows_its_columns_and_its_expression() {
+    let session = session().await;
+    let create = "CREATE TABLE t (k UInt32, a UInt32, b UInt32, gap Int64 ALIAS a - b, twice ALIAS gap * 2, INDEX i twice TYPE minmax)
+        ORDER BY k SETTINGS index_granularity = 10, min_rows_for_wide_part = 1;
+        INSERT INTO t SELECT number, number * 3, number * 2 FROM numbers(100)";
+    run(&session, create).await;
+    for (change, wanted, found) in [
+        ("COMMENT COLUMN gap 'as it was'", 84, "42\n"),
+        ("UPDATE b = 0 WHERE 1", 84, "14\n"),
+        ("MODIFY COLUMN gap Int64 ALIAS a + k", 80, "10\n"),
+        ("RENAME COLUMN a TO c, RENAME COLUMN gap TO total", 80, "10\n"),
+        ("MODIFY COLUMN c UInt8", 280, "99\n35\n"),
+        (
+            "DETACH PARTITION ALL; ALTER TABLE t MODIFY COLUMN total ALIAS k; ALTER TABLE t ATTACH PARTITION ALL; ALTER TABLE t MATERIALIZE INDEX i",
+            80,
+            "40\n",
+        ),
+    ] {
+        let script = format!(
+            "ALTER TABLE t {change}; SELECT k FROM t WHERE twice = {wanted} ORDER BY k DESC SETTINGS max_rows_to_read = 30"
+        );
+        assert_eq!(run(&session, &script).await, found, "{change}");
+    }
+    for (change, reason) in [
+        ("DROP COLUMN total", "is in index i"),
+        ("MODIFY COLUMN total ALIAS rand()", "another result each time"),
+    ] {
+        let refusal = refusal(&session, &format!("ALTER TABLE t {change}")).await;
+        assert!(refusal.contains(reason), "{refusal}");
+    }
+}
+
+#[tokio::test]
+async fn a_hint_cannot_choose_the_rows_to_delete() {
+    let script = "CREATE TABLE t (k UInt8) ORDER BY k; DELETE FROM t WHERE indexHint(k = 1)";
+    assert!(refusal(&session().await, script).await.contains("cannot use indexHint"));
 }

@@ -1,10 +1,13 @@
 //! Pruned scans equal full scans, over random keys, predicates, types and granularities.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, RecordBatch, StructArray, UInt8Array,
+};
+use datafusion::arrow::compute::{cast, concat_batches, nullif};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt32Type};
 use datafusion::catalog::MemTable;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_mergetree::{Database, Environment, MergeTree};
@@ -22,6 +25,12 @@ struct Column {
     others: &'static [&'static str],
     /// Each with results that it can give.
     functions: &'static [(&'static str, &'static [&'static str])],
+}
+
+impl Column {
+    fn is_composite(&self) -> bool {
+        ["Array", "Tuple", "Map"].iter().any(|kind| self.of.starts_with(kind))
+    }
 }
 
 const TEXTS: &[&str] = &[
@@ -135,6 +144,109 @@ const COLUMNS: &[Column] = &[
     Column { name: "b", of: "Bool", values: &["true", "false"], others: &[], functions: &[] },
 ];
 
+/// `c0` and `c1` are what DataFusion calls the fields of `(1, 2)`.
+const COMPOSITES: &[Column] = &[
+    Column {
+        name: "a",
+        of: "Array(UInt8)",
+        values: &["[]", "[0]", "[1]", "[1, 0]", "[1, 2]", "[1, 2, 3]", "[1, 255]", "[2]", "[255, 255]"],
+        others: &["[1, 1]", "[1, 300]", "[-1]", "[1.5]", "[1, NULL]"],
+        functions: &[
+            ("length(a)", &["0", "2"]),
+            ("a[1]", &["0", "1"]),
+            ("arrayReverse(a)", &["[2, 1]", "[]"]),
+        ],
+    },
+    Column {
+        name: "n",
+        of: "Array(Nullable(String))",
+        values: &["[]", "[NULL]", "[NULL, 'a']", "['']", "['a']", "['a', NULL]", "['a', 'b']", "['ab']"],
+        others: &["['a', 'a']", "[NULL, NULL]"],
+        functions: &[],
+    },
+    Column {
+        name: "v",
+        of: "Array(Nullable(Float32))",
+        values: &[
+            "[]",
+            "[0, 1]",
+            "[-0., 2]",
+            "[0, 3]",
+            "[nan, 1]",
+            "[-nan, 2]",
+            "[1.5, nan]",
+            "[1.5, -nan]",
+            "[1.5, NULL]",
+            "[1.5, 1]",
+            "[NULL]",
+            "[inf]",
+            "[-inf]",
+        ],
+        others: &["[0, 2]", "[-0., 1]", "[nan, 2]", "[0.1]"],
+        functions: &[],
+    },
+    Column {
+        name: "p",
+        of: "Tuple(c0 Int8, c1 String)",
+        values: &["(-128, 'b')", "(0, '')", "(0, 'a')", "(0, 'b')", "(1, '')", "(1, 'b')", "(127, 'a')"],
+        others: &["(1, 'a')", "(300, '')", "(0.5, 'a')"],
+        functions: &[
+            ("p.c0", &["0", "1", "5"]),
+            ("p.c1", &["''", "'a'"]),
+            ("p.c0 + 1", &["1", "2"]),
+            ("reverse(p)", &["('a', 0)", "('b', 1)"]),
+        ],
+    },
+    Column {
+        name: "q",
+        of: "Tuple(c0 Nullable(UInt8), c1 Nullable(Float64))",
+        values: &[
+            "(NULL, NULL)",
+            "(NULL, 1.5)",
+            "(1, NULL)",
+            "(1, nan)",
+            "(1, -nan)",
+            "(1, 0.)",
+            "(1, -0.)",
+            "(2, 1.5)",
+        ],
+        others: &["(1, 1.5)", "(3, 0.)"],
+        functions: &[("q.c0", &["1", "2"]), ("q.c1", &["0.", "1.5", "nan"])],
+    },
+    Column {
+        name: "r",
+        of: "Tuple(c0 Tuple(c0 UInt8, c1 UInt8), c1 Array(UInt8))",
+        values: &["((0, 1), [])", "((0, 1), [1])", "((0, 2), [0])", "((1, 0), [1, 2])", "((1, 1), [1])"],
+        others: &["((1, 0), [1])"],
+        functions: &[("r.c0", &["(0, 1)", "(1, 0)"]), ("r.c0.c1", &["0", "1"]), ("r.c1", &["[1]", "[]"])],
+    },
+    Column {
+        name: "w",
+        of: "Array(Tuple(c0 UInt8, c1 Array(Nullable(Int8))))",
+        values: &[
+            "[]",
+            "[(0, [])]",
+            "[(0, [NULL])]",
+            "[(0, [1])]",
+            "[(0, [1]), (2, [])]",
+            "[(1, [-1, NULL])]",
+        ],
+        others: &["[(0, [0])]"],
+        functions: &[],
+    },
+    Column {
+        name: "k",
+        of: "Map(String, Nullable(UInt8))",
+        values: &["map()", "map('a', 1)", "map('a', NULL)", "map('a', 1, 'b', 0)", "map('b', 0, 'a', 1)"],
+        others: &["map('a', 0)"],
+        functions: &[],
+    },
+    Column { name: "i", of: "Int8", values: &["-1", "0", "1", "2"], others: &["5"], functions: &[] },
+];
+
+const REGEXES: &[&str] =
+    &["^a", "^a.c$", "^(ab|b)", "^a?b", "(?i)^a", "^ž|^바", "^ab|b", "(?m)^b", "^[ab]+$", "^$"];
+
 pub const TEXT_INDEXES: [&str; 9] = [
     "tokenbf_v1(64, 2, 0)",
     "ngrambf_v1(2, 64, 2, 7)",
@@ -149,15 +261,18 @@ pub const TEXT_INDEXES: [&str; 9] = [
 
 struct Generator {
     random: StdRng,
+    all: &'static [Column],
     /// The columns that the keys use, and so are worth filtering on.
     columns: Vec<&'static Column>,
 }
 
 impl Generator {
-    fn new(seed: u64) -> Self {
-        let mut random = StdRng::seed_from_u64(seed);
-        let columns = COLUMNS.choose_multiple(&mut random, 3).collect();
-        Self { random, columns }
+    /// Each seed from `SEEDS` on has arrays, tuples and maps for columns.
+    fn new(seed: u64, salt: u64) -> Self {
+        let all = if seed < SEEDS { COLUMNS } else { COMPOSITES };
+        let mut random = StdRng::seed_from_u64(seed + salt);
+        let columns = all.choose_multiple(&mut random, 3).collect();
+        Self { random, all, columns }
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
@@ -185,12 +300,18 @@ impl Generator {
         let mut indexes = vec![];
         for column in self.columns.clone() {
             let mut kinds = vec!["minmax", "set(2)", "set(0)", "bloom_filter(0.1)"];
-            if column.of.contains("String") {
+            if column.is_composite() {
+                kinds = vec!["minmax", "minmax", "minmax", "set(2)"];
+            } else if column.of.contains("String") {
                 kinds.extend(TEXT_INDEXES);
             }
             for _ in 0..2 {
                 let kind = self.pick(&kinds);
                 let term = if TEXT_INDEXES.contains(&kind) { column.name } else { self.term(column).0 };
+                // A second element, whose bounds are its own.
+                let other = self.columns[0].name;
+                let is_pair = kind == "minmax" && column.name != other && self.random.random_bool(0.3);
+                let term = if is_pair { format!("({term}, {other})") } else { term.into() };
                 indexes.push(format!(
                     "i{} {term} TYPE {kind} GRANULARITY {}",
                     indexes.len(),
@@ -214,7 +335,7 @@ impl Generator {
         let row = |id| {
             format!(
                 "({id}, {})",
-                COLUMNS.iter().map(|column| self.pick(column.values)).collect::<Vec<_>>().join(", ")
+                self.all.iter().map(|column| self.pick(column.values)).collect::<Vec<_>>().join(", ")
             )
         };
         (first_id..first_id + 40).map(row).collect::<Vec<_>>().join(", ")
@@ -232,15 +353,18 @@ impl Generator {
             4 => format!("{term} {not}IN ({a}, {b}, {c}, {a})"),
             5 => format!("{term} {not}BETWEEN {a} AND {b}"),
             6 if column.of.contains("Nullable") => format!("({term} IS {not}NULL)"),
+            7 if ["a", "n", "v", "w", "k"].contains(&term) => format!("({not}empty({term}))"),
+            9 if ["s", "c"].contains(&term) => format!("({not}match({term}, '{}'))", self.pick(REGEXES)),
             6 | 7 if ["s", "c"].contains(&term) => format!("{term} {not}LIKE '{}'", self.pick(PATTERNS)),
             8 => format!("{a} {op} {term}"),
+            10 if op == "=" => format!("({term} IS {not}DISTINCT FROM {a})"),
             _ => format!("{term} {op} {a}"),
         }
     }
-}
 
-fn columns() -> String {
-    COLUMNS.iter().map(|column| format!("{} {}", column.name, column.of)).collect::<Vec<_>>().join(", ")
+    fn declared(&self) -> String {
+        self.all.iter().map(|column| format!("{} {}", column.name, column.of)).collect::<Vec<_>>().join(", ")
+    }
 }
 
 /// How many of the plans that it is shown skip something.
@@ -258,15 +382,29 @@ impl Skips {
 const SEEDS: u64 = 24;
 const PREDICATES: usize = 24;
 
+fn composite_seeds() -> Range<u64> {
+    let seeds = crate::support::seeds(12);
+    SEEDS + seeds.start..SEEDS + seeds.end
+}
+
 #[tokio::test]
 async fn through_clickhouse_sql() {
-    let mut skips = Skips::default();
-    for seed in 0..SEEDS {
+    compare_through_clickhouse_sql(0..SEEDS).await;
+}
+
+#[tokio::test]
+async fn composites_through_clickhouse_sql() {
+    compare_through_clickhouse_sql(composite_seeds()).await;
+}
+
+async fn compare_through_clickhouse_sql(seeds: Range<u64>) {
+    let (mut skips, queries) = (Skips::default(), seeds.clone().count() * PREDICATES);
+    for seed in seeds {
         let session = Database::builder().open_in(Arc::new(InMemory::new()), "db").await.unwrap().session();
-        let mut random = Generator::new(seed);
+        let mut random = Generator::new(seed, 0);
         let create = format!(
             "CREATE TABLE t (id UInt32, {}{}) PARTITION BY {} ORDER BY ({}) SETTINGS allow_nullable_key = 1, index_granularity = {}",
-            columns(),
+            random.declared(),
             if seed % 2 == 0 {
                 String::new()
             } else {
@@ -302,17 +440,25 @@ async fn through_clickhouse_sql() {
             skips.count(&run(&session, &format!("EXPLAIN {sql}")).await);
         }
     }
-    assert!(skips.0 > SEEDS as usize * PREDICATES / 3, "only {} queries were pruned", skips.0);
+    assert!(skips.0 > queries / 3, "only {} queries were pruned", skips.0);
 }
 
 /// In the forms that a Rust program is likely to have, and without ClickHouse's names for them.
 fn as_foreign(rows: &RecordBatch) -> RecordBatch {
-    let column = |(field, values): (&Arc<Field>, _)| {
+    let column = |(field, values): (&Arc<Field>, &dyn Array)| {
         let data_type = match field.name().as_str() {
             "s" => DataType::Utf8,
             "c" => DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8)),
+            "a" => DataType::new_large_list(DataType::UInt8, true),
+            "n" => DataType::new_list(DataType::Utf8, true),
             _ => field.data_type().clone(),
         };
+        // A tuple that is NULL, beside one whose fields are.
+        if field.name() == "q" {
+            let ids = rows.column(0).as_primitive::<UInt32Type>();
+            let tuples = nullif(values, &BooleanArray::from_unary(ids, |id| id % 5 == 0)).unwrap();
+            return (Field::new("q", data_type, true), tuples);
+        }
         (Field::new(field.name(), data_type.clone(), field.is_nullable()), cast(values, &data_type).unwrap())
     };
     let (fields, columns): (Vec<_>, _) =
@@ -333,11 +479,20 @@ fn in_datafusion_sql(predicate: &str) -> String {
 
 #[tokio::test]
 async fn through_a_plain_session() {
+    compare_through_a_plain_session(0..SEEDS).await;
+}
+
+#[tokio::test]
+async fn composites_through_a_plain_session() {
+    compare_through_a_plain_session(composite_seeds()).await;
+}
+
+async fn compare_through_a_plain_session(seeds: Range<u64>) {
     let source = Database::builder().open_in(Arc::new(InMemory::new()), "db").await.unwrap().session();
-    run(&source, &format!("CREATE TABLE source (id UInt32, {})", columns())).await;
-    let mut skips = Skips::default();
-    for seed in 1000..1000 + SEEDS {
-        let (mut random, mut inserts) = (Generator::new(seed), vec![]);
+    let (mut skips, queries) = (Skips::default(), seeds.clone().count() * PREDICATES);
+    for seed in seeds {
+        let (mut random, mut inserts) = (Generator::new(seed, 1000), vec![]);
+        run(&source, &format!("CREATE OR REPLACE TABLE source (id UInt32, {})", random.declared())).await;
         for insert in 0..3 {
             run(
                 &source,
@@ -391,7 +546,7 @@ async fn through_a_plain_session() {
             skips.count(&query(&context, &format!("EXPLAIN {}", sql("t"))).await.concat());
         }
     }
-    assert!(skips.0 > SEEDS as usize * PREDICATES / 4, "only {} queries were pruned", skips.0);
+    assert!(skips.0 > queries / 4, "only {} queries were pruned", skips.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -425,4 +580,111 @@ async fn descending_keys_merge_and_are_read_in_order() {
         "21\n"
     );
     assert!(run(&session, "SHOW CREATE t").await.contains("ORDER BY tuple(a DESC, b DESC)"));
+}
+
+#[tokio::test]
+async fn final_gives_the_same_rows_with_skip_indexes() {
+    let (session, mut skips) = (crate::support::session().await, Skips::default());
+    let engines = [
+        "ReplacingMergeTree",
+        "ReplacingMergeTree(version)",
+        "CollapsingMergeTree(sign)",
+        "VersionedCollapsingMergeTree(sign, version)",
+        "SummingMergeTree(v)",
+    ];
+    for seed in 0..10 {
+        let random = &mut StdRng::seed_from_u64(seed);
+        let create = format!(
+            "CREATE OR REPLACE TABLE t (k UInt8, j UInt8, version UInt8, sign Int8, v UInt8, s String,
+                INDEX by_v v TYPE minmax, INDEX by_s s TYPE text(tokenizer = splitByNonAlpha))
+            ENGINE = {} PARTITION BY {} ORDER BY {} SETTINGS index_granularity = 2",
+            engines[seed as usize % engines.len()],
+            ["tuple()", "j", "version % 2"].choose(random).unwrap(),
+            ["k", "(k DESC, j)", "(k, j) PRIMARY KEY k"].choose(random).unwrap(),
+        );
+        run(&session, &create).await;
+        for insert in 0..4 {
+            let row = |_| {
+                let [k, j, version, sign, v, word] =
+                    [30, 2, 3, 4, 60, 40].map(|end| random.random_range(0..end));
+                format!("({k}, {j}, {version}, {}, {v}, 'w{word}')", if sign == 0 { -1 } else { 1 })
+            };
+            let rows = (0..30).map(row).collect::<Vec<_>>().join(", ");
+            run(
+                &session,
+                &format!("INSERT INTO t SETTINGS optimize_on_insert = {} VALUES {rows}", insert % 2),
+            )
+            .await;
+        }
+        for _ in 0..12 {
+            let [low, word, k] = [64, 40, 30].map(|end| random.random_range(0..end));
+            let filters = [
+                format!("WHERE v >= {}", 52 + low % 12),
+                format!("WHERE hasToken(s, 'w{word}')"),
+                format!("WHERE k > {k} AND (v < 3 OR s = 'w{word}')"),
+                format!("PREWHERE v < {low} WHERE s = 'w{word}'"),
+            ];
+            let sql = format!("SELECT * FROM t FINAL {} ORDER BY ALL", filters.choose(random).unwrap());
+            let whole = run(&session, &format!("{sql} SETTINGS use_skip_indexes = 0")).await;
+            assert_eq!(run(&session, &sql).await, whole, "{create}: {sql}");
+            skips.count(&run(&session, &format!("EXPLAIN {sql}")).await);
+        }
+    }
+    assert!(skips.0 > 80, "only {} queries were pruned", skips.0);
+}
+
+/// ClickHouse reads more for these, so no recorded case can hold us to them.
+#[tokio::test]
+async fn composite_keys_prune_through_casts_fields_and_large_sets() {
+    let session = crate::support::session().await;
+    let script = "CREATE TABLE t (cell Tuple(x UInt16, name String), a Array(UInt8), token String, INDEX by_a a TYPE minmax)
+            ORDER BY cell DESC SETTINGS index_granularity = 10;
+        INSERT INTO t SELECT (intDiv(number, 2), ['a', 'b'][number % 2 + 1]), if(number < 5, [], [intDiv(number, 100), number % 100]), toString(number) FROM numbers(1000)";
+    run(&session, script).await;
+    for (filter, count) in [
+        ("cell > (498, 'a')", 3),
+        ("cell.x = 7", 2),
+        ("cell IN (SELECT (toUInt16(number + 498), 'a') FROM numbers(500))", 2),
+        ("a > [9, 97, 300]", 2),
+        ("a < [0, 5.5]", 6),
+        ("empty(a)", 5),
+    ] {
+        let sql = format!("SELECT count() FROM t WHERE {filter} SETTINGS max_rows_to_read = 20");
+        assert_eq!(run(&session, &sql).await, format!("{count}\n"), "{filter}");
+    }
+    let rows = session.sql("SELECT * FROM t").await.unwrap().collect().await.unwrap();
+    let builder = MergeTree::builder(rows[0].schema()).order_by(["cell"]).index("by_a a TYPE minmax");
+    let table = builder.setting("index_granularity", 10).open(Arc::new(InMemory::new()), "t").await.unwrap();
+    table.insert(concat_batches(rows[0].schema_ref(), &rows).unwrap()).await.unwrap();
+    let context = crate::support::context_with(&table);
+    for (filter, count) in [
+        ("t.cell['x'] = 7", 2),
+        ("cell = named_struct('x', 7, 'name', 'b')", 1),
+        ("a = [3, 33]", 1),
+        ("a >= [9, 98]", 2),
+    ] {
+        let sql = format!("SELECT token FROM t WHERE {filter}");
+        let plan = query(&context, &format!("EXPLAIN {sql}")).await.concat();
+        assert!(crate::indexes::figure(&plan, "granules=") <= 2, "{plan}");
+        assert_eq!(query(&context, &sql).await.len(), count, "{filter}");
+    }
+}
+
+#[tokio::test]
+async fn the_fields_of_a_tuple_that_is_null_are_null_whatever_was_inserted() {
+    let tuples = StructArray::from(vec![(
+        Arc::new(Field::new("x", DataType::UInt8, true)),
+        Arc::new(UInt8Array::from(vec![7])) as ArrayRef,
+    )]);
+    let rows = RecordBatch::try_from_iter([("q", nullif(&tuples, &vec![true].into()).unwrap())]).unwrap();
+    let builder = || MergeTree::builder(rows.schema());
+    for builder in
+        [builder().order_by(["q"]), builder().index("i q TYPE minmax"), builder().index("i q TYPE set(0)")]
+    {
+        let table = builder.open(Arc::new(InMemory::new()), "t").await.unwrap();
+        table.insert(rows.clone()).await.unwrap();
+        let found =
+            query(&crate::support::context_with(&table), "SELECT count(*) FROM t WHERE q['x'] IS NULL").await;
+        assert_eq!(found, ["1"]);
+    }
 }

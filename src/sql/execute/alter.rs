@@ -12,11 +12,11 @@ use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter, change_parts};
 use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::functions::Operand;
-use crate::schema::{Alteration, DefaultKind, Definition, TableSchema};
+use crate::functions::{INDEX_HINT, Operand};
+use crate::schema::{Alteration, DefaultKind, Definition, IndexDefinition, TableSchema};
 use crate::sql::parse::{Alter, Derived, PartAction, RowAction, RowCommand, Statement, alter_commands};
 use crate::storage::Millis;
-use crate::syntax::{Expression, quote};
+use crate::syntax::{Cursor, Expression, is_membership, is_or_is_in, quote};
 
 fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definition>> {
     if old.is_view_without_rows()
@@ -40,6 +40,46 @@ fn new_ttl(old: &Definition, new: &Arc<Definition>) -> Option<Edit> {
     })
 }
 
+/// Builds the indexes anew that `alterations` have given another meaning, by changing an ALIAS.
+fn changed_indexes(old: &Definition, new: &Definition, alterations: &[Alteration]) -> Option<Edit> {
+    let is_changed = |index: &&IndexDefinition| {
+        old.indexes.iter().all(|known| known.id != index.id)
+            && !alterations.iter().any(|added| matches!(added, Alteration::AddIndex { index: added, .. } if added.name == index.name))
+    };
+    let (ids, commands): (Vec<_>, Vec<_>) = new
+        .indexes
+        .iter()
+        .filter(is_changed)
+        .map(|index| (index.id, format!("MATERIALIZE INDEX {}", quote::identifier(&index.name))))
+        .unzip();
+    (!ids.is_empty()).then(|| Edit {
+        kind: EditKind::Build(ids),
+        partition_id: None,
+        text: commands.join(", "),
+    })
+}
+
+/// The names that `commands` have after `IN`.
+fn set_names(commands: &[RowCommand]) -> Vec<&str> {
+    let expressions = commands.iter().flat_map(|command| match &command.action {
+        RowAction::Update { assignments, condition } => {
+            assignments.iter().map(|(_, value)| value).chain([condition]).collect()
+        }
+        RowAction::Delete { condition, .. } => vec![condition],
+        _ => vec![],
+    });
+    let names = expressions.flat_map(Expression::nodes).filter_map(|node| match node {
+        Expression::Call(test, args)
+            if is_membership(test)
+                && let [_, Expression::Column(name)] = &args[..] =>
+        {
+            Some(name.as_str())
+        }
+        _ => None,
+    });
+    names.collect()
+}
+
 /// Binds `commands` to `table` as `definition` shows it. `others` has the results of their subqueries.
 fn edits(
     commands: &[RowCommand],
@@ -60,20 +100,26 @@ fn edits(
     others.extend(
         virtuals.map(|field| (field.name().clone(), Operand::from_field(ident(field.name()), &field))),
     );
-    let bind = |expression: &Expression| {
-        let is_unfit = |name: &&str| {
-            ["_part_index", "_part_starting_offset"].contains(name) && others.contains_key(*name)
-                || definition
-                    .columns
-                    .find(name)
-                    .is_ok_and(|column| column.default_kind == Some(DefaultKind::Ephemeral))
+    let bind =
+        |expression: &Expression| {
+            let is_unfit = |name: &&str| {
+                ["_part_index", "_part_starting_offset"].contains(name) && others.contains_key(*name)
+                    || definition
+                        .columns
+                        .find(name)
+                        .is_ok_and(|column| column.default_kind == Some(DefaultKind::Ephemeral))
+            };
+            expression
+                .columns()
+                .find(is_unfit)
+                .map_or(Ok(()), |name| bail!(Invalid, "a mutation cannot use {name}"))?;
+            if expression.nodes().iter().any(
+                |node| matches!(node, Expression::Call(name, _) if name.eq_ignore_ascii_case(INDEX_HINT)),
+            ) {
+                bail!(Invalid, "a mutation cannot use {INDEX_HINT}, which holds for every row");
+            }
+            definition.columns.bind_with(expression, &others, now)
         };
-        expression
-            .columns()
-            .find(is_unfit)
-            .map_or(Ok(()), |name| bail!(Invalid, "a mutation cannot use {name}"))?;
-        definition.columns.bind_with(expression, &others, now)
-    };
     let mut edits = vec![];
     for RowCommand { action, partition, text } in commands {
         let kind = match action {
@@ -174,7 +220,16 @@ impl Execution<'_> {
                         .then(|| (qualified, Operand::from_field(ident(&column.name), &column.field()))),
                 );
             }
+            for set in set_names(&alter.commands) {
+                let is_column = new.columns.iter().any(|column| is_or_is_in(set, &column.name));
+                if !is_column && !others.contains_key(set) {
+                    let names: Vec<_> = set.splitn(2, '.').map(quote::backquoted).collect();
+                    let query = Cursor::parse(&format!("SELECT * FROM {}", names.join(".")), Cursor::query)?;
+                    others.insert(set.into(), self.evaluate(self.plan(*query).await?, true).await?);
+                }
+            }
             let mut edits = edits(&alter.commands, &table, &new, others, self.now)?;
+            edits.extend(changed_indexes(table.definition(), &new, &alter.alterations));
             if matches!(table, AnyTable::MergeTree(_)) && self.settings.sql.materialize_ttl_after_modify {
                 edits.extend(new_ttl(table.definition(), &new));
             }
@@ -288,6 +343,7 @@ impl MergeTree {
             BTreeMap::new(),
             table.environment.now(),
         )?;
+        edits.extend(changed_indexes(&table.schema.definition, &new, &statement.alterations));
         edits.extend(new_ttl(&table.schema.definition, &new));
         alter(&table, &new, &edits).await
     }

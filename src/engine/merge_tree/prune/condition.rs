@@ -1,18 +1,23 @@
 //! What a filter says about the elements of a key.
 
+use std::cmp::Ordering;
+
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Like, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Like, Operator, lit};
 
+use super::composite;
+use super::fields::{Place, reads_of, spelled_out};
+use super::pattern::Prefixes;
 use super::term::Function;
 use super::value_set::{Value, ValueSet};
 use crate::functions::Kernel;
 use crate::types::{ColumnType, check_range, plain_type};
 
-/// An element of the key, or a function of one.
+/// An element of the key or a field of one, or a function of that.
 #[derive(Debug)]
 pub(super) struct Term {
-    pub element: usize,
+    pub place: Place,
     pub function: Option<Function>,
 }
 
@@ -39,7 +44,7 @@ pub(crate) struct Condition {
 impl Condition {
     /// `filters` must all hold. They and `key` are over `schema`.
     pub fn new(filters: &[Expr], key: &[Expr], schema: &DFSchema) -> Self {
-        let mut builder = Builder { key, schema, terms: vec![] };
+        let mut builder = Builder { key: spelled_out(key), schema, terms: vec![] };
         let nodes = filters.iter().filter(|_| !key.is_empty()).map(|filter| builder.node(filter, true));
         Self { root: Node::All(nodes.collect()), terms: builder.terms }
     }
@@ -64,9 +69,13 @@ impl Condition {
 }
 
 struct Builder<'a> {
-    key: &'a [Expr],
+    key: Vec<(Place, &'a Expr)>,
     schema: &'a DFSchema,
     terms: Vec<Term>,
+}
+
+fn text_of(constant: &Expr) -> Option<&str> {
+    constant.as_literal()?.try_as_str()?
 }
 
 impl Builder<'_> {
@@ -83,6 +92,15 @@ impl Builder<'_> {
             Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
                 let nodes = vec![self.node(left, wanted), self.node(right, wanted)];
                 Some(if (*op == Operator::And) == wanted { Node::All(nodes) } else { Node::Any(nodes) })
+            }
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::RegexMatch | Operator::RegexNotMatch),
+                right,
+            }) => {
+                let prefixes = text_of(right).and_then(Prefixes::of_regex);
+                prefixes
+                    .and_then(|prefixes| self.starts(left, prefixes, wanted == (*op == Operator::RegexMatch)))
             }
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (left.as_literal(), right.as_literal())
             {
@@ -111,6 +129,11 @@ impl Builder<'_> {
             {
                 self.among(x, members, wanted)
             }
+            _ if let Some((kernel, [x, Expr::Literal(constant, _)])) = Kernel::of(expr)
+                && let Some(op) = kernel.comparison =>
+            {
+                self.composite(x, op, constant, wanted, false)
+            }
             _ => None,
         };
         known.unwrap_or_else(|| {
@@ -122,22 +145,31 @@ impl Builder<'_> {
     fn values(&self, x: &Expr, constants: &[&ScalarValue]) -> Option<Vec<Value>> {
         let data_type = plain_type(&x.get_type(self.schema).ok()?);
         let value = |constant: &&ScalarValue| {
-            Value::of(constant).filter(|_| plain_type(&constant.data_type()) == data_type)
+            Value::of(constant).filter(|_| plain_type(&constant.data_type()).equals_datatype(&data_type))
         };
         constants.iter().filter(|constant| !constant.is_null()).map(value).collect()
     }
 
-    fn is_float(&self, x: &Expr) -> bool {
-        x.get_type(self.schema).is_ok_and(|data_type| plain_type(&data_type).is_floating())
+    fn type_of(&self, x: &Expr) -> Option<ColumnType> {
+        Some(ColumnType::of(&x.to_field(self.schema).ok()?.1))
     }
 
     /// `x` is in `set`, which is bounded by `values`.
     fn bounded(&mut self, x: &Expr, set: ValueSet, values: &[Value]) -> Node {
-        let has_zero = self.is_float(x) && values.iter().any(|value| Value::zeros().contains(value));
+        let has_zero = values.iter().any(|value| Value::zeros().contains(value));
         self.within(x, if has_zero { set.with(Value::zeros()) } else { set })
     }
 
     fn comparison(&mut self, x: &Expr, op: Operator, constant: &ScalarValue, wanted: bool) -> Option<Node> {
+        if matches!(op, Operator::IsNotDistinctFrom | Operator::IsDistinctFrom) {
+            let same =
+                if constant.is_null() { x.clone().is_null() } else { x.clone().eq(lit(constant.clone())) };
+            return (wanted == (op == Operator::IsNotDistinctFrom)).then(|| self.node(&same, true));
+        }
+        if constant.data_type().is_nested() {
+            let has_nulls = self.type_of(x)?.children().iter().any(|of| of.contains(&|of| of.nullable));
+            return self.composite(x, op, constant, wanted, has_nulls);
+        }
         let (is_below, is_strict) = match op {
             Operator::Eq | Operator::NotEq => {
                 return self.membership(x, &[constant], wanted == (op == Operator::Eq));
@@ -167,13 +199,50 @@ impl Builder<'_> {
         ]))
     }
 
+    /// A comparison of arrays, tuples or maps. `nulls_first` is about the NULLs inside them.
+    fn composite(
+        &mut self,
+        x: &Expr,
+        op: Operator,
+        constant: &ScalarValue,
+        wanted: bool,
+        nulls_first: bool,
+    ) -> Option<Node> {
+        let (side, is_strict) = match if wanted { op } else { op.negate()? } {
+            op @ (Operator::Eq | Operator::NotEq) => {
+                return self.membership(x, &[constant], op == Operator::Eq);
+            }
+            Operator::Lt => (Ordering::Less, true),
+            Operator::LtEq => (Ordering::Less, false),
+            Operator::Gt => (Ordering::Greater, true),
+            Operator::GtEq => (Ordering::Greater, false),
+            _ => return None,
+        };
+        let values = self.values(x, &[constant])?;
+        let beyond = values.iter().flat_map(|value| composite::beyond(value, side, nulls_first));
+        let equal = values.iter().filter(|_| !is_strict).flat_map(composite::equal);
+        Some(self.within(x, beyond.chain(equal).collect()))
+    }
+
+    /// `empty` and `notEmpty` of an array or a map, which test its length.
+    fn emptiness(&mut self, x: &Expr, values: &[Value], wanted: bool) -> Option<Node> {
+        let ([list], [Value::Integer(0)]) = (Kernel::args_of(x, "length")?, values) else { return None };
+        self.type_of(list).filter(|of| of.kind.is_composite())?;
+        let empty = ValueSet::from_iter([Value::List([].into()).alone()]);
+        Some(self.within(list, if wanted { empty } else { empty.others() }))
+    }
+
     fn membership(&mut self, x: &Expr, constants: &[&ScalarValue], wanted: bool) -> Option<Node> {
         let values = self.values(x, constants)?;
-        let set: ValueSet = values.iter().cloned().map(Value::alone).collect();
+        let emptiness = self.emptiness(x, &values, wanted).unwrap_or(UNKNOWN);
+        let is_list = |value: &Value| matches!(value, Value::List(_));
         if !wanted {
+            let is_certain = |value: &&Value| !is_list(value) || composite::twins(value).is_none();
+            let set: ValueSet = values.iter().filter(is_certain).cloned().map(Value::alone).collect();
             let direct = self.bounded(x, set.others(), &values);
             return Some(Node::All(vec![
                 direct,
+                emptiness,
                 self.implied(
                     x,
                     constants,
@@ -182,8 +251,12 @@ impl Builder<'_> {
                 ),
             ]));
         }
+        let equal = |value: &Value| {
+            if is_list(value) { composite::equal(value) } else { vec![value.clone().alone()] }
+        };
         Some(Node::All(vec![
-            self.bounded(x, set, &values),
+            self.bounded(x, values.iter().flat_map(equal).collect(), &values),
+            emptiness,
             self.implied(x, constants, |_| true, |results| results.into_iter().map(Value::alone).collect()),
         ]))
     }
@@ -211,24 +284,24 @@ impl Builder<'_> {
         if like.case_insensitive || like.escape_char.is_some_and(|escape| escape != '\\') {
             return None;
         }
-        let pattern = like.pattern.as_literal()?.try_as_str()??;
-        let (prefix, rest) = fixed_prefix(pattern);
-        let set = ValueSet::from_iter([Value::starting_with(&prefix)]);
-        match (wanted != like.negated, rest) {
-            _ if prefix.is_empty() => None,
-            (true, _) => Some(self.within(&like.expr, set)),
-            (false, "%") => Some(self.within(&like.expr, set.others())),
-            (false, _) => None,
-        }
+        self.starts(&like.expr, Prefixes::of_like(text_of(&like.pattern)?)?, wanted != like.negated)
+    }
+
+    fn starts(&mut self, x: &Expr, prefixes: Prefixes, wanted: bool) -> Option<Node> {
+        let Prefixes { strings, is_exact } = prefixes;
+        (wanted || is_exact).then(|| self.within(x, if wanted { strings } else { strings.others() }))
     }
 
     /// `x` is in `set`, as far as any element of the key can tell.
     fn within(&mut self, x: &Expr, set: ValueSet) -> Node {
-        let term = |(element, inner): (usize, &Expr)| {
+        let fields = self.key.iter().flat_map(|(place, whole)| {
+            reads_of(whole, x, self.schema).into_iter().map(|(path, field)| (place.inside(&path), field))
+        });
+        let term = |(place, inner): (Place, &Expr)| {
             let function = if inner == x { None } else { Some(Function::new(x, inner, self.schema)?) };
-            Some(Term { element, function })
+            Some(Term { place, function })
         };
-        let terms: Vec<_> = self.key.iter().enumerate().filter_map(term).collect();
+        let terms: Vec<_> = self.key.iter().cloned().chain(fields).filter_map(term).collect();
         Node::All(terms.into_iter().map(|term| self.test(term, set.clone())).collect())
     }
 
@@ -240,19 +313,19 @@ impl Builder<'_> {
         is_fit: fn(&Function) -> bool,
         set: impl Fn(Vec<Value>) -> ValueSet,
     ) -> Node {
-        let implied = |(element, outer): (usize, &Expr)| {
-            // Equal floats can differ in their sign.
-            let function = Function::new(outer, x, self.schema)
-                .filter(|_| outer != x && !self.is_float(x))
-                .filter(is_fit)?;
+        // Equal floats can differ in their sign.
+        let Some(of) = self.type_of(x).filter(|of| !of.contains(&|of| of.kind.is_float())) else {
+            return UNKNOWN;
+        };
+        let implied = |(place, outer): &(Place, &Expr)| {
+            let function = Function::new(outer, x, self.schema).filter(|_| *outer != x).filter(is_fit)?;
             let constants =
                 ScalarValue::iter_to_array(constants.iter().map(|&constant| constant.clone())).ok()?;
             // A function keeps its order only within the type's range.
-            check_range(&constants, &ColumnType::of(&x.to_field(self.schema).ok()?.1)).ok()?;
-
-            Some((Term { element, function: None }, set(function.apply(&constants)?.results)))
+            check_range(&constants, &of).ok()?;
+            Some((Term { place: place.clone(), function: None }, set(function.apply(&constants)?.results)))
         };
-        let tests: Vec<_> = self.key.iter().enumerate().filter_map(implied).collect();
+        let tests: Vec<_> = self.key.iter().filter_map(implied).collect();
         Node::All(tests.into_iter().map(|(term, set)| self.test(term, set)).collect())
     }
 
@@ -260,17 +333,4 @@ impl Builder<'_> {
         self.terms.push(term);
         Node::In(self.terms.len() - 1, set)
     }
-}
-
-/// The text that a LIKE pattern must start with, and the rest of the pattern.
-pub(crate) fn fixed_prefix(pattern: &str) -> (String, &str) {
-    let (mut prefix, mut characters) = (String::new(), pattern.char_indices());
-    while let Some((at, character)) = characters.next() {
-        match character {
-            '\\' if let Some((_, escaped @ ('%' | '_' | '\\'))) = characters.next() => prefix.push(escaped),
-            '%' | '_' | '\\' => return (prefix, &pattern[at..]),
-            _ => prefix.push(character),
-        }
-    }
-    (prefix, "")
 }

@@ -1,18 +1,20 @@
 //! Rows of keys, and the search of a [`Condition`] through them.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::compute::{is_null, nullif};
 use serde::{Deserialize, Serialize};
 
-use super::condition::{Condition, Node, Term};
+use super::condition::{Condition, Node};
+use super::fields::Place;
 use super::term::Applied;
 use super::value_set::{Overlap, Value};
 use crate::error::Result;
 use crate::schema::Key;
 use crate::storage::envelope;
-use crate::types::compacted;
+use crate::types::{compacted, integers};
 
 /// A part's primary index, or the bounds of its partition. It has a column for each element of the key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,9 +22,38 @@ use crate::types::compacted;
 pub(crate) struct Index {
     #[serde(with = "envelope::ipc")]
     rows: RecordBatch,
-    /// `None` for a column whose order is not known.
     #[serde(skip)]
-    values: OnceLock<Vec<Option<Vec<Value>>>>,
+    levels: OnceLock<Vec<Level>>,
+}
+
+/// An element of the key, or a field of one. Rows that are equal in all earlier levels are in order by this one.
+#[derive(Clone, Debug)]
+struct Level {
+    place: Place,
+    array: ArrayRef,
+    /// `None` if their order is not known.
+    values: Option<Vec<Value>>,
+    /// Whether it is a tuple whose fields follow. They tell rows apart in its place.
+    has_fields: bool,
+}
+
+impl Level {
+    /// Those of `array` and of all fields inside it.
+    fn all(place: Place, array: &ArrayRef) -> Vec<Self> {
+        let own = Self { place, array: Arc::clone(array), values: Value::all(array), has_fields: false };
+        let fields = array.as_struct_opt().and_then(|tuples| {
+            let nulls = is_null(tuples).ok()?;
+            tuples.columns().iter().map(|field| nullif(field, &nulls).ok()).collect::<Option<Vec<_>>>()
+        });
+        let Some(fields) = fields.filter(|fields| !fields.is_empty()) else { return vec![own] };
+        let mut levels = vec![Self { has_fields: true, ..own.clone() }];
+        levels.extend(
+            fields.iter().enumerate().flat_map(|(at, field)| Self::all(own.place.inside(&[at]), field)),
+        );
+        // Its fields cannot tell a tuple of NULLs from a tuple that is NULL.
+        levels.extend(fields.iter().all(|field| field.logical_null_count() > 0).then_some(own));
+        levels
+    }
 }
 
 impl Index {
@@ -31,7 +62,7 @@ impl Index {
         let rows = RecordBatch::try_from_iter_with_nullable(
             columns.map(|(at, column)| (at.to_string(), column, true)),
         )?;
-        Ok(Self { rows, values: OnceLock::new() })
+        Ok(Self { rows, levels: OnceLock::new() })
     }
 
     pub fn rows(&self) -> &RecordBatch {
@@ -44,19 +75,19 @@ impl Index {
 
     /// Prepares to ask which rows lie around keys that can satisfy `condition`.
     pub fn search<'a>(&'a self, condition: &'a Condition) -> Search<'a> {
-        let elements = self.values.get_or_init(|| self.columns().iter().map(Value::all).collect());
-        let apply = |term: &Term| term.function.as_ref()?.apply(&self.columns()[term.element]);
-        Search {
-            condition,
-            elements,
-            results: condition.terms.iter().map(apply).collect(),
-            limits: vec![],
-            descends: &[],
-        }
+        let levels = self.levels.get_or_init(|| {
+            let of_column = |(element, column)| Level::all(Place { element, path: vec![] }, column);
+            self.columns().iter().enumerate().flat_map(of_column).collect()
+        });
+        let terms = condition.terms.iter().map(|term| {
+            let level = levels.iter().position(|level| level.place == term.place)?;
+            Some((level, term.function.as_ref().and_then(|function| function.apply(&levels[level].array))))
+        });
+        Search { condition, levels, terms: terms.collect(), limits: vec![], descends: &[] }
     }
 }
 
-/// The values of one element that lie between two rows. `None` is no bound.
+/// The values of one level that lie between two rows. `None` is no bound.
 #[derive(Clone, Copy, Debug, Default)]
 struct Side {
     low: Option<usize>,
@@ -80,11 +111,11 @@ impl Side {
 
 pub(crate) struct Search<'a> {
     condition: &'a Condition,
-    elements: &'a [Option<Vec<Value>>],
-    /// For each term that is a function: its value in each row.
-    results: Vec<Option<Applied>>,
-    /// For each element: what it stays within throughout the part, if that is known.
-    limits: Vec<Option<Range<Value>>>,
+    levels: &'a [Level],
+    /// For each term: its level, and if it is a function its value in each row and then at the level's limits.
+    terms: Vec<Option<(usize, Option<Applied>)>>,
+    /// For each level: its least and greatest value in the part, if they are known.
+    limits: Vec<Option<[Value; 2]>>,
     /// For each element: whether its rows run from the greatest value to the least.
     descends: &'a [bool],
 }
@@ -97,23 +128,52 @@ impl<'a> Search<'a> {
 
     /// Adds the least and greatest stored integer of each element. Without them, the later elements could
     /// be anything wherever an earlier one changes.
-    pub fn within(self, bounds: impl Iterator<Item = Option<[i128; 2]>>) -> Self {
-        let range = |[least, greatest]: [i128; 2]| Value::Integer(least)..Value::Integer(greatest).next();
-        Self { limits: bounds.map(|bounds| bounds.map(range)).collect(), ..self }
+    pub fn within(mut self, bounds: &[Option<[i128; 2]>]) -> Self {
+        let of = |level: &Level| bounds.get(level.place.element)?.filter(|_| level.place.path.is_empty());
+        for (term, found) in self.condition.terms.iter().zip(&mut self.terms) {
+            if let (Some(function), Some((level, Some(applied)))) = (&term.function, found)
+                && let Some(bounds) = of(&self.levels[*level])
+                && let Ok(limits) = integers::make(self.levels[*level].array.data_type(), &bounds, None)
+                && let Some(more) = function.apply(&limits)
+            {
+                applied.append(more);
+            }
+        }
+        Self {
+            limits: self.levels.iter().map(|level| Some(of(level)?.map(Value::Integer))).collect(),
+            ..self
+        }
     }
 
     /// For an index of pairs of rows that bound each element by itself.
     pub fn may_match_bounds(&self, pair: usize) -> bool {
-        self.overlap(&self.condition.root, &vec![Side::closed(2 * pair, 2 * pair + 1); self.elements.len()])
-            != Overlap::None
+        let (low, high) = (2 * pair, 2 * pair + 1);
+        let side = |level: &Level| {
+            let leads = level.place.path.iter().all(|position| *position == 0);
+            if leads { Side::closed(low, high) } else { Side::default() }
+        };
+        let sides: Vec<_> = self.levels.iter().map(side).collect();
+        // A tuple's bounds are two keys, with its fields for elements.
+        let mut end = 0;
+        let may_match = |levels: &[Level]| {
+            end += levels.len();
+            levels.len() == 1
+                || self.between(Some(low), Some(high), end - levels.len()..end, &mut sides.clone())
+                    != Some(Overlap::None)
+        };
+        self.overlap(&self.condition.root, &sides) != Overlap::None
+            && self.levels.chunk_by(|a, b| a.place.element == b.place.element).all(may_match)
     }
 
     /// For a primary index: those of `granules` that may match.
     pub fn granules(&self, granules: Range<usize>) -> Vec<Range<usize>> {
         let (mut kept, mut pending) = (Vec::<Range<usize>>::new(), vec![granules]);
-        let mut sides = vec![Side::default(); self.elements.len()];
+        let mut sides = vec![Side::default(); self.levels.len()];
         while let Some(range) = pending.pop() {
-            match (self.between(Some(range.start), Some(range.end), 0, &mut sides), kept.last_mut()) {
+            match (
+                self.between(Some(range.start), Some(range.end), 0..sides.len(), &mut sides),
+                kept.last_mut(),
+            ) {
                 (Some(Overlap::None), _) => {}
                 (Some(Overlap::Some), _) if range.len() > 1 => {
                     let middle = range.start.midpoint(range.end);
@@ -126,7 +186,7 @@ impl<'a> Search<'a> {
         kept
     }
 
-    /// Tests the keys from row `low` to row `high`, whose elements before `element` are fixed in `sides`.
+    /// Tests the keys from row `low` to row `high`, by `levels`. The other levels are given in `sides`.
     ///
     /// The keys from (1, 7) to (4, 2) are three boxes: 1 with 7 and up, 2 to 3 with anything, and 4 with
     /// up to 2.
@@ -134,29 +194,29 @@ impl<'a> Search<'a> {
         &self,
         low: Option<usize>,
         high: Option<usize>,
-        element: usize,
+        levels: Range<usize>,
         sides: &mut [Side],
     ) -> Option<Overlap> {
-        sides[element..].fill(Side::default());
-        let Some(Some(values)) = self.elements.get(element) else {
+        sides[levels.clone()].fill(Side::default());
+        let Some(Level { place, values: Some(values), has_fields, .. }) = self.levels[levels.clone()].first()
+        else {
             return Some(self.overlap(&self.condition.root, sides));
         };
-        if let (Some(first), Some(last)) = (low, high)
-            && values[first] == values[last]
-        {
-            sides[element] = Side::closed(first, first);
-            return self.between(low, high, element + 1, sides);
-        }
-        let is_last = element + 1 == self.elements.len();
+        let (level, later) = (levels.start, levels.start + 1..levels.end);
         let (least, greatest) =
-            if self.descends.get(element) == Some(&true) { (high, low) } else { (low, high) };
-        sides[element] = Side { low: least, high: greatest, is_open: !is_last };
+            if self.descends.get(place.element) == Some(&true) { (high, low) } else { (low, high) };
+        if *has_fields || low.zip(high).is_some_and(|(first, last)| values[first] == values[last]) {
+            sides[level] = Side { low: least, high: greatest, is_open: false };
+            return self.between(low, high, later, sides);
+        }
+        let is_last = later.is_empty();
+        sides[level] = Side { low: least, high: greatest, is_open: !is_last };
         let mut found =
-            (!sides[element].range(values).is_empty()).then(|| self.overlap(&self.condition.root, sides));
+            (!sides[level].range(values).is_empty()).then(|| self.overlap(&self.condition.root, sides));
         for (low, high) in [(low, None), (None, high)] {
             if let (Some(row), false) = (low.or(high), is_last || found == Some(Overlap::Some)) {
-                sides[element] = Side::closed(row, row);
-                let edge = self.between(low, high, element + 1, sides);
+                sides[level] = Side::closed(row, row);
+                let edge = self.between(low, high, later.clone(), sides);
                 found = found.into_iter().chain(edge).reduce(|a, b| if a == b { a } else { Overlap::Some });
             }
         }
@@ -174,29 +234,29 @@ impl<'a> Search<'a> {
             }
             Node::In(number, set) => (*number, set),
         };
-        let term = &self.condition.terms[number];
-        let side = sides[term.element];
-        match (&self.elements[term.element], &term.function, &self.results[number]) {
+        let Some((level, applied)) = &self.terms[number] else { return Overlap::All };
+        let (side, limits) = (sides[*level], self.limits.get(*level).and_then(Option::as_ref));
+        match (&self.levels[*level].values, &self.condition.terms[number].function, applied) {
             (Some(values), None, _) => {
                 let mut range = side.range(values);
-                if let Some(Some(limit)) = self.limits.get(term.element) {
-                    range = range.start.max(limit.start.clone())..range.end.min(limit.end.clone());
+                if let Some([least, greatest]) = limits {
+                    range = range.start.max(least.clone())..range.end.min(greatest.next());
                 }
                 if range.is_empty() { Overlap::None } else { set.overlap(&range) }
             }
-            (Some(values), Some(function), Some(applied)) => match side.low.zip(side.high) {
-                Some((low, high))
-                    if !function.is_monotonic
-                        && (values[low] == values[high] || applied.is_steady(low, high)) =>
-                {
-                    let (a, b) = (&applied.results[low], &applied.results[high]);
-                    set.overlap(&(a.min(b).clone()..a.max(b).next()))
+            (Some(values), Some(function), Some(applied)) => {
+                let limit = |at: usize| Some(values.len() + at).filter(|row| *row < applied.results.len());
+                let side = Side { low: side.low.or(limit(0)), high: side.high.or(limit(1)), is_open: false };
+                let value = |row: usize| values.get(row).or_else(|| limits?.get(row - values.len()));
+                match side.low.zip(side.high) {
+                    _ if function.is_monotonic => set.overlap(&side.range(&applied.results)),
+                    Some((low, high)) if value(low) == value(high) || applied.is_steady(low, high) => {
+                        let (a, b) = (&applied.results[low], &applied.results[high]);
+                        set.overlap(&(a.min(b).clone()..a.max(b).next()))
+                    }
+                    _ => Overlap::Some,
                 }
-                _ if function.is_monotonic => {
-                    set.overlap(&Side { is_open: false, ..side }.range(&applied.results))
-                }
-                _ => Overlap::Some,
-            },
+            }
             _ => Overlap::All,
         }
     }

@@ -12,10 +12,11 @@ use datafusion::functions::datetime::date_trunc;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, ident};
 use datafusion::physical_expr::PhysicalExpr;
 
+use super::fields::has_null_tuples;
 use super::value_set::Value;
 use crate::functions::UsesColumns;
 use crate::functions::{Kernel, Steady, evaluator};
-use crate::types::{ColumnType, Kind, cast, integers, is_lossless, plain_type};
+use crate::types::{ColumnType, Kind, cast, integers, is_lossless, is_widening, plain_type};
 
 /// No table has a column without a name.
 const INPUT: &str = "";
@@ -45,6 +46,15 @@ pub(super) struct Applied {
 }
 
 impl Applied {
+    /// Adds the rows of `more`, which is of the same function.
+    pub fn append(&mut self, more: Self) {
+        self.results.extend(more.results);
+        self.stretches = self.stretches.take().zip(more.stretches).map(|(mut own, more)| {
+            own.iter_mut().zip(more).for_each(|((inputs, _), (more, _))| inputs.extend(more));
+            own
+        });
+    }
+
     /// Whether the results between two rows lie between theirs.
     pub fn is_steady(&self, low: usize, high: usize) -> bool {
         let holds = |(inputs, steady): &(Vec<Value>, Steady)| matches!((&inputs[low], &inputs[high]), (Value::Integer(a), Value::Integer(b)) if steady(*a.min(b), *a.max(b)));
@@ -86,6 +96,9 @@ impl Function {
 
     /// `None` if it fails for any value.
     pub fn apply(&self, values: &ArrayRef) -> Option<Applied> {
+        if has_null_tuples(values) {
+            return None;
+        }
         let values = cast(values, self.input.field(0).data_type()).ok()?;
         let rows = RecordBatch::try_new(Arc::clone(&self.input), vec![values]).ok()?;
         let run = |evaluator: &Arc<dyn PhysicalExpr>| {
@@ -127,6 +140,7 @@ fn stretches<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<Vec<(&'a Expr, Ste
         (Expr::Cast(cast), _) if keeps_order(&cast.expr.get_type(schema).ok()?, cast.field.data_type()) => {
             (&cast.expr, None)
         }
+        (_, Some((kernel, [input]))) if kernel.is_widening() => (input, None),
         (_, Some((kernel, args))) => {
             (varying(args)?, if kernel.is_monotonic() { None } else { Some(kernel.steady.clone()?) })
         }
@@ -181,6 +195,7 @@ fn keeps_order(from: &DataType, to: &DataType) -> bool {
     let is_steady = |data_type| kind(data_type).zone().is_none_or(|zone| zone.is_fixed());
     match (&from, &to) {
         _ if from == to || is_lossless(&kind(&from), &kind(&to)) => true,
+        _ if from.is_nested() => is_widening(&kind(&from), &kind(&to)),
         (DataType::Timestamp(_, Some(_)), DataType::Timestamp(_, Some(_))) => true,
         _ if kind(&from).is_time() && kind(&to).is_time() => is_steady(&from) && is_steady(&to),
         _ => (from.is_integer() || from.is_decimal()) && to.is_numeric(),

@@ -1,47 +1,62 @@
 //! Values of any key type in a part's order, and sets of them.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::ScalarValue;
 
-use crate::schema::Key;
-use crate::types::{cast, integers, plain_type};
+use crate::types::{cast, disassemble, integers, plain_type};
 
 /// Only values of one type are ever compared.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Value {
     Least,
-    /// Also a float, by its rank among the floats.
     Integer(i128),
+    /// By its rank among the floats.
+    Float(i128),
     Bytes(Box<[u8]>),
+    /// An Array's items, a Tuple's fields, or a Map's pairs.
+    List(Box<[Value]>),
     Null,
     Greatest,
 }
 
 impl Value {
-    fn float(float: f64) -> Self {
+    pub fn float(float: f64) -> Self {
         let size = i128::from(float.abs().to_bits());
-        Self::Integer(if float.is_sign_negative() { -size - 1 } else { size })
+        Self::Float(if float.is_sign_negative() { -size - 1 } else { size })
     }
 
     /// `None` for a type whose order is not known here.
     pub fn all(array: &ArrayRef) -> Option<Vec<Self>> {
         let array = cast(array, &plain_type(array.data_type())).ok()?;
         let bytes = |bytes: Option<&[u8]>| bytes.map_or(Self::Null, |bytes| Self::Bytes(bytes.into()));
+        let or_null = |(row, value)| if array.is_valid(row) { value } else { Self::Null };
         Some(match array.data_type() {
             DataType::Utf8View => {
                 array.as_string_view().iter().map(|text| bytes(text.map(str::as_bytes))).collect()
             }
             DataType::BinaryView => array.as_binary_view().iter().map(bytes).collect(),
             DataType::FixedSizeBinary(_) => array.as_fixed_size_binary().iter().map(bytes).collect(),
-            DataType::Struct(_) => {
-                let rows = Key::comparable(std::slice::from_ref(&array)).ok()?;
-                rows.iter()
-                    .enumerate()
-                    .map(|(at, row)| bytes(array.is_valid(at).then(|| row.data())))
-                    .collect()
+            DataType::Struct(_) => Self::rows(&disassemble(&array).0, array.len())?
+                .into_iter()
+                .enumerate()
+                .map(or_null)
+                .collect(),
+            DataType::List(_) | DataType::Map(..) => {
+                let (children, offsets) = disassemble(&array);
+                let mut items = match &children[..] {
+                    [items] => Self::all(items)?,
+                    pairs => Self::rows(pairs, pairs.first()?.len())?,
+                }
+                .into_iter();
+                let list = |length| Self::List(items.by_ref().take(length).collect());
+                offsets.lengths().map(list).enumerate().map(or_null).collect()
+            }
+            DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+                Self::all(&cast(&array, &DataType::List(Arc::clone(item))).ok()?)?
             }
             floats if floats.is_floating() => {
                 let floats = cast(&array, &DataType::Float64).ok()?;
@@ -52,16 +67,20 @@ impl Value {
                     .collect()
             }
             _ => {
-                let value =
-                    |(value, row)| if array.is_valid(row) { Self::Integer(value) } else { Self::Null };
-                integers::read(&array).ok()?.into_iter().zip(0..).map(value).collect()
+                integers::read(&array).ok()?.into_iter().map(Self::Integer).enumerate().map(or_null).collect()
             }
         })
     }
 
-    /// `None` for tuples too, which DataFusion does not compare in a key's order.
+    /// A list for each row of `fields`.
+    fn rows(fields: &[ArrayRef], rows: usize) -> Option<Vec<Self>> {
+        let mut fields =
+            fields.iter().map(|field| Some(Self::all(field)?.into_iter())).collect::<Option<Vec<_>>>()?;
+        Some((0..rows).map(|_| Self::List(fields.iter_mut().filter_map(Iterator::next).collect())).collect())
+    }
+
     pub fn of(scalar: &ScalarValue) -> Option<Self> {
-        Self::all(&scalar.to_array().ok().filter(|array| !array.data_type().is_nested())?)?.pop()
+        Self::all(&scalar.to_array().ok()?)?.pop()
     }
 
     /// The least value that is greater.
@@ -69,6 +88,8 @@ impl Value {
         match self {
             Self::Integer(value) => value.checked_add(1).map_or(Self::Null, Self::Integer),
             Self::Bytes(bytes) => Self::Bytes([bytes, &[0][..]].concat().into()),
+            Self::Float(rank) => Self::Float(rank + 1),
+            Self::List(items) => Self::List([items, &[Self::Least][..]].concat().into()),
             Self::Least => Self::Least,
             Self::Null | Self::Greatest => Self::Greatest,
         }
@@ -79,9 +100,9 @@ impl Value {
     }
 
     /// The strings that start with `prefix`.
-    pub fn starting_with(prefix: &str) -> Range<Self> {
+    pub fn starting_with(prefix: &[u8]) -> Range<Self> {
         // UTF-8 never has the byte 255.
-        Self::Bytes(prefix.as_bytes().into())..Self::Bytes([prefix.as_bytes(), &[255]].concat().into())
+        Self::Bytes(prefix.into())..Self::Bytes([prefix, &[255]].concat().into())
     }
 
     /// Both zeros, which some of DataFusion's comparisons tell apart and some do not.

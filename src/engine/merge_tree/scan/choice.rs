@@ -169,8 +169,9 @@ impl PartsSnapshot {
     }
 
     async fn choose_sorted(&self, prepared: &Prepared<'_>) -> Result<Choice<'_>> {
-        let Prepared { request, settings, counters, sample_factor, .. } = prepared;
-        let table = Pruners { sample_factor: *sample_factor, ..Pruners::all(&request.filters) }
+        let Prepared { request, hints, settings, counters, sample_factor, .. } = prepared;
+        let hinted = [&request.filters[..], hints].concat();
+        let table = Pruners { sample_factor: *sample_factor, ..Pruners::all(&hinted) }
             .prune(&self.table, &self.manifest, settings, counters)
             .await?;
         let (columns, mut least, mut best) =

@@ -34,8 +34,8 @@ use super::merged::merge_task_rows;
 use super::plan::{Pruned, Pruners, Pruning, Scan};
 use super::snapshot::{PartsSnapshot, Prepared};
 use super::source::dictionary_capacity;
-use super::spread;
 use super::task::{PartRanges, Reading};
+use super::{candidates, spread};
 use crate::engine::Request;
 use crate::engine::batches::needed;
 use crate::engine::filter::{in_terms_of, is_plain, passing};
@@ -98,7 +98,7 @@ impl PartsSnapshot {
         state: &dyn Session,
         prepared: Prepared<'_>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Prepared { request, fixed, sample_factor, settings, counters, metrics } = prepared;
+        let Prepared { request, fixed, sample_factor, settings, counters, metrics, .. } = prepared;
         let (schema, rule, threads) =
             (&self.table.schema, &self.table.rule, state.config().target_partitions().max(1));
         let (key, filters) = (&schema.sorting_key, &request.filters);
@@ -111,8 +111,12 @@ impl PartsSnapshot {
             rows: &early,
             sample_factor,
         };
-        let Pruned { parts, pruning, indexes } =
-            pruners.prune(&self.table, &self.manifest, &settings, &counters).await?;
+        let mut pruned = pruners.prune(&self.table, &self.manifest, &settings, &counters).await?;
+        // No index tells of a Buffer's rows, nor so of the stored rows that could replace them.
+        if request.pending.iter().all(|rows| rows.num_rows() == 0) {
+            candidates::narrow(&mut pruned, &late, &self.table, are_partitions_apart, &settings).await?;
+        }
+        let Pruned { parts, pruning, indexes } = pruned;
         settings.check_indexes_used(&indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
         let rows: usize = parts.iter().map(PartRanges::rows).sum();
 

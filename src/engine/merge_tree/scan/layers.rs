@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::compute::concat;
 use datafusion::arrow::row::Rows;
 
@@ -28,6 +29,64 @@ struct Granule {
     rows: usize,
     /// Where its first key is among all the indexes. The next is no less than its last.
     key: usize,
+}
+
+/// The granules of some parts, and the rows of all their primary indexes.
+struct Keyed {
+    /// For each element, such that they ascend.
+    values: Vec<ArrayRef>,
+    keys: Rows,
+    granules: Vec<Granule>,
+}
+
+impl Keyed {
+    /// `None` without parts, or without a primary key.
+    fn of(parts: &[&PartRanges], key: &Key) -> Result<Option<Self>> {
+        let indexes = parts.iter().map(|part| part.reader.meta.index.as_ref()).collect::<Option<Vec<_>>>();
+        let Some(indexes) = indexes.filter(|indexes| !indexes.is_empty()) else { return Ok(None) };
+        let element =
+            |at: usize| concat(&indexes.iter().map(|index| index.columns()[at].as_ref()).collect::<Vec<_>>());
+        let values =
+            key.ascending((0..indexes[0].columns().len()).map(element).collect::<Result<_, _>>()?)?;
+        let (keys, mut granules, mut first_key) = (Key::comparable(&values)?, vec![], 0);
+        for (part, ranges) in parts.iter().enumerate() {
+            let marks = &ranges.reader.meta.marks;
+            let granule = |number| Granule {
+                part,
+                number,
+                rows: marks.rows(&(number..number + 1)).len(),
+                key: first_key + number,
+            };
+            granules.extend(ranges.granules.iter().cloned().flatten().map(granule));
+            first_key += marks.granules + 1;
+        }
+        Ok(Some(Self { values, keys, granules }))
+    }
+}
+
+/// The granules of `parts` that may have a key which `found` has too.
+pub(super) fn sharing_keys(
+    parts: Vec<PartRanges>,
+    found: &[PartRanges],
+    key: &Key,
+) -> Result<Vec<PartRanges>> {
+    let Some(Keyed { keys, granules, .. }) = Keyed::of(&Vec::from_iter(parts.iter().chain(found)), key)?
+    else {
+        return Ok(parts);
+    };
+    let (own, found) = granules.split_at(granules.partition_point(|granule| granule.part < parts.len()));
+    let ends = |granule: &Granule| (keys.row(granule.key), keys.row(granule.key + 1));
+    // By their first keys, each with the furthest key that it or an earlier one reaches.
+    let mut reach: Vec<_> = found.iter().map(ends).collect();
+    reach.sort();
+    (1..reach.len()).for_each(|at| reach[at].1 = reach[at].1.max(reach[at - 1].1));
+    let shares = |granule: &Granule| {
+        let (first, last) = ends(granule);
+        reach[..reach.partition_point(|(start, _)| *start <= last)]
+            .last()
+            .is_some_and(|(_, end)| *end >= first)
+    };
+    Ok(with_granules(&parts, own.iter().copied().filter(shares)))
 }
 
 fn with_granules(parts: &[PartRanges], granules: impl Iterator<Item = Granule>) -> Vec<PartRanges> {
@@ -79,28 +138,12 @@ pub(super) fn cut(
     if parts.len() <= 1 && parts.iter().all(is_folded) && !are_others {
         return Ok((parts, vec![]));
     }
-    let indexes = parts.iter().map(|part| part.reader.meta.index.as_ref()).collect::<Option<Vec<_>>>();
-    let Some(indexes) = indexes.filter(|indexes| !indexes.is_empty()) else {
+    let Some(Keyed { values, keys, granules }) = Keyed::of(&Vec::from_iter(&parts), key)? else {
         return Ok((
             vec![],
             vec![Layer { parts: parts.into_iter().map(Arc::new).collect(), bounds: [None, None] }],
         ));
     };
-    let element =
-        |at: usize| concat(&indexes.iter().map(|index| index.columns()[at].as_ref()).collect::<Vec<_>>());
-    let values = key.ascending((0..indexes[0].columns().len()).map(element).collect::<Result<_, _>>()?)?;
-    let (keys, mut granules, mut first_key) = (Key::comparable(&values)?, vec![], 0);
-    for (part, ranges) in parts.iter().enumerate() {
-        let marks = &ranges.reader.meta.marks;
-        let granule = |number| Granule {
-            part,
-            number,
-            rows: marks.rows(&(number..number + 1)).len(),
-            key: first_key + number,
-        };
-        granules.extend(ranges.granules.iter().cloned().flatten().map(granule));
-        first_key += marks.granules + 1;
-    }
 
     let flagged: Vec<_> = granules
         .iter()

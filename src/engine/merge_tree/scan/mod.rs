@@ -1,6 +1,7 @@
 //! Reading: from a `TableProvider`'s filters to batches.
 
 mod borders;
+mod candidates;
 mod choice;
 mod dynamic;
 mod exec;

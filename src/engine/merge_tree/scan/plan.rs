@@ -145,7 +145,7 @@ impl Pruned {
         self.pruning.record_ranges(step, &self.parts);
     }
 
-    async fn search(&mut self, search: &IndexSearch, cache: &BlockCache) -> Result<()> {
+    pub async fn search(&mut self, search: &IndexSearch, cache: &BlockCache) -> Result<()> {
         const PARTS_AT_ONCE: usize = 32;
         for (step, names) in search.steps().collect::<Vec<_>>().into_iter().enumerate() {
             let narrow = async |part: &mut PartRanges| {
@@ -162,6 +162,7 @@ impl Pruned {
             self.record(format!("index {}", names.join(" or ")));
             self.indexes.extend(names);
         }
+        self.indexes.extend_from_slice(&search.fitting);
         Ok(())
     }
 }
@@ -284,8 +285,9 @@ impl<'a> Pruners<'a> {
             let all = 0..reader.meta.marks.granules;
             let granules = match &reader.meta.index {
                 Some(index) if !primary.is_vacuous() => {
-                    let bounds = key_columns.iter().map(|id| reader.meta.column((*id)?)?.bounds);
-                    index.search(&primary).along(&schema.primary_key).within(bounds).granules(all)
+                    let bounds: Vec<_> =
+                        key_columns.iter().map(|id| reader.meta.column((*id)?)?.bounds).collect();
+                    index.search(&primary).along(&schema.primary_key).within(&bounds).granules(all)
                 }
                 _ => vec![all],
             };

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::Session;
-use datafusion::logical_expr::Expr;
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::union::UnionExec;
@@ -13,7 +15,7 @@ use futures::future::BoxFuture;
 
 use super::exec::MergeTreeExec;
 use super::plan::{Pruners, Scan};
-use super::spread;
+use super::{filter_schema, spread};
 use crate::engine::batches::{self, Buffered};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, ReadMetrics};
@@ -21,8 +23,8 @@ use crate::engine::merge_tree::skip_index::with_tokenizers;
 use crate::engine::merge_tree::table::Table;
 use crate::engine::{Request, Snapshot};
 use crate::error::Result;
-use crate::functions::{Kernel, Operand, PREWHERE};
-use crate::schema::Settings;
+use crate::functions::{INDEX_HINT, Kernel, Operand, PREWHERE};
+use crate::schema::{DefaultKind, Settings};
 
 #[derive(Debug)]
 pub(crate) struct PartsSnapshot {
@@ -39,6 +41,8 @@ pub(super) struct Prepared<'a> {
     pub request: Request<'a>,
     /// How many those are. They come before `FINAL`.
     pub fixed: usize,
+    /// The conditions of `indexHint`, which prune and filter nothing.
+    pub hints: Vec<Expr>,
     pub sample_factor: Option<f64>,
     pub settings: Settings,
     pub counters: ReadMetrics,
@@ -51,6 +55,17 @@ pub(crate) fn without_prewhere(filter: Expr) -> (Vec<Expr>, bool) {
         Some(args) => (split_conjunction_owned(args[0].clone()), true),
         None => (vec![filter], false),
     }
+}
+
+/// An ALIAS arrives inside a cast, which would keep a function of it from matching a key or an index.
+fn without_idle_casts(filter: Expr, schema: &DFSchema) -> Result<Expr> {
+    let strip = |expr: Expr| match expr {
+        Expr::Cast(cast) if cast.expr.get_type(schema).is_ok_and(|of| of == *cast.field.data_type()) => {
+            Ok(Transformed::yes(*cast.expr))
+        }
+        other => Ok(Transformed::no(other)),
+    };
+    Ok(filter.transform_up(strip)?.data)
 }
 
 impl PartsSnapshot {
@@ -77,9 +92,22 @@ impl PartsSnapshot {
 
         let (counters, mut first, mut rest, mut sample_factor) =
             (ReadMetrics::new(&metrics), vec![], vec![], None);
+        let has_aliases =
+            schema.columns().iter().any(|column| column.default_kind == Some(DefaultKind::Alias));
+        let (types, mut hints) = (has_aliases.then(|| filter_schema(schema)).transpose()?, vec![]);
         for filter in std::mem::take(&mut request.filters) {
+            let filter = types.iter().try_fold(filter, without_idle_casts)?;
             let (conditions, is_prewhere) = without_prewhere(with_tokenizers(filter, &self.table)?);
-            if is_prewhere { &mut first } else { &mut rest }.extend(conditions);
+            for condition in conditions {
+                match Kernel::args_of(&condition, INDEX_HINT) {
+                    Some(args) => hints.extend(split_conjunction_owned(args[0].clone())),
+                    None => if is_prewhere { &mut first } else { &mut rest }.push(condition),
+                }
+            }
+        }
+        // At the edges of what a hint leaves, FINAL would show replaced rows.
+        if request.modifiers.is_final {
+            rest.append(&mut hints);
         }
         if let Some((sample, position)) = request.modifiers.sample.zip(schema.sample_by) {
             let mut rows = request.pending.iter().map(RecordBatch::num_rows).sum();
@@ -103,18 +131,29 @@ impl PartsSnapshot {
         let (fixed, settings) =
             (first.len(), if self.is_step { settings.unforced() } else { settings.clone() });
         request.filters = [first, rest].concat();
-        Ok(Prepared { request, fixed, sample_factor, settings, counters, metrics })
+        Ok(Prepared { request, fixed, hints, sample_factor, settings, counters, metrics })
     }
 
     async fn plan(&self, state: &dyn Session, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let prepared = self.prepare(request, &Settings::of(state.config())).await?;
+        let mut prepared = self.prepare(request, &Settings::of(state.config())).await?;
         if prepared.request.modifiers.is_final {
             prepared.settings.check_projection_used(&[])?;
             return self.scan_final(state, prepared).await;
         }
-        let choice = self.choose(&prepared).await?;
+        let mut choice = self.choose(&prepared).await?;
+        prepared
+            .settings
+            .check_indexes_used(&choice.table.indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
+        // A bare count reads no granule that a hint could save, and ClickHouse counts them all.
+        if !prepared.hints.is_empty()
+            && prepared.request.columns.is_empty()
+            && prepared.request.filters.is_empty()
+        {
+            (prepared.hints, prepared.settings) =
+                (vec![], Settings { max_rows_to_read: 0, ..prepared.settings.unforced() });
+            choice = self.choose(&prepared).await?;
+        }
         let Prepared { request, fixed, settings, mut metrics, .. } = prepared;
-        settings.check_indexes_used(&choice.table.indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
         if !self.manifest.parts.is_empty() {
             settings.check_projection_used(&choice.projections)?;
         }

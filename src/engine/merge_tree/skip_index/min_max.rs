@@ -18,8 +18,8 @@ pub(super) struct MinMax(Elements);
 
 impl MinMax {
     pub fn new(elements: Elements) -> Result<Self> {
-        match elements.types.iter().find(|of| of.kind.is_composite() || matches!(of.kind, Kind::State(_))) {
-            Some(of) => bail!(Invalid, "it takes plain values, and not {of}"),
+        match elements.types.iter().find(|of| of.contains(&|of| matches!(of.kind, Kind::State(_)))) {
+            Some(of) => bail!(Invalid, "it takes values that have an order, and not {of}"),
             None => Ok(Self(elements)),
         }
     }

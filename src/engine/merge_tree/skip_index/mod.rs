@@ -58,11 +58,26 @@ pub(crate) struct TableIndex {
     pub role: Role,
     granularity: usize,
     kind: Arc<dyn SkipIndex>,
+    /// What it is on, if it holds tokens.
+    texts: Option<Arc<Elements>>,
 }
 
 impl TableIndex {
     fn granule_rows(&self, shape: GroupShape) -> usize {
         shape.granule_rows.saturating_mul(self.granularity).min(shape.rows)
+    }
+
+    /// Whether `condition` is of a form that it takes, even if that lets it rule nothing out.
+    fn takes(&self, condition: &Expr) -> bool {
+        let is_read = |condition: &Expr| {
+            self.texts
+                .iter()
+                .flat_map(|texts| texts.subjects())
+                .any(|subject| subject.demand(condition).is_some())
+        };
+        self.kind.probe(std::slice::from_ref(condition)).is_some()
+            || is_read(condition)
+            || (matches!(self.role, Role::Skip) && is_read(&search::pushed(condition.clone(), false)))
     }
 
     /// The segment for a row group, of which `rows` have at least the columns that it needs.
@@ -148,7 +163,10 @@ pub(crate) fn indexes_of(schema: &TableSchema, environment: &Environment) -> Res
         if let Some((kind, role)) = make(index, key, &types, environment)
             .map_err(|error| error.at(format_args!("index {}", index.name)))?
         {
+            let has_tokens = ["tokenbf_v1", "ngrambf_v1", "sparse_grams", "text"]
+                .contains(&index.kind.to_ascii_lowercase().as_str());
             indexes.push(TableIndex {
+                texts: has_tokens.then(|| Arc::new(Elements::new(key, &types))),
                 id: index.id,
                 name: index.name.clone(),
                 exprs: key.exprs.clone(),
@@ -167,6 +185,7 @@ pub(crate) fn indexes_of(schema: &TableSchema, environment: &Environment) -> Res
             role: Role::Statistics,
             granularity: 1,
             kind,
+            texts: None,
         });
     }
     Ok(indexes.into())

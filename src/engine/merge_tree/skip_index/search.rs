@@ -26,12 +26,16 @@ enum Term {
     Any(Vec<Vec<Term>>),
 }
 
-/// Terms that all hold.
 #[derive(Debug, Default)]
-pub(crate) struct IndexSearch(Vec<Term>);
+pub(crate) struct IndexSearch {
+    /// They all hold.
+    terms: Vec<Term>,
+    /// The indexes that ClickHouse would count as used, whether or not they can rule anything out.
+    pub fitting: Vec<String>,
+}
 
 /// Holds just where `expr` gives `wanted`.
-fn pushed(expr: Expr, wanted: bool) -> Expr {
+pub(super) fn pushed(expr: Expr, wanted: bool) -> Expr {
     match expr {
         Expr::Not(inner) => pushed(*inner, !wanted),
         Expr::IsTrue(inner) if wanted => pushed(*inner, true),
@@ -49,6 +53,16 @@ fn pushed(expr: Expr, wanted: bool) -> Expr {
         Expr::Like(like) => Expr::Like(Like { negated: !like.negated, ..like }),
         Expr::Between(between) => Expr::Between(Between { negated: !between.negated, ..between }),
         other => Expr::Not(Box::new(other)),
+    }
+}
+
+/// What `AND` and `OR` join in `condition`.
+fn leaves(condition: &Expr) -> Vec<&Expr> {
+    match condition {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And | Operator::Or, right }) => {
+            [leaves(left), leaves(right)].concat()
+        }
+        leaf => vec![leaf],
     }
 }
 
@@ -135,12 +149,19 @@ impl IndexSearch {
             origins.extend(own.iter().map(|_| (own.len() == 1).then_some(position)));
             conditions.extend(own);
         }
-        Self(if conditions.is_empty() { vec![] } else { terms(&conditions, &origins, &indexes) })
+        let is_asked = !settings.force_data_skipping_indices.is_empty();
+        let fits = |index: &&&TableIndex| {
+            is_asked && conditions.iter().flat_map(leaves).any(|leaf| index.takes(leaf))
+        };
+        Self {
+            terms: if conditions.is_empty() { vec![] } else { terms(&conditions, &origins, &indexes) },
+            fitting: indexes.iter().filter(fits).map(|index| index.name.clone()).collect(),
+        }
     }
 
     /// For each step, the indexes that it uses.
     pub fn steps(&self) -> impl Iterator<Item = BTreeSet<&str>> {
-        self.0.iter().map(Term::names)
+        self.terms.iter().map(Term::names)
     }
 
     /// What one step finds in `groups`, and the filters that this settles.
@@ -151,8 +172,8 @@ impl IndexSearch {
         cache: &BlockCache,
         groups: &[usize],
     ) -> Result<Option<(Vec<BooleanBuffer>, &[usize])>> {
-        let settled = if let Term::Probe(.., settled) = &self.0[step] { &settled[..] } else { &[] };
-        Ok(self.0[step].search(reader, cache, groups).await?.map(|rows| (rows, settled)))
+        let settled = if let Term::Probe(.., settled) = &self.terms[step] { &settled[..] } else { &[] };
+        Ok(self.terms[step].search(reader, cache, groups).await?.map(|rows| (rows, settled)))
     }
 }
 

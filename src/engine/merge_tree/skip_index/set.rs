@@ -12,7 +12,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 
 use super::Elements;
 use crate::engine::filter::in_terms_of;
-use crate::engine::merge_tree::prune::Index;
+use crate::engine::merge_tree::prune::{Index, has_null_tuples};
 use crate::error::Result;
 use crate::functions::evaluate;
 use crate::members::Members;
@@ -69,6 +69,9 @@ impl SkipIndex for Set {
 impl Probe for Filter {
     fn search(&self, segment: &Segment) -> Result<BooleanBuffer> {
         let (rows, mut found) = (envelope::ipc::decode(segment.block(0)?)?, segment.block(1)?.to_vec());
+        if rows.columns().iter().any(has_null_tuples) {
+            return Ok(BooleanBuffer::new_set(segment.rows()));
+        }
         // It may fail on a value that another filter keeps from it.
         let Ok(passed) = evaluate(&self.0, &rows) else { return Ok(BooleanBuffer::new_set(segment.rows())) };
         let granules = rows.column(rows.num_columns() - 1).as_primitive::<UInt32Type>();
