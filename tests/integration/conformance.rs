@@ -70,4 +70,4 @@ macro_rules! folders {
     )+};
 }
 
-folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas);
+folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas gaps);
