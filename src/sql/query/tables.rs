@@ -218,7 +218,7 @@ impl Execution<'_> {
                 return Ok(Resolved { source: provider_as_source(rows), hidden: vec![] });
             }
             let view =
-                table.view().showing(|column| words.contains(column)).pinned().await.map_err(in_table)?;
+                self.pinned(table.view().showing(|column| words.contains(column))).await.map_err(in_table)?;
             pinned.insert(name.clone(), (view, table.view().schema().fields().len()));
         }
         let (view, ordinary) = pinned[name].clone();
