@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use super::buffer::Buffer;
 use super::memory::Memory;
 use super::merge_tree::MergeTree;
-use super::merge_tree::alter::{Edit, EditKind, alter};
+use super::merge_tree::alter::{Edit, EditKind, alter_and_warn};
 use super::mutation::Mutation;
 use super::{Insert, Log, Null, View};
 use crate::error::{Result, bail};
@@ -100,7 +100,7 @@ impl AnyTable {
                 } else {
                     EditKind::Mutate(Mutation::new(definition, condition, assignments, now)?)
                 };
-                alter(&table, definition, &[Edit { kind, partition_id: None, text }]).await
+                alter_and_warn(&table, definition, &[Edit { kind, partition_id: None, text }]).await
             }
             Self::Memory(table) => {
                 table.mutate(vec![Mutation::new(self.definition(), condition, assignments, now)?]).await

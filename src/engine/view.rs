@@ -105,11 +105,7 @@ impl View {
         Some((view.clone(), table))
     }
 
-    pub(super) async fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
-        self.snapshot_for(None).await
-    }
-
-    pub(crate) async fn snapshot_for(&self, query: Option<QueryId>) -> Result<Arc<dyn Snapshot>> {
+    pub(crate) async fn snapshot(&self, query: Option<QueryId>) -> Result<Arc<dyn Snapshot>> {
         match &self.snapshot {
             Some(snapshot) => Ok(Arc::clone(snapshot)),
             None => Arc::clone(&self.storage).read(query).await,
@@ -299,7 +295,7 @@ impl View {
                 .collect::<Result<Vec<_>>>()?;
             let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
 
-            let snapshot = self.snapshot_for(QueryId::of(state)).await?;
+            let snapshot = self.snapshot(QueryId::of(state)).await?;
             let exec = snapshot
                 .scan(
                     state,

@@ -262,6 +262,10 @@ async fn a_delete_under_final_removes_whole_keys() {
     assert_eq!(query(&context, "DELETE FROM t WHERE v = 99").await, ["0"]);
     assert_eq!(query(&context, "SELECT k, v FROM t ORDER BY k").await, ["2 20", "3 30"]);
     assert_eq!(run(&session, "SELECT count() FROM t WHERE k = 1").await, "0\n");
+    run(&session, "DELETE FROM t WHERE k IN (SELECT k FROM t FINAL WHERE v = 30)").await;
+    assert_eq!(session.take_warnings(), [""; 0]);
+    assert_eq!(run(&session, "DELETE FROM t WHERE v = 20; SELECT k, v FROM t FINAL").await, "2\t99\n");
+    assert!(session.take_warnings().concat().contains("v is not in the sorting key"));
 }
 
 #[tokio::test]

@@ -158,7 +158,7 @@ impl Staged {
 
 impl From<Mark> for Change {
     fn from(Mark { writer, sequence, lifetime }: Mark) -> Self {
-        Self::TimedMark { writer, sequence, lifetime: lifetime.map(|lifetime| lifetime.as_secs()) }
+        Self::Mark { writer, sequence, lifetime: lifetime.map(|lifetime| lifetime.as_secs()) }
     }
 }
 

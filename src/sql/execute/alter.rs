@@ -9,7 +9,7 @@ use super::Execution;
 use super::partitions::{partition_in, selection};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::MergeTree;
-use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter, change_parts};
+use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter_and_warn, change_parts};
 use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::{INDEX_HINT, Operand};
@@ -233,6 +233,12 @@ impl Execution<'_> {
             if matches!(table, AnyTable::MergeTree(_)) && self.settings.sql.materialize_ttl_after_modify {
                 edits.extend(new_ttl(table.definition(), &new));
             }
+            if let Some(parts) = table.parts() {
+                edits
+                    .iter()
+                    .filter_map(|edit| edit.warning(&parts.table.schema))
+                    .for_each(|text| self.session.warnings.add(text));
+            }
             let outcome = match &table {
                 AnyTable::Memory(memory) if !edits.is_empty() => {
                     let mutation = |edit: Edit| match edit.kind {
@@ -345,6 +351,6 @@ impl MergeTree {
         )?;
         edits.extend(changed_indexes(&table.schema.definition, &new, &statement.alterations));
         edits.extend(new_ttl(&table.schema.definition, &new));
-        alter(&table, &new, &edits).await
+        alter_and_warn(&table, &new, &edits).await
     }
 }

@@ -115,7 +115,7 @@ impl<'a> Execution<'a> {
         let earlier =
             snapshots.lock().iter().find(|earlier| Arc::ptr_eq(&earlier.storage, &table.storage)).cloned();
         if let Some(earlier) = earlier {
-            return Ok(table.pinned_to(earlier.snapshot_for(None).await?));
+            return Ok(table.pinned_to(earlier.snapshot(None).await?));
         }
         table.pinned().await.inspect(|table| snapshots.lock().push(table.clone()))
     }

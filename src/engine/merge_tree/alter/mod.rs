@@ -25,7 +25,8 @@ use super::wait::Wait;
 use super::write::{Claim, Write};
 use crate::engine::mutation::Mutation;
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::schema::{ColumnId, Definition};
+use crate::functions::UsesColumns;
+use crate::schema::{ColumnId, Definition, Merging, TableSchema};
 use crate::storage::Durability;
 use stage::Stage;
 
@@ -60,6 +61,33 @@ pub(crate) enum EditKind {
     ApplyMasks,
     /// Records when each part expires, and applies what is due.
     MaterializeTtl,
+}
+
+impl Edit {
+    /// For a delete that can take the newest row of a key from a ReplacingMergeTree, and leave an older one.
+    pub fn warning(&self, schema: &TableSchema) -> Option<String> {
+        let condition = match &self.kind {
+            _ if !matches!(schema.definition.merging, Merging::Replacing { .. }) => return None,
+            EditKind::Mask(condition) => condition,
+            EditKind::Mutate(mutation) if mutation.is_delete() => &mutation.condition,
+            _ => return None,
+        };
+        let key = schema.sorting_key.columns();
+        let other = condition.columns().into_iter().find(|column| !key.contains(column.name.as_str()))?;
+        Some(format!(
+            "{} is not in the sorting key, so this DELETE can bring back the older row of a key: delete by the key, as \
+             with key IN (SELECT key FROM table FINAL WHERE ...)",
+            other.name
+        ))
+    }
+}
+
+/// As [`alter`], for a caller that has no session to warn.
+pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
+    for warning in edits.iter().filter_map(|edit| edit.warning(&table.schema)) {
+        tracing::warn!(table = %table.location, "{warning}");
+    }
+    alter(table, new, edits).await
 }
 
 /// Parts as they were claimed, and what has become of each.

@@ -125,7 +125,7 @@ pub(crate) async fn move_parts(
                         .iter()
                         .cloned()
                         .map(Change::Insert)
-                        .chain([Change::Mark { writer: writer.clone(), sequence: ARRIVED }])
+                        .chain([Change::Mark { writer: writer.clone(), sequence: ARRIVED, lifetime: None }])
                         .collect(),
                 ))
             };
@@ -145,7 +145,7 @@ pub(crate) async fn settle_move(source: &Table, write: UniqueId, destination: &T
     let writer = format!("move-{write}");
     let refuse = |state: &Manifest| {
         Ok((state.definition.is_some() && !state.writers.contains_key(&writer))
-            .then(|| vec![Change::Mark { writer: writer.clone(), sequence: REFUSED }]))
+            .then(|| vec![Change::Mark { writer: writer.clone(), sequence: REFUSED, lifetime: None }]))
     };
     destination.commit(Durability::Synced, refuse).await?;
     let has_arrived = destination.state().writers.get(&writer) == Some(&ARRIVED);

@@ -86,13 +86,7 @@ pub(crate) enum Change {
     Drop,
     /// The part takes the next block number.
     Insert(Arc<PartData>),
-    #[serde(skip_deserializing)]
     Mark {
-        writer: String,
-        sequence: u64,
-    },
-    #[serde(rename = "Mark")]
-    TimedMark {
         writer: String,
         sequence: u64,
         /// For how many seconds it is needed, if not for good.
@@ -279,8 +273,7 @@ impl Manifest {
                     now,
                 );
             }
-            Change::Mark { writer, sequence } => self.writers.insert_mut(writer.clone(), *sequence),
-            Change::TimedMark { writer, sequence, lifetime } => {
+            Change::Mark { writer, sequence, lifetime } => {
                 self.writers.insert_mut(writer.clone(), *sequence);
                 match lifetime {
                     Some(seconds) => {

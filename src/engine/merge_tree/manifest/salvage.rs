@@ -72,12 +72,12 @@ impl Manifest {
 impl Salvage {
     /// No later edit knows its parts, so an insert can be made again. Anything else has been overtaken.
     fn stray(&mut self, edit: &[Change], number: u64, time: Millis) -> Result<Finding> {
-        let is_repeat = |change: &Change| matches!(change, Change::TimedMark { writer, sequence, .. } if self.state.writers.get(writer) >= Some(sequence));
+        let is_repeat = |change: &Change| matches!(change, Change::Mark { writer, sequence, .. } if self.state.writers.get(writer) >= Some(sequence));
         let adds = |change: &Change| {
             matches!(
                 change,
                 Change::Insert(_)
-                    | Change::TimedMark { .. }
+                    | Change::Mark { .. }
                     | Change::Remember { .. }
                     | Change::Deliver(Delivery::Send { .. })
             )

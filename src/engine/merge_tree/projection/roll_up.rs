@@ -17,13 +17,13 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 
 use super::Projection;
-use crate::engine::Modifiers;
 use crate::engine::batches::needed;
 use crate::engine::conform::ConformExec;
 use crate::engine::filter::in_terms_of;
 use crate::engine::merge_tree::scan::{PartsSnapshot, without_prewhere};
 use crate::engine::provider::Planned;
 use crate::engine::view::View;
+use crate::engine::{Modifiers, QueryId};
 use crate::error::{Error, Result};
 use crate::functions::Wanted;
 use crate::schema::Settings;
@@ -207,8 +207,9 @@ impl Choosing {
         Ok(plan.project(columns)?.build()?)
     }
 
-    async fn choose(&self, settings: &Settings) -> Result<LogicalPlan> {
-        let snapshot = self.view.snapshot().await?;
+    async fn choose(&self, state: &dyn Session) -> Result<LogicalPlan> {
+        let (snapshot, settings) =
+            (self.view.snapshot(QueryId::of(state)).await?, &Settings::of(state.config()));
         if let Some(parts) = snapshot.parts().filter(|_| settings.optimize_use_projections) {
             let inputs: Vec<_> = self
                 .query
@@ -272,7 +273,7 @@ impl Choosing {
 
     fn plan<'a>(&'a self, state: &'a dyn Session, columns: Option<&'a Vec<usize>>) -> Planned<'a> {
         Box::pin(async move {
-            let plan = state.create_physical_plan(&self.choose(&Settings::of(state.config())).await?).await?;
+            let plan = state.create_physical_plan(&self.choose(state).await?).await?;
             Ok(Arc::new(ConformExec::new(plan, project_schema(&self.schema, columns)?)) as _)
         })
     }
