@@ -9,6 +9,7 @@ mod peers;
 mod provider;
 mod repair;
 mod state;
+mod stored;
 pub(crate) mod system;
 mod tables;
 mod views;

@@ -3,12 +3,11 @@
 use std::fmt::{self, Display};
 
 use datafusion::sql::sqlparser::tokenizer::Token;
-use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::syntax::{Cursor, quote};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct TableName {
     pub database: String,
     pub table: String,

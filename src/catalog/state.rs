@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rpds::RedBlackTreeMapSync;
-use serde::{Deserialize, Serialize};
 
 use super::TableName;
 use crate::error::{Error, Result, bail, error};
@@ -16,32 +15,30 @@ use crate::syntax::{Expression, Lambda, Lambdas};
 pub(crate) const DEFAULT_DATABASE: &str = "default";
 pub(crate) const SYSTEM_DATABASE: &str = "system";
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Entry {
     /// Names the table's folder, so that a rename moves nothing.
     pub id: UniqueId,
     pub is_detached: bool,
 }
 
-type Tables = RedBlackTreeMapSync<String, Entry>;
+pub(super) type Tables = RedBlackTreeMapSync<String, Entry>;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Catalog {
-    databases: RedBlackTreeMapSync<String, Tables>,
+    pub(super) databases: RedBlackTreeMapSync<String, Tables>,
     /// The tables whose parts are yet to be deleted, and when each was dropped.
     pub(super) dropped: RedBlackTreeMapSync<UniqueId, Millis>,
     /// The same for those whose logs are all that is left. A log turns away whoever still has it open.
-    emptied: RedBlackTreeMapSync<UniqueId, Millis>,
+    pub(super) emptied: RedBlackTreeMapSync<UniqueId, Millis>,
     /// A table that was made before this, and has no name, never gets one.
     pub(super) horizon: Millis,
     /// The source of each materialized view, so that an insert need not open every table to find them.
-    #[serde(default)]
     pub(super) feeds: RedBlackTreeMapSync<UniqueId, TableName>,
-    #[serde(default)]
     pub functions: Lambdas,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Change {
     CreateDatabase(String),
     RemoveDatabase(String),

@@ -18,7 +18,7 @@ use crate::types::{ColumnType, Kind};
 /// Parts know a column by this, and not by its name. It is also the column's Parquet field id.
 pub(crate) type ColumnId = u32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DefaultKind {
     Default,
     Materialized,
@@ -36,7 +36,7 @@ impl DefaultKind {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(into = "StoredType", try_from = "StoredType")]
-enum Declared {
+pub(super) enum Declared {
     ClickHouse(ColumnType),
     Arrow(FieldRef),
 }
@@ -74,12 +74,11 @@ impl TryFrom<StoredType> for Declared {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Column {
     pub id: ColumnId,
     pub name: String,
-    #[serde(rename = "type")]
-    declared: Declared,
+    pub(super) declared: Declared,
     pub default_kind: Option<DefaultKind>,
     /// Only an EPHEMERAL column can have a kind and no expression.
     pub default: Option<Expression>,
@@ -87,11 +86,8 @@ pub(crate) struct Column {
     pub codec: Vec<Expression>,
     pub settings: Vec<(String, Literal)>,
     /// Of a `SimpleAggregateFunction`.
-    #[serde(default)]
     pub function: Option<String>,
-    #[serde(default)]
     pub statistics: Vec<Statistic>,
-    #[serde(default)]
     pub ttl: Option<Expression>,
 }
 

@@ -8,7 +8,6 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::ident;
-use serde::{Deserialize, Serialize};
 
 use super::settings::{read, unknown};
 use super::{Codec, Column, DefaultKind};
@@ -23,8 +22,8 @@ use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, conv
 
 const MAX_COLUMNS: usize = 5000;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Columns(Vec<Column>);
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Columns(pub(super) Vec<Column>);
 
 impl Deref for Columns {
     type Target = [Column];

@@ -4,7 +4,6 @@ use std::fmt::{self, Display};
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::logical_expr::Expr;
-use serde::{Deserialize, Serialize};
 
 use super::Columns;
 use crate::error::{Result, bail, error};
@@ -14,11 +13,11 @@ use crate::storage::Millis;
 use crate::syntax::{Cursor, Expression, quote};
 use crate::types::{Speller, Style};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Constraint {
     pub name: String,
     /// `ASSUME` is a hint for ClickHouse's optimiser, which is kept and never acted on.
-    is_checked: bool,
+    pub(super) is_checked: bool,
     pub condition: Expression,
 }
 

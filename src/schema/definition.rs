@@ -5,7 +5,6 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
-use serde::{Deserialize, Serialize};
 
 use super::Constraint;
 use super::index::IndexDefinition;
@@ -18,32 +17,23 @@ use crate::error::{Result, bail, error};
 use crate::syntax::{Expression, Literal, quote};
 use crate::types::{ColumnType, Int, Kind};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Definition {
-    #[serde(default)]
     pub engine: EngineKind,
-    #[serde(default)]
     pub merging: Merging,
-    #[serde(default)]
     pub view: Option<ViewQuery>,
     pub columns: Columns,
     /// The highest id that a dropped or added column has had, so that none is used again.
-    #[serde(default)]
     pub last_column_id: ColumnId,
     pub partition_by: Vec<Expression>,
     /// An element may be [`descending`](super::descending).
     pub order_by: Vec<Expression>,
     /// `None` if it is the sorting key.
     pub primary_key: Option<Vec<Expression>>,
-    #[serde(default)]
     pub sample_by: Option<Expression>,
-    #[serde(default)]
     pub indexes: Vec<IndexDefinition>,
-    #[serde(default)]
     pub projections: Vec<ProjectionDefinition>,
-    #[serde(default)]
     pub ttl: Vec<TtlRule>,
-    #[serde(default)]
     pub constraints: Vec<Constraint>,
     pub settings: Vec<(String, Literal)>,
     pub comment: String,

@@ -3,13 +3,11 @@
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::settings::{settings, unknown};
 use crate::error::{Result, bail, error};
 use crate::syntax::{Literal, quote};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum EngineKind {
     #[default]
     MergeTree,
@@ -57,7 +55,7 @@ impl Display for EngineKind {
 }
 
 /// The age and size of a Buffer's layer, or a limit on them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Extent {
     pub millis: u64,
     pub rows: u64,
@@ -70,7 +68,7 @@ impl Extent {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BufferLimits {
     pub layers: u64,
     pub min: Extent,

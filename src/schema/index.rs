@@ -4,14 +4,13 @@ use std::fmt;
 use std::fmt::Display;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
-use serde::{Deserialize, Serialize};
 
 use super::column::ColumnId;
 use super::columns::Columns;
 use crate::error::{Result, bail};
 use crate::syntax::{Cursor, Expression, Literal, quote};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct IndexDefinition {
     /// From the same series as the columns' ids, so that a name that is used again finds no old file.
     pub id: ColumnId,

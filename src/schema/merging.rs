@@ -3,15 +3,13 @@
 use std::fmt;
 use std::fmt::Display;
 
-use serde::{Deserialize, Serialize};
-
 use super::definition::TableSchema;
 use crate::error::{Result, bail, error};
 use crate::schema::Column;
 use crate::syntax::Expression;
 use crate::types::Kind;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Merging {
     #[default]
     Ordinary,

@@ -16,6 +16,7 @@ mod projection;
 mod query_settings;
 pub(crate) mod settings;
 mod statistics;
+mod stored;
 mod table_settings;
 mod ttl;
 mod view;

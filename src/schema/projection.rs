@@ -8,7 +8,6 @@ use std::sync::Arc;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use serde::{Deserialize, Serialize};
 
 use super::column::ColumnId;
 use super::columns::Columns;
@@ -27,7 +26,7 @@ pub(crate) const PART_OFFSET: &str = "_part_offset";
 /// The ids of the columns that are not the table's own start here.
 const FIRST_OWN_ID: ColumnId = 1 << 30;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ProjectionDefinition {
     /// As an index's.
     pub id: ColumnId,

@@ -3,13 +3,11 @@
 use std::fmt;
 use std::fmt::Display;
 
-use serde::{Deserialize, Serialize};
-
 use crate::error::{Result, bail, error};
 use crate::syntax::Cursor;
 use crate::types::Kind;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Statistic {
     MinMax,
     TDigest,

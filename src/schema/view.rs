@@ -1,8 +1,6 @@
 //! The query of a view.
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ViewQuery {
     /// As it was written.
     pub sql: String,

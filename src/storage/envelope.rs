@@ -94,6 +94,28 @@ pub(super) fn mended(bytes: &[u8]) -> Option<Vec<u8>> {
     suspects.filter(|_| bytes.len() <= MAX_BYTES).map(flipped).find(is_whole)
 }
 
+/// Stores each type in memory as a form of its own, which is a `#[serde(remote)]` declaration.
+///
+/// The forms are the stored format, and only ever grow. A change to a type in memory does not compile until its form has been
+/// looked at. If the two must then differ, convert between them by hand.
+macro_rules! stored_as {
+    ($($type:ty => $form:ty,)+) => {$(
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                <$form>::serialize(self, to)
+            }
+        }
+
+        impl<'a> serde::Deserialize<'a> for $type {
+            fn deserialize<D: serde::Deserializer<'a>>(from: D) -> Result<Self, D::Error> {
+                <$form>::deserialize(from)
+            }
+        }
+    )+};
+}
+
+pub(crate) use stored_as;
+
 /// The conversions behind `#[serde(into = "String", try_from = "String")]`.
 macro_rules! stored_as_text {
     ($($type:ty),+) => {$(

@@ -13,7 +13,7 @@ use super::{Cursor, plain_call, quote};
 use crate::error::{Error, Result, bail, error};
 use crate::storage::envelope::stored_as_text;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Literal {
     Null,
     Bool(bool),

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use datafusion::sql::sqlparser::ast::Visit;
 use datafusion::sql::sqlparser::ast::{Expr, Ident, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use serde::{Deserialize, Serialize};
 
 use super::cursor::Cursor;
 use super::desugar::{call, plain_call};
@@ -19,7 +18,7 @@ use crate::error::{Error, Result, bail};
 const MAX_EXPANSIONS: usize = 1000;
 const MAX_DEPTH: usize = 16;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Lambda {
     pub parameters: Vec<String>,
     pub body: Expression,

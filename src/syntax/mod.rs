@@ -11,6 +11,7 @@ pub(crate) mod limits;
 mod modifiers;
 pub(crate) mod quote;
 mod scanner;
+mod stored;
 mod verbatim;
 mod with;
 

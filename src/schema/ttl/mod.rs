@@ -1,12 +1,12 @@
 //! When rows and values expire, and what then becomes of them.
 
 mod rule;
+mod stored;
 
 use std::collections::BTreeMap;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::logical_expr::Expr;
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Codec, Column, Columns, Definition, Key};
@@ -20,14 +20,13 @@ use rule::Action;
 pub(crate) use rule::TtlRule;
 
 /// When a part's rows expire under one TTL, in seconds since 1970.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Expiry {
     pub first: i64,
     pub last: i64,
     /// The first that has not been acted on.
     pub due: i64,
     /// The last of the rows that ever do, where others never will.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     last_of_some: Option<i64>,
 }
 

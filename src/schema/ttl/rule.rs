@@ -3,20 +3,19 @@
 use std::fmt::{self, Display};
 
 use datafusion::sql::sqlparser::tokenizer::Token;
-use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::storage::Destination;
 use crate::syntax::{Cursor, Expression, is_or_is_in, quote};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TtlRule {
     pub expiry: Expression,
     pub(super) action: Action,
     pub(super) condition: Option<Expression>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Action {
     Delete,
     GroupBy {

@@ -7,6 +7,7 @@ mod declaration;
 mod file_cache;
 pub(super) mod hdfs;
 mod policy;
+mod stored;
 mod web;
 mod xml;
 

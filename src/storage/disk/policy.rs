@@ -4,8 +4,6 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use serde::{Deserialize, Serialize};
-
 use super::DiskName;
 use crate::error::{Result, bail, error};
 
@@ -102,7 +100,7 @@ impl Space {
     pub const NONE: Self = Self { free: 0, total: 0 };
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Destination {
     Disk(String),
     Volume(String),

@@ -5,7 +5,6 @@
 use std::sync::Arc;
 
 use rpds::{RedBlackTreeMapSync, RedBlackTreeSetSync};
-use serde::{Deserialize, Serialize};
 
 use super::{Change, Manifest, Outdated};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
@@ -14,7 +13,7 @@ use crate::storage::{Feature, Millis, UniqueId};
 
 pub(super) const FEATURE: Feature = Feature { name: "deliveries", binds_readers: true };
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Deliveries {
     /// In a target, by the write that made the parts.
     pub expected: RedBlackTreeMapSync<UniqueId, Expected>,
@@ -25,7 +24,7 @@ pub(crate) struct Deliveries {
 }
 
 /// Parts that join the table if `insert` commits in the table `source`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Expected {
     pub source: UniqueId,
     pub insert: UniqueId,
@@ -33,7 +32,7 @@ pub(crate) struct Expected {
     pub parts: Vec<Part>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Delivery {
     Expect {
         write: UniqueId,

@@ -3,22 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Manifest;
 use crate::engine::merge_tree::part::PartName;
 use crate::storage::Millis;
 
 const KEPT_MUTATIONS: usize = 100;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct SeenInsert {
-    identity: String,
+    pub(super) identity: String,
     /// The partition and block number of each of its parts.
-    blocks: Vec<(Arc<str>, u64)>,
+    pub(super) blocks: Vec<(Arc<str>, u64)>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct DoneMutation {
     pub block: u64,
     pub time: Millis,

@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Manifest;
 use crate::engine::merge_tree::part::PartName;
 use crate::storage::{Millis, UniqueId};
@@ -14,15 +12,13 @@ pub(crate) const ORPHAN_AGE: Duration = Duration::from_secs(6 * 3600);
 /// How long it can do so and still keep others from its inputs.
 pub(crate) const CLAIM_AGE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Lease {
     pub(super) renewed: Millis,
     pub(super) parts: Vec<PartName>,
     /// Whether it also turns away inserts, so that an `ALTER` can catch up with them.
-    #[serde(default)]
     pub(super) is_exclusive: bool,
     /// The table that is taking the parts. Such a lease lasts until that table has said whether it did.
-    #[serde(default)]
     pub(super) moving_to: Option<UniqueId>,
 }
 

@@ -6,12 +6,12 @@ mod lease;
 mod part_log;
 mod salvage;
 mod shelf;
+mod stored;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
-use serde::{Deserialize, Serialize};
 
 use self::part_log::EventType;
 use super::part::{Part, PartData, PartName};
@@ -30,7 +30,7 @@ pub(crate) use delivery::{Deliveries, Delivery};
 pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
 pub(crate) use part_log::PartEvent;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Manifest {
     /// `None` before the table is created, and after it is dropped.
     pub definition: Option<Arc<Definition>>,
@@ -44,33 +44,26 @@ pub(crate) struct Manifest {
     /// A write that began before this, and holds no lease, can never commit.
     pub horizon: Millis,
     pub part_log: QueueSync<PartEvent>,
-    #[serde(default)]
     pub shelves: Vec<Arc<Shelf>>,
-    #[serde(default)]
     inserts: QueueSync<SeenInsert>,
-    #[serde(default)]
     pub mutations: QueueSync<DoneMutation>,
     /// Those besides the one that has the log.
-    #[serde(default)]
     pub disks: RedBlackTreeMapSync<DiskName, Mount>,
     /// Folders that may exist and are not in use: those that are being made, and those that have been left.
-    #[serde(default)]
     pub spare_folders: RedBlackTreeMapSync<UniqueId, (DiskName, Mount)>,
     /// When the marks of writers that have ended may go.
-    #[serde(default, skip_serializing_if = "RedBlackTreeMapSync::is_empty")]
     mark_expiries: RedBlackTreeMapSync<String, Millis>,
-    #[serde(default, skip_serializing_if = "Deliveries::is_empty")]
     pub deliveries: Deliveries,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Outdated {
     pub part: Part,
     pub removed: Millis,
 }
 
 /// A table's place on a disk.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Mount {
     /// Names its folder. A disk of the same name elsewhere has no such folder.
     pub id: UniqueId,
@@ -79,7 +72,7 @@ pub(crate) struct Mount {
 }
 
 /// An edit is a list of these, which take effect together.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Change {
     Create(Arc<Definition>),
     Alter(Arc<Definition>),
@@ -90,7 +83,6 @@ pub(crate) enum Change {
         writer: String,
         sequence: u64,
         /// For how many seconds it is needed, if not for good.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
         lifetime: Option<u64>,
     },
     Merge {
@@ -133,9 +125,7 @@ pub(crate) enum Change {
     Lease {
         write: UniqueId,
         parts: Vec<PartName>,
-        #[serde(default)]
         is_exclusive: bool,
-        #[serde(default)]
         moving_to: Option<UniqueId>,
     },
     Release(UniqueId),

@@ -1,14 +1,12 @@
 //! The latest things that happened to a table's parts.
 
-use serde::{Deserialize, Serialize};
-
 use super::Manifest;
 use crate::engine::merge_tree::part::{Part, PartName};
 use crate::storage::{DiskName, Millis};
 
 const KEPT_EVENTS: usize = 1000;
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum EventType {
     NewPart,
     MergeParts,
@@ -17,14 +15,13 @@ pub(crate) enum EventType {
     MovePart,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct PartEvent {
     pub event_type: EventType,
     pub time: Millis,
     pub duration_ms: u64,
     pub part: PartName,
     pub is_wide: bool,
-    #[serde(default)]
     pub disk: DiskName,
     pub rows: u64,
     pub bytes_on_disk: u64,

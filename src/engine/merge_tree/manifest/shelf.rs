@@ -3,15 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Manifest, Outdated};
 use crate::engine::merge_tree::part::{Part, PartName};
 use crate::error::Result;
 use crate::schema::Definition;
 use crate::storage::Millis;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Shelf {
     /// Of a `FREEZE`. Detached parts have none.
     pub name: Option<String>,

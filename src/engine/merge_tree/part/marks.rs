@@ -52,7 +52,7 @@ impl GroupLimit {
 }
 
 /// Only the last granule and block of a part can be short.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct GroupShape {
     pub rows: usize,
     pub granule_rows: usize,

@@ -7,28 +7,24 @@ use bytes::Bytes;
 use parquet::basic::Compression;
 use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::schema::types::TypePtr;
-use serde::{Deserialize, Serialize};
 
 use super::Marks;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
-use crate::storage::envelope;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub(crate) struct PartMeta {
     pub marks: Marks,
     /// The primary key of each granule's first row, and then of the part's last. `None` without a key.
     pub index: Option<Index>,
     pub columns: Vec<PartColumn>,
     /// A Parquet file without rows, whose fields are the columns.
-    #[serde(with = "envelope::base64")]
     pub(super) schema: Bytes,
-    #[serde(skip)]
     pub(super) fields: OnceLock<Vec<TypePtr>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct PartColumn {
     pub id: ColumnId,
     pub uncompressed_bytes: u64,
@@ -37,11 +33,10 @@ pub(crate) struct PartColumn {
     /// For each row group, a chunk for each of the column's leaves.
     pub(super) chunks: Vec<Vec<Chunk>>,
     /// Where the pages of its file end, and the size and CRC-32 of the rest.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) footer: Option<(u64, Page)>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Compressor {
     None,
     Lz4Raw,
@@ -51,7 +46,7 @@ pub(super) enum Compressor {
 /// The size of a page, with its header, and its CRC-32.
 pub(super) type Page = (u32, u32);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct Chunk {
     pub offset: u64,
     pub compressor: Compressor,

@@ -11,6 +11,7 @@ mod partition;
 mod reader;
 mod reviser;
 mod row_set;
+mod stored;
 mod writer;
 
 use std::cmp::Ordering;
@@ -18,7 +19,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 
@@ -39,7 +39,7 @@ pub(crate) use row_set::RowSet;
 pub(crate) use writer::PartWriter;
 
 /// A part as the manifest lists it. Parts are equal, and ordered, by name.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Part {
     pub name: PartName,
     pub committed: Millis,
@@ -47,38 +47,28 @@ pub(crate) struct Part {
 }
 
 /// What writing a part gives, before a commit names it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct PartData {
     pub object: ObjectId,
-    #[serde(default, skip_serializing_if = "DiskName::is_default")]
     pub disk: DiskName,
     pub partition: Partition,
     /// The columns that have a file each. Empty for a Compact part.
     pub wide: Vec<ColumnId>,
     /// Those among them whose files an earlier part wrote.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub shared: BTreeMap<ColumnId, ObjectId>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mask: Option<Mask>,
     /// Of indexes and of columns' statistics, by id. A part may lack any, as it may any projection.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub indexes: BTreeMap<ColumnId, IndexFile>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub projections: BTreeMap<ColumnId, Arc<PartData>>,
     /// Names a change that wrote no new columns or mask.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revised: Option<ObjectId>,
     /// By the [id](crate::schema::Ttl::id) of each TTL that it was written under.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub ttl: BTreeMap<u64, Expiry>,
     /// When its expired rows and values were last removed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl_applied: Option<Millis>,
     /// What `RECOMPRESS` has given the columns that have no compression of their own.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub codec: Vec<Expression>,
     /// Whether the engine's rule has been applied to its rows.
-    #[serde(default)]
     pub is_folded: bool,
     /// With the masked ones.
     pub rows: u64,
@@ -88,19 +78,16 @@ pub(crate) struct PartData {
     pub compressed_bytes: u64,
     pub uncompressed_bytes: u64,
     pub uuid: Uuid,
-    #[serde(skip)]
     meta: OnceCell<Arc<PartMeta>>,
 }
 
 /// The rows that `DELETE FROM` has removed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Mask {
     pub object: ObjectId,
     pub rows: u64,
     /// When its first rows were deleted, if that was before it was written.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     since: Option<Millis>,
-    #[serde(skip)]
     deleted: OnceCell<Arc<RowSet>>,
 }
 

@@ -6,7 +6,6 @@ use chrono::Datelike;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::{concat, take};
-use serde::{Deserialize, Serialize};
 use siphasher::sip128::SipHasher24;
 
 use crate::engine::merge_tree::prune::Index;
@@ -15,7 +14,7 @@ use crate::schema::{Key, TableSchema};
 use crate::types::time::date_of;
 use crate::types::{ColumnType, Kind, Overflow, Speller, Style, convert, integers};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Partition {
     pub id: Arc<str>,
     /// Two rows. The partition key's values come first, the same in both. Then, for each column under

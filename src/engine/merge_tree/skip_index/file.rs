@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::TableIndex;
 use crate::engine::merge_tree::part::PartReader;
@@ -16,12 +15,12 @@ use crate::storage::{BlockCache, BlockKey, ObjectId, Upload, envelope};
 
 const KIND: &str = "index";
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct IndexFile {
     pub object: ObjectId,
     pub bytes: u64,
     /// Where the directory starts.
-    directory: u64,
+    pub(super) directory: u64,
 }
 
 /// For each segment, the place and checksum of each block.

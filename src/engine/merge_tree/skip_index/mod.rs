@@ -30,6 +30,7 @@ mod min_max;
 mod search;
 mod set;
 mod statistics;
+mod stored;
 mod text;
 #[cfg(feature = "vector")]
 mod vector;

@@ -1,0 +1,141 @@
+//! The stored forms of a part's entry in the log and of its `.meta` object. See [`stored_as`].
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parquet::schema::types::TypePtr;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
+use uuid::Uuid;
+
+use super::meta::{Chunk, Compressor, Page, PartColumn};
+use super::{GroupShape, Marks, Mask, Part, PartData, PartMeta, PartName, Partition, RowSet};
+use crate::engine::merge_tree::prune::Index;
+use crate::engine::merge_tree::skip_index::IndexFile;
+use crate::schema::{ColumnId, Expiry};
+use crate::storage::envelope::{self, stored_as};
+use crate::storage::{DiskName, Millis, ObjectId};
+use crate::syntax::Expression;
+
+stored_as! {
+    Part => StoredPart,
+    PartData => StoredPartData,
+    Mask => StoredMask,
+    Partition => StoredPartition,
+    PartMeta => StoredPartMeta,
+    PartColumn => StoredPartColumn,
+    Chunk => StoredChunk,
+    Compressor => StoredCompressor,
+    GroupShape => StoredGroupShape,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Part")]
+struct StoredPart {
+    name: PartName,
+    committed: Millis,
+    data: Arc<PartData>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "PartData")]
+struct StoredPartData {
+    object: ObjectId,
+    #[serde(default, skip_serializing_if = "DiskName::is_default")]
+    disk: DiskName,
+    partition: Partition,
+    wide: Vec<ColumnId>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    shared: BTreeMap<ColumnId, ObjectId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    mask: Option<Mask>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    indexes: BTreeMap<ColumnId, IndexFile>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    projections: BTreeMap<ColumnId, Arc<PartData>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    revised: Option<ObjectId>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    ttl: BTreeMap<u64, Expiry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ttl_applied: Option<Millis>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    codec: Vec<Expression>,
+    #[serde(default)]
+    is_folded: bool,
+    rows: u64,
+    granules: u64,
+    bytes_on_disk: u64,
+    compressed_bytes: u64,
+    uncompressed_bytes: u64,
+    uuid: Uuid,
+    #[serde(skip)]
+    meta: OnceCell<Arc<PartMeta>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Mask")]
+struct StoredMask {
+    object: ObjectId,
+    rows: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    since: Option<Millis>,
+    #[serde(skip)]
+    deleted: OnceCell<Arc<RowSet>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Partition")]
+struct StoredPartition {
+    id: Arc<str>,
+    bounds: Option<Arc<Index>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "PartMeta")]
+struct StoredPartMeta {
+    marks: Marks,
+    index: Option<Index>,
+    columns: Vec<PartColumn>,
+    #[serde(with = "envelope::base64")]
+    schema: Bytes,
+    #[serde(skip)]
+    fields: OnceLock<Vec<TypePtr>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "PartColumn")]
+struct StoredPartColumn {
+    id: ColumnId,
+    uncompressed_bytes: u64,
+    bounds: Option<[i128; 2]>,
+    chunks: Vec<Vec<Chunk>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    footer: Option<(u64, Page)>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Chunk")]
+struct StoredChunk {
+    offset: u64,
+    compressor: Compressor,
+    dictionary: Option<Page>,
+    pages: Vec<Page>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Compressor")]
+enum StoredCompressor {
+    None,
+    Lz4Raw,
+    Zstd,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "GroupShape")]
+struct StoredGroupShape {
+    rows: usize,
+    granule_rows: usize,
+    block_rows: usize,
+}
