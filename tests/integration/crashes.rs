@@ -110,6 +110,27 @@ async fn a_flipped_bit_in_a_write_ahead_log_is_not_taken_for_a_torn_write() {
     assert_eq!(sum().await.unwrap(), "3000\n");
 }
 
+#[tokio::test]
+async fn a_statement_says_that_it_waits_for_the_lease_of_a_dead_process() {
+    use std::process::{Command, Stdio};
+
+    let folder = tempfile::tempdir().unwrap();
+    let script =
+        "CREATE TABLE t (n UInt8) ORDER BY n; INSERT INTO t VALUES (1); ALTER TABLE t MODIFY COMMENT 'a'";
+    run(&Database::open(folder.path()).await.unwrap().session(), script).await;
+    let store = datafusion_mergetree::LocalStore::new(folder.path()).unwrap();
+    let newest = crate::support::objects(&store, ".edit").await.pop().unwrap();
+    let lease = |id| serde_json::json!([{ "Lease": { "write": id, "parts": ["all_1_1_0"] } }]);
+    crate::support::rewrite(&store, &newest, 1, |entry| entry["edit"] = lease(entry["id"].clone())).await;
+
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
+    let command = command.arg("--path").arg(folder.path()).args(["-q", "DELETE FROM t WHERE n = 1"]);
+    let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let warning = BufReader::new(child.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    child.kill().and_then(|()| child.wait()).unwrap();
+    assert!(warning.contains("waiting") && warning.contains("all_1_1_0"), "{warning}");
+}
+
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod power_cuts {
     use std::collections::{BTreeMap, BTreeSet};
@@ -154,11 +175,9 @@ mod power_cuts {
         }
     }
 
-    #[tokio::test(flavor = "multi_thread")]
-    async fn only_what_was_synced_is_needed() {
-        let (states, tools, folder) =
-            (states().await, tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let (library, folder) = (tools.path().join("log_syncs.so"), folder.path().canonicalize().unwrap());
+    /// A library that prints each sync of the process that it is loaded into.
+    fn sync_logger(folder: &Path) -> PathBuf {
+        let library = folder.join("log_syncs.so");
         let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/integration/log_syncs.c");
         assert!(
             Command::new("cc")
@@ -168,6 +187,33 @@ mod power_cuts {
                 .unwrap()
                 .success()
         );
+        library
+    }
+
+    #[test]
+    fn a_durable_buffer_syncs_its_flush_whatever_the_table_says() {
+        let folder = tempfile::tempdir().unwrap();
+        let library = sync_logger(folder.path());
+        for (is_durable, synced_parts) in [(0, 0), (1, 2)] {
+            let script = format!(
+                "CREATE TABLE t (n UInt8) ORDER BY n SETTINGS fsync_after_insert = 0; CREATE TABLE u AS t;
+                CREATE MATERIALIZED VIEW v TO u AS SELECT n FROM t;
+                CREATE TABLE b (n UInt8) ENGINE = Buffer(default, t, 1, 99, 99, 99, 99, 999, 999) SETTINGS durable = {is_durable};
+                INSERT INTO b VALUES (1)"
+            );
+            let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
+            let output = command.env("LD_PRELOAD", &library).args(["-q", &script]).output().unwrap();
+            let trace = String::from_utf8(output.stderr).unwrap();
+            let syncs = trace.lines().filter(|line| line.starts_with("file") && line.contains(".parquet"));
+            assert_eq!((output.status.success(), syncs.count()), (true, synced_parts), "{trace}");
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn only_what_was_synced_is_needed() {
+        let (states, tools, folder) =
+            (states().await, tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (library, folder) = (sync_logger(tools.path()), folder.path().canonicalize().unwrap());
         let mut command = Command::new(env!("CARGO_BIN_EXE_mergetree"));
         command.env("LD_PRELOAD", library).current_dir(&folder).args([
             "--path",
