@@ -92,12 +92,9 @@ mod tests {
         );
         for path in glob::glob(pattern).unwrap().map(Result::unwrap) {
             let text = std::fs::read_to_string(&path).unwrap_or_default();
-            let Some((header, body)) = text.strip_prefix("mergetree ").and_then(|text| text.split_once('\n'))
-            else {
-                continue;
-            };
-            let (kind, body) =
-                (header.split(' ').next().unwrap(), serde_json::from_str(body).unwrap_or(Value::Null));
+            let kind = text.split(' ').nth(1).unwrap_or_default();
+            // Parquet has no such wrapping, and some objects are damaged on purpose.
+            let Ok(body) = crate::storage::envelope::open::<Value>(kind, text.as_bytes()) else { continue };
             let (old, again): (_, fn(&Value) -> Value) = match kind {
                 "table-edit" => (&body["edit"], again::<Vec<manifest::Change>>),
                 "table-checkpoint" => (&body["state"], again::<Manifest>),

@@ -61,9 +61,8 @@ fn may_read(function: &ScalarUDF, options: &ConfigOptions) -> bool {
     if !is_among(&BUILT_IN) {
         return !function.inner().is::<WithOptions>();
     }
-    options.execution.time_zone.is_some()
-        && is_among(&datetime::functions())
-        && !is_among(&[datetime::date_trunc()])
+    // The others take the time zone when they are registered, or from their arguments' types.
+    options.execution.time_zone.is_some() && is_among(&[datetime::to_unixtime()])
 }
 
 #[derive(Debug)]

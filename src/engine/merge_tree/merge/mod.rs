@@ -40,12 +40,6 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     {
         return Merge::start(table, &[part], Some(stop)).map(Merge::for_ttl);
     }
-    let lifetime = Duration::from_secs(settings.deleted_rows_lifetime);
-    let is_overdue =
-        |part: &&Part| part.data.mask.as_ref().is_some_and(|mask| now.distance(mask.since()) >= lifetime);
-    if let Some(part) = idle().filter(|part| part.data.bytes_on_disk <= max_bytes).find(is_overdue) {
-        return Merge::start(table, &[part], Some(stop));
-    }
     // A Log has no order to gain, and merges only so that small inserts do not slow its reads.
     let max_bytes = if table.schema.definition.engine.is_log() { max_bytes.min(64 << 20) } else { max_bytes };
     let limits = Limits {
@@ -66,9 +60,18 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     // These come first, or steady inserts would keep them waiting. Each part has its turn once in a timeout.
     let ripe =
         |now| idle().find(|part| part.data.bytes_on_disk <= max_bytes && ttl::is_ripe(schema, part, now));
-    match ttl_time.and_then(ripe) {
-        Some(part) => Merge::start(table, &[part], Some(stop)).map(Merge::for_ttl),
-        None => Merge::start(table, choices.min_by(|a, b| a.1.total_cmp(&b.1))?.0, Some(stop)),
+    if let Some(part) = ttl_time.and_then(ripe) {
+        return Merge::start(table, &[part], Some(stop)).map(Merge::for_ttl);
+    }
+    // These come last, so that one which finds no room holds up no other merge.
+    let lifetime = Duration::from_secs(settings.deleted_rows_lifetime);
+    let is_overdue = |part: &&Part| {
+        part.data.bytes_on_disk <= max_bytes
+            && part.data.mask.as_ref().is_some_and(|mask| now.distance(mask.since()) >= lifetime)
+    };
+    match choices.min_by(|a, b| a.1.total_cmp(&b.1)) {
+        Some((sources, _)) => Merge::start(table, sources, Some(stop)),
+        None => Merge::start(table, &[idle().find(is_overdue)?], Some(stop)),
     }
 }
 
