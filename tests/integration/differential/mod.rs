@@ -13,7 +13,7 @@ use object_store::memory::InMemory;
 
 use crate::support::{lines, seeds_and_fresh, try_run};
 use draw::{Condition, Dice, Table};
-use model::{Engine, Model};
+use model::{Engine, Model, Row};
 
 struct Case {
     dice: Dice,
@@ -85,7 +85,7 @@ impl Case {
         let target = if self.table.has_buffer { "b" } else { "t" };
         self.in_clickhouse(format!(
             "INSERT INTO {target} ({}) VALUES {}",
-            model::INSERTED,
+            Row::columns(&self.table),
             values.join(", ")
         ))
         .await;

@@ -7,7 +7,6 @@ use datafusion::catalog::{MemTable, TableProvider};
 
 use super::draw::Table;
 
-pub const INSERTED: &str = "id, k, h, ver, a, b, s, at, text";
 /// The start of 2025 in UTC.
 pub const FIRST_SECOND: i64 = 1_735_689_600;
 
@@ -56,6 +55,10 @@ impl Row {
     /// A time without a zone.
     fn text(&self) -> String {
         format!("2025-01-{:02} {:02}:00:00", 1 + self.hours / 24, self.hours % 24)
+    }
+
+    pub fn columns(table: &Table) -> String {
+        format!("id, k, h, ver, {}, b, s, at, text", table.a)
     }
 
     pub fn spelt(&self) -> String {
