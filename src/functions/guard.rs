@@ -3,6 +3,7 @@
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::{Expr, ScalarUDFImpl};
 
+use super::kernel::Role;
 use super::logic::balanced;
 use super::{Kernel, Operand, apply};
 use crate::error::Result;
@@ -19,8 +20,10 @@ fn has(expr: &Expr, is_wanted: impl Fn(&Expr) -> bool) -> bool {
 /// Whether it divides by a column, or reads text as another type.
 fn is_risky(expr: &Expr) -> bool {
     let Some((kernel, args)) = Kernel::of(expr) else { return false };
-    match (kernel.name().split_once('<'), &kernel.arg_types[..]) {
-        (Some(("CAST" | "fit", to)), [from]) => from.kind.is_text() && !to.contains("String"),
+    match (&kernel.role, &kernel.arg_types[..]) {
+        (Role::Cast | Role::Fit, [from]) => {
+            from.kind.is_text() && !kernel.result.contains(&|of| of.kind.is_text())
+        }
         _ => {
             ["intDiv", "modulo", "divide"].contains(&kernel.name())
                 && kernel.arg_types.iter().all(|of| !of.kind.is_float())

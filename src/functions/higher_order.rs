@@ -196,8 +196,8 @@ fn reduce(call: &Call) -> Result<Operand> {
         states.results(false)
     });
     let result = kernel.call([&values])?;
-    match reducer {
-        Reducer::Avg => apply(
+    match reducer.name() {
+        "avg" => apply(
             "if",
             [&apply("empty", [&values])?, &Operand::constant(0_f64.into(), Kind::Float64), &result],
         ),

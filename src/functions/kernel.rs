@@ -23,12 +23,27 @@ type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 /// Whether a function only rises, or only falls, from one stored integer to another that is not less.
 pub(crate) type Steady = Arc<dyn Fn(i128, i128) -> bool + Send + Sync>;
 
+/// What a kernel is for. Its name only shows it.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(super) enum Role {
+    Function,
+    /// See [`Kernel::label`].
+    Label,
+    /// A conversion in which integers wrap around.
+    Cast,
+    /// A conversion that refuses what does not fit.
+    Fit,
+    /// It passes on the result of this aggregate function's `SimpleState` form.
+    SimpleState(String),
+}
+
 /// Two kernels are the same function if their names and types are, so a name must hold every constant
 /// that the code captures.
 pub(crate) struct Kernel {
     name: String,
+    pub(super) role: Role,
     pub(super) arg_types: Vec<ColumnType>,
-    result: ColumnType,
+    pub(super) result: ColumnType,
     /// `None` for a label.
     run: Option<Run>,
     is_strict: bool,
@@ -53,6 +68,7 @@ impl Kernel {
         let signature = Signature::user_defined(volatility);
         Self {
             name,
+            role: Role::Function,
             arg_types: vec![],
             result,
             run,
@@ -99,7 +115,11 @@ impl Kernel {
     /// Carries a type through planning, where DataFusion would lose it. The optimiser removes it.
     pub(super) fn label(operand: Operand) -> Expr {
         let kernel = Self::with(format!("as<{}>", operand.of), operand.of, None, Volatility::Immutable);
-        ScalarUDF::from(kernel).call(vec![operand.expr])
+        ScalarUDF::from(kernel.in_role(Role::Label)).call(vec![operand.expr])
+    }
+
+    pub(super) fn in_role(self, role: Role) -> Self {
+        Self { role, ..self }
     }
 
     /// Promises that the result never falls as the one argument that is not constant rises.
@@ -169,13 +189,22 @@ impl Kernel {
 
     /// Whether it is a `CAST` that keeps distinct values apart, and in their order.
     pub fn is_widening(&self) -> bool {
-        matches!(&self.arg_types[..], [from] if self.name.starts_with("CAST<")
+        matches!(&self.arg_types[..], [from] if self.is_cast()
             && (self.result.nullable || !from.nullable)
             && is_widening(&from.kind, &self.result.kind))
     }
 
-    pub(super) fn is_label(&self) -> bool {
-        self.run.is_none()
+    pub fn is_cast(&self) -> bool {
+        self.role == Role::Cast
+    }
+
+    pub fn is_label(&self) -> bool {
+        self.role == Role::Label
+    }
+
+    /// The aggregate function whose `SimpleState` form made its argument.
+    pub fn simple_state(&self) -> Option<&str> {
+        if let Role::SimpleState(function) = &self.role { Some(function) } else { None }
     }
 
     pub(super) fn identity(&self) -> (&str, &[ColumnType], &ColumnType) {

@@ -17,6 +17,7 @@ mod json;
 mod kernel;
 mod logic;
 mod math;
+mod nan;
 mod operand;
 mod ordering;
 mod period;
@@ -41,10 +42,11 @@ use crate::storage::Millis;
 use crate::syntax::limits::{MAX_GROWTH, grown_too_large};
 use crate::types::Kind;
 
-pub(crate) use aggregate::{Aggregate, Reduction, SIMPLE_STATE, Wanted, nan_last};
+pub(crate) use aggregate::{Aggregate, Reduction, Wanted};
 pub(crate) use composite::elements;
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
+pub(crate) use nan::nan_last;
 pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::{AggregateRecipe, ScalarRecipe};

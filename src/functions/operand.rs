@@ -11,6 +11,7 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 
+use super::kernel::Role;
 use super::{Kernel, apply};
 use crate::error::{Result, bail};
 use crate::syntax::Literal;
@@ -183,9 +184,13 @@ impl Operand {
         Kernel::taking_nulls("first", self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self, other])
     }
 
-    /// The same value, in a kernel whose `name` says something of it.
-    pub(super) fn marked(&self, name: String) -> Result<Self> {
-        Kernel::taking_nulls(name, self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self])
+    /// The same value, as a `SimpleAggregateFunction` of `function`, which a type cannot say.
+    pub(super) fn into_simple_state(self, function: &str) -> Result<Self> {
+        Kernel::taking_nulls(format!("simpleState {function}"), self.of.clone(), |args| {
+            Ok(Arc::clone(&args[0]))
+        })
+        .in_role(Role::SimpleState(function.into()))
+        .call([&self])
     }
 
     /// As `CAST` converts it.
@@ -210,10 +215,15 @@ impl Operand {
             bail!(Invalid, "cannot convert {} to {to}", self.of);
         }
         let (from, target) = (self.of.clone(), to.clone());
-        let name = if overflow == Overflow::Wrap { format!("CAST<{to}>") } else { format!("fit<{to}>") };
+        let (name, role) = if overflow == Overflow::Wrap {
+            (format!("CAST<{to}>"), Role::Cast)
+        } else {
+            (format!("fit<{to}>"), Role::Fit)
+        };
         let fills_nulls = self.of.nullable && !to.nullable;
         let kernel =
-            Kernel::taking_nulls(name, to.clone(), move |args| convert(&args[0], &from, &target, overflow));
+            Kernel::taking_nulls(name, to.clone(), move |args| convert(&args[0], &from, &target, overflow))
+                .in_role(role);
         let kernel = match (&self.of.kind, &to.kind) {
             (Kind::Int(_), Kind::Int(int)) if !fills_nulls => {
                 let range = int.range();

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::functions_aggregate::all_default_aggregate_functions;
 use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF, ident};
 use serde::{Deserialize, Serialize};
 
-use super::aggregate::{OfIntegers, Output, Reduce};
-use super::{Call, Kernel, Operand, SIMPLE_STATE, call, nan_last};
+use super::aggregate::{OfIntegers, Output, Reduce, Unreversed};
+use super::kernel::Role;
+use super::{Call, Kernel, Operand, call, nan_last};
 use crate::error::{Result, error};
 use crate::storage::{Millis, envelope};
 use crate::types::{ColumnType, Kind, Overflow, Reducer};
@@ -91,6 +93,7 @@ impl StoredCall {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ScalarRecipe {
     name: String,
+    role: Role,
     arg_types: Vec<ColumnType>,
     result: ColumnType,
     origin: Option<StoredCall>,
@@ -102,20 +105,26 @@ impl ScalarRecipe {
         let Some(kernel) = function.inner().downcast_ref::<Kernel>() else { return Ok(None) };
         let (name, arg_types, result) = kernel.identity();
         let origin = kernel.origin.get().map(|origin| StoredCall::of(origin)).transpose()?;
-        Ok(Some(Self { name: name.into(), arg_types: arg_types.to_vec(), result: result.clone(), origin }))
+        Ok(Some(Self {
+            name: name.into(),
+            role: kernel.role.clone(),
+            arg_types: arg_types.to_vec(),
+            result: result.clone(),
+            origin,
+        }))
     }
 
     pub fn make(&self) -> Result<Arc<ScalarUDF>> {
         let unknown = || error!(Unsupported, "the function {} cannot be made on a worker", self.name);
         let args: Vec<_> = self.arg_types.iter().enumerate().map(|(at, of)| stand_in(at, of)).collect();
         // These are also made outside any call.
-        let made = match (self.name.split('<').next(), &args[..]) {
-            (Some("CAST"), [x]) => x.converted(&self.result, Overflow::Wrap)?.expr,
-            (Some("fit"), [x]) => x.converted(&self.result, Overflow::Refuse)?.expr,
-            (Some("as"), []) => Kernel::label(stand_in(0, &self.result)),
-            (Some("nanToNull"), [x]) => nan_last(x)?,
-            (Some("first"), [x, other]) => x.depending_on(other)?.expr,
-            (_, [x]) if self.name.starts_with(SIMPLE_STATE) => x.marked(self.name.clone())?.expr,
+        let made = match (&self.role, &args[..]) {
+            (Role::Cast, [x]) => x.converted(&self.result, Overflow::Wrap)?.expr,
+            (Role::Fit, [x]) => x.converted(&self.result, Overflow::Refuse)?.expr,
+            (Role::Label, []) => Kernel::label(stand_in(0, &self.result)),
+            (Role::Function, [x]) if self.name == "nanToNull" => nan_last(x)?,
+            (Role::Function, [x, other]) if self.name == "first" => x.depending_on(other)?.expr,
+            (Role::SimpleState(function), [x]) => x.clone().into_simple_state(function)?.expr,
             _ => self.origin.as_ref().ok_or_else(unknown)?.repeat()?.expr,
         };
         let mut found = None;
@@ -139,13 +148,24 @@ pub(crate) struct AggregateRecipe {
 
 #[derive(Serialize, Deserialize)]
 enum Form {
-    OfIntegers { result: ColumnType },
-    Reduce { state: Option<ColumnType>, takes_states: bool, output: Output },
+    OfIntegers {
+        result: ColumnType,
+    },
+    Reduce {
+        state: Option<ColumnType>,
+        takes_states: bool,
+        output: Output,
+    },
+    /// The name is that of one of DataFusion's functions.
+    Unreversed,
 }
 
 impl AggregateRecipe {
     /// `None` for a function that is not ours.
     pub fn of(function: &AggregateUDF) -> Option<Self> {
+        if let Some(Unreversed { builtin, .. }) = function.inner().downcast_ref() {
+            return Some(Self { reducer: builtin.name().into(), form: Form::Unreversed });
+        }
         let (reducer, form) = match function.inner().downcast_ref::<OfIntegers>() {
             Some(ours) => (ours.reducer, Form::OfIntegers { result: ours.result.clone().into() }),
             None => {
@@ -159,17 +179,22 @@ impl AggregateRecipe {
     }
 
     pub fn make(self) -> Result<Arc<AggregateUDF>> {
-        let reducer = Reducer::find(&self.reducer)
-            .ok_or_else(|| error!(Unsupported, "the aggregate {} is unknown", self.reducer))?;
+        let unknown = || error!(Unsupported, "the aggregate {} is unknown", self.reducer);
+        let reducer = || Reducer::find(&self.reducer).ok_or_else(unknown);
         Ok(match self.form {
-            Form::OfIntegers { result } => OfIntegers::udaf(reducer, result.kind),
+            Form::Unreversed => {
+                let builtin =
+                    all_default_aggregate_functions().into_iter().find(|known| known.name() == self.reducer);
+                Unreversed::udaf(builtin.ok_or_else(unknown)?)
+            }
+            Form::OfIntegers { result } => OfIntegers::udaf(reducer()?, result.kind),
             Form::Reduce {
                 state: Some(ColumnType { kind: Kind::State(aggregation), .. }),
                 takes_states,
                 output,
             } => Arc::new(Reduce::new(aggregation, takes_states, output).into()),
             Form::Reduce { takes_states, output, .. } => {
-                Arc::new(Reduce::unbound(reducer, takes_states, output).into())
+                Arc::new(Reduce::unbound(reducer()?, takes_states, output).into())
             }
         })
     }

@@ -1,19 +1,20 @@
 //! Functions over a window: DataFusion's, with ClickHouse's types and its defaults past the edge.
 
 use datafusion::functions_window as builtin;
+use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
-use datafusion::logical_expr::{Expr, WindowFunctionDefinition};
 
 use super::{Aggregate, Operand, misuse};
 use crate::error::{Result, bail};
 use crate::types::{Kind, Overflow};
 
-pub(super) fn over(function: impl Into<WindowFunctionDefinition>, params: WindowFunctionParams) -> Expr {
-    Expr::WindowFunction(Box::new(WindowFunction { fun: function.into(), params }))
-}
-
 /// `window` has its partitions, order and frame, and no arguments yet.
-pub(crate) fn call_over(name: &str, args: Vec<Operand>, window: WindowFunctionParams) -> Result<Operand> {
+pub(crate) fn call_over(
+    name: &str,
+    parameters: Vec<String>,
+    args: Vec<Operand>,
+    window: WindowFunctionParams,
+) -> Result<Operand> {
     let lower = name.to_ascii_lowercase();
     // As in ClickHouse, these two skip NULLs.
     let aggregate = match lower.as_str() {
@@ -22,13 +23,16 @@ pub(crate) fn call_over(name: &str, args: Vec<Operand>, window: WindowFunctionPa
         _ => name,
     };
     if let Some(aggregate) = Aggregate::find(aggregate) {
-        return aggregate.over(window).call(args);
+        return aggregate.with_parameters(parameters).over(window).call(args);
     }
     let Some(function) =
         builtin::all_default_window_functions().into_iter().find(|known| known.name() == lower)
     else {
         bail!(Unsupported, "the window function {name} is unknown or not supported");
     };
+    if !parameters.is_empty() {
+        bail!(Unsupported, "{name} with parameters is not supported");
+    }
     let is_count = |arg: &Operand| matches!(arg.of.kind, Kind::Int(_)) && arg.integer() >= Some(0);
     let count = |arg: &Operand| arg.to(&Kind::INT64);
     let (args, of) = match (lower.as_str(), &args[..]) {
@@ -43,9 +47,7 @@ pub(crate) fn call_over(name: &str, args: Vec<Operand>, window: WindowFunctionPa
         }
         _ => return Err(misuse(name, &args)),
     };
-    let expr = over(
-        function,
-        WindowFunctionParams { args: args.into_iter().map(|arg| arg.expr).collect(), ..window },
-    );
+    let params = WindowFunctionParams { args: args.into_iter().map(|arg| arg.expr).collect(), ..window };
+    let expr = Expr::WindowFunction(Box::new(WindowFunction { fun: function.into(), params }));
     Operand { expr, of: of.or_null(true) }.converted(&of, Overflow::Refuse)
 }

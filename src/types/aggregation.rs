@@ -1,148 +1,212 @@
 //! An aggregate function with the types of its arguments, as inside `AggregateFunction(...)`.
+//!
+//! The functions themselves are in `aggregates/`, and what their suffixes do is in `combinators/`.
 
-use std::fmt;
-use std::fmt::Display;
+use std::fmt::{self, Debug, Display};
+use std::hash::{Hash, Hasher};
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::column_type::{ColumnType, Int};
-use crate::error::{Result, bail, error};
+use super::column_type::ColumnType;
+use super::state_rules::Rules;
+use crate::error::{Error, Result, bail, error};
 use crate::syntax::Cursor;
 use crate::types::Kind;
 
-macro_rules! reducers {
-    ($($variant:ident $name:literal)+) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub(crate) enum Reducer {
-            $($variant,)+
-        }
-
-        const REDUCERS: &[(Reducer, &str)] = &[$((Reducer::$variant, $name),)+];
-    };
-}
-
-reducers! {
-    Count "count" Sum "sum" SumWithOverflow "sumWithOverflow" Avg "avg" Min "min" Max "max" Any "any" AnyLast "anyLast"
-    ArgMin "argMin" ArgMax "argMax" BitAnd "groupBitAnd" BitOr "groupBitOr" BitXor "groupBitXor"
-    GroupArray "groupArray" GroupUniqArray "groupUniqArray" GroupArrayArray "groupArrayArray"
-    GroupUniqArrayArray "groupUniqArrayArray" Uniq "uniq" UniqExact "uniqExact" Quantile "quantile"
-    Quantiles "quantiles" VarPop "varPop" VarSamp "varSamp" StddevPop "stddevPop" StddevSamp "stddevSamp"
+/// An aggregate function without combinators, such as `sum`.
+#[derive(Clone, Copy)]
+pub(crate) struct Reducer {
+    pub(super) name: &'static str,
+    pub(super) aliases: &'static [&'static str],
+    pub(super) bind: fn(&Inputs) -> Result<Rules>,
+    /// Another whose states are the same.
+    pub(super) family: Option<&'static Self>,
+    pub(super) takes_parameters: bool,
+    /// Whether its result is its state, so that `SimpleAggregateFunction` takes it.
+    pub(super) is_simple: bool,
+    /// Whether its result depends on the order of its rows.
+    pub follows_order: bool,
 }
 
 impl Reducer {
-    pub fn find(name: &str) -> Option<Self> {
-        // Estimates differ from ClickHouse's anyway, so one kind of sketch serves all its variants.
-        const ALIASES: [(&str, &str); 6] = [
-            ("median", "quantile"),
-            ("quantileTDigest", "quantile"),
-            ("quantilesTDigest", "quantiles"),
-            ("uniqCombined", "uniq"),
-            ("uniqCombined64", "uniq"),
-            ("uniqHLL12", "uniq"),
-        ];
-        let name =
-            ALIASES.iter().find(|(alias, _)| alias.eq_ignore_ascii_case(name)).map_or(name, |(_, own)| own);
-        REDUCERS.iter().find(|(_, known)| known.eq_ignore_ascii_case(name)).map(|(reducer, _)| *reducer)
-    }
-
-    pub fn all() -> impl Iterator<Item = Self> {
-        REDUCERS.iter().map(|(reducer, _)| *reducer)
+    pub(super) const fn new(name: &'static str, bind: fn(&Inputs) -> Result<Rules>) -> Self {
+        Self {
+            name,
+            aliases: &[],
+            bind,
+            family: None,
+            takes_parameters: false,
+            is_simple: false,
+            follows_order: false,
+        }
     }
 
     pub fn name(self) -> &'static str {
-        REDUCERS[self as usize].1
+        self.name
+    }
+
+    /// Its name and its aliases.
+    pub fn spellings(self) -> impl Iterator<Item = &'static str> {
+        std::iter::once(self.name).chain(self.aliases.iter().copied())
     }
 
     /// The one that stands for all whose states are alike.
     pub fn family(self) -> Self {
-        match self {
-            Self::Quantiles => Self::Quantile,
-            Self::VarSamp | Self::StddevPop | Self::StddevSamp => Self::VarPop,
-            other => other,
-        }
+        self.family.map_or(self, |family| *family)
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+/// What a [`Reducer`] is called with.
+pub(super) struct Inputs<'a> {
+    name: &'static str,
+    /// As written.
+    pub parameters: &'a [String],
+    pub args: &'a [ColumnType],
+}
+
+impl Inputs<'_> {
+    pub fn misuse(&self) -> Error {
+        let types: Vec<_> = self.args.iter().map(ColumnType::to_string).collect();
+        error!(Invalid, "the function {} does not take ({})", self.name, types.join(", "))
+    }
+
+    pub fn require(&self, holds: bool) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.misuse()) }
+    }
+
+    /// Fails for an Arrow type that ClickHouse lacks, since no state can hold its values.
+    pub fn all_kinds(&self) -> Result<Vec<&Kind>> {
+        self.require(!self.args.iter().any(ColumnType::has_foreign_values))?;
+        Ok(self.args.iter().map(|of| &of.kind).collect())
+    }
+
+    pub fn kinds<const N: usize>(&self) -> Result<[&Kind; N]> {
+        self.all_kinds()?.try_into().map_err(|_| self.misuse())
+    }
+
+    /// `kind`, which is nullable if an argument is.
+    pub fn result(&self, kind: &Kind) -> ColumnType {
+        kind.clone().nullable_if(self.args.iter().any(|of| of.nullable) && !kind.is_composite())
+    }
+}
+
+impl ColumnType {
+    /// Whether it has an Arrow type that ClickHouse lacks.
+    pub fn has_foreign_values(&self) -> bool {
+        self.contains(&|of| matches!(of.kind, Kind::Arrow(_)))
+    }
+}
+
+/// A suffix that makes one aggregate function of another, such as `If`.
+#[derive(Clone, Copy)]
+pub(crate) struct Combinator {
+    pub(super) name: &'static str,
+    /// Takes the function inside, and the arguments of the whole.
+    pub(super) wrap: fn(&Combined, &[ColumnType]) -> Result<Rules>,
+}
+
+macro_rules! known_by_name {
+    ($($named:ty),+) => {$(
+        impl PartialEq for $named {
+            fn eq(&self, other: &Self) -> bool {
+                self.name == other.name
+            }
+        }
+
+        impl Eq for $named {}
+
+        impl Hash for $named {
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                self.name.hash(state);
+            }
+        }
+
+        impl Debug for $named {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(self.name)
+            }
+        }
+    )+};
+}
+
+known_by_name!(Reducer, Combinator);
+
+/// An aggregate function as it is written before its arguments, such as `quantileIf(0.9)`.
+#[derive(Clone, Debug)]
+pub(crate) struct Combined {
+    pub reducer: Reducer,
+    /// From the innermost, as in the name.
+    pub combinators: Vec<Combinator>,
+    /// As written.
+    pub parameters: Vec<String>,
+}
+
+impl Combined {
+    /// The function inside, if `combinator` is the outermost.
+    pub fn inside(&self, combinator: Combinator) -> Option<Self> {
+        let mut inner = self.clone();
+        (inner.combinators.pop()? == combinator).then_some(inner)
+    }
+
+    /// Without its parameters.
+    pub fn name(&self) -> String {
+        std::iter::once(self.reducer.name).chain(self.combinators.iter().map(|each| each.name)).collect()
+    }
+
+    pub(super) fn inputs<'a>(&'a self, args: &'a [ColumnType]) -> Inputs<'a> {
+        Inputs { name: self.reducer.name, parameters: &self.parameters, args }
+    }
+
+    pub(super) fn rules(&self, args: &[ColumnType]) -> Result<Rules> {
+        let mut inner = self.clone();
+        match inner.combinators.pop() {
+            Some(outermost) => (outermost.wrap)(&inner, args),
+            None if !self.parameters.is_empty() && !self.reducer.takes_parameters => {
+                bail!(Unsupported, "{} with parameters is not supported", self.reducer.name)
+            }
+            None => (self.reducer.bind)(&self.inputs(args)),
+        }
+    }
+
+    pub fn bind(&self, args: &[ColumnType]) -> Result<Aggregation> {
+        // In a type's name, the condition of an `If` stays as it is given.
+        let (mut args, conditions) = (args.to_vec(), self.conditions());
+        for of in args.iter_mut().rev().skip(conditions) {
+            *of = of.mapped(&|of| ColumnType { low_cardinality: false, ..of });
+        }
+        let (Self { reducer, combinators, parameters }, rules) = (self.clone(), self.rules(&args)?);
+        Ok(Aggregation { reducer, combinators, parameters, args, result: rules.result.clone(), rules })
+    }
+}
+
+/// A [`Combined`] for certain types of arguments.
+#[derive(Clone)]
 pub(crate) struct Aggregation {
     pub reducer: Reducer,
-    /// A quantile's levels, as written.
-    pub parameters: Vec<String>,
-    pub args: Vec<ColumnType>,
-    /// The last argument of an `-If` form, which leaves no trace in the state.
-    pub condition: Option<ColumnType>,
+    pub(super) combinators: Vec<Combinator>,
+    parameters: Vec<String>,
+    pub(super) args: Vec<ColumnType>,
     /// What it gives in the end.
     pub result: ColumnType,
+    pub(super) rules: Rules,
 }
 
 impl Aggregation {
     pub fn new(reducer: Reducer, parameters: Vec<String>, args: &[ColumnType]) -> Result<Self> {
-        let args: Vec<_> =
-            args.iter().map(|of| of.mapped(&|of| ColumnType { low_cardinality: false, ..of })).collect();
-        let are_levels =
-            parameters.iter().all(|level| level.parse().is_ok_and(|level: f64| (0.0..=1.0).contains(&level)));
-        match (reducer, parameters.len()) {
-            (Reducer::Quantile, ..=1) | (Reducer::Quantiles, 1..) if are_levels => {}
-            (Reducer::Quantile | Reducer::Quantiles, _) => {
-                bail!(Invalid, "write quantile(level) or quantiles(level, ...), with levels from 0 to 1")
-            }
-            (_, 0) => {}
-            _ => bail!(Unsupported, "{} with parameters is not supported", reducer.name()),
-        }
-        let is_foreign = args.iter().any(|of| of.contains(&|of| matches!(of.kind, Kind::Arrow(_))));
-        let Some(result) = result_of(reducer, &args).filter(|_| !is_foreign || reducer == Reducer::Count)
-        else {
-            let types: Vec<_> = args.iter().map(ColumnType::to_string).collect();
-            bail!(Invalid, "the function {} does not take ({})", reducer.name(), types.join(", "));
-        };
-        Ok(Self { reducer, parameters, args, condition: None, result })
+        Combined { reducer, combinators: vec![], parameters }.bind(args)
     }
 
-    /// For `SimpleAggregateFunction(name, of)`, whose state is a value of that type.
-    pub fn simple(name: &str, of: &ColumnType) -> Result<Self> {
-        use Reducer::{
-            Any, AnyLast, BitAnd, BitOr, BitXor, GroupArrayArray, GroupUniqArrayArray, Max, Min, Sum,
-            SumWithOverflow,
-        };
-        let simple = [
-            Any,
-            AnyLast,
-            Min,
-            Max,
-            Sum,
-            SumWithOverflow,
-            BitAnd,
-            BitOr,
-            BitXor,
-            GroupArrayArray,
-            GroupUniqArrayArray,
-        ];
-        let Some(reducer) = Reducer::find(name).filter(|reducer| simple.contains(reducer)) else {
-            bail!(
-                Invalid,
-                "SimpleAggregateFunction takes {}, and not {name}",
-                simple.map(Reducer::name).join(", ")
-            );
-        };
-        let aggregation = Self::new(reducer, vec![], std::slice::from_ref(of))?;
-        if aggregation.result != aggregation.args[0] {
-            bail!(Invalid, "{name} of {of} gives {}, so the column needs that type", aggregation.result);
-        }
-        Ok(aggregation)
+    pub(super) fn function(&self) -> Combined {
+        let (combinators, parameters) = (self.combinators.clone(), self.parameters.clone());
+        Combined { reducer: self.reducer, combinators, parameters }
     }
 
-    pub fn levels(&self) -> Vec<f64> {
-        if self.parameters.is_empty() {
-            vec![0.5]
-        } else {
-            self.parameters.iter().flat_map(|level| level.parse()).collect()
-        }
+    pub(super) fn unfit(&self) -> Error {
+        error!(Invalid, "a value is not a state of AggregateFunction({self})")
     }
 
-    /// Whether each can take the other's states.
-    pub fn shares_states(&self, other: &Self) -> bool {
-        self.reducer.family() == other.reducer.family()
-            && (self.args == other.args || self.reducer == Reducer::Count)
+    fn identity(&self) -> (Reducer, &[Combinator], &[String], &[ColumnType]) {
+        (self.reducer, &self.combinators, &self.parameters, &self.args)
     }
 
     /// What follows `AggregateFunction`.
@@ -156,49 +220,45 @@ impl Aggregation {
             cursor.integer().and_then(|_| cursor.expect_token(Token::Comma))?;
         }
         let (name, parameters) = (cursor.name()?, cursor.arguments(Cursor::expression)?);
-        let mut args = if cursor.eat_token(Token::Comma) { cursor.list(&mut argument)? } else { vec![] };
+        let args = if cursor.eat_token(Token::Comma) { cursor.list(&mut argument)? } else { vec![] };
         cursor.expect_token(Token::RParen)?;
-        let plain = name.strip_suffix("If").filter(|_| !args.is_empty());
-        let reducer = Reducer::find(plain.unwrap_or(&name))
-            .ok_or_else(|| error!(Unsupported, "states of {name} are not supported"))?;
-        let condition = plain.and_then(|_| args.pop());
-        Ok(Self {
-            condition,
-            ..Self::new(reducer, parameters.iter().map(ToString::to_string).collect(), &args)?
-        })
+        Self::named(&name, parameters.iter().map(ToString::to_string).collect(), &args)
+    }
+
+    /// `name` may have combinators.
+    pub fn named(name: &str, parameters: Vec<String>, args: &[ColumnType]) -> Result<Self> {
+        let function =
+            Combined::find(name).ok_or_else(|| error!(Unsupported, "states of {name} are not supported"))?;
+        Combined { parameters, ..function }.bind(args)
     }
 }
 
-fn result_of(reducer: Reducer, args: &[ColumnType]) -> Option<ColumnType> {
-    use Reducer::*;
-    let nullable = args.iter().any(|of| of.nullable);
-    let point = |kind: &Kind| match kind {
-        _ if kind.is_time() || matches!(kind, Kind::Decimal { .. }) => Some(kind.clone()),
-        _ => kind.is_number().then_some(Kind::Float64),
-    };
-    let kind = match (reducer, &args.iter().map(|of| &of.kind).collect::<Vec<_>>()[..]) {
-        (Count, [] | [_]) | (Uniq | UniqExact, [_, ..]) => return Some(Kind::UINT64.into()),
-        (GroupArray | GroupUniqArray, [x]) => return Some(Kind::array((*x).clone().into()).into()),
-        (Quantiles, [x]) => return Some(Kind::array(point(x)?.into()).into()),
-        (Quantile, [x]) => point(x)?,
-        (Sum, [Kind::Decimal { scale, .. }]) => Kind::Decimal { precision: 38, scale: *scale },
-        (Sum, [x]) if let Some(int) = x.as_int() => Kind::Int(Int { bits: 64, ..int }),
-        (Sum | Avg | VarPop | VarSamp | StddevPop | StddevSamp, [x]) if x.is_number() => Kind::Float64,
-        (SumWithOverflow, [x]) if x.is_number() => (*x).clone(),
-        (Min | Max | Any | AnyLast, [x]) | (ArgMin | ArgMax, [x, _]) => (*x).clone(),
-        (BitAnd | BitOr | BitXor, [x @ Kind::Int(_)])
-        | (GroupArrayArray | GroupUniqArrayArray, [x @ Kind::Array(_)]) => (*x).clone(),
-        _ => return None,
-    };
-    Some(kind.clone().nullable_if(nullable && !kind.is_composite()))
+impl PartialEq for Aggregation {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for Aggregation {}
+
+impl Hash for Aggregation {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
+    }
+}
+
+impl Debug for Aggregation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Display::fmt(self, f)
+    }
 }
 
 impl Display for Aggregation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.reducer.name(), if self.condition.is_some() { "If" } else { "" })?;
+        f.write_str(&self.function().name())?;
         if !self.parameters.is_empty() {
             write!(f, "({})", self.parameters.join(", "))?;
         }
-        self.args.iter().chain(&self.condition).try_for_each(|of| write!(f, ", {of}"))
+        self.args.iter().try_for_each(|of| write!(f, ", {of}"))
     }
 }

@@ -1,9 +1,11 @@
 //! ClickHouse's types: their names, their Arrow form, their text, and conversions between them.
 
+mod aggregates;
 mod aggregation;
 mod arrow;
 mod builder;
 mod column_type;
+mod combinators;
 mod common;
 mod convert;
 mod datum;
@@ -11,13 +13,14 @@ pub(crate) mod integers;
 mod parse;
 mod scalar;
 mod sketch;
-mod spread;
+mod sliding;
 mod state;
+mod state_rules;
 mod text;
 pub(crate) mod time;
 mod value;
 
-pub(crate) use aggregation::{Aggregation, Reducer};
+pub(crate) use aggregation::{Aggregation, Combinator, Combined, Reducer};
 pub(crate) use arrow::{batch_of, byte_size, compacted, owned, plain_type, rows_size, sliced, stored_field};
 pub(crate) use builder::ColumnBuilder;
 pub(crate) use column_type::{ColumnType, Element, Enum, Int, Kind};
@@ -27,6 +30,7 @@ pub(crate) use convert::{
 };
 pub(crate) use datum::{Datum, put_varint, take_varint};
 pub(crate) use sketch::{Digest, DistinctSample};
+pub(crate) use sliding::SlidingState;
 pub(crate) use state::States;
 pub(crate) use text::{Speller, Style, json_string};
 pub(crate) use value::Value;

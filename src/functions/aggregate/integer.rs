@@ -21,11 +21,19 @@ use fearless_simd::{Level, dispatch};
 use num_traits::AsPrimitive;
 
 use crate::error::Result;
-use crate::types::Kind;
-use crate::types::{Reducer, cast, integers};
+use crate::types::{Kind, Reducer, cast, integers};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Operation {
+    Min,
+    Max,
+    Sum,
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct OfIntegers {
     pub reducer: Reducer,
+    operation: Operation,
     /// Does everything but the loop over ungrouped rows.
     pub builtin: Arc<AggregateUDF>,
     pub result: Kind,
@@ -34,31 +42,34 @@ pub(crate) struct OfIntegers {
 
 impl OfIntegers {
     pub fn udaf(reducer: Reducer, result: Kind) -> Arc<AggregateUDF> {
-        let builtin = match reducer {
-            Reducer::Min => min_udaf(),
-            Reducer::Max => max_udaf(),
-            _ => sum_udaf(),
+        let (operation, builtin) = match reducer.name() {
+            "min" => (Operation::Min, min_udaf()),
+            "max" => (Operation::Max, max_udaf()),
+            _ => (Operation::Sum, sum_udaf()),
         };
         Arc::new(
-            Self { reducer, builtin, result, signature: Signature::any(1, Volatility::Immutable) }.into(),
+            Self { reducer, operation, builtin, result, signature: Signature::any(1, Volatility::Immutable) }
+                .into(),
         )
     }
 }
 
 #[inline(always)]
-fn fold<T: Copy + Ord + Into<i128>>(values: &[T], reducer: Reducer) -> Option<i128> {
+fn fold<T: Copy + Ord + Into<i128>>(values: &[T], operation: Operation) -> Option<i128> {
     let first = *values.first()?;
-    Some(match reducer {
-        Reducer::Min => values.iter().fold(first, |least, value| least.min(*value)).into(),
-        Reducer::Max => values.iter().fold(first, |greatest, value| greatest.max(*value)).into(),
-        _ => values.iter().fold(0_u64, |sum, value| sum.wrapping_add((*value).into() as u64)).into(),
+    Some(match operation {
+        Operation::Min => values.iter().fold(first, |least, value| least.min(*value)).into(),
+        Operation::Max => values.iter().fold(first, |greatest, value| greatest.max(*value)).into(),
+        Operation::Sum => {
+            values.iter().fold(0_u64, |sum, value| sum.wrapping_add((*value).into() as u64)).into()
+        }
     })
 }
 
 /// Hands the built-in accumulator one value for each batch.
 #[derive(Debug)]
 struct Folding {
-    reducer: Reducer,
+    operation: Operation,
     result: DataType,
     builtin: Box<dyn Accumulator>,
 }
@@ -67,7 +78,7 @@ impl Accumulator for Folding {
     fn update_batch(&mut self, values: &[ArrayRef]) -> DataFusionResult<()> {
         macro_rules! folded {
             ($arrow:ty) => {
-                dispatch!(Level::new(), _ => fold(values[0].as_primitive::<$arrow>().values(), self.reducer))
+                dispatch!(Level::new(), _ => fold(values[0].as_primitive::<$arrow>().values(), self.operation))
             };
         }
         if values[0].null_count() > 0 {
@@ -155,7 +166,7 @@ impl GroupsAccumulator for Widening {
 impl AggregateUDFImpl for OfIntegers {
     /// DataFusion rewrites the calls that it knows by name.
     fn name(&self) -> &str {
-        if self.reducer == Reducer::Sum { "integerSum" } else { self.builtin.name() }
+        if self.operation == Operation::Sum { "integerSum" } else { self.builtin.name() }
     }
 
     fn signature(&self) -> &Signature {
@@ -168,7 +179,7 @@ impl AggregateUDFImpl for OfIntegers {
 
     fn accumulator(&self, args: AccumulatorArgs) -> DataFusionResult<Box<dyn Accumulator>> {
         Ok(Box::new(Folding {
-            reducer: self.reducer,
+            operation: self.operation,
             result: self.result.data_type(),
             builtin: self.builtin.accumulator(args)?,
         }))
@@ -194,6 +205,6 @@ impl AggregateUDFImpl for OfIntegers {
     }
 
     fn value_from_stats(&self, statistics: &StatisticsArgs) -> Option<ScalarValue> {
-        self.builtin.value_from_stats(statistics).filter(|_| self.reducer != Reducer::Sum)
+        self.builtin.value_from_stats(statistics).filter(|_| self.operation != Operation::Sum)
     }
 }

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
 };
 
 use crate::error::{Result, bail};
-use crate::types::{Aggregation, ColumnType, Kind, Reducer, States};
+use crate::types::{Aggregation, ColumnType, Kind, Reducer, SlidingState, States};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Output {
@@ -20,6 +20,21 @@ pub(crate) enum Output {
     Result,
     /// NULL for no rows, as DataFusion's own functions give.
     ResultOrNull,
+}
+
+impl Output {
+    fn of(self, states: &States) -> Result<ArrayRef> {
+        if self == Self::State { Ok(states.stored()) } else { states.results(self == Self::ResultOrNull) }
+    }
+
+    fn first_of(self, states: &States) -> Result<ScalarValue> {
+        if self != Self::State
+            && let Some(float) = states.first_float()
+        {
+            return Ok(float.into());
+        }
+        Ok(ScalarValue::try_from_array(&self.of(states)?, 0)?)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -63,7 +78,9 @@ impl Reduce {
         match (&self.aggregation, &types[..]) {
             (Some(bound), _) => Ok(Arc::clone(bound)),
             (None, _) if !self.takes_states => Aggregation::new(self.reducer, vec![], &types).map(Arc::new),
-            (None, [ColumnType { kind: Kind::State(stored), .. }]) if stored.reducer == self.reducer => {
+            (None, [ColumnType { kind: Kind::State(stored), .. }])
+                if stored.reducer == self.reducer && stored.unconditional().0.is_empty() =>
+            {
                 Ok(Arc::clone(stored))
             }
             _ => bail!(
@@ -127,6 +144,17 @@ impl AggregateUDFImpl for Reduce {
         Ok(Box::new(self.groups(&args, 1)?))
     }
 
+    fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> DataFusionResult<Box<dyn Accumulator>> {
+        let groups = self.groups(&args, 0)?;
+        Ok(Box::new(Sliding { frame: SlidingState::new(&groups.aggregation), groups }))
+    }
+
+    /// The result for a frame of no rows.
+    fn default_value(&self, data_type: &DataType) -> DataFusionResult<ScalarValue> {
+        let Some(aggregation) = &self.aggregation else { return ScalarValue::try_from(data_type) };
+        Ok(self.output.first_of(&States::new(aggregation, 1))?)
+    }
+
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
         true
     }
@@ -161,12 +189,10 @@ impl Groups {
         if takes_states { states.merge(&values[0], rows) } else { states.add(values, rows) }
     }
 
-    fn finish(&self, states: &States) -> Result<ArrayRef> {
-        if self.output == Output::State {
-            Ok(states.stored())
-        } else {
-            states.results(self.output == Output::ResultOrNull)
-        }
+    /// A group for each row.
+    fn apart(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<States> {
+        let mut states = States::new(&self.aggregation, values[0].len());
+        Self::feed(&mut states, self.takes_states, values, 0..values[0].len(), filter).map(|()| states)
     }
 
     fn emit(&mut self, emit_to: EmitTo) -> States {
@@ -193,7 +219,7 @@ impl GroupsAccumulator for Groups {
 
     fn evaluate(&mut self, emit_to: EmitTo) -> DataFusionResult<ArrayRef> {
         let states = self.emit(emit_to);
-        Ok(self.finish(&states)?)
+        Ok(self.output.of(&states)?)
     }
 
     fn state(&mut self, emit_to: EmitTo) -> DataFusionResult<Vec<ArrayRef>> {
@@ -205,9 +231,7 @@ impl GroupsAccumulator for Groups {
         values: &[ArrayRef],
         filter: Option<&BooleanArray>,
     ) -> DataFusionResult<Vec<ArrayRef>> {
-        let mut states = States::new(&self.aggregation, values[0].len());
-        Self::feed(&mut states, self.takes_states, values, 0..values[0].len(), filter)?;
-        Ok(vec![states.stored()])
+        Ok(vec![self.apart(values, filter)?.stored()])
     }
 
     fn size(&self) -> usize {
@@ -231,7 +255,7 @@ impl Accumulator for Groups {
     }
 
     fn evaluate(&mut self) -> DataFusionResult<ScalarValue> {
-        ScalarValue::try_from_array(&self.finish(&self.states)?, 0)
+        Ok(self.output.first_of(&self.states)?)
     }
 
     fn state(&mut self) -> DataFusionResult<Vec<ScalarValue>> {
@@ -240,5 +264,43 @@ impl Accumulator for Groups {
 
     fn size(&self) -> usize {
         self.states.size()
+    }
+}
+
+/// For a window's frame whose start moves.
+#[derive(Debug)]
+struct Sliding {
+    /// It has no groups of its own.
+    groups: Groups,
+    frame: SlidingState,
+}
+
+impl Accumulator for Sliding {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> DataFusionResult<()> {
+        Ok(self.frame.push(&self.groups.apart(values, None)?)?)
+    }
+
+    fn supports_retract_batch(&self) -> bool {
+        true
+    }
+
+    fn retract_batch(&mut self, values: &[ArrayRef]) -> DataFusionResult<()> {
+        Ok(self.frame.pop(values[0].len())?)
+    }
+
+    fn merge_batch(&mut self, values: &[ArrayRef]) -> DataFusionResult<()> {
+        Ok(self.frame.push(&States::of(&self.groups.aggregation, &values[0])?)?)
+    }
+
+    fn evaluate(&mut self) -> DataFusionResult<ScalarValue> {
+        Ok(self.frame.read(|states| self.groups.output.first_of(states))?)
+    }
+
+    fn state(&mut self) -> DataFusionResult<Vec<ScalarValue>> {
+        Ok(vec![self.frame.read(|states| Output::State.first_of(states))?])
+    }
+
+    fn size(&self) -> usize {
+        self.frame.size()
     }
 }

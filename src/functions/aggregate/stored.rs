@@ -6,12 +6,13 @@ use datafusion::common::DFSchema;
 use datafusion::functions_aggregate as builtin;
 use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, ScalarUDFImpl, lit};
+use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, lit};
 
 use super::integer::OfIntegers;
-use super::{Aggregate, Output, Reduce, nan_last};
-use crate::error::{Error, Result, bail};
+use super::reduce::{Output, Reduce};
+use crate::error::{Error, Result};
 use crate::functions::kernel::Kernel;
+use crate::functions::nan::nan_last;
 use crate::functions::operand::Operand;
 use crate::types::{Aggregation, ColumnType, Kind, Reducer, is_lossless};
 
@@ -36,7 +37,7 @@ pub(crate) struct Wanted {
 fn uncast<'a>(expr: &'a Expr, reducer: Reducer, schema: &DFSchema) -> &'a Expr {
     let inner = match (expr, Kernel::of(expr)) {
         (Expr::Cast(cast), _) => &cast.expr,
-        (_, Some((kernel, [inner]))) if kernel.name().starts_with("CAST<") => inner,
+        (_, Some((kernel, [inner]))) if kernel.is_cast() => inner,
         _ => return expr,
     };
     let kind = |expr: &Expr| {
@@ -46,20 +47,20 @@ fn uncast<'a>(expr: &'a Expr, reducer: Reducer, schema: &DFSchema) -> &'a Expr {
         (Ok((_, true)), Ok((_, false))) | (Err(_), _) | (_, Err(_)) => false,
         (Ok((from, _)), Ok((to, _))) => {
             from == to
-                || (matches!(reducer, Reducer::Sum | Reducer::Avg)
+                || ([Reducer::SUM, Reducer::AVG].contains(&reducer)
                     && is_lossless(&from, &to)
                     && !matches!(to, Kind::Decimal { .. })
                     && from.is_float() == to.is_float())
-                || (reducer == Reducer::Avg && from.as_int().is_some() && to == Kind::Float64)
-                || (reducer == Reducer::VarPop && from.is_number() && to == Kind::Float64)
+                || (reducer == Reducer::AVG && from.as_int().is_some() && to == Kind::Float64)
+                || (reducer == Reducer::VAR_POP && from.is_number() && to == Kind::Float64)
         }
     };
     if keeps { uncast(inner, reducer, schema) } else { expr }
 }
 
 impl Reduction {
-    fn new(reducer: Reducer, args: &[Expr], filter: Option<&Expr>, schema: &DFSchema) -> Self {
-        let is_given = |arg: &&Expr| reducer != Reducer::Count || arg.nullable(schema).unwrap_or(true);
+    pub(super) fn new(reducer: Reducer, args: &[Expr], filter: Option<&Expr>, schema: &DFSchema) -> Self {
+        let is_given = |arg: &&Expr| reducer != Reducer::COUNT || arg.nullable(schema).unwrap_or(true);
         // States skip NULLs anyway.
         let is_implied = |filter: &&Expr| matches!(filter, Expr::IsNotNull(tested) if args.contains(tested));
         let filters = filter
@@ -105,30 +106,6 @@ impl Reduction {
     }
 }
 
-impl Aggregate {
-    pub fn reduction(&self, mut args: Vec<Operand>, schema: &DFSchema) -> Result<Reduction> {
-        self.clone().call(args.clone())?;
-        let filter = self
-            .has_condition
-            .then(|| args.pop())
-            .flatten()
-            .map(|condition| condition.condition())
-            .transpose()?;
-        let reducer = match (Reducer::find(self.name), self.is_distinct) {
-            // A query's `uniq` is exact, and a projection must not change its answer.
-            (Some(Reducer::Count), true) | (Some(Reducer::Uniq), _) => Reducer::UniqExact,
-            (Some(reducer), false) if !self.takes_states && self.gives_state.is_none() => reducer,
-            _ => bail!(Unsupported, "a projection cannot store this form of {}", self.name),
-        };
-        Ok(Reduction::new(
-            reducer,
-            &args.into_iter().map(|arg| arg.expr).collect::<Vec<_>>(),
-            filter.as_ref(),
-            schema,
-        ))
-    }
-}
-
 impl Wanted {
     /// `None` if no state gives what `aggregate` does. It stands among `all`.
     pub fn of(aggregate: &Expr, all: &[Expr], schema: &DFSchema) -> Option<Self> {
@@ -155,9 +132,11 @@ impl Wanted {
                     &args.iter().map(|arg| Some(arg.to_field(schema).ok()?.1)).collect::<Option<Vec<_>>>()?,
                 )
                 .ok()?;
+            // The condition of an `If` is among the filters.
+            let ([], values) = aggregation.unconditional() else { return None };
             return Some(Self {
                 exact: Some((Arc::clone(&aggregation), reduce.output)),
-                ..wanted(aggregation.reducer, args)
+                ..wanted(aggregation.reducer, args.get(..values.len())?)
             });
         }
         let [x] = &args[..] else { return None };
@@ -171,23 +150,23 @@ impl Wanted {
         };
         let number = |x: &'_ Expr| Kernel::args_of(x, "nanToNull").map(|args| args[0].clone());
         let spreads: [(fn() -> _, _); 4] = [
-            (builtin::variance::var_pop_udaf, Reducer::VarPop),
-            (builtin::variance::var_samp_udaf, Reducer::VarSamp),
-            (builtin::stddev::stddev_pop_udaf, Reducer::StddevPop),
-            (builtin::stddev::stddev_udaf, Reducer::StddevSamp),
+            (builtin::variance::var_pop_udaf, Reducer::VAR_POP),
+            (builtin::variance::var_samp_udaf, Reducer::VAR_SAMP),
+            (builtin::stddev::stddev_pop_udaf, Reducer::STDDEV_POP),
+            (builtin::stddev::stddev_udaf, Reducer::STDDEV_SAMP),
         ];
         Some(match (distinct, &order_by[..]) {
             (false, []) if let Some((_, reducer)) = spreads.into_iter().find(|(known, _)| is(*known)) => {
                 let aggregation = Aggregation::new(reducer, vec![], &[Kind::Float64.into()]).ok()?;
                 Self { exact: Some((Arc::new(aggregation), Output::ResultOrNull)), ..wanted(reducer, args) }
             }
-            (true, []) if is(builtin::count::count_udaf) => wanted(Reducer::UniqExact, args),
-            (false, []) if is(builtin::count::count_udaf) => wanted(Reducer::Count, args),
-            (false, []) if is(builtin::sum::sum_udaf) => wanted(Reducer::Sum, args),
+            (true, []) if is(builtin::count::count_udaf) => wanted(Reducer::UNIQ_EXACT, args),
+            (false, []) if is(builtin::count::count_udaf) => wanted(Reducer::COUNT, args),
+            (false, []) if is(builtin::sum::sum_udaf) => wanted(Reducer::SUM, args),
             (false, [])
                 if is(builtin::average::avg_udaf) && aggregate.get_type(schema).ok()?.is_floating() =>
             {
-                wanted(Reducer::Avg, args)
+                wanted(Reducer::AVG, args)
             }
             (false, []) if is(builtin::min_max::min_udaf) || is(builtin::min_max::max_udaf) => {
                 let reducer = Reducer::find(func.name())?;
@@ -202,10 +181,10 @@ impl Wanted {
                 }
             }
             (false, []) if is(builtin::first_last::first_value_udaf) && skips_nulls(x) => {
-                wanted(Reducer::Any, args)
+                wanted(Reducer::ANY, args)
             }
             (false, []) if is(builtin::first_last::last_value_udaf) && skips_nulls(x) => {
-                wanted(Reducer::AnyLast, args)
+                wanted(Reducer::ANY_LAST, args)
             }
             (false, [by]) if is(builtin::first_last::first_value_udaf) && skips_nulls(x) => {
                 let rank = number(&by.expr)
@@ -213,10 +192,10 @@ impl Wanted {
                         by.expr.get_type(schema).is_ok_and(|of| !of.is_floating()).then(|| by.expr.clone())
                     })
                     .filter(skips_nulls)?;
-                wanted(if by.asc { Reducer::ArgMin } else { Reducer::ArgMax }, &[x.clone(), rank])
+                wanted(if by.asc { Reducer::ARG_MIN } else { Reducer::ARG_MAX }, &[x.clone(), rank])
             }
             (_, []) if is(builtin::array_agg::array_agg_udaf) && skips_nulls(x) => {
-                wanted(if *distinct { Reducer::GroupUniqArray } else { Reducer::GroupArray }, args)
+                wanted(if *distinct { Reducer::GROUP_UNIQ_ARRAY } else { Reducer::GROUP_ARRAY }, args)
             }
             _ => return None,
         })

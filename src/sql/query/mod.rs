@@ -25,7 +25,7 @@ use std::sync::atomic::Ordering;
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDFImpl, Sort, SortExpr};
+use datafusion::logical_expr::{Expr, LogicalPlan, Sort, SortExpr};
 use datafusion::sql::sqlparser::ast::{Query, VisitMut, VisitorMut};
 use planner::Planner;
 
@@ -34,7 +34,7 @@ use crate::engine::View;
 use crate::environment::with_stack;
 use crate::error::{Error, Result};
 use crate::format::read::Structure;
-use crate::functions::{Kernel, Operand, SIMPLE_STATE, nan_last};
+use crate::functions::{Kernel, Operand, nan_last};
 use crate::schema::Column;
 use crate::syntax::limits::{MAX_SELECTS, check_shape, planning_stack, too_many_selects};
 use crate::types::ColumnType;
@@ -118,10 +118,9 @@ fn simple_function(plan: &LogicalPlan, position: usize) -> Option<String> {
     let in_input = |input: &LogicalPlan, expr: &Expr| {
         let mut expr = expr.clone().unalias();
         while let Some((kernel, [inner])) = Kernel::of(&expr)
-            && let Some(name) =
-                Some(kernel.name()).filter(|name| name.starts_with("as<") || name.starts_with(SIMPLE_STATE))
+            && (kernel.is_label() || kernel.simple_state().is_some())
         {
-            if let Some(function) = name.strip_prefix(SIMPLE_STATE) {
+            if let Some(function) = kernel.simple_state() {
                 return Some(function.into());
             }
             expr = inner.clone();

@@ -129,7 +129,7 @@ impl Binder {
                 key.expr = nan_last(&Operand::from_expr(key.expr.clone(), schema)?)?;
             }
             avoid_range(&mut window, schema);
-            return call_over(name, args, window)?.into_expr(schema);
+            return call_over(name, vec![], args, window)?.into_expr(schema);
         }
         match (name, &args[..], Aggregate::find(name)) {
             (AS_CONDITION, [arg], _) => arg.condition(),

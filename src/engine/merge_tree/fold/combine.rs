@@ -81,7 +81,11 @@ impl Combining {
                 (column.of(), listed.is_none_or(|names| names.is_empty() || names.contains(&column.name)));
             let simple = |name| {
                 Aggregation::simple(name, &of).map(|aggregation| match aggregation.reducer {
-                    Reducer::Sum | Reducer::SumWithOverflow if of.kind != Kind::Bool => Combine::Sum,
+                    sum if [Reducer::SUM, Reducer::SUM_WITH_OVERFLOW].contains(&sum)
+                        && of.kind != Kind::Bool =>
+                    {
+                        Combine::Sum
+                    }
                     _ => Combine::Simple(Arc::new(aggregation)),
                 })
             };

@@ -91,7 +91,7 @@ pub(super) struct Subject<'a> {
 pub(super) fn bare<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
     let inner = match (expr, Kernel::of(expr)) {
         (Expr::Cast(cast), _) => &cast.expr,
-        (_, Some((kernel, [inner]))) if kernel.name().starts_with("CAST<") => inner,
+        (_, Some((kernel, [inner]))) if kernel.is_cast() => inner,
         _ => return expr,
     };
     let item = |expr: &Expr| {
