@@ -9,6 +9,7 @@ use datafusion::arrow::buffer::OffsetBuffer;
 use regex::{Captures, Regex, RegexBuilder};
 
 use super::Nature::Strict;
+use super::regex::translated;
 use super::text::shaped;
 use super::{Call, Family, Kernel, Operand};
 use crate::error::{Result, bail, error};
@@ -36,12 +37,17 @@ fn on_text(
     kernel.call(&shaped(call, shape)?)
 }
 
-fn pattern(call: &Call) -> Result<Regex> {
-    let text = call.constant_text(call.args.get(1).ok_or_else(|| call.misuse())?)?;
-    RegexBuilder::new(text)
+/// The pattern, and the call with that pattern as it runs, so that calls which mean the same are equal.
+fn pattern(call: &Call) -> Result<(Regex, Call)> {
+    let given = call.args.get(1).ok_or_else(|| call.misuse())?;
+    let text = translated(call.constant_text(given)?);
+    let regex = RegexBuilder::new(&text)
         .dot_matches_new_line(true)
         .build()
-        .map_err(|cause| error!(Invalid, "{}: {cause}", call.name))
+        .map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
+    let mut args = call.args.clone();
+    args[1].expr = Operand::string(text).expr;
+    Ok((regex, Call { args, ..*call }))
 }
 
 /// The first group, if the pattern has any.
@@ -50,7 +56,7 @@ fn found<'a>(captures: &Captures<'a>) -> &'a str {
 }
 
 fn extract(call: &Call) -> Result<Operand> {
-    let pattern = pattern(call)?;
+    let (pattern, ref call) = pattern(call)?;
     if call.name == "extract" {
         return on_text(call, "ss", move |text| {
             pattern.captures(text).map_or("", |captures| found(&captures)).into()
@@ -72,7 +78,8 @@ fn extract(call: &Call) -> Result<Operand> {
 }
 
 fn replace(call: &Call) -> Result<Operand> {
-    let (pattern, [_, _, replacement]) = (pattern(call)?, call.args()?);
+    let (pattern, ref call) = pattern(call)?;
+    let [_, _, replacement] = call.args()?;
     // ClickHouse writes a group as `\1`, and the regex crate as `${1}`.
     let (mut characters, mut template) = (call.constant_text(replacement)?.chars().peekable(), String::new());
     while let Some(character) = characters.next() {

@@ -23,6 +23,7 @@ mod ordering;
 mod period;
 #[cfg(feature = "distributed")]
 mod recipe;
+mod regex;
 mod search;
 mod set;
 mod text;
@@ -50,6 +51,7 @@ pub(crate) use nan::nan_last;
 pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::{AggregateRecipe, ScalarRecipe};
+pub(crate) use regex::UNICODE_CLASSES;
 pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::call_over;
@@ -120,6 +122,11 @@ pub(crate) fn exists(name: &str) -> bool {
 
 pub(crate) fn is_deterministic(name: &str) -> Result<bool> {
     Ok(!matches!(find(name)?.nature, Nature::Clock | Nature::Random))
+}
+
+/// Whether its second argument is a regular expression.
+pub(crate) fn takes_pattern(name: &str) -> bool {
+    find(name).is_ok_and(|function| regex::takes_pattern(function.name))
 }
 
 pub(crate) fn is_volatile(name: &str) -> bool {

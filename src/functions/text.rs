@@ -10,6 +10,7 @@ use datafusion::arrow::datatypes::Float64Type;
 use datafusion::logical_expr::{Expr, Like, Operator, binary_expr};
 
 use super::Nature::Strict;
+use super::regex::translate;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
 use crate::types::ColumnType;
@@ -310,7 +311,7 @@ fn pattern(call: &Call) -> Result<Operand> {
         })
     };
     let pattern = match call.name {
-        "match" => apply("concat", [&text("(?s)".into()), given])?,
+        "match" => apply("concat", [&text("(?s)".into()), &translate(given)?])?,
         "startsWith" => apply("concat", [&escaped()?, &text("%".into())])?,
         "endsWith" => apply("concat", [&text("%".into()), &escaped()?])?,
         _ => given.text().map_or_else(|| given.clone(), |pattern| text(explicit_backslashes(pattern))),

@@ -12,11 +12,12 @@ use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
+use crate::environment::with_stack;
 use crate::error::{Result, bail};
 use crate::functions::UsesColumns;
-use crate::functions::{evaluator, is_deterministic};
+use crate::functions::{UNICODE_CLASSES, evaluator, is_deterministic, takes_pattern};
 use crate::storage::Millis;
-use crate::syntax::Expression;
+use crate::syntax::{Closure, Expression, Literal};
 use crate::types::ColumnType;
 use crate::types::integers;
 
@@ -35,6 +36,27 @@ pub(super) fn direction(element: &Expression) -> (&Expression, bool) {
         Expression::Call(name, args) if name == DESCENDING && args.len() == 1 => (&args[0], true),
         _ => (element, false),
     }
+}
+
+/// For an expression whose values are stored and then stand in for it: in a key, an index or a projection.
+///
+/// In those, the classes of a regular expression are Unicode's, as they were when the first parts were written. A
+/// query's are ASCII, so a pattern with classes is another expression there, and nothing is pruned by mistake.
+pub(super) fn with_stored_meaning(expression: &Expression) -> Expression {
+    if let Expression::Literal(Literal::String(text)) = expression
+        && let Some(lambda) = Closure::read(text)
+    {
+        return Expression::Literal(Literal::String(
+            Closure { body: with_stored_meaning(&lambda.body), ..lambda }.text(),
+        ));
+    }
+    let Expression::Call(name, args) = expression else { return expression.clone() };
+    let mut args: Vec<_> = args.iter().map(|arg| with_stack(|| with_stored_meaning(arg))).collect();
+    if let Some(pattern) = args.get_mut(1).filter(|_| takes_pattern(name)) {
+        let flag = Expression::Literal(Literal::String(UNICODE_CLASSES.into()));
+        *pattern = Expression::Call("concat".into(), vec![flag, pattern.clone()]);
+    }
+    Expression::Call(name.clone(), args)
 }
 
 /// As after `ORDER BY`.
@@ -80,7 +102,7 @@ impl Key {
                     _ => {}
                 }
             }
-            let bound = columns.bind(expression, Millis::default())?;
+            let bound = columns.bind(&with_stored_meaning(expression), Millis::default())?;
             if bound.value().is_some() {
                 bail!(Invalid, "{expression} is a constant, so it cannot be part of a key");
             }

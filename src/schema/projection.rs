@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use super::column::ColumnId;
 use super::columns::Columns;
 use super::definition::{Definition, TableSchema};
-use super::key::Key;
+use super::key::{Key, with_stored_meaning};
 use super::merging::Merging;
 use crate::error::{Error, Result, bail};
 use crate::functions::{Aggregate, Reduction, is_deterministic};
@@ -200,7 +200,7 @@ impl ProjectionSchema {
                 {
                     let args = args
                         .iter()
-                        .map(|arg| table.columns.bind(arg, Millis::default()))
+                        .map(|arg| table.columns.bind(&with_stored_meaning(arg), Millis::default()))
                         .collect::<Result<_>>()?;
                     let reduction = aggregate.reduction(args, &types)?;
                     columns.push(Column::new("", Some(Kind::State(reduction.bound(&types)?.0).into())));

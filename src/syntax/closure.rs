@@ -33,7 +33,7 @@ impl Closure {
         Some(Self { parameters: elements.into_iter().map(name).collect::<Option<_>>()?, body })
     }
 
-    fn text(self) -> String {
+    pub fn text(self) -> String {
         let elements = self.parameters.into_iter().map(Expression::Column).chain([self.body]);
         format!("{MARK}{}", Expression::Call("tuple".into(), elements.collect()))
     }

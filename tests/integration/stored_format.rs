@@ -21,9 +21,16 @@ fn copy(from: &Path, to: &Path) {
 
 #[tokio::test]
 async fn every_stored_database_opens_whole() {
-    for stored in
-        ["format_1", "format_1_engines", "format_1_changes", "format_1_indexes", "release_0_1", "format_2"]
-            .map(|name| Path::new(STORED).join(name))
+    for stored in [
+        "format_1",
+        "format_1_engines",
+        "format_1_changes",
+        "format_1_indexes",
+        "format_1_patterns",
+        "release_0_1",
+        "format_2",
+    ]
+    .map(|name| Path::new(STORED).join(name))
     {
         let folder = tempfile::tempdir().unwrap();
         copy(&stored.join("db"), folder.path());
