@@ -22,24 +22,24 @@ pub(super) struct Comparison {
 
 /// Sets the bit of each value that is in the range.
 #[inline(always)]
-fn mark<T: Copy + Ord>(values: &[T], [low, high]: [T; 2], words: &mut [u64]) {
+fn set_in_range<T: Copy + Ord>(values: &[T], [low, high]: [T; 2], words: &mut [u64]) {
     let (whole, rest) = values.as_chunks::<64>();
-    for (chunk, marked) in whole.iter().zip(&mut *words) {
+    for (chunk, bits) in whole.iter().zip(&mut *words) {
         let mut word = 0;
         for (bit, value) in chunk.iter().enumerate() {
             word |= u64::from((low <= *value) & (*value <= high)) << bit;
         }
-        *marked |= word;
+        *bits |= word;
     }
     words[whole.len()] |=
         rest.iter().rev().fold(0, |word, value| word << 1 | u64::from((low..=high).contains(value)));
 }
 
-/// As [`mark`], for one wide value.
+/// As [`set_in_range`], for one wide value.
 #[inline(always)]
-fn mark_equal(values: &[i128], wanted: i128, words: &mut [u64]) {
-    for (chunk, marked) in values.chunks(64).zip(words) {
-        *marked |=
+fn set_equal(values: &[i128], wanted: i128, words: &mut [u64]) {
+    for (chunk, bits) in values.chunks(64).zip(words) {
+        *bits |=
             chunk.iter().enumerate().fold(0, |word, (bit, value)| word | u64::from(*value == wanted) << bit);
     }
 }
@@ -103,7 +103,7 @@ impl Comparison {
                     let bounds = [low.max(<$native>::MIN.into()), high.min(<$native>::MAX.into())];
                     if bounds[0] <= bounds[1] {
                         let (values, bounds) = (&data.buffer::<$native>(0)[..data.len()], bounds.map(|bound| bound as $native));
-                        dispatch!(Level::new(), _ => mark(values, bounds, &mut words))
+                        dispatch!(Level::new(), _ => set_in_range(values, bounds, &mut words))
                     }
                 }};
             }
@@ -118,7 +118,7 @@ impl Comparison {
                 DataType::UInt64 => test!(u64),
                 DataType::Decimal128(..) => test!(i128),
                 DataType::Utf8View => {
-                    dispatch!(Level::new(), _ => mark_equal(&data.buffer(0)[..data.len()], low, &mut words))
+                    dispatch!(Level::new(), _ => set_equal(&data.buffer(0)[..data.len()], low, &mut words))
                 }
                 _ => return None,
             }

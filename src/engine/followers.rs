@@ -32,8 +32,8 @@ pub(crate) struct Follower {
     pub transform: Transformation,
 }
 
-/// One table's share of an insert. It has taken all its rows, and shows none of them yet.
-enum Share {
+/// What one table does with an insert. It has taken all its rows, and shows none of them yet.
+enum TableWrite {
     Parts(Staged),
     /// A table without parts, which is kept waiting for the end of its rows.
     Waiting {
@@ -43,7 +43,7 @@ enum Share {
     },
 }
 
-impl Share {
+impl TableWrite {
     async fn new(storage: Arc<dyn Storage>, mut insert: Insert) -> Result<Self> {
         if let Some(table) = Arc::clone(&storage).parts() {
             return stage(&table, insert).await.map(Self::Parts);
@@ -78,10 +78,10 @@ fn called_off() -> Error {
     error!(Aborted, "another table has refused the insert")
 }
 
-/// The shares of a table and, after it, of all the targets that its views lead to.
-pub(super) struct Shares(Vec<Share>);
+/// The writes of a table and, after it, of all the targets that its views lead to.
+pub(super) struct TableWrites(Vec<TableWrite>);
 
-impl Shares {
+impl TableWrites {
     /// Streams `insert` to them all. If one refuses a row, none takes any.
     pub fn new(view: View, insert: Insert) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async move {
@@ -121,23 +121,23 @@ impl Shares {
                 .completed(Arc::new(storage.definition().clone()), storage.environment().now());
             insert.blocks = feeding(gathered(completed, &insert.settings_in_pool()), feeds);
         }
-        let (own, targets) = futures::join!(Share::new(storage, insert), join_all(targets));
-        let (mut shares, mut errors) = (Self(vec![]), vec![]);
+        let (own, targets) = futures::join!(TableWrite::new(storage, insert), join_all(targets));
+        let (mut writes, mut errors) = (Self(vec![]), vec![]);
         for outcome in [own.map(|own| Self(vec![own]))].into_iter().chain(targets) {
-            outcome.map_or_else(|error| errors.push(error), |more| shares.0.extend(more.0));
+            outcome.map_or_else(|error| errors.push(error), |more| writes.0.extend(more.0));
         }
         match errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Aborted) {
             Some(cause) => {
-                shares.discard().await;
+                writes.discard().await;
                 Err(cause)
             }
-            None => Ok(shares),
+            None => Ok(writes),
         }
     }
 
     pub async fn discard(self) {
-        for share in self.0 {
-            if let Share::Parts(staged) = share {
+        for write in self.0 {
+            if let TableWrite::Parts(staged) = write {
                 staged.discard().await;
             }
         }
@@ -146,7 +146,7 @@ impl Shares {
     /// The first table that keeps rows decides the outcome. Those with parts then get theirs, whatever becomes of this process.
     pub async fn commit(mut self) -> Result<u64> {
         let mut own_rows = None;
-        if matches!(self.0[0], Share::Waiting { keeps_rows: true, .. }) {
+        if matches!(self.0[0], TableWrite::Waiting { keeps_rows: true, .. }) {
             match self.0.remove(0).commit().await {
                 Ok(rows) => own_rows = Some(rows),
                 failure => {
@@ -155,14 +155,14 @@ impl Shares {
                 }
             }
         }
-        let is_null = own_rows.is_none() && matches!(self.0[0], Share::Waiting { .. });
+        let is_null = own_rows.is_none() && matches!(self.0[0], TableWrite::Waiting { .. });
         let (mut staged, mut waiting) = (vec![], vec![]);
-        for (position, share) in self.0.into_iter().enumerate() {
-            match share {
-                Share::Parts(parts) if !parts.is_empty() || (position == 0 && own_rows.is_none()) => {
+        for (position, write) in self.0.into_iter().enumerate() {
+            match write {
+                TableWrite::Parts(parts) if !parts.is_empty() || (position == 0 && own_rows.is_none()) => {
                     staged.push(parts)
                 }
-                Share::Parts(parts) => parts.discard().await,
+                TableWrite::Parts(parts) => parts.discard().await,
                 other => waiting.push(other),
             }
         }
@@ -187,8 +187,8 @@ impl Shares {
             own_rows = own_rows.or((!is_null).then_some(rows));
         }
         let mut late = late.map(|cause| cause.advising("it gets them when it is next used"));
-        for share in waiting {
-            match (share.commit().await, own_rows) {
+        for write in waiting {
+            match (write.commit().await, own_rows) {
                 (rows, None) => own_rows = Some(rows?),
                 (outcome, _) => late = outcome.err().or(late),
             }

@@ -25,7 +25,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use futures::FutureExt;
 
 use super::dml::without_rule;
-use super::followers::{Follower, Followers, Shares};
+use super::followers::{Follower, Followers, TableWrites};
 use super::in_session::{in_session, needs_operator};
 use super::merge_tree::{MergeTree, Table};
 use super::provider::Planned;
@@ -148,12 +148,12 @@ impl View {
         if followers.is_empty() {
             return storage.write(insert).await;
         }
-        async move { Shares::with(storage, insert, followers).await?.commit().await }.boxed().await
+        async move { TableWrites::with(storage, insert, followers).await?.commit().await }.boxed().await
     }
 
     /// Fails if the table or one of its views would refuse `insert`. It adds nothing.
     pub(super) async fn rehearse(&self, insert: Insert) -> Result<()> {
-        Shares::new(self.clone(), insert).await?.discard().await;
+        TableWrites::new(self.clone(), insert).await?.discard().await;
         Ok(())
     }
 

@@ -104,9 +104,8 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
             .chain(outdated)
             .map(move |(part, removed)| (table, part, removed, TtlInfo::all(table, part)))
     });
-    let shelves = tables.iter().flat_map(|table| &table.state.shelves).filter(|shelf| shelf.name.is_some());
-    let frozen: BTreeSet<_> =
-        shelves.flat_map(|shelf| &shelf.parts).map(|part| part.data.revision()).collect();
+    let saved = tables.iter().flat_map(|table| &table.state.saved).filter(|set| set.name.is_some());
+    let frozen: BTreeSet<_> = saved.flat_map(|set| &set.parts).map(|part| part.data.revision()).collect();
     let dates = |table: &Listed, part: &Part| {
         part.data.partition.range_of(table.schema(), |kind| *kind == Kind::Date).unwrap_or_default()
     };
@@ -241,7 +240,7 @@ pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
 }
 
 pub(super) fn detached_parts(tables: &[Listed]) -> Result<RecordBatch> {
-    listing!(for (table, part) in tables.iter().flat_map(|table| table.state.shelved(None).into_iter().map(move |(part, _)| (table, part)));
+    listing!(for (table, part) in tables.iter().flat_map(|table| table.state.saved_parts(None).into_iter().map(move |(part, _)| (table, part)));
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "partition_id" "String" &*part.name.partition_id,

@@ -217,7 +217,7 @@ impl MergeTree {
     /// The rows that `FREEZE WITH NAME` kept under `name`, with the columns that the table had then.
     pub async fn frozen(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
         let state = self.table.latest().await?.snapshot().await?;
-        let parts = state.shelved(Some(name));
+        let parts = state.saved_parts(Some(name));
         let (_, definition) =
             parts.first().ok_or_else(|| error!(NotFound, "nothing is frozen as '{name}'"))?;
         let table = self.table.under(definition)?;

@@ -83,7 +83,7 @@ async fn repair_part(table: &Table, part: &Part) -> Result<Option<Finding>> {
         )
     } else {
         (
-            Change::Shelve { name: None, parts: vec![part.name.clone()] },
+            Change::Save { name: None, parts: vec![part.name.clone()] },
             Finding::lost(format!("{fault}; the part is detached, with its {} rows", part.data.live_rows())),
         )
     };

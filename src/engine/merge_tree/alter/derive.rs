@@ -39,7 +39,7 @@ pub(super) async fn refreshed(
             continue;
         }
         let (mut writer, names) = (IndexWriter::new(write), needed(&[], &index.exprs));
-        for (number, group) in open.reader().meta.marks.groups.iter().enumerate() {
+        for (number, group) in open.reader().meta.layout.groups.iter().enumerate() {
             let (rows, index, shape) =
                 (open.read(&table.schema, &names, number, &write.workers).await?, index.clone(), group.shape);
             writer.append(write.workers.run(move || index.build(&rows, shape)).await?).await?;

@@ -63,7 +63,7 @@ impl Selection {
 /// What has been written for a statement before its commit.
 #[derive(Default)]
 struct Prepared {
-    /// Shelved parts under today's columns, by their revisions.
+    /// Detached or frozen parts under today's columns, by their revisions.
     converted: BTreeMap<ObjectId, Arc<PartData>>,
     /// By the position of their command.
     copies: BTreeMap<usize, Vec<Arc<PartData>>>,
@@ -97,7 +97,7 @@ async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Sele
         match command {
             PartCommand::Attach(name) => {
                 for (part, definition) in
-                    state.shelved(name.as_deref()).into_iter().filter(|(part, definition)| {
+                    state.saved_parts(name.as_deref()).into_iter().filter(|(part, definition)| {
                         selection.has(part) && **definition != table.schema.definition
                     })
                 {
@@ -164,24 +164,27 @@ fn changes_of(
         Some(parts.into_iter().map(|part| part.name).collect::<Vec<_>>()).filter(|names| !names.is_empty())
     };
     let active = || selection.of(&state.parts).map(names);
-    let shelved =
-        |name: Option<&str>| selection.of(state.shelved(name).into_iter().map(|(part, _)| part)).map(names);
+    let saved = |name: Option<&str>| {
+        selection.of(state.saved_parts(name).into_iter().map(|(part, _)| part)).map(names)
+    };
     let current = state.current_definition()?;
     Ok(match command {
         PartCommand::Drop => Vec::from_iter(active()?.map(Change::Remove)),
-        PartCommand::Detach => Vec::from_iter(active()?.map(|parts| Change::Shelve { name: None, parts })),
+        PartCommand::Detach => Vec::from_iter(active()?.map(|parts| Change::Save { name: None, parts })),
         PartCommand::DropDetached => {
-            Vec::from_iter(shelved(None)?.map(|parts| Change::Unshelve { name: None, parts }))
+            Vec::from_iter(saved(None)?.map(|parts| Change::DropSaved { name: None, parts }))
         }
         PartCommand::Unfreeze(name) => Vec::from_iter(
-            shelved(Some(name))?.map(|parts| Change::Unshelve { name: Some(name.clone()), parts }),
+            saved(Some(name))?.map(|parts| Change::DropSaved { name: Some(name.clone()), parts }),
         ),
         PartCommand::Freeze(name) => {
             let name = name.clone().or_else(|| {
-                (1_u64..).map(|number| number.to_string()).find(|name| state.shelved(Some(name)).is_empty())
+                (1_u64..)
+                    .map(|number| number.to_string())
+                    .find(|name| state.saved_parts(Some(name)).is_empty())
             });
             if state
-                .shelved(name.as_deref())
+                .saved_parts(name.as_deref())
                 .iter()
                 .any(|(part, definition)| selection.has(part) || **definition != current)
             {
@@ -191,10 +194,10 @@ fn changes_of(
                     name.unwrap_or_default()
                 );
             }
-            Vec::from_iter(active()?.map(|parts| Change::Shelve { name, parts }))
+            Vec::from_iter(active()?.map(|parts| Change::Save { name, parts }))
         }
         PartCommand::Attach(name) => {
-            let (all, taken) = (state.shelved(name.as_deref()), shelved(name.as_deref())?);
+            let (all, taken) = (state.saved_parts(name.as_deref()), saved(name.as_deref())?);
             if let (Some(name), true) = (name, all.is_empty()) {
                 bail!(NotFound, "nothing is frozen as '{name}'");
             }
@@ -211,7 +214,7 @@ fn changes_of(
             let inserts = all.into_iter().filter(|(part, _)| selection.has(part)).map(insert);
             inserts
                 .chain(
-                    taken.filter(|_| name.is_none()).map(|parts| Ok(Change::Unshelve { name: None, parts })),
+                    taken.filter(|_| name.is_none()).map(|parts| Ok(Change::DropSaved { name: None, parts })),
                 )
                 .collect::<Result<_>>()?
         }

@@ -142,7 +142,7 @@ async fn revise(
     let (schema, columns) = (&stage.to.schema, origins(&stage.to.schema, reader, &mutation.changed()));
     let (mut reviser, names) =
         (Reviser::new(write, reader, &columns, true)?, Vec::from_iter(mutation.inputs(schema.columns())));
-    for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+    for (number, group) in reader.meta.layout.groups.iter().enumerate() {
         let mut values = part.read(schema, &names, number, &write.workers).await?;
         if let Some(matches) = rows.among(number, 0..group.shape.rows) {
             let mutation = mutation.clone();
@@ -210,7 +210,7 @@ pub(super) async fn compute(
         (part.reader(), computed.iter().map(|new| new.value.clone()).collect());
     let (mut reviser, names, computed) =
         (Reviser::new(write, reader, columns, may_share)?, needed(&[], &values), Arc::new(computed));
-    for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+    for (number, group) in reader.meta.layout.groups.iter().enumerate() {
         let (rows, live, computed) = (
             part.read(from, &names, number, &write.workers).await?,
             reader.live(number, 0..group.shape.rows),

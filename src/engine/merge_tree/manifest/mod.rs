@@ -5,7 +5,7 @@ mod history;
 mod lease;
 mod part_log;
 mod salvage;
-mod shelf;
+mod saved;
 mod stored;
 
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::storage::{
     Commit, CommitLog, DiskName, Durability, Feature, Location, Millis, ObjectId, State, UniqueId,
 };
 use history::{DoneMutation, SeenInsert};
-use shelf::Shelf;
+use saved::SavedParts;
 
 pub(crate) use delivery::{Deliveries, Delivery};
 pub(crate) use lease::{CLAIM_AGE, Lease, ORPHAN_AGE};
@@ -44,7 +44,7 @@ pub(crate) struct Manifest {
     /// A write that began before this, and holds no lease, can never commit.
     pub horizon: Millis,
     pub part_log: QueueSync<PartEvent>,
-    pub shelves: Vec<Arc<Shelf>>,
+    pub saved: Vec<Arc<SavedParts>>,
     inserts: QueueSync<SeenInsert>,
     pub mutations: QueueSync<DoneMutation>,
     /// Those besides the one that has the log.
@@ -112,11 +112,11 @@ pub(crate) enum Change {
     /// A folder is about to be made. Without a place, it has been deleted for good.
     Spare(UniqueId, Option<(DiskName, Mount)>),
     /// Freezes the parts under a name, or without one detaches them.
-    Shelve {
+    Save {
         name: Option<String>,
         parts: Vec<PartName>,
     },
-    Unshelve {
+    DropSaved {
         name: Option<String>,
         parts: Vec<PartName>,
     },
@@ -151,7 +151,7 @@ impl State for Manifest {
             + self.outdated.size()
             + self.writers.size()
             + (self.part_log.len() + self.inserts.len()) / 8
-            + self.shelves.iter().map(|shelf| shelf.parts.len()).sum::<usize>()
+            + self.saved.iter().map(|set| set.parts.len()).sum::<usize>()
     }
 
     fn features_of(edit: &Vec<Change>) -> Vec<Feature> {
@@ -332,8 +332,8 @@ impl Manifest {
             }
             Change::Spare(id, Some(folder)) => self.spare_folders.insert_mut(*id, folder.clone()),
             Change::Spare(id, None) => _ = self.spare_folders.remove_mut(id),
-            Change::Shelve { name, parts } => self.shelve(name, parts)?,
-            Change::Unshelve { name, parts } => self.unshelve(name, parts, now),
+            Change::Save { name, parts } => self.save(name, parts)?,
+            Change::DropSaved { name, parts } => self.drop_saved(name, parts, now),
             Change::Truncate => {
                 self.inserts = QueueSync::default();
                 self.parts.clone().iter().try_for_each(|part| self.remove(&part.name, now))?
@@ -405,7 +405,7 @@ impl Manifest {
     /// The parts in the table, the detached and frozen ones, and those on their way in.
     pub fn kept_parts(&self) -> impl Iterator<Item = &Part> {
         let expected = self.deliveries.expected.values().flat_map(|expected| &expected.parts);
-        self.parts.iter().chain(self.shelves.iter().flat_map(|shelf| &shelf.parts)).chain(expected)
+        self.parts.iter().chain(self.saved.iter().flat_map(|set| &set.parts)).chain(expected)
     }
 
     /// The parts of each partition, from oldest to newest.

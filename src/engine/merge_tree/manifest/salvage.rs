@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::part_log::EventType;
-use super::shelf::Shelf;
+use super::saved::SavedParts;
 use super::{Change, Delivery, Manifest};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::error::{Result, error};
@@ -62,8 +62,8 @@ impl Manifest {
                 part.data.live_rows()
             )));
         }
-        state.shelves.extend(
-            (!detached.is_empty()).then(|| Arc::new(Shelf { name: None, definition, parts: detached })),
+        state.saved.extend(
+            (!detached.is_empty()).then(|| Arc::new(SavedParts { name: None, definition, parts: detached })),
         );
         Ok(state)
     }
@@ -116,7 +116,7 @@ impl Salvage {
                 | Change::Mutate { .. }
                 | Change::Remove(_)
                 | Change::Move(..)
-                | Change::Shelve { .. }
+                | Change::Save { .. }
         );
         if !(names_parts && (self.is_guessing || !self.guessed.is_empty()))
             && next.change(change, now).is_ok()
@@ -139,10 +139,10 @@ impl Salvage {
             }
             Change::Remove(names) => names.iter().for_each(|name| self.replace(name.clone(), None, now)),
             Change::Move(name, data) => self.replace(name.clone(), Some(data), now),
-            Change::Shelve { name, parts } => {
+            Change::Save { name, parts } => {
                 let meant: Vec<_> =
                     parts.iter().flat_map(|name| self.meant_by(name)).map(|part| part.name).collect();
-                _ = self.state.shelve(name, &Vec::from_iter(BTreeSet::from_iter(meant)));
+                _ = self.state.save(name, &Vec::from_iter(BTreeSet::from_iter(meant)));
             }
             _ => {}
         }

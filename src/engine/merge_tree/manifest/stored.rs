@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::delivery::Expected;
 use super::history::{DoneMutation, SeenInsert};
 use super::part_log::EventType;
-use super::shelf::Shelf;
+use super::saved::SavedParts;
 use super::{Change, Deliveries, Delivery, Lease, Manifest, Mount, Outdated, PartEvent};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::schema::Definition;
@@ -21,7 +21,7 @@ stored_as! {
     Outdated => StoredOutdated,
     Mount => StoredMount,
     Lease => StoredLease,
-    Shelf => StoredShelf,
+    SavedParts => StoredSavedParts,
     SeenInsert => StoredSeenInsert,
     DoneMutation => StoredDoneMutation,
     PartEvent => StoredPartEvent,
@@ -42,8 +42,8 @@ struct StoredManifest {
     leases: RedBlackTreeMapSync<UniqueId, Lease>,
     horizon: Millis,
     part_log: QueueSync<PartEvent>,
-    #[serde(default)]
-    shelves: Vec<Arc<Shelf>>,
+    #[serde(default, rename = "shelves")]
+    saved: Vec<Arc<SavedParts>>,
     #[serde(default)]
     inserts: QueueSync<SeenInsert>,
     #[serde(default)]
@@ -89,11 +89,13 @@ enum StoredChange {
     Move(PartName, Arc<PartData>),
     Mount(DiskName, Option<Mount>),
     Spare(UniqueId, Option<(DiskName, Mount)>),
-    Shelve {
+    #[serde(rename = "Shelve")]
+    Save {
         name: Option<String>,
         parts: Vec<PartName>,
     },
-    Unshelve {
+    #[serde(rename = "Unshelve")]
+    DropSaved {
         name: Option<String>,
         parts: Vec<PartName>,
     },
@@ -138,8 +140,8 @@ struct StoredLease {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Shelf")]
-struct StoredShelf {
+#[serde(remote = "SavedParts")]
+struct StoredSavedParts {
     name: Option<String>,
     definition: Arc<Definition>,
     parts: Vec<Part>,

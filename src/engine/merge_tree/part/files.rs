@@ -15,7 +15,7 @@ use tokio::sync::OnceCell;
 
 use super::PartData;
 use super::encode::{Encoder, parquet_schema};
-use super::marks::{GroupShape, Marks};
+use super::layout::{GroupShape, Layout};
 use super::meta::{Chunk, Compressor, PartColumn, PartMeta};
 use super::partition::Partition;
 use crate::engine::merge_tree::part::{meta_file, parquet_file};
@@ -155,7 +155,7 @@ impl<'a> PartFiles<'a> {
         let schema = parquet_writer(&self.fields)?.into_inner()?.into();
         let meta = PartMeta {
             index,
-            marks: Marks::try_from(self.shapes.clone())?,
+            layout: Layout::try_from(self.shapes.clone())?,
             columns: self.columns,
             schema,
             fields: Default::default(),
@@ -179,7 +179,7 @@ impl<'a> PartFiles<'a> {
             revised: None,
             is_folded: false,
             rows: self.rows,
-            granules: meta.marks.granules as u64,
+            granules: meta.layout.granules as u64,
             bytes_on_disk: sizes.iter().sum::<u64>() + shared_bytes + sealed.len() as u64,
             compressed_bytes: meta.columns.iter().map(PartColumn::bytes_on_disk).sum(),
             uncompressed_bytes: meta.columns.iter().map(|column| column.uncompressed_bytes).sum(),

@@ -8,14 +8,14 @@ use parquet::basic::Compression;
 use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::schema::types::TypePtr;
 
-use super::Marks;
+use super::Layout;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
 
 #[derive(Debug)]
 pub(crate) struct PartMeta {
-    pub marks: Marks,
+    pub layout: Layout,
     /// The primary key of each granule's first row, and then of the part's last. `None` without a key.
     pub index: Option<Index>,
     pub columns: Vec<PartColumn>,
@@ -62,18 +62,18 @@ impl PartMeta {
     pub(super) fn fits(&self, rows: u64, granules: u64) -> bool {
         let has_pages =
             |column: &PartColumn| {
-                column.chunks.len() == self.marks.groups.len()
-                    && column.chunks.iter().zip(&self.marks.groups).all(|(leaves, group)| {
+                column.chunks.len() == self.layout.groups.len()
+                    && column.chunks.iter().zip(&self.layout.groups).all(|(leaves, group)| {
                         leaves.iter().all(|leaf| leaf.pages.len() == group.shape.blocks())
                     })
             };
-        self.marks.granules as u64 == granules
-            && self.marks.rows(&(0..self.marks.granules)).end as u64 == rows
+        self.layout.granules as u64 == granules
+            && self.layout.rows(&(0..self.layout.granules)).end as u64 == rows
             && self
                 .index
                 .iter()
                 .flat_map(|index| index.columns())
-                .all(|keys| keys.len() == self.marks.granules + 1)
+                .all(|keys| keys.len() == self.layout.granules + 1)
             && self.columns.iter().all(has_pages)
     }
 

@@ -4,7 +4,7 @@ mod check;
 mod decode;
 mod encode;
 mod files;
-mod marks;
+mod layout;
 mod meta;
 mod name;
 mod partition;
@@ -29,7 +29,7 @@ use crate::schema::{ColumnId, Expiry};
 use crate::storage::{DiskName, Location, Millis, ObjectId, envelope};
 use crate::syntax::Expression;
 
-pub(crate) use marks::{GroupShape, Marks, Piece};
+pub(crate) use layout::{GroupShape, Layout, Piece};
 pub(crate) use meta::PartMeta;
 pub(crate) use name::PartName;
 pub(crate) use partition::{Partition, extremes, partition_id};

@@ -90,7 +90,7 @@ impl PartReader {
         BlockKey {
             part: self.part.data.object,
             column,
-            block: self.meta.marks.groups[group].first_block + block,
+            block: self.meta.layout.groups[group].first_block + block,
         }
     }
 
@@ -183,13 +183,13 @@ impl PartReader {
             }
             leaves.push(Leaf { pages, compressor: chunk.compressor });
         }
-        let shape = self.meta.marks.groups[group].shape;
+        let shape = self.meta.layout.groups[group].shape;
         let sizes =
             || missing.iter().map(|block| shape.block_rows.min(shape.rows - block * shape.block_rows));
         let decoded =
             decode(self.meta.field(column.id)?, &column.stored, leaves, sizes().sum(), shape.block_rows)?;
         if !decoded.iter().map(|array| array.len()).eq(sizes()) {
-            bail!(Corrupt, "its pages do not hold the rows that its marks say");
+            bail!(Corrupt, "its pages do not hold the rows that its layout says");
         }
         let decoded =
             decoded.iter().map(|array| cast(array, &column.data_type)).collect::<Result<Vec<_>>>()?;

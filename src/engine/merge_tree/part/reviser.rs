@@ -12,7 +12,7 @@ use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, SchemaDescriptor};
 
 use super::encode::{Encoder, parquet_schema};
 use super::files::{GroupColumn, Leaf, PartFiles, SharedColumn};
-use super::marks::GroupShape;
+use super::layout::GroupShape;
 use super::meta::{Chunk, PartColumn};
 use super::reader::PartReader;
 use super::{Mask, PartData};
@@ -78,7 +78,7 @@ impl<'a> Reviser<'a> {
     /// `new` has the values of the new columns in this row group, which follows the last.
     pub async fn append(&mut self, group: usize, new: Vec<ArrayRef>) -> Result<()> {
         let (shape, encoders, origins) =
-            (self.old.meta.marks.groups[group].shape, Arc::clone(&self.encoders), self.origins.clone());
+            (self.old.meta.layout.groups[group].shape, Arc::clone(&self.encoders), self.origins.clone());
         let encoded = self.write.workers.run(move || {
             let wanted = encoders.iter().zip(origins).filter(|(_, origin)| *origin == Origin::New);
             wanted
@@ -154,7 +154,7 @@ async fn copy(
     encoder: &Encoder,
     group: usize,
 ) -> Result<GroupColumn> {
-    let (file, shape) = (old.part.data.file_of(id), old.meta.marks.groups[group].shape);
+    let (file, shape) = (old.part.data.file_of(id), old.meta.layout.groups[group].shape);
     let failed = |cause| old.part.failed(&old.data, &file, cause);
     let damaged =
         || failed(error!(Corrupt, "its footer does not describe column {}", encoder.parquet.name()));

@@ -10,7 +10,7 @@ use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use super::meta::{Chunk, Compressor, Page, PartColumn};
-use super::{GroupShape, Marks, Mask, Part, PartData, PartMeta, PartName, Partition, RowSet};
+use super::{GroupShape, Layout, Mask, Part, PartData, PartMeta, PartName, Partition, RowSet};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::skip_index::IndexFile;
 use crate::schema::{ColumnId, Expiry};
@@ -95,7 +95,8 @@ struct StoredPartition {
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "PartMeta")]
 struct StoredPartMeta {
-    marks: Marks,
+    #[serde(rename = "marks")]
+    layout: Layout,
     index: Option<Index>,
     columns: Vec<PartColumn>,
     #[serde(with = "envelope::base64")]

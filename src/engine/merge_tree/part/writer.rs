@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 
 use super::encode::Encoder;
 use super::files::{GroupColumn, PartFiles};
-use super::marks::{GroupLimit, GroupShape};
+use super::layout::{GroupLimit, GroupShape};
 use super::{PartData, Partition};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::skip_index::IndexWriter;
@@ -132,10 +132,10 @@ impl<'a> PartWriter<'a> {
                     shape.block_rows,
                 )
             };
-            let marked = (0..shape.rows).step_by(shape.granule_rows).chain([shape.rows - 1]);
-            let marked =
-                take_record_batch(&rows, &UInt32Array::from_iter_values(marked.map(|row| row as u32)))?;
-            let keys = schema.primary_key.evaluate(&marked)?.iter().map(compacted).collect::<Result<_>>()?;
+            let indexed = (0..shape.rows).step_by(shape.granule_rows).chain([shape.rows - 1]);
+            let indexed =
+                take_record_batch(&rows, &UInt32Array::from_iter_values(indexed.map(|row| row as u32)))?;
+            let keys = schema.primary_key.evaluate(&indexed)?.iter().map(compacted).collect::<Result<_>>()?;
             Ok(EncodedGroup {
                 shape,
                 segments: indexes.iter().map(|index| index.build(&rows, shape)).collect(),

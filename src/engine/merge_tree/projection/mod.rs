@@ -144,7 +144,7 @@ impl Projection {
         let (reader, names) =
             (parent.reader(), Vec::from_iter(self.schema.inputs.iter().map(String::as_str)));
         let (mut pieces, mut chunk, mut offsets, mut bytes) = (vec![], vec![], vec![], 0);
-        for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+        for (number, group) in reader.meta.layout.groups.iter().enumerate() {
             let live = reader.live(number, 0..group.shape.rows);
             offsets.extend(
                 (0..group.shape.rows)
@@ -158,7 +158,7 @@ impl Projection {
             if !offsets.is_empty()
                 && (offsets.len() >= CHUNK_ROWS
                     || bytes >= CHUNK_BYTES
-                    || number + 1 == reader.meta.marks.groups.len())
+                    || number + 1 == reader.meta.layout.groups.len())
             {
                 let rows = concat_batches(chunk[0].schema_ref(), &chunk)?;
                 (chunk, bytes) = (vec![], 0);

@@ -1,4 +1,4 @@
-//! Reads the layers of FINAL so that a block on the border of two is read once.
+//! Reads the key ranges of FINAL so that a block on the border of two is read once.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
 use super::dynamic::Tightened;
-use super::layers::Layer;
+use super::key_ranges::KeyRange;
 use super::task::{PartRanges, Reading, Task};
 use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::{PartName, Piece};
@@ -19,17 +19,17 @@ use crate::error::Result;
 /// A part, a row group of it, and a block of that.
 pub(super) type BlockId = (PartName, usize, usize);
 
-/// Whichever layer polls it drives it, so none waits for one that has stalled.
+/// Whichever key range polls it drives it, so none waits for one that has stalled.
 type SharedRead = Shared<BoxFuture<'static, Result<Vec<RecordBatch>>>>;
 
-/// A block that several layers need. Each keeps the rows within its own bounds.
+/// A block that several key ranges need. Each keeps the rows within its own bounds.
 #[derive(Debug)]
 pub(super) struct Border {
     /// Reads all that they need of it.
     pub task: Task,
     /// Their positions, in order.
-    pub layers: Vec<usize>,
-    /// A handle for each layer that has yet to start. The rows are freed with the last handle.
+    pub key_ranges: Vec<usize>,
+    /// A handle for each key range that has yet to start. The rows are freed with the last handle.
     unclaimed: Mutex<Vec<SharedRead>>,
 }
 
@@ -57,33 +57,34 @@ pub(super) async fn read(task: Task, reading: Arc<Reading>, scanned: Count) -> R
 }
 
 impl Border {
-    /// `needs` are the layers, each with its granules of the block.
+    /// `needs` are the key ranges, each with its granules of the block.
     fn new(part: &Arc<PartRanges>, needs: Vec<(usize, Vec<usize>)>) -> Self {
-        let (layers, granules): (Vec<_>, Vec<_>) = needs.into_iter().unzip();
+        let (key_ranges, granules): (Vec<_>, Vec<_>) = needs.into_iter().unzip();
         let granules = Vec::from_iter(BTreeSet::from_iter(granules.concat()));
         let runs = granules.chunk_by(|a, b| a + 1 == *b);
-        let pieces = runs.flat_map(|run| part.reader.meta.marks.pieces(run[0]..run[0] + run.len())).collect();
-        Self { task: Task { part: Arc::clone(part), pieces }, layers, unclaimed: Mutex::default() }
+        let pieces =
+            runs.flat_map(|run| part.reader.meta.layout.pieces(run[0]..run[0] + run.len())).collect();
+        Self { task: Task { part: Arc::clone(part), pieces }, key_ranges, unclaimed: Mutex::default() }
     }
 
     fn claim(&self, reading: &Arc<Reading>, scanned: &Count) -> SharedRead {
         let mut unclaimed = self.unclaimed.lock();
         unclaimed.pop().unwrap_or_else(|| {
             let handle = read(self.task.clone(), Arc::clone(reading), scanned.clone()).boxed().shared();
-            unclaimed.resize(self.layers.len() - 1, handle.clone());
+            unclaimed.resize(self.key_ranges.len() - 1, handle.clone());
             handle
         })
     }
 }
 
 impl Borders {
-    pub fn between<'a>(layers: impl Iterator<Item = &'a Layer>) -> Self {
+    pub fn between<'a>(key_ranges: impl Iterator<Item = &'a KeyRange>) -> Self {
         let mut ends = BTreeMap::<BlockId, (_, Vec<_>)>::new();
-        for (position, layer) in layers.enumerate() {
-            for part in &layer.parts {
+        for (position, key_range) in key_ranges.enumerate() {
+            for part in &key_range.parts {
                 let pieces = Vec::from_iter(part.pieces());
                 let mut blocks = pieces.chunk_by(|a, b| (a.group, a.block) == (b.group, b.block));
-                // A part is sorted, so the blocks in between are this layer's alone.
+                // A part is sorted, so the blocks in between are this key range's alone.
                 for block in [blocks.next(), blocks.next_back()].into_iter().flatten() {
                     let granules = block.iter().flat_map(|piece| piece.granules.clone()).collect();
                     let (_, needs) = ends.entry(block_of(part, &block[0])).or_insert((part, vec![]));
@@ -98,7 +99,7 @@ impl Borders {
         }
     }
 
-    /// The rows of one layer's `part` in order, read about `task_rows` at a time. Some may be out of its bounds.
+    /// The rows of one key range's `part` in order, read about `task_rows` at a time. Some may be out of its bounds.
     pub fn stream(
         &self,
         part: &Arc<PartRanges>,

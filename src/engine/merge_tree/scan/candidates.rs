@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use datafusion::logical_expr::Expr;
 
-use super::layers::sharing_keys;
+use super::key_ranges::sharing_keys;
 use super::plan::Pruned;
 use super::task::PartRanges;
 use crate::engine::filter::is_plain;

@@ -124,7 +124,7 @@ async fn look_up(projection: &Projection, parents: &mut Pruned, prepared: &Prepa
         };
     }
     for parent in parents.parts.iter_mut().filter(|parent| names.contains(&parent.reader.part.name)) {
-        let (all, groups) = (&parent.reader.meta.marks.groups, parent.groups());
+        let (all, groups) = (&parent.reader.meta.layout.groups, parent.groups());
         let mut bits: Vec<_> =
             groups.iter().map(|group| vec![0_u8; all[*group].shape.rows.div_ceil(8)]).collect();
         for offset in found

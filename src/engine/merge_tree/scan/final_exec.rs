@@ -29,7 +29,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::borders::Borders;
 use super::exec::{GRANULES_SCANNED, MergeTreeExec};
-use super::layers::{self, Layer};
+use super::key_ranges::{self, KeyRange};
 use super::merged::merge_task_rows;
 use super::plan::{Pruned, Pruners, Pruning, Scan};
 use super::snapshot::{PartsSnapshot, Prepared};
@@ -50,10 +50,10 @@ use crate::schema::{Column, Key, Settings};
 use crate::types::{batch_of, cast, sliced};
 
 /// Fewer rows than this are not worth another thread.
-const MIN_LAYER_ROWS: usize = 64 << 10;
+const MIN_RANGE_ROWS: usize = 64 << 10;
 
-/// A layer, and the rows of a Buffer that go with it, by partition.
-pub(super) type Job = (Layer, Vec<(Arc<str>, RecordBatch)>);
+/// A key range, and the rows of a Buffer that go with it, by partition.
+pub(super) type Job = (KeyRange, Vec<(Arc<str>, RecordBatch)>);
 
 #[derive(Debug)]
 pub(super) struct Folded {
@@ -149,14 +149,14 @@ impl PartsSnapshot {
         }
         let (mut lone, mut jobs, workers) = (vec![], vec![], spread::workers(rows, state.config()));
         for (parts, pending) in scopes.into_values() {
-            let (own, layers) = layers::cut(
+            let (own, key_ranges) = key_ranges::cut(
                 parts,
                 key,
                 !pending.is_empty(),
-                rows.div_ceil(threads * 2 * workers.unwrap_or(1)).max(MIN_LAYER_ROWS),
+                rows.div_ceil(threads * 2 * workers.unwrap_or(1)).max(MIN_RANGE_ROWS),
             )?;
             lone.extend(own);
-            jobs.extend(layers.into_iter().map(|layer| (layer, pending.clone())));
+            jobs.extend(key_ranges.into_iter().map(|key_range| (key_range, pending.clone())));
         }
 
         let mut inputs = Vec::<Arc<dyn ExecutionPlan>>::new();
@@ -185,7 +185,7 @@ impl PartsSnapshot {
             let partitions = spread::partitions(rows, state.config())
                 .min(jobs.len().max(if workers.is_some() { 2 } else { 1 }));
             let folded = Folded {
-                borders: Borders::between(jobs.iter().map(|(layer, _)| layer)),
+                borders: Borders::between(jobs.iter().map(|(key_range, _)| key_range)),
                 jobs,
                 reading,
                 table: Arc::clone(&self.table),
@@ -203,10 +203,10 @@ impl PartsSnapshot {
 }
 
 impl Folded {
-    fn merger(&self, (layer, pending): &Job, streams: usize, scanned: &Count) -> Result<Merger> {
-        let stored = layer.parts.iter().map(|part| {
+    fn merger(&self, (key_range, pending): &Job, streams: usize, scanned: &Count) -> Result<Merger> {
+        let stored = key_range.parts.iter().map(|part| {
             let stored = &part.reader.part;
-            let task_rows = merge_task_rows(stored, layer.parts.len() * streams);
+            let task_rows = merge_task_rows(stored, key_range.parts.len() * streams);
             (&stored.name.partition_id, self.borders.stream(part, &self.reading, task_rows, scanned))
         });
         let mut inputs: Vec<_> = stored
@@ -222,7 +222,7 @@ impl Folded {
             Pass::Final,
             self.after.sources.len(),
         )?;
-        merger.bounds.clone_from(&layer.bounds);
+        merger.bounds.clone_from(&key_range.bounds);
         Ok(merger)
     }
 

@@ -6,7 +6,7 @@ mod choice;
 mod dynamic;
 mod exec;
 mod final_exec;
-mod layers;
+mod key_ranges;
 mod merged;
 #[cfg(feature = "vector")]
 mod nearest;

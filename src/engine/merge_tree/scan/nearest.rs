@@ -111,7 +111,7 @@ impl Nearest {
         for part in &mut pruned.parts {
             let groups = part.groups();
             let rows = |(group, nearest): (&usize, Option<Vec<(f32, usize)>>)| {
-                let mut flags = vec![nearest.is_none(); part.reader.meta.marks.groups[*group].shape.rows];
+                let mut flags = vec![nearest.is_none(); part.reader.meta.layout.groups[*group].shape.rows];
                 nearest
                     .into_iter()
                     .flatten()

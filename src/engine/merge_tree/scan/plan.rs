@@ -282,7 +282,7 @@ impl<'a> Pruners<'a> {
         };
         let key_columns: Vec<_> = schema.primary_key.exprs.iter().map(bounded_column).collect();
         let ranges = |(place, reader): (Place, PartReader)| {
-            let all = 0..reader.meta.marks.granules;
+            let all = 0..reader.meta.layout.granules;
             let granules = match &reader.meta.index {
                 Some(index) if !primary.is_vacuous() => {
                     let bounds: Vec<_> =
@@ -388,9 +388,9 @@ fn prune_parts(
 /// `parts` are whole.
 fn keep_first_rows(parts: &mut Vec<PartRanges>, mut wanted: usize) {
     parts.retain_mut(|part| {
-        let marks = &part.reader.meta.marks;
-        let enough = (0..marks.granules).find(|count| marks.rows(&(0..*count)).len() >= wanted);
-        part.granules[0].end = enough.unwrap_or(marks.granules);
+        let layout = &part.reader.meta.layout;
+        let enough = (0..layout.granules).find(|count| layout.rows(&(0..*count)).len() >= wanted);
+        part.granules[0].end = enough.unwrap_or(layout.granules);
         wanted = wanted.saturating_sub(part.rows());
         enough != Some(0)
     });

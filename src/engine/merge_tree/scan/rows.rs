@@ -40,7 +40,7 @@ pub(crate) async fn matching(
             let mut found = RowSet::default();
             for task in Task::cut(&part, part.pieces(), || usize::MAX) {
                 let group = task.pieces[0].group;
-                let first_row = part.reader.meta.marks.groups[group].first_row as u64;
+                let first_row = part.reader.meta.layout.groups[group].first_row as u64;
                 for rows in task.run(&reading, &Tightened::default()).await? {
                     found.add(
                         group,
@@ -84,7 +84,7 @@ impl OpenPart {
         let reading =
             Reading { workers: Some(workers.clone()), ..Reading::plain(schema, names, &[], false)? };
         let part = PartRanges::whole(PartReader { deleted: None, ..self.reader().clone() }, self.0.place);
-        let pieces = part.reader.meta.marks.pieces(part.reader.meta.marks.granules_of(group)).collect();
+        let pieces = part.reader.meta.layout.pieces(part.reader.meta.layout.granules_of(group)).collect();
         let batches = Task { part: Arc::new(part), pieces }.run(&reading, &Tightened::default()).await?;
         Ok(concat_batches(&reading.output, &batches)?)
     }

@@ -122,7 +122,7 @@ impl Virtual {
         let numbers = |numbers: &dyn Fn(usize) -> usize, rows: Range<usize>| -> ArrayRef {
             Arc::new(UInt64Array::from_iter_values(rows.map(|row| numbers(row) as u64)))
         };
-        let group = &reader.meta.marks.groups[piece.group];
+        let group = &reader.meta.layout.groups[piece.group];
         Ok(match self {
             Self::PartOffset | Self::BlockOffset => numbers(&|row| row, piece.rows.clone()),
             Self::PartGranuleOffset => numbers(

@@ -86,7 +86,7 @@ pub(super) struct PartRanges {
 impl PartRanges {
     pub fn whole(reader: PartReader, place: Place) -> Self {
         Self {
-            granules: std::iter::once(0..reader.meta.marks.granules).collect(),
+            granules: std::iter::once(0..reader.meta.layout.granules).collect(),
             reader,
             place,
             matched: BTreeMap::new(),
@@ -96,11 +96,11 @@ impl PartRanges {
 
     /// The row groups that it has granules of.
     pub fn groups(&self) -> Vec<usize> {
-        let marks = &self.reader.meta.marks;
+        let layout = &self.reader.meta.layout;
         let mut groups: Vec<_> = self
             .granules
             .iter()
-            .flat_map(|range| marks.group_of(range.start)..=marks.group_of(range.end - 1))
+            .flat_map(|range| layout.group_of(range.start)..=layout.group_of(range.end - 1))
             .collect();
         groups.dedup();
         groups
@@ -108,7 +108,7 @@ impl PartRanges {
 
     /// Keeps only `rows` of each of its `groups`.
     pub fn narrow(&mut self, groups: &[usize], rows: Vec<BooleanBuffer>) {
-        let (marks, mut kept) = (&self.reader.meta.marks, Vec::<Range<usize>>::new());
+        let (layout, mut kept) = (&self.reader.meta.layout, Vec::<Range<usize>>::new());
         let mut matched: BTreeMap<_, _> = groups
             .iter()
             .zip(rows)
@@ -118,11 +118,11 @@ impl PartRanges {
             .collect();
         matched.retain(|_, rows| rows.set_indices().next().is_some());
         for granule in self.granules.iter().cloned().flatten() {
-            let group = marks.group_of(granule);
+            let group = layout.group_of(granule);
             let Some(found) = matched.get(&group) else { continue };
-            let rows = marks.rows(&(granule..granule + 1));
+            let rows = layout.rows(&(granule..granule + 1));
             match (
-                found.slice(rows.start - marks.groups[group].first_row, rows.len()).set_indices().next(),
+                found.slice(rows.start - layout.groups[group].first_row, rows.len()).set_indices().next(),
                 kept.last_mut(),
             ) {
                 (None, _) => {}
@@ -134,7 +134,7 @@ impl PartRanges {
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {
-        self.granules.iter().flat_map(|range| self.reader.meta.marks.pieces(range.clone()))
+        self.granules.iter().flat_map(|range| self.reader.meta.layout.pieces(range.clone()))
     }
 
     /// Its rows in order, read about `task_rows` at a time.
@@ -161,7 +161,7 @@ impl PartRanges {
     }
 
     pub fn rows(&self) -> usize {
-        self.granules.iter().map(|granules| self.reader.meta.marks.rows(granules).len()).sum()
+        self.granules.iter().map(|granules| self.reader.meta.layout.rows(granules).len()).sum()
     }
 }
 
@@ -184,7 +184,7 @@ struct Slot {
 impl Slot {
     fn new(piece: Piece, reading: &Reading, part: &PartRanges, found: Option<&BooleanBuffer>) -> Self {
         let reader = &part.reader;
-        let first_row = reader.meta.marks.groups[piece.group].first_row;
+        let first_row = reader.meta.layout.groups[piece.group].first_row;
         let rows = piece.rows.start - first_row..piece.rows.end - first_row;
         let matched = part
             .matched
@@ -203,7 +203,7 @@ impl Slot {
     fn column(&self, source: usize) -> Result<ArrayRef> {
         self.columns[source]
             .clone()
-            .ok_or_else(|| error!(Corrupt, "a part has fewer blocks than its marks say"))
+            .ok_or_else(|| error!(Corrupt, "a part has fewer blocks than its layout says"))
     }
 }
 
@@ -387,7 +387,7 @@ impl Task {
             None => reader.decode(fetched)?,
         };
 
-        let group = &reader.meta.marks.groups[group];
+        let group = &reader.meta.layout.groups[group];
         for (at, arrays) in stored.into_iter().zip(decoded) {
             let data_type = reading.sources[at].field.data_type();
             for Slot { piece, columns, .. } in &mut *slots {

@@ -119,7 +119,7 @@ impl IndexFile {
         for &group in groups {
             let (places, shape) = (
                 directory.get(group).ok_or_else(|| damaged("it has too few segments".into()))?,
-                reader.meta.marks.groups[group].shape,
+                reader.meta.layout.groups[group].shape,
             );
             let mut blocks = vec![None; places.len()];
             for number in

@@ -126,7 +126,7 @@ impl VectorIndex {
         [count, candidates]: [usize; 2],
     ) -> Result<Option<Vec<(f32, usize)>>> {
         let Some(graph) = self.graph(index, reader, cache, group).await? else { return Ok(None) };
-        let (rows, query) = (reader.meta.marks.groups[group].shape.rows, query.to_vec());
+        let (rows, query) = (reader.meta.layout.groups[group].shape.rows, query.to_vec());
         let live = reader.live(group, 0..rows);
         let search = move || {
             let graph = graph.lock();

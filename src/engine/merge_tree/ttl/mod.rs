@@ -102,7 +102,7 @@ pub(super) async fn measure(write: &Write, table: &Table, part: Part) -> Result<
     }
     let (part, names) = (OpenPart::all(table, vec![part]).await?.remove(0), needed(&[], &inputs));
     let reader = part.reader();
-    for (number, group) in reader.meta.marks.groups.iter().enumerate() {
+    for (number, group) in reader.meta.layout.groups.iter().enumerate() {
         let rows = selected(
             part.read(&table.schema, &names, number, &write.workers).await?,
             reader.live(number, 0..group.shape.rows).as_ref(),

@@ -175,7 +175,7 @@ pub(super) async fn split(
     let (schema, open) = (&table.schema, OpenPart::all(table, vec![part.clone()]).await?.remove(0));
     let (names, groups) = (
         Vec::from_iter(schema.plain.fields().iter().map(|field| field.name().as_str())),
-        open.reader().meta.marks.groups.len(),
+        open.reader().meta.layout.groups.len(),
     );
     let (mut roller, mut rolled, mut parts) = (Roller::new(schema, rollup)?, RowSet::default(), vec![]);
     for group in 0..groups {

@@ -1,4 +1,4 @@
-//! A block on the border of two workers' layers is read by the coordinator, which sends each its side of it.
+//! A block on the border of two workers' key ranges is read by the coordinator, which sends each its side of it.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -25,23 +25,23 @@ type Blocks = Vec<(BlockId, Rows)>;
 /// It is filled after the plan is made, since workers are assigned in a step that cannot wait.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "Blocks", into = "Blocks")]
-pub(super) struct Parcel(Arc<OnceLock<Blocks>>);
+pub(super) struct BorderRows(Arc<OnceLock<Blocks>>);
 
-impl From<Blocks> for Parcel {
+impl From<Blocks> for BorderRows {
     fn from(blocks: Blocks) -> Self {
         Self(Arc::new(blocks.into()))
     }
 }
 
-impl From<Parcel> for Blocks {
-    fn from(parcel: Parcel) -> Self {
-        parcel.0.get().cloned().unwrap_or_default()
+impl From<BorderRows> for Blocks {
+    fn from(border_rows: BorderRows) -> Self {
+        border_rows.0.get().cloned().unwrap_or_default()
     }
 }
 
-impl Parcel {
+impl BorderRows {
     /// Fails unless its rows have the columns of `schema`.
-    pub fn unpack(&self, schema: &SchemaRef) -> Result<BTreeMap<BlockId, RecordBatch>> {
+    pub fn blocks(&self, schema: &SchemaRef) -> Result<BTreeMap<BlockId, RecordBatch>> {
         let checked = |(block, Rows(rows)): &(BlockId, Rows)| {
             Ok((block.clone(), batch_of(schema, rows.columns().to_vec(), rows.num_rows())?))
         };
@@ -49,22 +49,22 @@ impl Parcel {
     }
 }
 
-/// The reading that fills the parcels of one FINAL.
+/// The reading that fills the [`BorderRows`] of one FINAL.
 #[derive(Debug)]
 pub(crate) struct Handover {
     pub(super) exec: FinalExec,
-    /// The worker of each layer.
+    /// The worker of each key range.
     pub(super) workers: Vec<usize>,
-    pub(super) parcels: Vec<Parcel>,
+    pub(super) border_rows: Vec<BorderRows>,
 }
 
 impl Handover {
     /// The workers that need `border`, each with the keys that it needs.
     fn sides(&self, border: &Border) -> BTreeMap<usize, Bounds> {
         let mut sides = BTreeMap::<usize, Bounds>::new();
-        for &layer in &border.layers {
-            let bounds = &self.exec.folded.jobs[layer].0.bounds;
-            sides.entry(self.workers[layer]).or_insert_with(|| bounds.clone())[1].clone_from(&bounds[1]);
+        for &key_range in &border.key_ranges {
+            let bounds = &self.exec.folded.jobs[key_range].0.bounds;
+            sides.entry(self.workers[key_range]).or_insert_with(|| bounds.clone())[1].clone_from(&bounds[1]);
         }
         sides
     }
@@ -110,7 +110,7 @@ impl Handover {
             }
         }
         let mut reads = stream::iter(reads).buffered(CONCURRENT_READS);
-        let mut contents = vec![vec![]; self.parcels.len()];
+        let mut contents = vec![vec![]; self.border_rows.len()];
         while *budget > 0
             && let Some((block, sides)) = reads.try_next().await?
         {
@@ -119,8 +119,8 @@ impl Handover {
                 contents[worker].push((block.clone(), Rows(rows)));
             }
         }
-        for (parcel, blocks) in self.parcels.iter().zip(contents) {
-            parcel.0.get_or_init(|| blocks);
+        for (rows, blocks) in self.border_rows.iter().zip(contents) {
+            rows.0.get_or_init(|| blocks);
         }
         Ok(())
     }

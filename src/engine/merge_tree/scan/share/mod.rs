@@ -21,7 +21,7 @@ use super::borders::Borders;
 use super::dynamic::DynamicFilters;
 use super::exec::MergeTreeExec;
 use super::final_exec::{FinalExec, Folded};
-use super::layers::Layer;
+use super::key_ranges::KeyRange;
 use super::plan::{Pruned, Pruning, Scan};
 use super::task::{PartRanges, Reading};
 use super::top::Top;
@@ -31,7 +31,7 @@ use crate::engine::merge_tree::part::{Part, ReadMetrics};
 use crate::error::{Result, bail, error};
 use crate::schema::Settings;
 use crate::storage::{UniqueId, envelope};
-use handover::Parcel;
+use handover::BorderRows;
 use ranges::SharedRanges;
 
 pub(crate) use super::exec::GRANULES_SCANNED;
@@ -54,8 +54,8 @@ enum Work {
         may_be_unsound: bool,
     },
     Final {
-        layers: Vec<(Vec<SharedRanges>, [Option<Rows>; 2])>,
-        parcel: Parcel,
+        key_ranges: Vec<(Vec<SharedRanges>, [Option<Rows>; 2])>,
+        border_rows: BorderRows,
         merged_columns: Vec<String>,
         /// How many of the filters come before the merge.
         early: usize,
@@ -166,31 +166,32 @@ fn split_final(exec: &FinalExec, workers: &[u64]) -> Result<(Vec<Work>, Handover
     if folded.jobs.iter().any(|(_, pending)| !pending.is_empty()) {
         bail!(Unsupported, "FINAL merges buffered rows where they are");
     }
-    // Layers of one name fill one worker after another, so few borders lie between workers.
-    let piece = |(layer, _): &(Layer, _)| {
-        let name = layer.parts.first().map(|part| part.reader.part.name.partition_id.to_string());
-        (name.unwrap_or_default(), layer.parts.iter().map(|part| part.rows()).sum())
+    // Key ranges of one name fill one worker after another, so few borders lie between workers.
+    let piece = |(key_range, _): &(KeyRange, _)| {
+        let name = key_range.parts.first().map(|part| part.reader.part.name.partition_id.to_string());
+        (name.unwrap_or_default(), key_range.parts.iter().map(|part| part.rows()).sum())
     };
     let dealt = deal::deal(&Vec::from_iter(folded.jobs.iter().map(piece)), workers);
     let mut shares = vec![vec![]; workers.len()];
-    for (&worker, (layer, _)) in dealt.iter().zip(&folded.jobs) {
-        let [low, high] = layer.bounds.clone().map(|key| {
+    for (&worker, (key_range, _)) in dealt.iter().zip(&folded.jobs) {
+        let [low, high] = key_range.bounds.clone().map(|key| {
             key.map(|key| RecordBatch::try_from_iter(key.into_iter().map(|element| ("", element))).map(Rows))
                 .transpose()
         });
-        shares[worker].push((layer.parts.iter().map(|part| SharedRanges::of(part)).collect(), [low?, high?]));
+        shares[worker]
+            .push((key_range.parts.iter().map(|part| SharedRanges::of(part)).collect(), [low?, high?]));
     }
     let merged_columns: Vec<_> =
         folded.reading.output.fields().iter().map(|field| field.name().clone()).collect();
-    let parcels: Vec<_> = workers.iter().map(|_| Parcel::default()).collect();
-    let work = |(layers, parcel)| Work::Final {
-        layers,
-        parcel,
+    let border_rows: Vec<_> = workers.iter().map(|_| BorderRows::default()).collect();
+    let work = |(key_ranges, border_rows)| Work::Final {
+        key_ranges,
+        border_rows,
         merged_columns: merged_columns.clone(),
         early: folded.filters[0].len(),
     };
-    let works = shares.into_iter().zip(parcels.clone()).map(work).collect();
-    Ok((works, Handover { exec: exec.clone(), workers: dealt, parcels }))
+    let works = shares.into_iter().zip(border_rows.clone()).map(work).collect();
+    Ok((works, Handover { exec: exec.clone(), workers: dealt, border_rows }))
 }
 
 impl Share {
@@ -219,7 +220,7 @@ impl Share {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let parts: Vec<&SharedRanges> = match &self.work {
             Work::Scan { parts, .. } => parts.iter().collect(),
-            Work::Final { layers, .. } => layers.iter().flat_map(|(parts, _)| parts).collect(),
+            Work::Final { key_ranges, .. } => key_ranges.iter().flat_map(|(parts, _)| parts).collect(),
         };
         let mut snapshot = root.current()?.snapshot().await?;
         if self.fits(&root).is_none()
@@ -263,19 +264,22 @@ impl Share {
                 exec.dynamic = DynamicFilters { exprs: dynamic.to_vec(), may_be_unsound: *may_be_unsound };
                 Ok(Arc::new(exec))
             }
-            Work::Final { layers, parcel, merged_columns, early } => {
+            Work::Final { key_ranges, border_rows, merged_columns, early } => {
                 let (early, late) = filters.split_at((*early).min(filters.len()));
                 let (mut jobs, mut all) = (vec![], vec![]);
-                for (parts, bounds) in layers {
+                for (parts, bounds) in key_ranges {
                     let parts = SharedRanges::open(parts, &table, &own, is_cached, &counters).await?;
                     all.extend(parts.iter().cloned());
                     let bounds = bounds.clone().map(|key| key.map(|key| key.0.columns().to_vec()));
-                    jobs.push((Layer { parts: parts.into_iter().map(Arc::new).collect(), bounds }, vec![]));
+                    jobs.push((
+                        KeyRange { parts: parts.into_iter().map(Arc::new).collect(), bounds },
+                        vec![],
+                    ));
                 }
                 let names: Vec<_> = merged_columns.iter().map(String::as_str).collect();
                 let reading = Arc::new(Reading::plain(&table.schema, &names, early, is_cached)?);
-                let mut borders = Borders::between(jobs.iter().map(|(layer, _)| layer));
-                borders.received = parcel.unpack(&reading.output)?;
+                let mut borders = Borders::between(jobs.iter().map(|(key_range, _)| key_range));
+                borders.received = border_rows.blocks(&reading.output)?;
                 let folded = Folded {
                     jobs,
                     borders,

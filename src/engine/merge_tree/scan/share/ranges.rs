@@ -46,12 +46,12 @@ impl SharedRanges {
     pub fn split(parts: &[Arc<PartRanges>], workers: &[u64]) -> Vec<Vec<Self>> {
         let (mut pieces, mut contents) = (vec![], vec![]);
         for (at, part) in parts.iter().enumerate() {
-            let (marks, all) = (&part.reader.meta.marks, Vec::from_iter(part.pieces()));
+            let (layout, all) = (&part.reader.meta.layout, Vec::from_iter(part.pieces()));
             for group in all.chunk_by(|a, b| a.group == b.group) {
                 let granules = group.chunk_by(|a, b| a.granules.end == b.granules.start);
                 let granules: Vec<_> =
                     granules.map(|run| run[0].granules.start..run[run.len() - 1].granules.end).collect();
-                let rows = granules.iter().map(|granules| marks.rows(granules).len()).sum();
+                let rows = granules.iter().map(|granules| layout.rows(granules).len()).sum();
                 pieces.push((format!("{} {}", part.reader.part.data.object, group[0].group), rows));
                 contents.push((at, granules));
             }
@@ -77,9 +77,9 @@ impl SharedRanges {
             all.iter().map(|shared| own(&shared.part).unwrap_or_else(|| shared.part.clone())).collect();
         let mut opened = vec![];
         for (shared, reader) in all.iter().zip(open_parts(table, parts, is_cached, metrics).await?) {
-            let marks = &reader.meta.marks;
+            let layout = &reader.meta.layout;
             let rows = |(group, bits): (&usize, &Bits)| {
-                let rows = marks
+                let rows = layout
                     .groups
                     .get(*group)
                     .map(|group| group.shape.rows)
@@ -87,7 +87,7 @@ impl SharedRanges {
                 Some((*group, BooleanBuffer::new(bits.0.clone().into(), 0, rows)))
             };
             let are_inside =
-                shared.granules.iter().all(|range| range.start < range.end && range.end <= marks.granules);
+                shared.granules.iter().all(|range| range.start < range.end && range.end <= layout.granules);
             let (Some(matched), true) = (shared.matched.iter().map(rows).collect(), are_inside) else {
                 bail!(Invalid, "the plan names rows that part {} does not have", shared.part.name);
             };

@@ -17,7 +17,7 @@ const MIN_LONE_ROWS: usize = 8192;
 
 /// The rows of some parts whose keys are within `bounds`.
 #[derive(Debug)]
-pub(super) struct Layer {
+pub(super) struct KeyRange {
     pub parts: Vec<Arc<PartRanges>>,
     pub bounds: Bounds,
 }
@@ -50,15 +50,15 @@ impl Keyed {
             key.ascending((0..indexes[0].columns().len()).map(element).collect::<Result<_, _>>()?)?;
         let (keys, mut granules, mut first_key) = (Key::comparable(&values)?, vec![], 0);
         for (part, ranges) in parts.iter().enumerate() {
-            let marks = &ranges.reader.meta.marks;
+            let layout = &ranges.reader.meta.layout;
             let granule = |number| Granule {
                 part,
                 number,
-                rows: marks.rows(&(number..number + 1)).len(),
+                rows: layout.rows(&(number..number + 1)).len(),
                 key: first_key + number,
             };
             granules.extend(ranges.granules.iter().cloned().flatten().map(granule));
-            first_key += marks.granules + 1;
+            first_key += layout.granules + 1;
         }
         Ok(Some(Self { values, keys, granules }))
     }
@@ -126,14 +126,14 @@ fn overlaps(granules: &[Granule], keys: &Rows) -> Vec<bool> {
     found
 }
 
-/// The granules to read as they are, and layers of about `layer_rows`. `parts` can replace each other's rows.
+/// The granules to read as they are, and key ranges of about `range_rows`. `parts` can replace each other's rows.
 /// If there `are_others` besides them, everything is merged.
 pub(super) fn cut(
     parts: Vec<PartRanges>,
     key: &Key,
     are_others: bool,
-    layer_rows: usize,
-) -> Result<(Vec<PartRanges>, Vec<Layer>)> {
+    range_rows: usize,
+) -> Result<(Vec<PartRanges>, Vec<KeyRange>)> {
     let is_folded = |part: &PartRanges| part.reader.part.data.is_folded && !are_others;
     if parts.len() <= 1 && parts.iter().all(is_folded) && !are_others {
         return Ok((parts, vec![]));
@@ -141,7 +141,7 @@ pub(super) fn cut(
     let Some(Keyed { values, keys, granules }) = Keyed::of(&Vec::from_iter(&parts), key)? else {
         return Ok((
             vec![],
-            vec![Layer { parts: parts.into_iter().map(Arc::new).collect(), bounds: [None, None] }],
+            vec![KeyRange { parts: parts.into_iter().map(Arc::new).collect(), bounds: [None, None] }],
         ));
     };
 
@@ -160,7 +160,7 @@ pub(super) fn cut(
     let (mut by_key, mut cuts, mut rows) = (merged.clone(), vec![None], 0);
     by_key.sort_by_key(|granule| keys.row(granule.key));
     for granule in by_key {
-        if rows >= layer_rows
+        if rows >= range_rows
             && cuts[cuts.len() - 1].is_none_or(|last| keys.row(last) < keys.row(granule.key))
         {
             cuts.push(Some(granule.key));
@@ -169,14 +169,14 @@ pub(super) fn cut(
         rows += granule.rows;
     }
     cuts.push(None);
-    let layer = |ends: &[Option<usize>]| {
+    let key_range = |ends: &[Option<usize>]| {
         let is_inside = |granule: &Granule| {
             ends[0].is_none_or(|low| keys.row(granule.key + 1) >= keys.row(low))
                 && ends[1].is_none_or(|high| keys.row(granule.key) < keys.row(high))
         };
         let bounds = [ends[0], ends[1]]
             .map(|end| end.map(|key| values.iter().map(|element| element.slice(key, 1)).collect()));
-        Layer {
+        KeyRange {
             parts: with_granules(&parts, merged.iter().copied().filter(is_inside))
                 .into_iter()
                 .map(Arc::new)
@@ -184,6 +184,10 @@ pub(super) fn cut(
             bounds,
         }
     };
-    let layers = cuts.windows(2).map(layer).filter(|layer| are_others || !layer.parts.is_empty()).collect();
-    Ok((with_granules(&parts, lone.into_iter()), layers))
+    let key_ranges = cuts
+        .windows(2)
+        .map(key_range)
+        .filter(|key_range| are_others || !key_range.parts.is_empty())
+        .collect();
+    Ok((with_granules(&parts, lone.into_iter()), key_ranges))
 }

@@ -105,13 +105,13 @@ pub(crate) struct Piece {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "Vec<GroupShape>", into = "Vec<GroupShape>")]
-pub(crate) struct Marks {
+pub(crate) struct Layout {
     pub groups: Vec<Group>,
     pub granules: usize,
     rows: usize,
 }
 
-impl TryFrom<Vec<GroupShape>> for Marks {
+impl TryFrom<Vec<GroupShape>> for Layout {
     type Error = Error;
 
     fn try_from(shapes: Vec<GroupShape>) -> Result<Self> {
@@ -119,31 +119,31 @@ impl TryFrom<Vec<GroupShape>> for Marks {
             shape.rows > 0 && shape.block_rows > 0 && shape.block_rows.is_multiple_of(shape.granule_rows)
         };
         if shapes.is_empty() || !shapes.iter().all(is_sound) {
-            bail!(Corrupt, "the marks describe no rows");
+            bail!(Corrupt, "its layout has no rows");
         }
-        let (mut marks, mut blocks) = (Self { groups: vec![], granules: 0, rows: 0 }, 0);
+        let (mut layout, mut blocks) = (Self { groups: vec![], granules: 0, rows: 0 }, 0);
         for shape in shapes {
-            marks.groups.push(Group {
+            layout.groups.push(Group {
                 shape,
-                first_row: marks.rows,
-                first_granule: marks.granules,
+                first_row: layout.rows,
+                first_granule: layout.granules,
                 first_block: blocks,
             });
-            marks.rows += shape.rows;
-            marks.granules += shape.granules();
+            layout.rows += shape.rows;
+            layout.granules += shape.granules();
             blocks += shape.blocks();
         }
-        Ok(marks)
+        Ok(layout)
     }
 }
 
-impl From<Marks> for Vec<GroupShape> {
-    fn from(marks: Marks) -> Self {
-        marks.groups.iter().map(|group| group.shape).collect()
+impl From<Layout> for Vec<GroupShape> {
+    fn from(layout: Layout) -> Self {
+        layout.groups.iter().map(|group| group.shape).collect()
     }
 }
 
-impl Marks {
+impl Layout {
     pub fn group_of(&self, granule: usize) -> usize {
         self.groups.partition_point(|group| group.first_granule <= granule) - 1
     }
@@ -188,8 +188,8 @@ mod tests {
             granule_rows,
             block_rows,
         });
-        let marks = Marks::try_from(shapes.to_vec()).unwrap();
-        let found: Vec<_> = marks.pieces(1..7).map(|piece| (piece.group, piece.block, piece.rows)).collect();
+        let layout = Layout::try_from(shapes.to_vec()).unwrap();
+        let found: Vec<_> = layout.pieces(1..7).map(|piece| (piece.group, piece.block, piece.rows)).collect();
         assert_eq!(found, [(0, 0, 10..20), (0, 1, 20..40), (1, 0, 40..46), (1, 1, 46..47)]);
     }
 

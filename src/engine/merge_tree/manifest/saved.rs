@@ -1,4 +1,4 @@
-//! Parts that are kept outside the table: the detached and the frozen.
+//! Saved parts, which are kept outside the table: the detached and the frozen.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,8 +9,9 @@ use crate::error::Result;
 use crate::schema::Definition;
 use crate::storage::Millis;
 
+/// The parts that one statement has detached or frozen.
 #[derive(Clone, Debug)]
-pub(crate) struct Shelf {
+pub(crate) struct SavedParts {
     /// Of a `FREEZE`. Detached parts have none.
     pub name: Option<String>,
     /// What the parts were read with when they were put here.
@@ -20,17 +21,17 @@ pub(crate) struct Shelf {
 
 impl Manifest {
     /// The parts that are frozen as `name`, or else the detached ones, from the oldest.
-    pub fn shelved(&self, name: Option<&str>) -> Vec<(&Part, &Arc<Definition>)> {
-        let shelves = self.shelves.iter().filter(|shelf| shelf.name.as_deref() == name);
+    pub fn saved_parts(&self, name: Option<&str>) -> Vec<(&Part, &Arc<Definition>)> {
+        let saved = self.saved.iter().filter(|set| set.name.as_deref() == name);
         let mut parts: Vec<_> =
-            shelves.flat_map(|shelf| shelf.parts.iter().map(|part| (part, &shelf.definition))).collect();
+            saved.flat_map(|set| set.parts.iter().map(|part| (part, &set.definition))).collect();
         parts.sort_by_key(|(part, _)| *part);
         parts
     }
 
-    pub(super) fn shelve(&mut self, name: &Option<String>, names: &[PartName]) -> Result<()> {
+    pub(super) fn save(&mut self, name: &Option<String>, names: &[PartName]) -> Result<()> {
         let parts = names.iter().map(|name| self.part(name)).collect::<Result<_>>()?;
-        self.shelves.push(Arc::new(Shelf {
+        self.saved.push(Arc::new(SavedParts {
             name: name.clone(),
             definition: self.current_definition()?,
             parts,
@@ -42,16 +43,16 @@ impl Manifest {
         Ok(())
     }
 
-    pub(super) fn unshelve(&mut self, name: &Option<String>, names: &[PartName], now: Millis) {
+    pub(super) fn drop_saved(&mut self, name: &Option<String>, names: &[PartName], now: Millis) {
         let active: BTreeSet<_> = self.parts.iter().map(|part| part.data.revision()).collect();
         let names: BTreeSet<_> = names.iter().collect();
-        for shelf in self.shelves.iter_mut().filter(|shelf| shelf.name == *name) {
-            for part in Arc::make_mut(shelf).parts.extract_if(.., |part| names.contains(&part.name)) {
+        for set in self.saved.iter_mut().filter(|set| set.name == *name) {
+            for part in Arc::make_mut(set).parts.extract_if(.., |part| names.contains(&part.name)) {
                 if !active.contains(&part.data.revision()) {
                     self.outdated.insert_mut(part.data.revision(), Outdated { part, removed: now });
                 }
             }
         }
-        self.shelves.retain(|shelf| !shelf.parts.is_empty());
+        self.saved.retain(|set| !set.parts.is_empty());
     }
 }
