@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Database;
+use super::database::Database;
 use super::name::TableName;
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::alter::{Edit, alter, settle_move};

@@ -7,7 +7,7 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 use tempfile::TempDir;
 
-use super::{Database, Shared};
+use super::database::{Database, Shared};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::storage::{CommitLog, Declaration, Disk, Location, StorageConfiguration};
@@ -86,7 +86,7 @@ impl DatabaseBuilder {
             .read_only_if(environment.is_read_only);
         environment.storage = Arc::new(storage);
         let catalog = location.folder("catalog");
-        let log = Arc::new(CommitLog::open(catalog.clone(), environment.clone()).await?);
+        let log = Arc::new(CommitLog::open(catalog.clone(), environment.machine.clone()).await?);
         catalog.check_readable()?;
         let database = Database(Arc::new(Shared {
             log,

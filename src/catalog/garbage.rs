@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Catalog, Change, Database};
+use super::database::Database;
+use super::state::UNNAMED_AGE;
+use super::{Catalog, Change};
 use crate::engine::merge_tree::MergeTree;
 use crate::error::Result;
 use crate::storage::{Durability, Millis, UniqueId};
 
 /// Time for the queries on a dropped table to end.
 const DROP_DELAY: Duration = Duration::from_secs(480);
-/// How long a `CREATE TABLE ... AS SELECT` may take.
-pub(super) const UNNAMED_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// A table whose log is damaged must still be droppable, and nobody can write to it anyway.
 pub(super) async fn mark_dropped(database: &Database, id: UniqueId) {

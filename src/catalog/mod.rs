@@ -2,9 +2,11 @@
 
 mod alter;
 mod builder;
+mod database;
 mod garbage;
 mod home;
 mod name;
+mod open;
 mod peers;
 mod provider;
 mod repair;
@@ -15,44 +17,22 @@ mod tables;
 mod views;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use datafusion::catalog::CatalogProvider;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tempfile::TempDir;
 
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::{AnyTable, Insert};
-use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::Definition;
-use crate::storage::{CommitLog, Durability, Location, UniqueId, reserve};
+use crate::storage::{Durability, UniqueId, reserve};
 
 pub use builder::DatabaseBuilder;
+pub use database::Database;
 pub(crate) use name::TableName;
 pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
 pub(crate) use views::{MAX_VIEW_DEPTH, PlansViews};
-
-/// How long another process's changes to the catalog can go unseen.
-const REFRESH_AGE: Duration = Duration::from_secs(1);
-
-/// A catalog that remembers its tables, with ClickHouse SQL in its [sessions](Self::session).
-///
-/// One folder or prefix holds all of it, and any number of processes may have it open. Clones are cheap
-/// and share everything.
-#[derive(Clone, Debug)]
-pub struct Database(pub(crate) Arc<Shared>);
-
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub environment: Environment,
-
-    tables: Location,
-    log: Arc<CommitLog<Catalog>>,
-    open: tables::OpenTables,
-    _temporary: Option<TempDir>,
-}
 
 impl Database {
     /// Opens the database in a local folder, which is created if it is missing.
@@ -101,14 +81,6 @@ impl Database {
         closed.into_iter().collect()
     }
 
-    pub(crate) async fn state(&self) -> Result<Arc<Catalog>> {
-        self.0.log.state_within(REFRESH_AGE).await
-    }
-
-    pub(crate) async fn latest_state(&self) -> Result<Arc<Catalog>> {
-        self.0.log.state_within(Duration::ZERO).await
-    }
-
     pub(crate) async fn table(&self, name: &TableName) -> Result<AnyTable> {
         // A name that is missing may be one that another process has only just made.
         let id = match self.state().await?.attached(name) {
@@ -121,10 +93,6 @@ impl Database {
             self.settle_moves(&table).await.map(|()| table)
         };
         open.await.map_err(|error| error.at(format_args!("table {name}")))
-    }
-
-    fn location(&self, id: UniqueId) -> Location {
-        self.0.tables.folder(&id.to_string())
     }
 
     /// Makes a table, lets `fill` load it, and only then gives it the name that `decide` says.

@@ -55,3 +55,21 @@ impl Display for TableName {
         write!(f, "{}.{}", quote::identifier(&self.database), quote::identifier(&self.table))
     }
 }
+
+pub(super) const SYSTEM_TABLES: [&str; 15] = [
+    "columns",
+    "data_skipping_indices",
+    "databases",
+    "detached_parts",
+    "disks",
+    "merges",
+    "mutations",
+    "one",
+    "part_log",
+    "parts",
+    "parts_columns",
+    "projection_parts",
+    "projections",
+    "storage_policies",
+    "tables",
+];

@@ -4,9 +4,10 @@ use std::sync::{Arc, Weak};
 
 use futures::future::BoxFuture;
 
-use super::{Database, Shared};
+use super::database::{Database, Shared};
 use crate::engine::AnyTable;
-use crate::engine::merge_tree::delivery::{Peer, Peers, settle_expected, settle_sent};
+use crate::engine::merge_tree::delivery::{settle_expected, settle_sent};
+use crate::engine::merge_tree::{Peer, Peers};
 use crate::error::{ErrorKind, Result};
 use crate::storage::UniqueId;
 

@@ -6,7 +6,8 @@ use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 use futures::future::BoxFuture;
 
-use super::{Database, SYSTEM_DATABASE, TableName, system};
+use super::database::Database;
+use super::{SYSTEM_DATABASE, TableName, system};
 use crate::catalog::PlansViews;
 use crate::engine::AnyTable;
 use crate::error::ErrorKind;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::database::Database;
 use super::state::Entry;
-use super::{Catalog, Change, DEFAULT_DATABASE, Database, TableName};
+use super::{Catalog, Change, DEFAULT_DATABASE, TableName};
 use crate::engine::merge_tree::manifest::TableLog;
 use crate::engine::merge_tree::repair::{repair_log, repair_parts};
 use crate::error::{ErrorKind, Result};
@@ -70,7 +71,8 @@ impl Database {
         let (open, mut findings) = (self.open_log(id).await, vec![]);
         // A table that is open may know edits that the store has lost.
         let log_at = |table: &Location| {
-            let unread = || Arc::new(TableLog::unread(table.folder("log"), self.0.environment.clone()));
+            let unread =
+                || Arc::new(TableLog::unread(table.folder("log"), self.0.environment.machine.clone()));
             open.clone().filter(|open| open.is_at(&table.folder("log"))).unwrap_or_else(unread)
         };
         let mut log = log_at(&self.location(id));

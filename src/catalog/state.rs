@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rpds::RedBlackTreeMapSync;
 
 use super::TableName;
+use super::name::SYSTEM_TABLES;
 use crate::error::{Error, Result, bail, error};
 use crate::functions;
 use crate::repair::Finding;
@@ -87,7 +89,7 @@ impl State for Catalog {
 
     fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
         if commit.number == 1 {
-            self.horizon = commit.time - super::garbage::UNNAMED_AGE;
+            self.horizon = commit.time - UNNAMED_AGE;
         }
         edit.iter().try_for_each(|change| self.change(change, commit.time))
     }
@@ -169,7 +171,7 @@ impl Catalog {
     /// In order, without the detached ones.
     pub fn table_names(&self, database: &str) -> Result<Vec<String>> {
         if database == SYSTEM_DATABASE {
-            return Ok(super::system::NAMES.map(String::from).into());
+            return Ok(SYSTEM_TABLES.map(String::from).into());
         }
         Ok(self
             .tables(database)?
@@ -225,7 +227,7 @@ impl Catalog {
     ) -> Result<Self> {
         for Remnant { edit, commit, place, .. } in remnants {
             if self.horizon == Millis::default() {
-                self.horizon = commit.time - super::garbage::UNNAMED_AGE;
+                self.horizon = commit.time - UNNAMED_AGE;
             }
             // A table that a stray edit created is found by its folder.
             for change in edit.iter().filter(|_| place != Place::Stray) {
@@ -372,3 +374,6 @@ impl Catalog {
         Ok(changes)
     }
 }
+
+/// How long a `CREATE TABLE ... AS SELECT` may take.
+pub(super) const UNNAMED_AGE: Duration = Duration::from_secs(7 * 24 * 3600);

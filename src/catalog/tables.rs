@@ -1,89 +1,28 @@
-//! The tables that this process has open.
+//! Opens a database's tables, and closes its Buffers.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
 
+use super::database::{Database, REFRESH_AGE, Shared};
 use super::home::Home;
+use super::open::Open;
 use super::views::ViewsOf;
-use super::{Catalog, Database, REFRESH_AGE, Shared, TableName};
+use super::{Catalog, TableName};
 use crate::engine::buffer::rejected::{self, Rejected};
-use crate::engine::buffer::{Buffer, Lookup};
+use crate::engine::buffer::{Buffer, Lookup, destination_of};
 use crate::engine::memory::Memory;
-use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::manifest::TableLog;
 use crate::engine::merge_tree::repair::torn_parts;
+use crate::engine::merge_tree::{MergeTree, check_like, open_log};
 use crate::engine::{AnyTable, Log, Null};
 use crate::error::{ErrorKind, Result, bail, error};
-use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent};
-use crate::storage::UniqueId;
+use crate::schema::{BufferLimits, BufferSettings, Definition, EngineKind, Extent, TableSettings};
+use crate::storage::{DiskName, Location, UniqueId};
 
 const REJECTED_SUFFIX: &str = "_rejected_rows";
-
-#[derive(Clone, Debug)]
-pub(super) struct Open {
-    /// Every engine keeps its definition in a log, whether or not it keeps parts.
-    home: Arc<Home>,
-    definition: Arc<Definition>,
-    pub table: AnyTable,
-    /// Gathers asynchronous inserts.
-    gatherer: Option<Arc<Buffer>>,
-}
-
-impl Open {
-    pub fn buffers(&self) -> impl Iterator<Item = &Arc<Buffer>> {
-        let own = if let AnyTable::Buffer(buffer) = &self.table { Some(buffer) } else { None };
-        self.gatherer.iter().chain(own)
-    }
-}
-
-type Slot = Arc<tokio::sync::Mutex<Option<Open>>>;
-
-#[derive(Debug, Default)]
-pub(super) struct OpenTables(Mutex<BTreeMap<UniqueId, Slot>>);
-
-impl OpenTables {
-    fn slot(&self, id: UniqueId) -> Slot {
-        Arc::clone(self.0.lock().entry(id).or_default())
-    }
-
-    pub async fn list(&self, is_wanted: impl Fn(UniqueId) -> bool) -> Vec<(UniqueId, Open)> {
-        let slots: Vec<_> = self
-            .0
-            .lock()
-            .iter()
-            .filter(|(id, _)| is_wanted(**id))
-            .map(|(id, slot)| (*id, Arc::clone(slot)))
-            .collect();
-        let mut open = vec![];
-        for (id, slot) in slots {
-            open.extend(slot.lock().await.clone().map(|table| (id, table)));
-        }
-        open
-    }
-
-    /// Ends their background work. A Buffer should have been closed.
-    pub async fn forget(&self, is_unwanted: impl Fn(UniqueId) -> bool) {
-        for (id, open) in self.list(is_unwanted).await {
-            self.0.lock().remove(&id);
-            if let Some(parts) = open.table.parts() {
-                parts.end_background().await;
-            }
-        }
-    }
-
-    /// Lets go of the tables that other processes have dropped.
-    fn prune(&self) {
-        let is_dropped = |open: &Open| open.home.log.state().definition.is_none();
-        self.0
-            .lock()
-            .retain(|_, slot| !slot.try_lock().is_ok_and(|open| open.as_ref().is_some_and(is_dropped)));
-    }
-}
 
 /// A Buffer must not keep its database alive, since the database keeps the Buffer.
 fn lookup<F>(shared: Weak<Shared>, find: impl Fn(Database) -> F + Send + Sync + 'static) -> Lookup
@@ -93,7 +32,7 @@ where
     Lookup::new(move || {
         let found =
             shared.upgrade().map(Database).map(&find).ok_or_else(|| error!(Aborted, "the database is gone"));
-        async move { Ok(found?.await?.provider()) }.boxed()
+        async move { Ok(destination_of(found?.await?.provider())) }.boxed()
     })
 }
 
@@ -327,5 +266,43 @@ impl Database {
             );
         }
         outcome
+    }
+}
+
+/// They say how this database reaches the table, so they stay out of the log that others read.
+const LINK_SETTINGS: [&str; 3] = ["disk", "table_disk", "refresh_parts_interval"];
+
+impl Database {
+    /// The disk that has the table itself, with its place there, if the database's own log has only its definition.
+    pub(super) fn table_disk(&self, definition: &Definition) -> Result<Option<(DiskName, Location)>> {
+        let is_given = definition.settings.iter().any(|(name, _)| name == "table_disk");
+        let settings = is_given.then(|| TableSettings::new(&definition.settings)).transpose()?;
+        let disk =
+            settings.filter(|settings| settings.table_disk).map(|settings| settings.disk()).transpose()?;
+        let (Some(disk), environment) = (disk.flatten(), &self.0.environment) else { return Ok(None) };
+        let location = Location::root(environment.storage.disk(&disk.name, disk.inline.as_ref())?);
+        Ok(Some((disk.name, location.read_only_if(environment.is_read_only))))
+    }
+
+    /// Creates the table as `new`, unless it exists. One that is on its `table_disk` already must be like `new`.
+    pub(super) async fn home(&self, id: UniqueId, new: Option<&Definition>) -> Result<Home> {
+        let (location, environment) = (self.location(id), &self.0.environment);
+        let log = open_log(&location, environment, new).await?;
+        let definition = log.state().definition.clone().unwrap_or_default();
+        let Some((disk, shared_location)) = self.table_disk(&definition)? else {
+            return Ok(Home { location, log, link: vec![] });
+        };
+        let (link, settings) =
+            definition.settings.iter().cloned().partition(|(name, _)| LINK_SETTINGS.contains(&name.as_str()));
+        let shared = new.map(|new| Definition { settings, ..new.clone() });
+        let location = shared_location;
+        let log =
+            open_log(&location, environment, shared.as_ref().filter(|_| !location.disk.is_read_only)).await?;
+        if log.state().definition.is_none() {
+            location.check_readable()?;
+            bail!(Invalid, "disk '{disk}' has no table at {}", location.address());
+        }
+        let home = Home { location, log, link };
+        shared.map_or(Ok(()), |wanted| check_like(&home.table(environment.clone())?, wanted)).map(|()| home)
     }
 }

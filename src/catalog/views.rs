@@ -5,9 +5,9 @@ use std::sync::{Arc, Weak};
 use datafusion::catalog::TableProvider;
 use futures::future::BoxFuture;
 
+use super::database::{Database, REFRESH_AGE, Shared};
 use super::name::TableName;
 use super::state::Catalog;
-use super::{Database, REFRESH_AGE, Shared};
 use crate::engine::{AnyTable, Follower, Followers, Transformation};
 use crate::error::{Result, bail};
 use crate::schema::Definition;
@@ -67,7 +67,7 @@ impl Followers for ViewsOf {
                 followers.push(Follower {
                     name: name.to_string(),
                     transform: database.transformation(view.definition(), source, target.clone()),
-                    target,
+                    target: target.view().target(),
                 });
             }
             Ok(followers)

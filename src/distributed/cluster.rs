@@ -4,17 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::execution::SessionStateBuilder;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::prelude::SessionContext;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::exec::Distribute;
 use super::link::Links;
-use crate::engine::merge_tree::scan::spread::Spread;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 
 /// A worker that did not answer is left alone for this many timeouts, so that it does not hold up each query.
@@ -33,7 +28,7 @@ const TIMEOUTS_OF_REST: u32 = 3;
 #[derive(Clone, Debug)]
 pub struct Cluster {
     /// In order, so that every coordinator gives a worker the same tasks.
-    workers: Vec<Url>,
+    pub(super) workers: Vec<Url>,
     pub(super) links: Links,
     pub(super) min_rows: usize,
     silent: Arc<Mutex<BTreeMap<Url, Instant>>>,
@@ -94,28 +89,6 @@ impl Cluster {
     #[must_use]
     pub fn with_min_rows(self, rows: usize) -> Self {
         Self { min_rows: rows.max(1), ..self }
-    }
-
-    /// As [`install`](crate::install), and runs the session's large scans of a database's tables on the workers.
-    pub fn install(&self, context: &SessionContext) -> Result<()> {
-        crate::install(context)?;
-        let shared = context.state_ref();
-        let mut state = shared.write();
-        let mut rules = state.physical_optimizers().to_vec();
-        rules.retain(|rule| rule.name() != Distribute(self.clone()).name());
-        let builder =
-            SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        *state = self.configure(builder.with_physical_optimizer_rules(rules)).build();
-        Ok(())
-    }
-
-    /// `builder` has its configuration, and all its other rules.
-    pub(crate) fn configure(&self, mut builder: SessionStateBuilder) -> SessionStateBuilder {
-        let config = builder.config().get_or_insert_default();
-        config.set_extension(Arc::new(Spread { workers: self.workers.len(), min_rows: self.min_rows }));
-        // Its result would be known only here.
-        config.options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
-        builder.with_physical_optimizer_rule(Arc::new(Distribute(self.clone())))
     }
 
     /// Those worth asking.

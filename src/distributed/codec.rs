@@ -23,10 +23,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::catalog::Database;
-use crate::engine::conform::ConformExec;
 use crate::engine::merge_tree::Table;
 use crate::engine::merge_tree::scan::share::{self, ShareExec, Tables};
 use crate::error::{Error, Result, error};
+use crate::exec::ConformExec;
 use crate::functions::{AggregateRecipe, ScalarRecipe};
 use crate::storage::UniqueId;
 

@@ -11,7 +11,7 @@ use datafusion::datasource::sink::DataSinkExec;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
-use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExpr};
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -23,16 +23,17 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, collect_partitioned, execute_stream,
 };
-use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use url::Url;
 
 use super::Cluster;
 use super::stages::{cut, is_large_scan};
-use crate::engine::MemoryScanExec;
 use crate::engine::merge_tree::scan::share;
-use crate::environment::polled_with_stack;
+use crate::engine::provider::batches::MemoryScanExec;
 use crate::error::{Error, Result, error};
+use crate::exec::node_methods;
+use crate::stack::polled_with_stack;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -140,6 +141,10 @@ impl ClusterExec {
         Self { input, cluster, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }
     }
 
+    fn with_input(&self, input: Plan) -> Self {
+        Self::new(input, self.cluster.clone())
+    }
+
     /// One try, as far as its first rows.
     async fn start(
         &self,
@@ -202,28 +207,7 @@ impl DisplayAs for ClusterExec {
 }
 
 impl ExecutionPlan for ClusterExec {
-    fn name(&self) -> &str {
-        "ClusterExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        &self.properties
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> DataFusionResult<Plan> {
-        Ok(Arc::new(Self::new(children.remove(0), self.cluster.clone())))
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
-    ) -> DataFusionResult<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
+    node_methods!(parent "ClusterExec");
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> DataFusionResult<SendableRecordBatchStream> {
         let batches = stream::once(polled_with_stack(self.clone().run(context))).try_flatten();

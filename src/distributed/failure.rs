@@ -4,7 +4,6 @@ use datafusion::error::DataFusionError;
 use tonic::{Code, Status};
 use url::Url;
 
-use super::link::address;
 use crate::error::{Error, ErrorKind, error};
 
 /// Those that a worker's part of a query can fail with.
@@ -54,4 +53,8 @@ pub(super) fn from_the_wire(error: DataFusionError, worker: &Url) -> Error {
         None => unpacked(&error).unwrap_or_else(|| error.into()),
     };
     error.at(format_args!("worker {}", address(worker)))
+}
+
+pub(super) fn address(worker: &Url) -> &str {
+    worker.authority()
 }

@@ -20,12 +20,10 @@ use futures::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderValue};
 use parking_lot::Mutex;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
-
 use tower::ServiceExt;
 use url::Url;
 
-use super::VERSION;
-use super::failure::from_the_wire;
+use super::failure::{address, from_the_wire};
 use super::stage::StageExec;
 use crate::engine::merge_tree::scan::share::GRANULES_SCANNED;
 use crate::error::{Result, bail, error};
@@ -33,10 +31,6 @@ use crate::error::{Result, bail, error};
 pub(super) const TOKEN_HEADER: &str = "authorization";
 pub(super) const VERSION_HEADER: &str = "mergetree-version";
 pub(super) const MEMORY_HEADER: &str = "mergetree-memory-limit";
-
-pub(super) fn address(worker: &Url) -> &str {
-    worker.authority()
-}
 
 /// How workers are reached. Clones share their connections.
 #[derive(Clone)]
@@ -147,7 +141,7 @@ impl ChannelResolver for QueryLinks {
 /// Seals the plans that it sends, and names its worker in errors.
 struct Link {
     client: Box<dyn WorkerChannel>,
-    worker: Url,
+    pub(super) worker: Url,
     query: QueryLinks,
 }
 
@@ -206,3 +200,6 @@ impl WorkerChannel for Link {
         self.client.get_worker_info(request).await
     }
 }
+
+/// A plan means the same only to the same code, so every process must have this version.
+pub(super) const VERSION: &str = concat!("mergetree ", env!("CARGO_PKG_VERSION"));

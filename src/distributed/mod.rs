@@ -4,6 +4,7 @@ mod cluster;
 mod codec;
 mod exec;
 mod failure;
+mod install;
 mod link;
 mod stage;
 mod stages;
@@ -12,6 +13,3 @@ mod worker;
 pub use cluster::Cluster;
 pub use codec::PlanCodec;
 pub use worker::Worker;
-
-/// A plan means the same only to the same code, so every process must have this version.
-const VERSION: &str = concat!("mergetree ", env!("CARGO_PKG_VERSION"));

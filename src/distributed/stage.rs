@@ -4,14 +4,13 @@ use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::{DataFusionError, Result as DataFusionResult};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -34,6 +33,7 @@ use super::failure::for_the_wire;
 use crate::engine::Accelerate;
 use crate::engine::merge_tree::scan::share::ShareExec;
 use crate::error::{Result, bail, error};
+use crate::exec::node_methods;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -161,12 +161,7 @@ impl ExecutionPlan for StageExec {
         Ok(children.pop().map_or(self as Plan, |input| Arc::new(Self { input, is_sealed: false })))
     }
 
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
-    ) -> DataFusionResult<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
+    node_methods!(expressions);
 
     fn execute(
         &self,

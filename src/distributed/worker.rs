@@ -18,10 +18,10 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Identity, Server, ServerTlsConfig};
 use tonic::{Request, Status};
 
+use super::PlanCodec;
 use super::failure::for_the_wire;
-use super::link::{Links, MEMORY_HEADER, QueryLinks, TOKEN_HEADER, VERSION_HEADER};
+use super::link::{Links, MEMORY_HEADER, QueryLinks, TOKEN_HEADER, VERSION, VERSION_HEADER};
 use super::stage::{StageCodec, StageExec};
-use super::{PlanCodec, VERSION};
 use crate::catalog::Database;
 use crate::error::{Result, bail, error};
 

@@ -7,14 +7,16 @@ use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::Expr;
 
 use super::buffer::Buffer;
+use super::insert::Insert;
 use super::memory::Memory;
 use super::merge_tree::MergeTree;
 use super::merge_tree::alter::{Edit, EditKind, alter_and_warn};
-use super::mutation::Mutation;
-use super::{Insert, Log, Null, View};
+use super::provider::{Mutation, View};
+use super::{Log, Null};
 use crate::error::{Result, bail};
 use crate::functions::Operand;
-use crate::schema::{Definition, SettingsChange};
+use crate::schema::Definition;
+use crate::schema::settings::SettingsChange;
 
 #[derive(Clone, Debug)]
 pub(crate) enum AnyTable {

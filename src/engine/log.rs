@@ -6,10 +6,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use object_store::ObjectStore;
 use object_store::path::Path;
 
-use super::View;
-use super::draft::{Draft, draft_methods};
 use super::merge_tree::MergeTree;
-use super::provider::provider;
+use super::provider::{Draft, View, draft_methods, public_table};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::EngineKind;
@@ -22,10 +20,10 @@ use crate::storage::Location;
 #[derive(Debug)]
 pub struct Log {
     pub(super) parts: Arc<MergeTree>,
-    pub(super) view: View,
+    pub(crate) view: View,
 }
 
-provider!(Log);
+public_table!(Log);
 
 impl Log {
     /// Starts to define a table with the columns of `schema`.

@@ -9,10 +9,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
 
-use super::batches::Buffered;
-use super::draft::Draft;
-use super::provider::provider;
-use super::{Insert, QueryId, Request, Snapshot, Storage, View, batches};
+use super::insert::Insert;
+use super::provider::{Buffered, Draft, QueryId, Request, Snapshot, Storage, View, batches, public_table};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, EngineKind, Merging};
@@ -20,10 +18,10 @@ use crate::schema::{Definition, EngineKind, Merging};
 /// A table that checks the rows that it is given, and keeps none.
 #[derive(Debug)]
 pub struct Null {
-    pub(super) view: View,
+    pub(crate) view: View,
 }
 
-provider!(Null);
+public_table!(Null);
 
 impl Null {
     /// A table with the columns of `schema`.

@@ -1,7 +1,6 @@
 //! The changes that `ALTER TABLE` makes to a definition, and the rules for them.
 
 use super::Constraint;
-use super::TtlRule;
 use super::column::{ColumnId, DefaultKind};
 use super::columns::Columns;
 use super::definition::Definition;
@@ -9,10 +8,12 @@ use super::engine::EngineKind;
 use super::index::IndexDefinition;
 use super::merging::Merging;
 use super::projection::ProjectionDefinition;
+use super::settings::SettingsChange;
 use super::statistics::Statistic;
+use super::ttl_rule::TtlRule;
 use crate::error::{Result, bail, error};
 use crate::schema::Column;
-use crate::syntax::{Expression, Literal, is_or_is_in};
+use crate::syntax::{Expression, is_or_is_in};
 use crate::types::{Kind, is_lossless};
 
 #[derive(Clone, Debug)]
@@ -33,12 +34,6 @@ pub(crate) enum ColumnChange {
     Settings(SettingsChange),
     /// With `true` they join those that it has.
     Statistics(Vec<Statistic>, bool),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum SettingsChange {
-    Modify(Vec<(String, Literal)>),
-    Reset(Vec<String>),
 }
 
 /// `is_lenient` is `IF EXISTS` or `IF NOT EXISTS`.
@@ -86,23 +81,6 @@ pub(crate) enum Alteration {
     },
     Settings(SettingsChange),
     Comment(String),
-}
-
-impl SettingsChange {
-    fn names(&self) -> Vec<&str> {
-        match self {
-            Self::Modify(changes) => changes.iter().map(|(name, _)| name.as_str()).collect(),
-            Self::Reset(names) => names.iter().map(String::as_str).collect(),
-        }
-    }
-
-    pub fn apply(&self, settings: &mut Vec<(String, Literal)>) {
-        settings.retain(|(name, _)| !self.names().contains(&name.as_str()));
-        for (name, value) in if let Self::Modify(changes) = self { &changes[..] } else { &[] } {
-            settings.retain(|(earlier, _)| earlier != name);
-            settings.push((name.clone(), value.clone()));
-        }
-    }
 }
 
 fn place(

@@ -7,7 +7,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use serde::{Deserialize, Serialize};
 
-use super::alter::SettingsChange;
+use super::settings::SettingsChange;
 use super::statistics::Statistic;
 use crate::error::{Error, Result, error};
 use crate::functions::is_deterministic;
@@ -42,7 +42,7 @@ pub(super) enum Declared {
 }
 
 #[derive(Serialize, Deserialize)]
-enum StoredType {
+pub(super) enum StoredType {
     ClickHouse(ColumnType),
     /// No rows of the one field.
     Arrow(#[serde(with = "envelope::ipc")] RecordBatch),

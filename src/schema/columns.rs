@@ -9,13 +9,13 @@ use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::ident;
 
-use super::settings::{read, unknown};
+use super::settings::unknown;
 use super::{Codec, Column, DefaultKind};
-use crate::environment::with_stack;
 use crate::error::{Error, Result, bail, error};
-use crate::functions::UsesColumns;
-use crate::functions::{self, Operand};
+use crate::functions::{self, Operand, UsesColumns};
+use crate::stack::with_stack;
 use crate::storage::Millis;
+use crate::storage::value::read;
 use crate::syntax::limits::{MAX_DEPTH, MAX_GROWTH, grown_too_large, too_deep};
 use crate::syntax::{Expression, Literal, is_or_is_in};
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};

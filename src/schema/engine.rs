@@ -1,10 +1,9 @@
 //! Which engine a table has, and what the engines other than MergeTree can be told.
 
 use std::fmt::{self, Display};
-use std::sync::Arc;
 
 use super::settings::{settings, unknown};
-use crate::error::{Result, bail, error};
+use crate::error::{Result, bail};
 use crate::syntax::{Literal, quote};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -129,7 +128,10 @@ settings! {
     }
 }
 
-fn assign_all(given: &[(String, Literal)], mut assign: impl FnMut(&str, &str) -> Result<bool>) -> Result<()> {
+pub(super) fn assign_all(
+    given: &[(String, Literal)],
+    mut assign: impl FnMut(&str, &str) -> Result<bool>,
+) -> Result<()> {
     given
         .iter()
         .try_for_each(|(name, value)| if assign(name, &value.plain())? { Ok(()) } else { Err(unknown(name)) })
@@ -155,49 +157,5 @@ impl BufferSettings {
     pub fn new(given: &[(String, Literal)]) -> Result<Self> {
         let mut settings = Self::default();
         assign_all(given, |name, text| settings.assign(name, text)).map(|()| settings)
-    }
-}
-
-impl super::Definition {
-    /// Refuses what its engine does not take.
-    pub fn check(&self) -> Result<()> {
-        const LOG_SETTINGS: [&str; 6] = [
-            "disk",
-            "table_disk",
-            "fsync_after_insert",
-            "old_parts_lifetime",
-            "refresh_parts_interval",
-            "storage_policy",
-        ];
-        // Its expressions are stored as text, which must be within the limits too.
-        let stored = serde_json::to_vec(self).and_then(|stored| serde_json::from_slice::<Self>(&stored));
-        stored.map_err(|cause| error!(Limit, "the definition could not be read back: {cause}"))?;
-        for (at, constraint) in self.constraints.iter().enumerate() {
-            constraint.bind(&self.columns, Default::default())?;
-            if self.constraints[..at].iter().any(|earlier| earlier.name == constraint.name) {
-                bail!(AlreadyExists, "there is already a constraint {}", constraint.name);
-            }
-        }
-        let has_extras = !self.indexes.is_empty()
-            || !self.projections.is_empty()
-            || self.sample_by.is_some()
-            || self.has_ttl()
-            || self.columns.iter().any(|column| !column.statistics.is_empty());
-        if has_extras && self.engine != EngineKind::MergeTree {
-            bail!(
-                Invalid,
-                "a {} table takes no INDEX, PROJECTION, STATISTICS, SAMPLE BY or TTL",
-                self.engine_name()
-            );
-        }
-        match &self.engine {
-            EngineKind::Memory => MemorySettings::new(&self.settings).map(drop),
-            EngineKind::Null => assign_all(&self.settings, |_, _| Ok(false)),
-            EngineKind::Buffer { limits, .. } => BufferSettings::new(&self.settings).and(limits.check()),
-            engine => {
-                assign_all(&self.settings, |name, _| Ok(!engine.is_log() || LOG_SETTINGS.contains(&name)))?;
-                super::TableSchema::new(Arc::new(self.clone())).map(drop)
-            }
-        }
     }
 }

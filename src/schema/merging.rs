@@ -1,13 +1,9 @@
 //! Which member of the MergeTree family a table is.
 
-use std::fmt;
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
-use super::definition::TableSchema;
-use crate::error::{Result, bail, error};
-use crate::schema::Column;
+use crate::error::{Result, error};
 use crate::syntax::Expression;
-use crate::types::Kind;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Merging {
@@ -99,62 +95,6 @@ impl Merging {
             Self::Replacing { is_deleted, .. } => Some((is_deleted.as_ref()?, [0, 1])),
             Self::Collapsing { sign } | Self::VersionedCollapsing { sign, .. } => Some((sign, [1, -1])),
             _ => None,
-        }
-    }
-
-    pub(super) fn check(&self, schema: &TableSchema) -> Result<()> {
-        let (columns, in_key) = (schema.columns(), |name: &str| schema.is_in_key(name));
-        let require = |name: &str, what: &str, fits: &dyn Fn(&Kind) -> bool| match columns.find(name)? {
-            // A field from Arrow may be nullable, and inserts refuse its NULLs.
-            column
-                if column.is_stored()
-                    && fits(&column.of().kind)
-                    && (!column.of().nullable || column.is_from_arrow()) =>
-            {
-                Ok(())
-            }
-            column => Err(error!(Invalid, "column {name} must be a stored {what}, and is {}", column.of())),
-        };
-        if let Some(version) = self.version() {
-            require(version, "integer, date or time", &|kind| {
-                matches!(kind, Kind::Int(_)) || kind.is_time()
-            })?;
-        }
-        if let Some((marker, [_, cancels])) = self.marker() {
-            let wanted = if cancels < 0 { Kind::int(8) } else { Kind::UINT8 };
-            require(marker, &wanted.to_string(), &|kind| {
-                *kind == wanted || (cancels > 0 && *kind == Kind::Bool)
-            })?;
-            if self.version() == Some(marker) {
-                bail!(Invalid, "column {marker} cannot be the version too");
-            }
-        }
-        match self {
-            Self::Summing { columns: listed } => listed.iter().try_for_each(|name| {
-                match columns.iter().find(|column| column.is_or_is_in(name)) {
-                    _ if in_key(name) => bail!(Invalid, "column {name} is in a key, so it cannot be summed"),
-                    Some(column) if column.is_stored() => Ok(()),
-                    _ => bail!(Invalid, "there is no stored column {name} to sum"),
-                }
-            }),
-            Self::Aggregating
-                if !schema.settings.allow_dimensions_outside_sorting_key
-                    && columns.iter().any(Column::is_aggregate) =>
-            {
-                match columns
-                    .iter()
-                    .find(|column| column.is_stored() && !column.is_aggregate() && !in_key(&column.name))
-                {
-                    Some(column) => bail!(
-                        Invalid,
-                        "column {} is neither an aggregate nor in a key, so merges would keep just one of its values: \
-                         to accept that, set allow_dimensions_outside_sorting_key = 1",
-                        column.name
-                    ),
-                    None => Ok(()),
-                }
-            }
-            _ => Ok(()),
         }
     }
 }

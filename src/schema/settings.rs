@@ -3,7 +3,7 @@
 use crate::error::{Error, error};
 use crate::syntax::Literal;
 
-pub(crate) use crate::storage::value::{SettingValue, read};
+pub(crate) use crate::storage::value::read;
 
 pub(crate) fn list(settings: &[(String, Literal)]) -> String {
     let setting = |(name, value): &(String, Literal)| match value {
@@ -68,4 +68,27 @@ pub(crate) use settings;
 
 pub(crate) const fn above_zero(number: u64) -> std::num::NonZeroU64 {
     std::num::NonZeroU64::new(number).expect("a default that is not 0")
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum SettingsChange {
+    Modify(Vec<(String, Literal)>),
+    Reset(Vec<String>),
+}
+
+impl SettingsChange {
+    pub(super) fn names(&self) -> Vec<&str> {
+        match self {
+            Self::Modify(changes) => changes.iter().map(|(name, _)| name.as_str()).collect(),
+            Self::Reset(names) => names.iter().map(String::as_str).collect(),
+        }
+    }
+
+    pub fn apply(&self, settings: &mut Vec<(String, Literal)>) {
+        settings.retain(|(name, _)| !self.names().contains(&name.as_str()));
+        for (name, value) in if let Self::Modify(changes) = self { &changes[..] } else { &[] } {
+            settings.retain(|(earlier, _)| earlier != name);
+            settings.push((name.clone(), value.clone()));
+        }
+    }
 }

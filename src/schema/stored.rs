@@ -1,14 +1,17 @@
-//! The stored form of a definition. See [`stored_as`].
+//! The stored forms of a definition and of a part's expiries. See [`stored_as`].
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::column::Declared;
+use super::ttl::Expiry;
+use super::ttl_rule::{Action, TtlRule};
 use super::{
     BufferLimits, Column, ColumnId, Columns, Constraint, DefaultKind, Definition, EngineKind, Extent,
-    IndexDefinition, Merging, ProjectionDefinition, Statistic, TtlRule, ViewQuery,
+    IndexDefinition, Merging, ProjectionDefinition, Statistic, ViewQuery,
 };
+use crate::storage::Destination;
 use crate::storage::envelope::stored_as;
 use crate::syntax::{Expression, Literal};
 
@@ -26,6 +29,9 @@ stored_as! {
     IndexDefinition => StoredIndexDefinition,
     ProjectionDefinition => StoredProjectionDefinition,
     Constraint => StoredConstraint,
+    TtlRule => StoredTtlRule,
+    Action => StoredAction,
+    Expiry => StoredExpiry,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -177,4 +183,31 @@ struct StoredConstraint {
     name: String,
     is_checked: bool,
     condition: Expression,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "TtlRule")]
+struct StoredTtlRule {
+    expiry: Expression,
+    action: Action,
+    condition: Option<Expression>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Action")]
+enum StoredAction {
+    Delete,
+    GroupBy { key: Vec<Expression>, set: Vec<(String, Expression)> },
+    Recompress(Vec<Expression>),
+    Move { to: Destination, is_lenient: bool },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Expiry")]
+struct StoredExpiry {
+    first: i64,
+    last: i64,
+    due: i64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_of_some: Option<i64>,
 }

@@ -3,9 +3,9 @@
 use std::num::NonZeroU64;
 
 use super::DiskSetting;
-use super::settings::is_without_effect;
-use super::settings::{SettingValue, above_zero, settings, unknown};
+use super::settings::{above_zero, is_without_effect, settings, unknown};
 use crate::error::{Result, bail};
+use crate::storage::value::SettingValue;
 use crate::syntax::Literal;
 
 /// These tune ClickHouse's own files and threads, and cannot change a result.

@@ -19,10 +19,10 @@ use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
-use crate::environment::{polled_with_stack, with_stack};
 use crate::error::{Result, bail};
 use crate::format::Format;
 use crate::format::read::Warnings;
+use crate::stack::{polled_with_stack, with_stack};
 
 /// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
 #[derive(Debug)]
@@ -82,7 +82,7 @@ impl Session {
     #[must_use]
     pub fn with_cluster(self, cluster: crate::distributed::Cluster) -> Self {
         // One thread would keep every scan here.
-        if crate::environment::cores() == 1 && self.settings.lock().sql.max_threads == 0 {
+        if crate::tasks::cores() == 1 && self.settings.lock().sql.max_threads == 0 {
             self.settings.lock().sql.max_threads = 2;
         }
         Self { cluster: Some(cluster), ..self }

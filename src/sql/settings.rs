@@ -10,13 +10,14 @@ use datafusion::optimizer::Optimizer;
 use datafusion::prelude::SessionConfig;
 
 use crate::engine;
-use crate::environment::Workers;
 use crate::error::{Result, bail};
+use crate::exec::simplify;
 use crate::format::FormatSettings;
 use crate::schema::Settings;
 use crate::schema::settings::is_without_effect;
 use crate::schema::settings::{above_zero, read, settings, unknown};
 use crate::syntax::Literal;
+use crate::tasks::Workers;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
 const WITHOUT_EFFECT: &str = " compile_expressions \
@@ -125,7 +126,7 @@ impl AllSettings {
             .fold(SessionStateBuilder::new(), SessionStateBuilder::with_analyzer_rule);
         builder
             .with_optimizer_rules(
-                [engine::simplify::guarded(&Optimizer::new().rules), engine::optimizer_rules()].concat(),
+                [simplify::guarded(&Optimizer::new().rules), engine::optimizer_rules()].concat(),
             )
             .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
             .with_session_id(String::new())

@@ -19,7 +19,7 @@ use object_store::{
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use super::Durability;
+use super::durability::Durability;
 
 /// An [`ObjectStore`] on a local folder that syncs each file, and its name, before a write returns.
 ///

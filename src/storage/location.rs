@@ -9,34 +9,18 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
-use object_store::{Extensions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
 use tokio::sync::SemaphorePermit;
 
-use super::Upload;
 use super::disk::{Access, Disk, FileCache, hdfs};
-use crate::environment::compute;
+use super::durability::Durability;
 use crate::error::{Error, Result, bail, error};
+use crate::tasks::compute;
 
 /// What a cache fetches and keeps at a time.
 const BLOCK_BYTES: u64 = 256 << 10;
 /// The block that stands for an object which is read whole.
 const WHOLE: u64 = u64::MAX;
-
-/// Whether a write waits for the disk. It reaches [`LocalStore`](super::LocalStore) as a request
-/// extension, which other stores ignore.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Durability {
-    Synced,
-    Unsynced,
-}
-
-impl Durability {
-    pub(super) fn extensions(self) -> Extensions {
-        let mut extensions = Extensions::new();
-        extensions.insert(self);
-        extensions
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Location {
@@ -258,23 +242,6 @@ impl Location {
             .await
             .map(drop)
             .map_err(|error| self.failed(error))
-    }
-
-    pub fn upload(&self, name: &str, durability: Durability) -> Upload {
-        Upload::new(self.clone(), name, durability)
-    }
-
-    /// Sends an object to `upload`, and says whether there is one.
-    pub async fn copy(&self, name: &str, mut upload: Upload) -> Result<bool> {
-        const STEP_BYTES: u64 = 8 << 20;
-        let (Some(size), path) = (self.size(name).await?, &self.path(name)) else { return Ok(false) };
-        upload.expect(size);
-        let step = |start: u64| self.disk.store.get_range(path, start..size.min(start + STEP_BYTES));
-        let mut steps = stream::iter((0..size).step_by(STEP_BYTES as usize)).map(step).buffered(4);
-        while let Some(bytes) = steps.next().await {
-            upload.put(bytes.map_err(|error| self.failed(error))?).await?;
-        }
-        upload.finish().await.map(|()| true)
     }
 
     /// The names of the objects and of the folders directly inside. What is left of an unfinished write has a name that starts

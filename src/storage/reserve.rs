@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use object_store::PutMode;
 
-use super::{Durability, Location};
+use super::Location;
+use super::durability::Durability;
 use crate::error::Result;
 
 const NAME: &str = "reserve";

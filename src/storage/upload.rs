@@ -1,10 +1,14 @@
 //! An object while it is written.
 
 use bytes::Bytes;
-use object_store::{MultipartUpload, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutPayloadMut};
+use futures::{StreamExt, stream};
+use object_store::{
+    MultipartUpload, ObjectStoreExt, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutPayloadMut,
+};
 use tokio::task::JoinSet;
 
-use super::{Durability, Location};
+use super::durability::Durability;
+use super::location::Location;
 use crate::error::{Result, bail};
 
 const MIN_PART_BYTES: u64 = 10 << 20;
@@ -53,9 +57,9 @@ impl Parts {
 /// One request for a small object, and a multipart upload for a large one. A failure or a drop calls that off, since a
 /// bucket would keep the pieces where no listing shows them.
 pub(crate) struct Upload {
-    location: Location,
-    name: String,
-    durability: Durability,
+    pub(super) location: Location,
+    pub(super) name: String,
+    pub(super) durability: Durability,
     expected_bytes: u64,
     pending: PutPayloadMut,
     parts: Option<Parts>,
@@ -173,6 +177,25 @@ impl Drop for Upload {
         if let (Some(parts), Ok(runtime)) = (self.parts.take(), tokio::runtime::Handle::try_current()) {
             runtime.spawn(parts.abort(self.location.clone()));
         }
+    }
+}
+
+impl Location {
+    pub fn upload(&self, name: &str, durability: Durability) -> Upload {
+        Upload::new(self.clone(), name, durability)
+    }
+
+    /// Sends an object to `upload`, and says whether there is one.
+    pub async fn copy(&self, name: &str, mut upload: Upload) -> Result<bool> {
+        const STEP_BYTES: u64 = 8 << 20;
+        let (Some(size), path) = (self.size(name).await?, &self.path(name)) else { return Ok(false) };
+        upload.expect(size);
+        let step = |start: u64| self.disk.store.get_range(path, start..size.min(start + STEP_BYTES));
+        let mut steps = stream::iter((0..size).step_by(STEP_BYTES as usize)).map(step).buffered(4);
+        while let Some(bytes) = steps.next().await {
+            upload.put(bytes.map_err(|error| self.failed(error))?).await?;
+        }
+        upload.finish().await.map(|()| true)
     }
 }
 

@@ -13,8 +13,8 @@ use super::dialect::{ClickHouse, tokenize};
 use super::lambda::{Lambdas, expand};
 use super::limits;
 use super::{Expression, Literal};
-use crate::environment::with_stack;
 use crate::error::{Error, Result, error};
+use crate::stack::with_stack;
 
 pub(crate) fn syntax_error(cause: impl Display) -> Error {
     error!(Invalid, "Syntax error: {cause}").named("SYNTAX_ERROR")

@@ -239,7 +239,7 @@ macro_rules! engines {
 engines!(merge_tree MergeTree replacing Replacing summing Summing aggregating Aggregating collapsing Collapsing versioned_collapsing VersionedCollapsing);
 
 #[tokio::test(flavor = "multi_thread")]
-async fn final_of_large_parts_is_the_same_in_layers_and_after_a_merge() {
+async fn final_of_large_parts_is_the_same_in_key_ranges_and_after_a_merge() {
     let session = crate::support::session().await;
     for key in ["k", "(intDiv(k, 1000), toString(k))"] {
         let script = format!("CREATE OR REPLACE TABLE t (k Int64, v UInt64) ENGINE = SummingMergeTree ORDER BY {key} SETTINGS index_granularity = 1000;

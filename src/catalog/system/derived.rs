@@ -2,7 +2,8 @@
 
 use datafusion::arrow::array::RecordBatch;
 
-use super::{Listed, listing};
+use super::listing;
+use super::opened::Listed;
 use crate::engine::merge_tree::part::part_type;
 use crate::error::Result;
 use crate::syntax::Expression;

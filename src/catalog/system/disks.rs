@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 
 use super::listing;
-use crate::catalog::Database;
+use crate::catalog::database::Database;
 use crate::error::Result;
 use crate::storage::{Declaration, Disk, DiskName, Location, Space, StorageConfiguration};
 

@@ -8,8 +8,9 @@ use chrono::DateTime;
 use datafusion::arrow::array::RecordBatch;
 use futures::future::try_join_all;
 
-use super::{Listed, listing};
-use crate::engine::merge_tree::merge::WorkKind;
+use super::listing;
+use super::opened::Listed;
+use crate::engine::merge_tree::WorkKind;
 use crate::engine::merge_tree::part::{Part, PartMeta, PartName, part_type};
 use crate::error::Result;
 use crate::schema::{DefaultKind, Effect, Ttl};

@@ -5,26 +5,25 @@ use std::sync::Arc;
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::datasource::TableType;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
-use datafusion::physical_plan::ExecutionPlan;
-use futures::future::BoxFuture;
 
-use super::{listing, rows};
-use crate::catalog::{Database, TableName};
+use super::opened::{listed, named};
+use super::{derived, disks, listing, parts, tables};
+use crate::catalog::TableName;
+use crate::catalog::database::Database;
 use crate::engine::AnyTable;
-use crate::error::Result;
-use crate::functions::UsesColumns;
-use crate::functions::evaluate;
+use crate::engine::provider::{Planned, scan_methods};
+use crate::error::{Result, error};
+use crate::functions::{UsesColumns, evaluate};
 
 #[derive(Debug)]
 struct SystemTable {
     database: Database,
-    name: String,
-    temporary: Vec<(TableName, AnyTable)>,
-    schema: SchemaRef,
+    pub(super) name: String,
+    pub(super) temporary: Vec<(TableName, AnyTable)>,
+    pub(super) schema: SchemaRef,
 }
 
 pub(crate) async fn table(
@@ -59,11 +58,13 @@ fn passing(mut names: Vec<TableName>, filters: &[Expr], has_name_column: bool) -
 }
 
 impl SystemTable {
-    fn read<'a>(
+    fn plan_scan<'a>(
         &'a self,
+        _: &dyn Session,
         columns: Option<&'a Vec<usize>>,
         filters: &'a [Expr],
-    ) -> BoxFuture<'a, DataFusionResult<Arc<dyn ExecutionPlan>>> {
+        _: Option<usize>,
+    ) -> Planned<'a> {
         Box::pin(async move {
             let names = passing(self.database.state().await?.all_tables(), filters, self.name == "tables")?;
             let rows = rows(&self.database, &self.name, names, self.temporary.clone()).await?;
@@ -73,13 +74,7 @@ impl SystemTable {
 }
 
 impl TableProvider for SystemTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::View
-    }
+    scan_methods!(View);
 
     fn supports_filters_pushdown(
         &self,
@@ -87,21 +82,32 @@ impl TableProvider for SystemTable {
     ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
         Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
     }
+}
 
-    fn scan<'a, 'b, 'c, 'd, 'f>(
-        &'a self,
-        _: &'b dyn Session,
-        columns: Option<&'c Vec<usize>>,
-        filters: &'d [Expr],
-        _: Option<usize>,
-    ) -> BoxFuture<'f, DataFusionResult<Arc<dyn ExecutionPlan>>>
-    where
-        'a: 'f,
-        'b: 'f,
-        'c: 'f,
-        'd: 'f,
-        Self: 'f,
-    {
-        self.read(columns, filters)
+/// The rows of the system table `name`, as far as they are about the tables `names`.
+async fn rows(
+    database: &Database,
+    name: &str,
+    names: Vec<TableName>,
+    temporary: Vec<(TableName, AnyTable)>,
+) -> Result<RecordBatch> {
+    let named = named(database, names, temporary);
+    match name {
+        "one" => listing!(for dummy in [false]; "dummy" "UInt8" dummy,),
+        "databases" => listing!(for name in database.state().await?.database_names(); "name" "String" name,),
+        "tables" => tables::tables(&named.await?),
+        "columns" => tables::columns(&named.await?).await,
+        "parts" => parts::parts(&listed(named.await?)),
+        "parts_columns" => parts::parts_columns(&listed(named.await?)).await,
+        "detached_parts" => parts::detached_parts(&listed(named.await?)),
+        "mutations" => parts::mutations(&listed(named.await?)),
+        "data_skipping_indices" => derived::indexes(&listed(named.await?)),
+        "projections" => derived::projections(&listed(named.await?)),
+        "projection_parts" => derived::projection_parts(&listed(named.await?)),
+        "disks" => disks::disks(database),
+        "storage_policies" => disks::storage_policies(&database.0.environment.storage),
+        "part_log" => parts::part_log(&listed(named.await?)),
+        "merges" => parts::merges(&listed(named.await?), database.0.environment.now()),
+        _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),
     }
 }

@@ -2,7 +2,8 @@
 
 use datafusion::arrow::array::RecordBatch;
 
-use super::{Named, listing};
+use super::listing;
+use super::opened::Named;
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::part::PartData;
 use crate::error::Result;

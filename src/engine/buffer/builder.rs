@@ -8,9 +8,11 @@ use std::time::Duration;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 
+use super::Lookup;
+use super::handle::Buffer;
+use super::recognize::destination_of;
 use super::rejected::Rejected;
-use super::{Buffer, Lookup};
-use crate::engine::draft::{Draft, draft_methods};
+use crate::engine::provider::{Draft, draft_methods};
 use crate::error::Result;
 use crate::schema::{BufferLimits, EngineKind};
 
@@ -22,13 +24,18 @@ use crate::schema::{BufferLimits, EngineKind};
 #[must_use]
 pub struct BufferBuilder {
     draft: Draft,
-    limits: BufferLimits,
-    destination: Option<Arc<dyn TableProvider>>,
-    log_folder: Option<PathBuf>,
+    pub(super) limits: BufferLimits,
+    pub(super) destination: Option<Arc<dyn TableProvider>>,
+    pub(super) log_folder: Option<PathBuf>,
 }
 
 fn millis(time: Duration) -> u64 {
     time.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+fn fixed(table: Arc<dyn TableProvider>) -> Lookup {
+    let destination = destination_of(table);
+    Lookup::new(move || Box::pin(std::future::ready(Ok(destination.clone()))))
 }
 
 impl BufferBuilder {
@@ -95,12 +102,19 @@ impl BufferBuilder {
         let buffer = Buffer::with(
             definition,
             self.limits,
-            self.destination.map(Lookup::fixed),
+            self.destination.map(fixed),
             Rejected::own(self.log_folder.as_ref(), environment.clone()),
             self.log_folder,
             environment,
         )?;
         buffer.queue.find_destination().await?;
         buffer.queue.log().await.map(drop).map(|()| buffer)
+    }
+}
+
+impl Buffer {
+    /// Starts to define a buffer with the columns of `schema`.
+    pub fn builder(schema: impl Into<SchemaRef>) -> BufferBuilder {
+        BufferBuilder::new(schema.into())
     }
 }

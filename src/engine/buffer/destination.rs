@@ -13,20 +13,19 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 
-use crate::engine::conform::{conform, fits};
-use crate::engine::feeders::Feeders;
-use crate::engine::insert::Mark;
+use crate::engine::insert::{Feeders, Insert, Mark};
+use crate::engine::merge_tree::Table;
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::view::View;
-use crate::engine::{AnyTable, Insert, Modifiers};
+use crate::engine::provider::{Modifiers, View};
 use crate::error::{ErrorKind, Result, bail};
+use crate::exec::{conform, fits};
 use crate::schema::{Block, Columns, Definition};
 use crate::storage::Durability;
 use crate::types::{ColumnType, Overflow};
 
-type Found = BoxFuture<'static, Result<Arc<dyn TableProvider>>>;
+type Found = BoxFuture<'static, Result<Destination>>;
 
 /// Finds the destination at each use, since its name may have come to mean another table.
 #[derive(Clone)]
@@ -43,38 +42,38 @@ impl Lookup {
         Self(Arc::new(find))
     }
 
-    pub fn fixed(table: Arc<dyn TableProvider>) -> Self {
-        Self::new(move || std::future::ready(Ok(Arc::clone(&table))).boxed())
-    }
-
     pub(super) async fn find(&self) -> Result<Destination> {
         const MAX_CHAIN: usize = 32;
-        let provider = (self.0)().await?;
-        let ours = AnyTable::of(&provider);
-        let (mut next, mut length) = (ours.clone(), 0);
-        while let Some(AnyTable::Buffer(buffer)) = next
-            && let Some(lookup) = buffer.queue.destination.clone()
-        {
+        let destination = (self.0)().await?;
+        let (mut next, mut length) = (destination.next.clone(), 0);
+        while let Some(lookup) = next {
             length += 1;
             if length > MAX_CHAIN {
                 bail!(Invalid, "its Buffer tables feed each other in a circle");
             }
             // A broken link further on is that buffer's to report.
-            next = (lookup.0)().await.ok().as_ref().and_then(AnyTable::of);
+            next = (lookup.0)().await.ok().and_then(|further| further.next);
         }
-        Ok(Destination { provider, ours })
+        Ok(destination)
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Destination {
-    provider: Arc<dyn TableProvider>,
-    ours: Option<AnyTable>,
+#[derive(Clone, Debug)]
+pub(crate) struct Destination {
+    pub(super) provider: Arc<dyn TableProvider>,
+    /// `None` for another's provider.
+    pub(super) ours: Option<View>,
+    /// If it is a Buffer too, its own destination.
+    pub(super) next: Option<Lookup>,
 }
 
 impl Destination {
+    fn parts(&self) -> Option<Arc<Table>> {
+        Table::behind(&self.ours.as_ref()?.storage)
+    }
+
     pub fn keeps_marks(&self) -> bool {
-        self.ours.as_ref().is_some_and(|table| table.view().storage.keeps_marks())
+        self.ours.as_ref().is_some_and(|table| table.storage.keeps_marks())
     }
 
     /// Whether its rows can be fixed before a scan is planned. Those of another's provider cannot.
@@ -83,11 +82,11 @@ impl Destination {
     }
 
     pub fn feeders(&self) -> Option<&Feeders> {
-        self.ours.as_ref()?.view().storage.feeders()
+        self.ours.as_ref()?.storage.feeders()
     }
 
     pub async fn latest_mark(&self, writer: &str) -> Result<Option<u64>> {
-        let Some(parts) = self.ours.as_ref().and_then(AnyTable::parts) else { return Ok(None) };
+        let Some(parts) = self.parts() else { return Ok(None) };
         parts.last_sequence(writer).await
     }
 
@@ -96,7 +95,7 @@ impl Destination {
         let Some(table) = &self.ours else {
             return Ok((Arc::clone(&self.provider), vec![None; writers.len()]));
         };
-        let view = table.view().showing(|_| true).pinned().await?;
+        let view = table.showing(|_| true).pinned().await?;
         let marks = writers.iter().map(|writer| view.mark(writer)).collect();
         Ok((Arc::new(view), marks))
     }
@@ -148,7 +147,7 @@ impl Destination {
 
     /// Whether [`Self::check`] can fail on rows that a Buffer of `own` has taken.
     pub fn is_stricter_than(&self, own: &Definition) -> bool {
-        self.ours.as_ref().map(AnyTable::definition).is_none_or(|theirs| {
+        self.ours.as_ref().map(|table| table.storage.definition()).is_none_or(|theirs| {
             theirs.columns != own.columns
                 || theirs.constraints.iter().any(|constraint| !own.constraints.contains(constraint))
                 || theirs.merging.marker().is_some()
@@ -162,7 +161,7 @@ impl Destination {
     /// Fails if its types, constraints or engine refuse one of `rows`. It reads and writes nothing.
     pub fn check(&self, rows: &RecordBatch) -> Result<()> {
         let Some(table) = &self.ours else { return conform(rows, &self.provider.schema(), false).map(drop) };
-        let (storage, Definition { columns, constraints, .. }) = (&table.view().storage, table.definition());
+        let (storage, Definition { columns, constraints, .. }) = (&table.storage, table.storage.definition());
         let now = storage.environment().now();
         let rows = columns.complete(&shared(rows, columns)?, &columns.plain_schema(), now)?;
         constraints.iter().try_for_each(|constraint| constraint.check(&rows, columns, now))?;
@@ -172,12 +171,12 @@ impl Destination {
     /// As [`Self::check`], with all that an insert does before its commit, such as keys and materialized views.
     pub async fn rehearse(&self, batches: Vec<RecordBatch>) -> Result<()> {
         let Some(table) = &self.ours else { return Ok(()) };
-        table.view().rehearse(insert_of(table, futures::stream::iter(batches).map(Ok))).await
+        table.target().rehearse(insert_of(table, futures::stream::iter(batches).map(Ok))).await
     }
 
     /// Lets the mark of `writer` go after `lifetime`.
     pub async fn retire(&self, writer: &str, lifetime: Duration) -> Result<()> {
-        let Some(parts) = self.ours.as_ref().and_then(AnyTable::parts) else { return Ok(()) };
+        let Some(parts) = self.parts() else { return Ok(()) };
         let retire = |state: &Manifest| {
             let mark = |sequence: &u64| Mark {
                 writer: writer.into(),
@@ -186,7 +185,7 @@ impl Destination {
             };
             Ok(state.writers.get(writer).map(|sequence| vec![mark(sequence).into()]))
         };
-        parts.table.log.commit(Durability::Synced, retire).await.map(drop)
+        parts.log.commit(Durability::Synced, retire).await.map(drop)
     }
 
     pub fn provider(&self) -> Arc<dyn TableProvider> {
@@ -194,8 +193,8 @@ impl Destination {
     }
 }
 
-fn insert_of(table: &AnyTable, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Insert {
-    let columns = table.definition().columns.clone();
+fn insert_of(table: &View, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Insert {
+    let columns = table.storage.definition().columns.clone();
     let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &columns)).boxed());
     // Inserts that each kept to the limit must not jam the buffer together.
     insert.settings.max_partitions_per_insert_block = 0;

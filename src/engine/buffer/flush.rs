@@ -12,11 +12,10 @@ use super::destination::Destination;
 use super::layer::Layer;
 use super::queue::Queue;
 use super::rejected::{described, refused};
-use crate::engine::feeders::{Feeder, Feeders};
-use crate::engine::insert::Mark;
-use crate::environment::compute;
+use crate::engine::insert::{Feeder, Feeders, Mark};
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Extent;
+use crate::tasks::compute;
 
 /// How long a mark is kept for a flush to be repeated, where no write-ahead log needs it.
 const MARK_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);

@@ -11,8 +11,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::queue::Queue;
 use super::snapshot::BufferSnapshot;
-use crate::engine::feeders::Feeders;
-use crate::engine::{Insert, Modifiers, QueryId, Snapshot, Storage};
+use crate::engine::insert::{Feeders, Insert};
+use crate::engine::provider::{Modifiers, QueryId, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::Definition;

@@ -73,6 +73,7 @@ impl Layer {
         let is_small =
             self.entries.back().is_some_and(|last| last.rows.num_rows() < 32 && last.waiter.is_none());
         self.loose = if is_small { self.loose + 1 } else { 0 };
+        debug_assert!(self.loose <= self.entries.len());
         if self.loose < JOINED_INSERTS {
             return;
         }
@@ -91,6 +92,11 @@ impl Layer {
 
     /// The end of the next flush, and its rows. `None` if it is empty.
     pub fn begin_flush(&mut self) -> Option<(u64, Vec<RecordBatch>)> {
+        debug_assert_eq!(
+            self.rows,
+            self.entries.iter().map(|entry| entry.rows.num_rows() as u64).sum::<u64>()
+        );
+        debug_assert_eq!(self.bytes, self.entries.iter().map(|entry| entry.bytes).sum::<u64>());
         let end = *self.flushing.get_or_insert(self.entries.back()?.sequence);
         self.loose = 0;
         Some((

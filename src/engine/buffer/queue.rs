@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::TableProvider;
 use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, RwLock, oneshot};
@@ -14,14 +15,14 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::destination::{Destination, Lookup};
 use super::layer::{Entry, Layer};
 use super::rejected::Rejected;
-use super::snapshot::Rows;
 use super::wal::Wal;
-use crate::engine::feeders::Feeders;
-use crate::engine::pins::Pins;
-use crate::environment::{Environment, compute};
+use crate::engine::insert::Feeders;
+use crate::engine::provider::Pins;
+use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{BufferLimits, Extent};
 use crate::storage::UniqueId;
+use crate::tasks::compute;
 use crate::types::rows_size;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -75,7 +76,7 @@ impl Queue {
         environment: Environment,
     ) -> Result<(Arc<Self>, DropGuard)> {
         limits.check()?;
-        let id = environment.unique_id();
+        let id = environment.machine.unique_id();
         let layers = (0..limits.layers as u32).map(|layer| Layer::new(writer(id, layer))).collect();
         let queue = Arc::new_cyclic(|own| Self {
             own: own.clone(),
@@ -187,6 +188,7 @@ impl Queue {
 
     /// `rows` fit an empty layer. With `patience`, it waits that long for company and then for the flush.
     pub async fn add(&self, rows: RecordBatch, bytes: u64, patience: Option<Duration>) -> Result<()> {
+        debug_assert!(rows.num_rows() > 0, "a layer without rows counts as empty");
         let log = self.log().await?;
         let encoded = log.map(|_| Wal::encode(&rows)).transpose()?;
         let (waiter, outcome) = patience.map(|_| oneshot::channel()).unzip();
@@ -250,4 +252,12 @@ impl Queue {
             }
         }
     }
+}
+
+/// What one query sees of a Buffer and its destination.
+#[derive(Debug)]
+pub(super) struct Rows {
+    pub held: Vec<RecordBatch>,
+    /// With the provider of its rows.
+    pub destination: Option<(Destination, Arc<dyn TableProvider>)>,
 }

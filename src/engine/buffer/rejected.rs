@@ -10,7 +10,7 @@ use futures::FutureExt;
 use object_store::memory::InMemory;
 use tokio::sync::OnceCell;
 
-use super::destination::Lookup;
+use super::destination::{Destination, Lookup};
 use crate::engine::merge_tree::MergeTree;
 use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result};
@@ -76,7 +76,8 @@ fn own_table(folder: Option<PathBuf>, environment: Environment) -> Lookup {
                 )
                 .await
             };
-            Ok(Arc::clone(table.get_or_try_init(open).await?) as _)
+            let table: &Arc<MergeTree> = table.get_or_try_init(open).await?;
+            Ok(Destination { provider: Arc::clone(table) as _, ours: Some(table.view.clone()), next: None })
         }
         .boxed()
     })

@@ -10,32 +10,24 @@ use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
 use super::destination::Destination;
-use super::queue::Queue;
-use crate::engine::batches::{self, Buffered, filtered, needed, schema_of};
-use crate::engine::conform::ConformExec;
-use crate::engine::{QueryId, Request, Snapshot};
+use super::queue::{Queue, Rows};
+use crate::engine::provider::{Buffered, QueryId, Request, Snapshot, batches, schema_of};
 use crate::error::{Result, bail};
+use crate::exec::{ConformExec, filtered, needed};
 use crate::functions::UsesColumns;
 use crate::schema::Definition;
 
 #[derive(Debug)]
-pub(super) struct Rows {
-    held: Vec<RecordBatch>,
-    /// With the provider of its rows.
-    destination: Option<(Destination, Arc<dyn TableProvider>)>,
-}
-
-#[derive(Debug)]
 pub(super) struct BufferSnapshot {
-    queue: Arc<Queue>,
+    pub queue: Arc<Queue>,
     definition: Arc<Definition>,
     /// `None` in front of another's provider, whose rows are fixed only by planning a scan.
-    rows: Option<Arc<Rows>>,
+    pub rows: Option<Arc<Rows>>,
 }
 
 impl Rows {
     /// Unless the destination keeps marks, no flush may be running.
-    async fn now(queue: &Queue, destination: Option<Destination>) -> Result<Arc<Self>> {
+    pub(super) async fn now(queue: &Queue, destination: Option<Destination>) -> Result<Arc<Self>> {
         // The buffer comes first: a row that leaves it meanwhile is then in both, and the marks tell.
         let (writers, layers): (Vec<_>, Vec<_>) = queue.contents().await?.into_iter().unzip();
         let (table, marks) = match &destination {

@@ -122,6 +122,7 @@ impl Wal {
         bytes
             .extend([(body.len() as u32).to_le_bytes(), crc32fast::hash(&body).to_le_bytes()].as_flattened());
         bytes.extend(body);
+        debug_assert!(sequence > *last, "records are logged in the order of their inserts");
         *last = sequence;
     }
 
@@ -130,6 +131,7 @@ impl Wal {
         let mut files = self.files.lock();
         if files.synced < sequence && files.failure.is_none() {
             let (bytes, last) = std::mem::take(&mut *self.pending.lock());
+            debug_assert!(last >= sequence, "a record that is not synced is pending");
             let unknown = |cause: Error| {
                 error!(CommitUnknown, "the rows are buffered, but may not survive a crash: {cause}")
             };

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::MemoryReservation;
 
-use crate::engine::batches::Chunk;
+use crate::engine::provider::Chunk;
 use crate::error::{Result, error};
 use crate::storage::envelope::ipc;
 use crate::types::{batch_of, byte_size, cast, compacted, owned};

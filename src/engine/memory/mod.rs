@@ -8,25 +8,22 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::MemoryPool;
-use store::Store;
 
-use super::View;
-use super::draft::{Draft, draft_methods};
-use super::mutation::Mutation;
-use super::provider::provider;
+use super::provider::{Draft, Mutation, View, draft_methods, public_table};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::{Definition, EngineKind};
+use store::Store;
 
 /// Arrow batches in memory, read in parallel and without copying. Readers and writers never wait for each
 /// other. With a limit on its rows or bytes it is a ring that drops its oldest block.
 #[derive(Debug)]
 pub struct Memory {
     store: Arc<Store>,
-    pub(super) view: View,
+    pub(crate) view: View,
 }
 
-provider!(Memory);
+public_table!(Memory);
 
 impl Memory {
     /// Starts to define a table with the columns of `schema`.

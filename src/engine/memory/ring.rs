@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rpds::QueueSync;
 
 use super::held::Held;
-use crate::engine::batches::Chunk;
+use crate::engine::provider::Chunk;
 use crate::schema::MemorySettings;
 
 /// What is dropped at once: an insert, or about a million rows of a larger one.

@@ -15,14 +15,13 @@ use parking_lot::Mutex;
 
 use super::held::Held;
 use super::ring::{Block, Ring};
-use crate::engine::feeders::Feeders;
-use crate::engine::mutation::Mutation;
-use crate::engine::pins::{Pins, QueryId};
-use crate::engine::{Insert, Request, Snapshot, Storage, batches};
-use crate::environment::{Environment, compute};
+use crate::engine::insert::{Feeders, Insert};
+use crate::engine::provider::{Mutation, Pins, QueryId, Request, Snapshot, Storage, batches};
+use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::functions::evaluate;
 use crate::schema::{Column, Definition, MemorySettings};
+use crate::tasks::compute;
 use crate::types::{batch_of, cast};
 
 #[derive(Debug)]

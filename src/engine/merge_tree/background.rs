@@ -8,10 +8,10 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval_at};
 use tokio_util::sync::CancellationToken;
 
-use super::merge::Merge;
+use super::garbage;
+use super::merge::{self, Merge};
+use super::mover::Move;
 use super::table::Table;
-use super::tier::Move;
-use super::{garbage, merge};
 use crate::error::{ErrorKind, Result, error};
 
 const TICK: Duration = Duration::from_secs(5);

@@ -6,16 +6,14 @@ use datafusion::arrow::datatypes::SchemaRef;
 use object_store::ObjectStore;
 use object_store::path::Path;
 
-use super::MergeTree;
-use super::table::Table;
-use crate::engine::draft::{Draft, draft_methods};
-use crate::error::{Result, bail, error};
+use super::handle::MergeTree;
+use crate::engine::provider::{Draft, draft_methods};
+use crate::error::{Result, error};
 use crate::schema::{
-    Column, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TableSchema, TtlRule,
+    Constraint, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TtlRule, descending,
 };
-use crate::schema::{Constraint, descending};
 use crate::storage::Location;
-use crate::syntax::{Cursor, Expression, Literal};
+use crate::syntax::{Cursor, Expression};
 
 /// The definition of a [`MergeTree`], from [`MergeTree::builder`].
 ///
@@ -27,14 +25,14 @@ use crate::syntax::{Cursor, Expression, Literal};
 pub struct MergeTreeBuilder {
     draft: Draft,
     order_by: Vec<String>,
-    primary_key: Option<Vec<String>>,
-    partition_by: Option<String>,
-    engine: Option<String>,
-    sample_by: Option<String>,
-    indexes: Vec<String>,
-    projections: Vec<String>,
-    constraints: Vec<String>,
-    ttl: Vec<String>,
+    pub(super) primary_key: Option<Vec<String>>,
+    pub(super) partition_by: Option<String>,
+    pub(super) engine: Option<String>,
+    pub(super) sample_by: Option<String>,
+    pub(super) indexes: Vec<String>,
+    pub(super) projections: Vec<String>,
+    pub(super) constraints: Vec<String>,
+    pub(super) ttl: Vec<String>,
 }
 
 impl MergeTreeBuilder {
@@ -147,7 +145,7 @@ impl MergeTreeBuilder {
         .await
     }
 
-    fn definition(&self) -> Result<Definition> {
+    pub(super) fn definition(&self) -> Result<Definition> {
         let key = |key: &[String]| -> Result<Vec<Expression>> {
             let element = |text: &String| match text.strip_suffix(" DESC").or(text.strip_suffix(" desc")) {
                 Some(element) => self.draft.parse(element).map(descending),
@@ -194,57 +192,9 @@ impl MergeTreeBuilder {
     }
 }
 
-pub(crate) fn check_like(table: &Table, wanted: Definition) -> Result<()> {
-    match difference(&table.schema, &TableSchema::new(Arc::new(wanted))?) {
-        Some(what) => bail!(AlreadyExists, "the table at '{}' differs in {what}", table.location),
-        None => Ok(()),
+impl MergeTree {
+    /// Starts to define a table with the columns of `schema`. Scans give back the same Arrow types.
+    pub fn builder(schema: impl Into<SchemaRef>) -> MergeTreeBuilder {
+        MergeTreeBuilder::new(schema.into())
     }
-}
-
-/// The first thing that `wanted` asks for and `stored` is not.
-fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
-    let describe = |column: &Column| {
-        let field = column.field().with_metadata(Default::default());
-        (
-            field,
-            column.default_kind,
-            column.default.clone(),
-            column.codec.clone(),
-            column.function.clone(),
-            column.statistics.clone(),
-            column.ttl.clone(),
-        )
-    };
-    let count = stored.columns().len().max(wanted.columns().len());
-    let pairs = (0..count).map(|position| (stored.columns().get(position), wanted.columns().get(position)));
-    let column = pairs.filter(|(a, b)| a.map(describe) != b.map(describe)).find_map(|(a, b)| b.or(a));
-    let keys = [
-        ("its partition key", &stored.partition_key, &wanted.partition_key),
-        ("its sorting key", &stored.sorting_key, &wanted.sorting_key),
-        ("its primary key", &stored.primary_key, &wanted.primary_key),
-    ];
-    let key = keys.into_iter().find(|(_, a, b)| !a.is_like(b)).map(|(name, ..)| name.to_owned());
-    let changes = |(name, value): &&(String, Literal)| {
-        let mut changed = stored.settings.clone();
-        name != "allow_nullable_key"
-            && changed.assign(name, &value.plain()).is_ok()
-            && changed != stored.settings
-    };
-    let setting =
-        wanted.definition.settings.iter().find(changes).map(|(name, _)| format!("the setting {name}"));
-    let derived = |of: &Definition| {
-        of.indexes
-            .iter()
-            .map(ToString::to_string)
-            .chain(of.projections.iter().map(ToString::to_string))
-            .chain(of.constraints.iter().map(ToString::to_string))
-            .chain(of.ttl.iter().map(|rule| format!("TTL {rule}")))
-            .chain(of.sample_by.iter().map(|key| format!("SAMPLE BY {key}")))
-            .collect::<Vec<_>>()
-    };
-    let derived =
-        derived(&wanted.definition).into_iter().find(|wanted| !derived(&stored.definition).contains(wanted));
-    let engine = (stored.definition.merging != wanted.definition.merging)
-        .then(|| format!("its engine, {}", stored.definition.merging));
-    column.map(|column| format!("column {}", column.name)).or(key).or(engine).or(derived).or(setting)
 }

@@ -5,8 +5,8 @@ use futures::{StreamExt, stream};
 use super::alter::Selection;
 use super::part::Part;
 use super::table::Table;
-use crate::environment::cores;
 use crate::error::{Error, Result};
+use crate::tasks::cores;
 
 /// What [`MergeTree::check`](super::MergeTree::check) found in one part.
 #[derive(Clone, Debug)]
@@ -27,9 +27,5 @@ impl Table {
             PartCheck { name: part.name.to_string(), fault: self.fault_in(&part).await }
         };
         Ok(stream::iter(selection.of(&snapshot.parts)?).map(check).buffered(4 * cores()).collect().await)
-    }
-
-    pub(super) async fn fault_in(&self, part: &Part) -> Option<Error> {
-        async { part.check(self.folder_of(part)?).await }.await.err()
     }
 }

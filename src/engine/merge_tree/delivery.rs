@@ -9,29 +9,14 @@
 //! make the source refuse the insert instead, and abandon the parts.
 
 use std::collections::BTreeSet;
-use std::fmt::Debug;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
 
 use super::manifest::{CLAIM_AGE, Change, Delivery, Manifest, TableLog};
-use super::table::Table;
+use super::table::{Peer, Peers, Table};
 use crate::error::Result;
 use crate::storage::{Durability, UniqueId};
-
-/// The other tables of a database.
-pub(crate) trait Peers: Debug + Send + Sync {
-    fn find(&self, id: UniqueId) -> BoxFuture<'_, Result<Peer>>;
-}
-
-pub(crate) enum Peer {
-    Log(Arc<TableLog>),
-    /// This database has no such table any more, or never had.
-    Unknown,
-    /// The database has been closed.
-    OutOfReach,
-}
 
 /// Takes in the parts of `write` if they `are_sent`, and otherwise lets them go.
 pub(super) async fn conclude(

@@ -113,7 +113,15 @@ async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Resu
     // The manifest forgets a part only after its objects are gone, so a crash here leaks nothing.
     let objects =
         parts.iter().flat_map(|part| part.data.objects()).filter(|(_, file)| !needed.contains(file));
-    table.data.delete(objects.collect()).await?;
+    let objects: Vec<_> = objects.collect();
+    debug_assert!(
+        {
+            let live: BTreeSet<_> = state.parts.iter().flat_map(|part| part.data.files()).collect();
+            objects.iter().all(|(_, file)| !live.contains(file))
+        },
+        "no file of a part in the table is deleted"
+    );
+    table.data.delete(objects).await?;
     let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
     let forget = |state: &Manifest| {
         Ok(objects

@@ -10,24 +10,21 @@ use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::delivery::conclude;
+use super::fold::split_and_sort;
 use super::manifest::{Change, Delivery, Manifest};
-use super::merge::cancelled;
-use super::part::{Part, PartData, PartWriter, Partition};
-use super::sort::split_and_sort;
-use super::table::Table;
-use super::tier::Placing;
-use super::write::Write;
+use super::part::{Part, PartData, Partition};
+use super::table::{Placing, Table, cancelled};
+use super::write::{PartWriter, Write};
 use super::{projection, ttl};
-use crate::engine::Insert;
-use crate::engine::insert::{Mark, gathered};
-use crate::environment::{Workers, spawn};
+use crate::engine::insert::{Insert, Mark, Staged, gathered};
 use crate::error::{Result, error};
 use crate::schema::{Settings, TableSettings};
 use crate::storage::UniqueId;
+use crate::tasks::{Workers, spawn};
 use crate::types::rows_size;
 
 /// An insert whose parts are written, and in no table yet.
-pub(crate) struct Staged {
+pub(crate) struct StagedParts {
     write: Arc<Write>,
     parts: Vec<Arc<PartData>>,
     rows: u64,
@@ -35,7 +32,7 @@ pub(crate) struct Staged {
     identity: Option<String>,
 }
 
-pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<Staged>> {
+pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<StagedParts>> {
     Box::pin(async move {
         let (settings, mark, identity) =
             (insert.settings_in_pool(), insert.mark.clone(), insert.identity.clone());
@@ -67,7 +64,11 @@ pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<
         let (parts, failure) =
             write.leased(parts).await.map_or_else(|error| (vec![], Some(error)), |parts| (parts, None));
         let (rows, identity) = (rows.load(Ordering::Relaxed), identity.map(|identity| identity.finish()));
-        let staged = Staged { write, parts, rows, mark, identity };
+        debug_assert!(
+            parts.iter().map(|part| part.rows).sum::<u64>() <= rows,
+            "an insert makes no rows of its own"
+        );
+        let staged = StagedParts { write, parts, rows, mark, identity };
         match failure {
             Some(error) => {
                 staged.discard().await;
@@ -78,78 +79,89 @@ pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<
     })
 }
 
-impl Staged {
-    pub fn is_empty(&self) -> bool {
+impl Staged for StagedParts {
+    fn id(&self) -> UniqueId {
+        self.write.id
+    }
+
+    fn is_empty(&self) -> bool {
         self.parts.is_empty()
     }
 
-    /// Of its table, in a database.
-    pub fn table_id(&self) -> Result<UniqueId> {
+    fn table_id(&self) -> Result<UniqueId> {
         self.write
             .table
             .id
             .ok_or_else(|| error!(Invalid, "a materialized view joins only the tables of a database"))
     }
 
-    pub async fn discard(&self) {
-        _ = self.write.finish(Err::<(), _>(cancelled()), |_, _| Ok(None)).await;
+    fn discard(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            _ = self.write.finish(Err::<(), _>(cancelled()), |_, _| Ok(None)).await;
+        })
     }
 
-    /// Gives the number of rows that it added, and whether those are all. Only then does it send to `targets`.
-    pub async fn commit(&self, targets: &[UniqueId]) -> Result<(u64, bool)> {
-        let (Self { write, rows, mark, identity, .. }, repeated) = (self, AtomicU64::new(0));
-        let edit = |(): &(), state: &Manifest| {
-            let is_seen = |part: &Arc<PartData>| {
-                identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
+    fn commit<'a>(&'a self, targets: &'a [UniqueId]) -> BoxFuture<'a, Result<(u64, bool)>> {
+        Box::pin(async move {
+            let (Self { write, rows, mark, identity, .. }, repeated) = (self, AtomicU64::new(0));
+            let edit = |(): &(), state: &Manifest| {
+                let is_seen = |part: &Arc<PartData>| {
+                    identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
+                };
+                let (seen, parts): (Vec<_>, Vec<_>) = self.parts.iter().cloned().partition(is_seen);
+                repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
+                if mark.as_ref().is_some_and(|mark| state.writers.get(&mark.writer) >= Some(&mark.sequence))
+                    || (parts.is_empty() && !seen.is_empty())
+                    || (*rows == 0 && mark.is_none())
+                {
+                    return Ok(None);
+                }
+                let (window, partitions) = (
+                    write.schema().settings.non_replicated_deduplication_window,
+                    parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
+                );
+                let remember =
+                    identity.clone().map(|identity| Change::Remember { identity, partitions, window });
+                let send = (!targets.is_empty() && seen.is_empty())
+                    .then(|| Change::Deliver(Delivery::Send { insert: write.id, targets: targets.to_vec() }));
+                let inserts = parts.into_iter().map(Change::Insert);
+                Ok(Some(
+                    remember
+                        .into_iter()
+                        .chain(inserts)
+                        .chain(mark.clone().map(Change::from))
+                        .chain(send)
+                        .collect(),
+                ))
             };
-            let (seen, parts): (Vec<_>, Vec<_>) = self.parts.iter().cloned().partition(is_seen);
-            repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
-            if mark.as_ref().is_some_and(|mark| state.writers.get(&mark.writer) >= Some(&mark.sequence))
-                || (parts.is_empty() && !seen.is_empty())
-                || (*rows == 0 && mark.is_none())
-            {
-                return Ok(None);
+            if !write.finish(Ok(()), edit).await? {
+                return Ok((0, false));
             }
-            let (window, partitions) = (
-                write.schema().settings.non_replicated_deduplication_window,
-                parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
-            );
-            let remember = identity.clone().map(|identity| Change::Remember { identity, partitions, window });
-            let send = (!targets.is_empty() && seen.is_empty())
-                .then(|| Change::Deliver(Delivery::Send { insert: write.id, targets: targets.to_vec() }));
-            let inserts = parts.into_iter().map(Change::Insert);
-            Ok(Some(
-                remember
-                    .into_iter()
-                    .chain(inserts)
-                    .chain(mark.clone().map(Change::from))
-                    .chain(send)
-                    .collect(),
-            ))
-        };
-        if !write.finish(Ok(()), edit).await? {
-            return Ok((0, false));
-        }
-        self.owe_merges();
-        let repeated = repeated.into_inner();
-        Ok((rows - repeated, repeated == 0))
+            self.owe_merges();
+            let repeated = repeated.into_inner();
+            Ok((rows - repeated, repeated == 0))
+        })
     }
 
-    /// Makes its table expect the parts, which join it if `source` commits.
-    pub async fn follow(&self, source: &Self) -> Result<()> {
-        let (write, insert, source, parts) =
-            (self.write.id, source.write.id, source.table_id()?, self.parts.clone());
-        let expect = Change::Deliver(Delivery::Expect { write, source, insert, parts });
-        self.write.finish(Ok(()), |(), _| Ok(Some(vec![expect.clone()]))).await.map(drop)
+    fn follow<'a>(&'a self, source: &'a dyn Staged) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let (write, insert, source, parts) =
+                (self.write.id, source.id(), source.table_id()?, self.parts.clone());
+            let expect = Change::Deliver(Delivery::Expect { write, source, insert, parts });
+            self.write.finish(Ok(()), |(), _| Ok(Some(vec![expect.clone()]))).await.map(drop)
+        })
     }
 
-    /// Ends what [`Self::follow`] began.
-    pub async fn conclude(&self, is_sent: bool) -> Result<()> {
-        conclude(&self.write.table.log, self.write.id, is_sent, self.write.durability())
-            .await
-            .map(|()| self.owe_merges())
+    fn conclude(&self, is_sent: bool) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            conclude(&self.write.table.log, self.write.id, is_sent, self.write.durability())
+                .await
+                .map(|()| self.owe_merges())
+        })
     }
+}
 
+impl StagedParts {
     fn owe_merges(&self) {
         self.write.table.has_inserted.store(true, Ordering::Relaxed);
         self.write.table.merges.wake();

@@ -4,18 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 
 use super::manifest::{Change, Manifest, TableLog};
 use super::part::{Part, PartData};
 use super::scan::OpenPart;
 use super::table::Table;
-use crate::environment::{Environment, Workers};
+use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result};
 use crate::repair::Finding;
 use crate::schema::{ColumnId, Definition, TableSettings};
 use crate::storage::{Durability, Location, Millis, ObjectId};
+use crate::tasks::Workers;
 
 /// Where a repair copies what it cannot use. No collection looks there.
 fn aside(table: &Location) -> Location {
@@ -144,7 +144,7 @@ fn report(location: &Location, findings: &[Finding]) {
 
 /// The damaged log at `location`, repaired, if its table does not sync its inserts. A power cut can tear their edits.
 pub(super) async fn torn_log(location: &Location, environment: &Environment) -> Option<TableLog> {
-    let log = TableLog::unread(location.folder("log"), environment.clone());
+    let log = TableLog::unread(location.folder("log"), environment.machine.clone());
     let is_excused = |state: &Manifest| {
         state.definition.as_ref().is_some_and(|definition| is_unsynced(definition, location))
     };

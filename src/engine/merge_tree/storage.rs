@@ -1,5 +1,6 @@
 //! A table of parts as a [`Storage`].
 
+use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -7,10 +8,11 @@ use datafusion::arrow::datatypes::Field;
 use futures::future::BoxFuture;
 
 use super::insert::stage;
-use super::scan::{PartsSnapshot, virtual_fields};
+use super::part::virtual_fields;
+use super::scan::PartsSnapshot;
 use super::table::Table;
-use crate::engine::feeders::Feeders;
-use crate::engine::{Insert, QueryId, Snapshot, Storage};
+use crate::engine::insert::{Feeders, Insert, Staged, Staging};
+use crate::engine::provider::{QueryId, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::Definition;
@@ -50,11 +52,24 @@ impl Storage for Table {
         self.schema.settings.non_replicated_deduplication_window > 0
     }
 
-    fn parts(self: Arc<Self>) -> Option<Arc<Table>> {
+    fn staging(self: Arc<Self>) -> Option<Arc<dyn Staging>> {
         Some(self)
     }
 
     fn keeps_marks(&self) -> bool {
         true
+    }
+}
+
+impl Staging for Table {
+    fn stage(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<Box<dyn Staged>>> {
+        Box::pin(async move { Ok(Box::new(stage(&self, insert).await?) as _) })
+    }
+}
+
+impl Table {
+    /// `None` for an engine that keeps no parts.
+    pub fn behind(storage: &Arc<dyn Storage>) -> Option<Arc<Self>> {
+        (Arc::clone(storage) as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 }

@@ -25,11 +25,11 @@ use tokio::sync::mpsc;
 
 use super::compression::decompressed;
 use super::{Format, FormatSettings};
-use crate::environment::compute;
 use crate::error::{Error, Result, bail, error};
 use crate::schema::{Block, Blocks};
 use crate::storage::Millis;
 use crate::syntax::Cursor;
+use crate::tasks::compute;
 use crate::types::ColumnType;
 use lines::Lines;
 

@@ -21,10 +21,10 @@ use parquet::file::reader::{ChunkReader, Length};
 use super::input::RemoteFile;
 use super::int96::{self, Times};
 use super::{Emit, InputFile, Reader, Structure, in_background};
-use crate::environment::compute;
 use crate::error::{Result, bail, error};
 use crate::format::compression::Compression;
 use crate::schema::{Block, Blocks};
+use crate::tasks::compute;
 use crate::types::{ColumnType, Overflow, plain_type};
 
 /// Parquet is read from its end, so what cannot seek is held in memory.

@@ -27,11 +27,11 @@ use super::settings::AllSettings;
 use crate::catalog::{Catalog, Change, Database, TableName};
 use crate::engine::merge_tree::merge::Optimize;
 use crate::engine::{AnyTable, View};
-use crate::environment::polled_with_stack;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
+use crate::stack::polled_with_stack;
 use crate::storage::Millis;
 
 /// The cache takes one in so many bytes of a memory limit.

@@ -6,9 +6,9 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::ast::{Expr, Query, SelectItem, VisitorMut, visit_expressions};
 
 use super::{flow, visit};
-use crate::environment::with_stack;
 use crate::error::{Error, Result, bail};
 use crate::functions::is_volatile;
+use crate::stack::with_stack;
 use crate::syntax::limits::{Copies, MAX_DEPTH, check_shape, too_deep};
 
 pub(super) struct Aliases<'a>(BTreeMap<String, Expr>, &'a Copies);

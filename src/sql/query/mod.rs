@@ -31,11 +31,11 @@ use planner::Planner;
 
 use super::execute::Execution;
 use crate::engine::View;
-use crate::environment::with_stack;
 use crate::error::{Error, Result};
 use crate::format::read::Structure;
 use crate::functions::{Kernel, Operand, SIMPLE_STATE, nan_last};
 use crate::schema::Column;
+use crate::stack::with_stack;
 use crate::syntax::limits::{MAX_SELECTS, check_shape, planning_stack, too_many_selects};
 use crate::types::ColumnType;
 

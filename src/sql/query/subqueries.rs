@@ -19,10 +19,10 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::planner::{Planner, disguised};
 use super::structure_of;
-use crate::environment::with_stack;
 use crate::error::{Result, bail};
 use crate::functions::Operand;
 use crate::sql::execute::Execution;
+use crate::stack::with_stack;
 use crate::syntax::limits::{may_reach, too_deep};
 use crate::syntax::{Cursor, quote};
 use crate::types::{ColumnType, Kind, Overflow, common_type, convert};

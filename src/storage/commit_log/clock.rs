@@ -8,13 +8,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use object_store::PutMode;
-use tokio::time::Instant;
 
+use super::log::{ATTEMPTS, CommitLog};
+use super::moment::{Moment, Reading};
+use super::state::State;
 use super::stored::Role;
-use super::{CommitLog, State};
-use crate::environment::Environment;
 use crate::error::{Result, bail, error};
-use crate::storage::{Durability, Millis, UniqueId, reserve};
+use crate::storage::durability::Durability;
+use crate::storage::{Millis, UniqueId, reserve};
 
 /// How far a clock can be from the store's and still agree with it.
 pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_secs(300);
@@ -22,39 +23,6 @@ pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_secs(300);
 const RESOLUTION: Duration = Duration::from_secs(2);
 /// Its number lets a crash's leftover of it be trimmed.
 const PROBE: &str = "00000000000000000000.clock";
-
-/// A time by two clocks, since the calendar's can step and the steady one stands while the machine sleeps.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Moment {
-    pub calendar: Millis,
-    steady: Instant,
-}
-
-impl Moment {
-    pub fn now(environment: &Environment) -> Self {
-        Self { calendar: environment.now(), steady: Instant::now() }
-    }
-
-    /// At most so long ago.
-    pub fn age(self, environment: &Environment) -> Duration {
-        self.calendar.distance(environment.now()).max(self.steady.elapsed())
-    }
-}
-
-/// The store's time at one moment.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Reading {
-    taken: Moment,
-    /// `None` if the store keeps no times.
-    stamp: Option<Millis>,
-}
-
-impl Reading {
-    /// The store's time now, or a little earlier.
-    fn now(self) -> Option<Millis> {
-        Some(self.stamp? + self.taken.steady.elapsed())
-    }
-}
 
 fn in_words(time: Duration) -> String {
     match time.as_secs() {
@@ -68,7 +36,7 @@ impl<S: State> CommitLog<S> {
     /// Whether it goes by a clock of the application's, as a test's, of which the store knows nothing.
     pub(super) fn has_own_time(&self) -> bool {
         let head = self.head.read();
-        !self.environment.has_real_time() && (head.has_own_time || head.number == 0)
+        !self.machine.has_real_time() && (head.has_own_time || head.number == 0)
     }
 
     fn store_time(&self) -> Option<Millis> {
@@ -77,7 +45,7 @@ impl<S: State> CommitLog<S> {
 
     /// The time to date things by: this machine's, less its error if that is large.
     pub fn now(&self) -> Millis {
-        let (own, reading) = (self.environment.now(), self.reading.lock().filter(|_| !self.has_own_time()));
+        let (own, reading) = (self.machine.now(), self.reading.lock().filter(|_| !self.has_own_time()));
         match reading.and_then(|reading| Some((reading.taken.calendar, reading.stamp?))) {
             Some((then, stamp)) if then.distance(stamp) > CLOCK_TOLERANCE => stamp + own.since(then),
             _ => own,
@@ -86,12 +54,12 @@ impl<S: State> CommitLog<S> {
 
     /// One that is dated no earlier than `floor`.
     pub fn unique_id(&self, floor: Millis) -> UniqueId {
-        self.environment.unique_id().dated(self.now().max(floor))
+        self.machine.unique_id().dated(self.now().max(floor))
     }
 
     /// A time that has come by both clocks, as far as is known. Only after [`Self::prepare`] is that enough to delete by.
     pub fn agreed_time(&self) -> Result<Millis> {
-        let own = self.environment.now();
+        let own = self.machine.now();
         match self.store_time() {
             Some(store) if store.distance(own) > CLOCK_TOLERANCE => bail!(
                 Limit,
@@ -142,22 +110,22 @@ impl<S: State> CommitLog<S> {
             let is_fresh = || {
                 let reading = *self.reading.lock();
                 reading.is_some_and(|reading| {
-                    self.has_own_time() || reading.taken.age(&self.environment) < CLOCK_TOLERANCE
+                    self.has_own_time() || reading.taken.age(&self.machine) < CLOCK_TOLERANCE
                 })
             };
             if is_fresh() {
                 return Ok(());
             }
             let _turn = self.probing.lock().await;
-            for _ in 0..super::ATTEMPTS {
+            for _ in 0..ATTEMPTS {
                 if is_fresh() {
                     return Ok(());
                 }
-                let asked = Moment::now(&self.environment);
+                let asked = Moment::now(&self.machine);
                 let stamp = self.probe().await?;
                 // The store's time fell somewhere in the wait.
-                if self.has_own_time() || asked.age(&self.environment) < CLOCK_TOLERANCE / 2 {
-                    *self.reading.lock() = Some(Reading { taken: Moment::now(&self.environment), stamp });
+                if self.has_own_time() || asked.age(&self.machine) < CLOCK_TOLERANCE / 2 {
+                    *self.reading.lock() = Some(Reading { taken: Moment::now(&self.machine), stamp });
                     self.agreed_time().err().into_iter().for_each(|error| tracing::warn!("{error}"));
                     reserve::keep(&self.location).await;
                     return Ok(());

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use rpds::QueueSync;
 
-use super::clock::Moment;
+use super::moment::Moment;
 use super::object::Object;
+use super::state::{Commit, State};
 use super::stored::{Checkpoint, Entry, Features, Role};
-use super::{Commit, State};
 use crate::error::{Result, bail};
 use crate::storage::{Millis, UniqueId};
 
@@ -60,6 +60,7 @@ impl<S: State> Head<S> {
         if next.number - next.checkpoint >= MIN_EDITS_PER_CHECKPOINT.max(next.state.size() as u64 / 4) {
             next.checkpoint = next.number;
         }
+        debug_assert!(next.checkpoint <= next.number);
         next.entry = Some(Arc::new(Entry { previous: None, ..entry }));
         Ok(next)
     }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use futures::future::BoxFuture;
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 
-use super::clock::Moment;
 use super::head::Head;
+use super::log::{ATTEMPTS, CommitLog, is_damage};
+use super::moment::Moment;
 use super::object::{Object, START};
+use super::state::State;
 use super::stored::{Checkpoint, Entry};
-use super::{ATTEMPTS, CommitLog, State};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::storage::envelope;
 
@@ -17,10 +17,6 @@ const READS_AT_ONCE: u64 = 64;
 
 /// The faults that a read has got round.
 pub(super) type Damage = Vec<Error>;
-
-pub(super) fn is_damage(error: &Error) -> bool {
-    error.kind() == ErrorKind::Corrupt
-}
 
 impl<S: State> CommitLog<S> {
     pub(super) fn refresh(&self) -> BoxFuture<'_, Result<()>> {
@@ -43,7 +39,7 @@ impl<S: State> CommitLog<S> {
                 tracing::warn!("the log is whole without one of its objects: {}", Self::advised(error));
             }
             if head.seen.is_some() && latest.number > head.number && latest.last != *self.own.lock() {
-                *self.last_foreign.lock() = Some(self.environment.now());
+                *self.last_foreign.lock() = Some(self.machine.now());
             }
             self.install(latest);
             Ok(())
@@ -62,7 +58,7 @@ impl<S: State> CommitLog<S> {
             let count =
                 (expected + 1).saturating_sub(head.number).max(head.number - start).clamp(2, READS_AT_ONCE);
             let names: Vec<_> = (1..=count).map(|ahead| Object::Edit(head.number + ahead).name()).collect();
-            let asked = Moment::now(&self.environment);
+            let asked = Moment::now(&self.machine);
             let found = try_join_all(names.iter().map(|name| self.location.get(name))).await?;
             let end = found.iter().rposition(Option::is_some).unwrap_or(0);
             for (at, (name, bytes)) in names.iter().zip(found).enumerate() {
@@ -106,7 +102,7 @@ impl<S: State> CommitLog<S> {
         Box::pin(async move {
             let mut listed_before = None;
             for _ in 0..ATTEMPTS {
-                let asked = Moment::now(&self.environment);
+                let asked = Moment::now(&self.machine);
                 let objects: Vec<Object> = self.list().await?.into_iter().map(|(_, object)| object).collect();
                 let loaded = self.load_from(&objects).await;
                 // What was listed can be trimmed before it is read. Real damage is there every time.

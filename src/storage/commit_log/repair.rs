@@ -6,15 +6,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use object_store::PutMode;
 
-use super::clock::Moment;
 use super::head::Head;
+use super::log::{CommitLog, is_damage};
+use super::moment::Moment;
 use super::object::Object;
-use super::read::is_damage;
+use super::state::{Commit, State};
 use super::stored::{Checkpoint, Entry, Role};
-use super::{Commit, CommitLog, State};
 use crate::error::Result;
 use crate::repair::Finding;
-use crate::storage::{Durability, Location, envelope};
+use crate::storage::durability::Durability;
+use crate::storage::{Location, envelope};
 
 /// An edit that has survived.
 pub(crate) struct Remnant<E> {
@@ -208,7 +209,7 @@ impl<S: State> CommitLog<S> {
     /// Takes the number after `head`, which keeps other writers out, and stores the state under it.
     async fn publish(&self, head: Head<S>) -> Result<bool> {
         let _door = self.door.lock().await;
-        let seen = Some(Moment::now(&self.environment));
+        let seen = Some(Moment::now(&self.machine));
         // No release can take it for the successor of an edit.
         let entry = Entry {
             after: Some(self.unique_id(Default::default())),

@@ -10,17 +10,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::State;
+use super::state::{Feature, State};
 use crate::error::{Result, bail};
 use crate::storage::{Millis, UniqueId, envelope};
-
-/// Something that not every release knows. A log that has used one is of version 2 from then on.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Feature {
-    pub name: &'static str,
-    /// Whether even reading needs it.
-    pub binds_readers: bool,
-}
 
 /// What one must know to read a log, and what more to write it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

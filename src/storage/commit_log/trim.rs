@@ -4,11 +4,12 @@ use futures::future::BoxFuture;
 use object_store::PutMode;
 
 use super::head::Head;
+use super::log::{CommitLog, RETENTION, is_damage};
 use super::object::{Object, START};
-use super::read::is_damage;
-use super::{CommitLog, RETENTION, State};
+use super::state::State;
 use crate::error::Result;
-use crate::storage::{Durability, Millis, envelope};
+use crate::storage::durability::Durability;
+use crate::storage::{Millis, envelope};
 
 impl<S: State> CommitLog<S> {
     pub(super) async fn checkpoint(&self, head: &Head<S>) -> Result<Object> {

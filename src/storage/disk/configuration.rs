@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::handle::Disk;
+use super::name::DiskName;
 use super::xml::Element;
-use super::{Declaration, Disk, DiskName, FileCache, StoragePolicy, Volume};
+use super::{Declaration, FileCache, StoragePolicy, Volume};
 use crate::error::{Error, Result, bail, error};
 use crate::storage::value::read;
 

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::Disk;
 use crate::error::{Result, bail, error};
 use crate::storage::value::{SettingValue, read};
 
@@ -140,7 +139,7 @@ impl Declaration {
         }
     }
 
-    fn secrets(&self) -> impl Iterator<Item = &(String, String)> {
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &(String, String)> {
         self.options.iter().filter(|(name, _)| is_among(SECRETS, name))
     }
 
@@ -170,39 +169,6 @@ impl Declaration {
         };
         let inner = self.inner.iter().map(|inner| format!("disk = {}", inner.to_sql(quote)));
         format!("disk({})", self.options.iter().map(option).chain(inner).collect::<Vec<_>>().join(", "))
-    }
-
-    /// Any but a `cache`. A relative path is relative to `base`.
-    pub fn open(&self, base: Option<&Path>) -> Result<Disk> {
-        let disk = match self.kind {
-            "local" => Disk::local(base.unwrap_or(Path::new("")).join(self.required("path")?))?,
-            #[cfg(feature = "hdfs")]
-            "hdfs" => {
-                let mut url =
-                    Url::parse(self.required("endpoint")?).map_err(|cause| error!(Invalid, "{cause}"))?;
-                let root =
-                    object_store::path::Path::from_url_path(url.path()).map_err(object_store::Error::from)?;
-                url.set_path("");
-                let store =
-                    hdfs_native_object_store::HdfsObjectStoreBuilder::new().with_url(url.as_str()).build()?;
-                Disk { address: format!("{url}/"), ..Disk::new(std::sync::Arc::new(store), root) }
-            }
-            #[cfg(feature = "cloud")]
-            "s3" | "gcs" | "azure_blob_storage" | "web" => super::cloud::open(self)?,
-            kind => bail!(
-                Unsupported,
-                "a {kind} disk needs the crate's {} feature",
-                if kind == "hdfs" { kind } else { "cloud" }
-            ),
-        };
-        Ok(Disk {
-            kind: self.kind,
-            keep_free_bytes: self.value("keep_free_space_bytes")?.unwrap_or(0),
-            is_read_only: self.is_read_only()?,
-            seek_bytes: self.value("min_bytes_for_seek")?.unwrap_or(disk.seek_bytes),
-            secrets: disk.secrets.iter().chain(self.secrets().map(|(_, value)| value)).cloned().collect(),
-            ..disk
-        })
     }
 }
 

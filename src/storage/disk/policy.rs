@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::DiskName;
+use super::name::DiskName;
 use crate::error::{Result, bail, error};
 
 /// Disks that take turns with new parts.

@@ -3,7 +3,7 @@
 mod answers;
 mod failures;
 mod guards;
-mod layers;
+mod key_ranges;
 mod recorded;
 
 use std::io::{BufRead, BufReader};

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::Expr;
 
-use crate::engine::batches::needed;
 use crate::engine::merge_tree::part::{Part, PartData, PartReader};
 use crate::engine::merge_tree::scan::OpenPart;
-use crate::engine::merge_tree::skip_index::IndexWriter;
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::ttl;
-use crate::engine::merge_tree::write::Write;
+use crate::engine::merge_tree::write::{IndexWriter, Write};
 use crate::error::Result;
+use crate::exec::needed;
 use crate::functions::UsesColumns;
 use crate::schema::{Column, ColumnId, TableSchema, Ttl};
 

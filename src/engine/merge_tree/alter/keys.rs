@@ -15,7 +15,7 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::scan::PartsSnapshot;
 use crate::engine::merge_tree::table::Table;
-use crate::engine::{Modifiers, Request, Snapshot};
+use crate::engine::provider::{Modifiers, Request, Snapshot};
 use crate::error::Result;
 use crate::functions::evaluate;
 use crate::members::Members;

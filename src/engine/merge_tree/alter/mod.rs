@@ -1,86 +1,39 @@
 //! Changes to stored rows. Each statement writes its parts aside, and then commits once.
 
 mod derive;
+mod edit;
 mod keys;
 mod partitions;
+mod retry;
 mod revise;
+mod selection;
 mod stage;
 mod transfer;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use datafusion::logical_expr::Expr;
-
 use super::delivery::settle_expected;
 use super::manifest::{Change, Manifest};
-use super::merge::{Registered, WorkKind};
-use super::part::{Part, PartData};
+use super::part::Part;
 use super::skip_index::check_types;
-use super::table::Table;
-use super::tier::check_policy;
-use super::wait::Wait;
+use super::table::{Table, Wait, check_policy};
 use super::write::{Claim, Write};
-use crate::engine::mutation::Mutation;
-use crate::error::{ErrorKind, Result, bail, error};
-use crate::functions::UsesColumns;
-use crate::schema::{ColumnId, Definition, Merging, TableSchema};
+use crate::error::{Result, bail};
+use crate::schema::Definition;
 use crate::storage::Durability;
+use retry::{register, retrying};
+use revise::Revised;
 use stage::Stage;
 
-pub(crate) use partitions::{PartCommand, Selection};
+pub(crate) use edit::{Edit, EditKind};
+pub(crate) use partitions::PartCommand;
+pub(crate) use selection::Selection;
 pub(crate) use transfer::{move_parts, settle_move};
 
 /// After so many rounds of catching up with inserts, an `ALTER` turns them away.
 const OPEN_ROUNDS: usize = 3;
-
-/// One command that changes rows.
-#[derive(Clone, Debug)]
-pub(crate) struct Edit {
-    pub kind: EditKind,
-    pub partition_id: Option<String>,
-    /// For `system.mutations`.
-    pub text: String,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum EditKind {
-    Mutate(Mutation),
-    /// Deletes the rows that meet a condition without writing the others again.
-    Mask(Expr),
-    /// As `Mask`, with all the rows of each key that meets the condition under `FINAL`.
-    MaskKeys(Expr),
-    Clear(String),
-    Materialize(String),
-    /// Builds the indexes, projections or statistics with these ids.
-    Build(Vec<ColumnId>),
-    Discard(Vec<ColumnId>),
-    /// Writes the parts that have masks again, without those rows.
-    ApplyMasks,
-    /// Records when each part expires, and applies what is due.
-    MaterializeTtl,
-}
-
-impl Edit {
-    /// For a delete that can take the newest row of a key from a ReplacingMergeTree, and leave an older one.
-    pub fn warning(&self, schema: &TableSchema) -> Option<String> {
-        let condition = match &self.kind {
-            _ if !matches!(schema.definition.merging, Merging::Replacing { .. }) => return None,
-            EditKind::Mask(condition) => condition,
-            EditKind::Mutate(mutation) if mutation.is_delete() => &mutation.condition,
-            _ => return None,
-        };
-        let key = schema.sorting_key.columns();
-        let other = condition.columns().into_iter().find(|column| !key.contains(column.name.as_str()))?;
-        Some(format!(
-            "{} is not in the sorting key, so this DELETE can bring back the older row of a key: delete by the key, as \
-             with key IN (SELECT key FROM table FINAL WHERE ...)",
-            other.name
-        ))
-    }
-}
 
 /// As [`alter`], for a caller that has no session to warn.
 pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
@@ -88,35 +41,6 @@ pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, ed
         tracing::warn!(table = %table.location, "{warning}");
     }
     alter(table, new, edits).await
-}
-
-/// Parts as they were claimed, and what has become of each.
-type Revised = BTreeMap<Part, Option<Arc<PartData>>>;
-
-/// Runs `attempt` until it does not lose a race, or the definition of `table` changes.
-async fn retrying<T, F: Future<Output = Result<T>>>(table: &Table, attempt: impl Fn() -> F) -> Result<T> {
-    let (mut pause, mut wait) = (Duration::from_millis(2), Wait::new(table));
-    loop {
-        table.check_unchanged(&*table.log.state_within(Duration::ZERO).await?)?;
-        table.log.prepare().await?;
-        match attempt().await {
-            Err(error) if error.kind() == ErrorKind::Aborted => wait.note(error),
-            outcome => return outcome,
-        }
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_millis(500));
-    }
-}
-
-/// Keeps this process's merges from `parts`, and cancels those in the background.
-fn register(table: &Table, parts: &[Part]) -> Result<Option<Registered>> {
-    let add = || {
-        table
-            .merges
-            .add(&Vec::from_iter(parts), table.environment.now(), WorkKind::Mutation, None)
-            .ok_or_else(|| error!(Aborted, "another statement has the parts"))
-    };
-    (!parts.is_empty()).then(add).transpose()
 }
 
 pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, Selection)]) -> Result<()> {

@@ -4,24 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::retry::{register, retrying};
+use super::selection::Selection;
 use super::stage::Stage;
-use super::{register, retrying, revise, transfer};
+use super::{revise, transfer};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
-use crate::engine::merge_tree::merge::Registered;
+use crate::engine::merge_tree::mover::copied;
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
-use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::tier::copied;
+use crate::engine::merge_tree::table::{Registered, Table};
 use crate::engine::merge_tree::write::{Claim, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::Definition;
 use crate::storage::{Destination, ObjectId};
-
-#[derive(Clone, Debug)]
-pub(crate) enum Selection {
-    All,
-    Partition(String),
-    Part(String),
-}
 
 #[derive(Clone, Debug)]
 pub(crate) enum PartCommand {
@@ -38,26 +32,6 @@ pub(crate) enum PartCommand {
         source: Arc<Table>,
         replaces: bool,
     },
-}
-
-impl Selection {
-    fn has(&self, part: &Part) -> bool {
-        match self {
-            Self::All => true,
-            Self::Partition(id) => **id == *part.name.partition_id,
-            Self::Part(name) => *name == part.name.to_string(),
-        }
-    }
-
-    /// A partition may be empty, but a part must exist.
-    pub fn of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> Result<Vec<Part>> {
-        match (self, parts.into_iter().filter(|part| self.has(part)).cloned().collect::<Vec<_>>()) {
-            (Self::Part(name), parts) if parts.is_empty() => {
-                Err(error!(NotFound, "there is no part {name} there").named("NO_SUCH_DATA_PART"))
-            }
-            (_, parts) => Ok(parts),
-        }
-    }
 }
 
 /// What has been written for a statement before its commit.

@@ -1,5 +1,6 @@
 //! Takes parts through a statement's stages.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -11,19 +12,17 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::derive::{after_change, refreshed};
 use super::keys::keys_matching;
 use super::stage::{Action, Computed, Stage};
-use crate::engine::batches::needed;
-use crate::engine::filter::selected;
-use crate::engine::merge_tree::alter::Revised;
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::merge::rewrite;
-use crate::engine::merge_tree::part::{Mask, Origin, Part, PartData, PartReader, Reviser, RowSet};
-use crate::engine::merge_tree::scan::{OpenPart, block_columns, matching};
+use crate::engine::merge_tree::part::{Mask, Part, PartData, PartReader, RowSet, block_columns};
+use crate::engine::merge_tree::scan::{OpenPart, matching};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::ttl;
-use crate::engine::merge_tree::write::Write;
-use crate::engine::mutation::Mutation;
+use crate::engine::merge_tree::write::{Origin, Reviser, Write};
+use crate::engine::provider::Mutation;
 use crate::error::Result;
+use crate::exec::{needed, selected};
 use crate::functions::evaluate;
 use crate::schema::{Column, Merging, ProjectionMode, TableSchema};
 use crate::types::{cast, check_range, plain_type};
@@ -242,3 +241,6 @@ fn values_of(new: &Computed, rows: &RecordBatch, live: Option<&BooleanBuffer>) -
         live.iter().map(|is_live| if is_live { (0, next.next().unwrap_or(0)) } else { (1, 0) }).collect();
     Ok(interleave(&[&values, &filler], &order)?)
 }
+
+/// Parts as they were claimed, and what has become of each.
+pub(super) type Revised = BTreeMap<Part, Option<Arc<PartData>>>;

@@ -6,10 +6,10 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, ident};
 
 use super::derive::is_in_expiry;
-use super::{Edit, EditKind};
+use super::edit::{Edit, EditKind};
 use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::table::Table;
-use crate::engine::mutation::Mutation;
+use crate::engine::provider::Mutation;
 use crate::error::{Result, bail, error};
 use crate::schema::{Column, ColumnId, Columns, DefaultKind};
 use crate::storage::Millis;

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use datafusion::logical_expr::ident;
 
-use super::partitions::Selection;
+use super::retry::{register, retrying};
+use super::revise;
+use super::selection::Selection;
 use super::stage::Computed;
-use super::{register, retrying, revise};
 use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
-use crate::engine::merge_tree::part::{Origin, Part, PartData};
+use crate::engine::merge_tree::part::{Part, PartData};
 use crate::engine::merge_tree::scan::OpenPart;
-use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::tier::Placing;
+use crate::engine::merge_tree::table::{Placing, Table};
 use crate::engine::merge_tree::ttl;
-use crate::engine::merge_tree::write::{Claim, Write};
+use crate::engine::merge_tree::write::{Claim, Origin, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::TableSchema;
 use crate::storage::{Destination, Durability, UniqueId};

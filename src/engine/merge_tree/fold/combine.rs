@@ -11,11 +11,11 @@ use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::FieldRef;
 
-use super::Pass;
 use super::groups::Groups;
-use crate::engine::filter::selected;
-use crate::engine::merge_tree::fold::column;
+use super::pass::Pass;
+use super::rows::column;
 use crate::error::{Result, bail, error};
+use crate::exec::selected;
 use crate::schema::{Column, Merging, TableSchema};
 use crate::types::{Aggregation, ColumnType, Kind, Reducer, States, batch_of, cast, disassemble};
 

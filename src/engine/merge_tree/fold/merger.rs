@@ -13,11 +13,12 @@ use futures::future::try_join_all;
 use futures::stream::BoxStream;
 
 use super::groups::Groups;
-use super::{Pass, Rule};
-use crate::environment::Workers;
+use super::pass::Pass;
+use super::rule::Rule;
 use crate::error::{Error, Result};
 use crate::functions::evaluator;
 use crate::schema::Key;
+use crate::tasks::Workers;
 use crate::types::{batch_of, compacted};
 
 pub(crate) type Input = BoxStream<'static, Result<RecordBatch>>;

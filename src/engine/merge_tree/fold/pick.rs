@@ -2,8 +2,8 @@
 
 use datafusion::arrow::row::Rows;
 
-use super::Pass;
 use super::groups::Groups;
+use super::pass::Pass;
 use crate::members::Members;
 
 /// The newest row of the highest version.

@@ -4,52 +4,12 @@
 
 use std::sync::Arc;
 
-use rpds::{RedBlackTreeMapSync, RedBlackTreeSetSync};
-
-use super::{Change, Manifest, Outdated};
+use super::change::Delivery;
+use super::state::{Deliveries, Expected, Manifest, Outdated};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
-use crate::error::Result;
 use crate::storage::{Feature, Millis, UniqueId};
 
 pub(super) const FEATURE: Feature = Feature { name: "deliveries", binds_readers: true };
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Deliveries {
-    /// In a target, by the write that made the parts.
-    pub expected: RedBlackTreeMapSync<UniqueId, Expected>,
-    /// In a source: the inserts that are committed, each with the tables that may not have its rows yet.
-    pub sent: RedBlackTreeMapSync<UniqueId, Vec<UniqueId>>,
-    /// In a source: the inserts that a target has given up on, and that must not commit.
-    pub refused: RedBlackTreeSetSync<UniqueId>,
-}
-
-/// Parts that join the table if `insert` commits in the table `source`.
-#[derive(Clone, Debug)]
-pub(crate) struct Expected {
-    pub source: UniqueId,
-    pub insert: UniqueId,
-    pub since: Millis,
-    pub parts: Vec<Part>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum Delivery {
-    Expect {
-        write: UniqueId,
-        source: UniqueId,
-        insert: UniqueId,
-        parts: Vec<Arc<PartData>>,
-    },
-    Arrive(UniqueId),
-    Abandon(UniqueId),
-    Send {
-        insert: UniqueId,
-        targets: Vec<UniqueId>,
-    },
-    Refuse(UniqueId),
-    /// Every target has the rows of these inserts.
-    Done(Vec<UniqueId>),
-}
 
 impl Deliveries {
     pub(super) fn is_empty(&self) -> bool {
@@ -73,7 +33,7 @@ impl Deliveries {
 }
 
 impl Manifest {
-    pub(super) fn deliver(&mut self, step: &Delivery, now: Millis) -> Result<()> {
+    pub(super) fn deliver(&mut self, step: &Delivery, now: Millis) {
         let all = &mut self.deliveries;
         match step {
             Delivery::Expect { write, source, insert, parts } => {
@@ -86,12 +46,7 @@ impl Manifest {
                 all.expected
                     .insert_mut(*write, Expected { source: *source, insert: *insert, since: now, parts });
             }
-            Delivery::Arrive(write) => {
-                return all
-                    .take(write)
-                    .into_iter()
-                    .try_for_each(|part| self.change(&Change::Insert(part.data), now));
-            }
+            Delivery::Arrive(write) => all.take(write).iter().for_each(|part| self.insert(&part.data, now)),
             Delivery::Abandon(write) => {
                 for part in all.take(write) {
                     self.outdated.insert_mut(part.data.revision(), Outdated { part, removed: now });
@@ -101,7 +56,6 @@ impl Manifest {
             Delivery::Refuse(insert) => all.refused.insert_mut(*insert),
             Delivery::Done(inserts) => inserts.iter().for_each(|insert| _ = all.sent.remove_mut(insert)),
         }
-        Ok(())
     }
 
     /// Those of the inserts that the horizon now keeps from committing.

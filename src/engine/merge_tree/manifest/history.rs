@@ -3,25 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Manifest;
+use super::state::{DoneMutation, Manifest, SeenInsert};
 use crate::engine::merge_tree::part::PartName;
 use crate::storage::Millis;
 
 const KEPT_MUTATIONS: usize = 100;
-
-#[derive(Clone, Debug)]
-pub(super) struct SeenInsert {
-    pub(super) identity: String,
-    /// The partition and block number of each of its parts.
-    pub(super) blocks: Vec<(Arc<str>, u64)>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct DoneMutation {
-    pub block: u64,
-    pub time: Millis,
-    pub commands: Vec<String>,
-}
 
 impl DoneMutation {
     /// A condition can quote the very values that it was meant to erase, so its text is not stored for long.

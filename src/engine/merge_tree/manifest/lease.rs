@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::Manifest;
+use super::state::Manifest;
 use crate::engine::merge_tree::part::PartName;
 use crate::storage::{Millis, UniqueId};
 
@@ -11,16 +11,6 @@ use crate::storage::{Millis, UniqueId};
 pub(crate) const ORPHAN_AGE: Duration = Duration::from_secs(6 * 3600);
 /// How long it can do so and still keep others from its inputs.
 pub(crate) const CLAIM_AGE: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Debug)]
-pub(crate) struct Lease {
-    pub(super) renewed: Millis,
-    pub(super) parts: Vec<PartName>,
-    /// Whether it also turns away inserts, so that an `ALTER` can catch up with them.
-    pub(super) is_exclusive: bool,
-    /// The table that is taking the parts. Such a lease lasts until that table has said whether it did.
-    pub(super) moving_to: Option<UniqueId>,
-}
 
 impl Manifest {
     /// Whether `write` may yet commit. If not, its objects may be gone, and those of no part are garbage.

@@ -1,10 +1,9 @@
 //! The latest things that happened to a table's parts.
 
-use super::Manifest;
 use crate::engine::merge_tree::part::{Part, PartName};
 use crate::storage::{DiskName, Millis};
 
-const KEPT_EVENTS: usize = 1000;
+pub(super) const KEPT_EVENTS: usize = 1000;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum EventType {
@@ -45,14 +44,5 @@ impl PartEvent {
 
     pub(super) fn removed(part: &Part, time: Millis) -> Self {
         Self { time, duration_ms: 0, ..Self::added(part, EventType::RemovePart, &[]) }
-    }
-}
-
-impl Manifest {
-    pub(super) fn record(&mut self, event: PartEvent) {
-        self.part_log.enqueue_mut(event);
-        if self.part_log.len() > KEPT_EVENTS {
-            self.part_log.dequeue_mut();
-        }
     }
 }

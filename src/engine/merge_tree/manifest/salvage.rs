@@ -7,9 +7,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::change::{Change, Delivery};
 use super::part_log::EventType;
-use super::saved::SavedParts;
-use super::{Change, Delivery, Manifest};
+use super::state::{Manifest, SavedParts};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::error::{Result, error};
 use crate::repair::Finding;

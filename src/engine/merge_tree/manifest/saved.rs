@@ -3,21 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Manifest, Outdated};
+use super::state::{Manifest, Outdated, SavedParts};
 use crate::engine::merge_tree::part::{Part, PartName};
 use crate::error::Result;
 use crate::schema::Definition;
 use crate::storage::Millis;
-
-/// The parts that one statement has detached or frozen.
-#[derive(Clone, Debug)]
-pub(crate) struct SavedParts {
-    /// Of a `FREEZE`. Detached parts have none.
-    pub name: Option<String>,
-    /// What the parts were read with when they were put here.
-    pub definition: Arc<Definition>,
-    pub parts: Vec<Part>,
-}
 
 impl Manifest {
     /// The parts that are frozen as `name`, or else the detached ones, from the oldest.

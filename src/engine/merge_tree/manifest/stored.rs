@@ -5,11 +5,12 @@ use std::sync::Arc;
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
 
-use super::delivery::Expected;
-use super::history::{DoneMutation, SeenInsert};
+use super::PartEvent;
+use super::change::{Change, Delivery};
 use super::part_log::EventType;
-use super::saved::SavedParts;
-use super::{Change, Deliveries, Delivery, Lease, Manifest, Mount, Outdated, PartEvent};
+use super::state::{
+    Deliveries, DoneMutation, Expected, Lease, Manifest, Mount, Outdated, SavedParts, SeenInsert,
+};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::schema::Definition;
 use crate::storage::envelope::stored_as;

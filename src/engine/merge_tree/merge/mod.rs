@@ -1,6 +1,7 @@
 //! Merges: which to run, in the background and for `OPTIMIZE`.
 
-mod registry;
+mod expire;
+mod request;
 mod run;
 mod select;
 
@@ -8,23 +9,21 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
 use super::part::Part;
-use super::table::Table;
+use super::table::{Table, Wait};
 use super::ttl;
-use super::wait::Wait;
-use crate::environment::cores;
-use crate::error::{ErrorKind, Result, bail};
-use crate::schema::{Merging, TableSchema};
+use crate::error::{ErrorKind, Result};
 use crate::storage::StoragePolicy;
-use futures::future::OptionFuture;
-use registry::Running;
+use crate::tasks::cores;
 use select::{Candidate, Limits, select};
 
-pub(crate) use registry::{Merges, Registered, Switch, WorkKind, cancelled};
-pub(crate) use run::{Merge, merge_rows, rewrite};
+pub(crate) use super::table::Switch;
+pub(crate) use request::Optimize;
+pub(crate) use run::{Merge, rewrite};
 
 /// The background merge that is most worth running, of at most `max_bytes`.
 pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken) -> Option<Merge> {
@@ -70,64 +69,11 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
             && part.data.mask.as_ref().is_some_and(|mask| now.distance(mask.since()) >= lifetime)
     };
     match choices.min_by(|a, b| a.1.total_cmp(&b.1)) {
-        Some((sources, _)) => Merge::start(table, sources, Some(stop)),
+        Some((sources, _)) => {
+            debug_assert!(state.are_neighbours(sources), "a merge that skips a part reorders equal keys");
+            Merge::start(table, sources, Some(stop))
+        }
         None => Merge::start(table, &[idle().find(is_overdue)?], Some(stop)),
-    }
-}
-
-/// What `OPTIMIZE` asks for.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Optimize {
-    pub partition_id: Option<String>,
-    /// Whether a partition of one part is written again, and then whether it is if a merge made it.
-    pub rewrites_lone_parts: bool,
-    pub skips_merged_parts: bool,
-    /// The columns of `DEDUPLICATE`.
-    pub distinct: Option<Vec<String>>,
-    /// Whether the rows that mark a key as deleted go too.
-    pub cleans_up: bool,
-    /// Whether to run one merge at a time, and that in turn with those in the background.
-    pub saves_memory: bool,
-}
-
-impl Optimize {
-    fn check(&self, schema: &TableSchema) -> Result<()> {
-        if self.cleans_up
-            && !(matches!(schema.definition.merging, Merging::Replacing { is_deleted: Some(_), .. })
-                && schema.settings.allow_experimental_replacing_merge_with_cleanup)
-        {
-            bail!(
-                Invalid,
-                "CLEANUP needs a ReplacingMergeTree(version, is_deleted) with allow_experimental_replacing_merge_with_cleanup = 1"
-            );
-        }
-        let Some(distinct) = &self.distinct else { return Ok(()) };
-        if !schema.projections.is_empty() {
-            schema
-                .settings
-                .deduplicate_merge_projection_mode
-                .check("deduplicate_merge_projection_mode", "DEDUPLICATE")?;
-        }
-        if let Some(name) = distinct.iter().find(|name| schema.plain.index_of(name).is_err()) {
-            bail!(Invalid, "there is no stored column {name} to deduplicate by");
-        }
-        match schema
-            .columns()
-            .iter()
-            .find(|column| schema.is_in_key(&column.name) && !distinct.contains(&column.name))
-        {
-            Some(column) => bail!(
-                Invalid,
-                "DEDUPLICATE BY must include the sorting and partition keys, and lacks {}",
-                column.name
-            ),
-            None => Ok(()),
-        }
-    }
-
-    /// Whether it can change a part that has been merged.
-    fn drops_more(&self) -> bool {
-        self.cleans_up || self.distinct.is_some()
     }
 }
 
@@ -208,6 +154,7 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         }
         let step = first_step(sources);
         let sources = step.unwrap_or(sources);
+        debug_assert!(state.are_neighbours(sources), "a merge that skips a part reorders equal keys");
         table.log.prepare().await?;
         let claimed = state.claimed(None, table.log.now());
         // Starting first cancels this process's own background merges, and so ends their claims.

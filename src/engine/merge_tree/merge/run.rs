@@ -2,22 +2,19 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 use tokio_util::sync::CancellationToken;
 
-use super::registry::Registered;
-use super::{Optimize, Running, WorkKind, cancelled};
+use super::expire::merge_expiring;
+use super::request::Optimize;
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
-use crate::engine::merge_tree::part::{Part, PartData, PartWriter, Partition};
-use crate::engine::merge_tree::projection;
-use crate::engine::merge_tree::scan::{block_columns, read_merged};
-use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::tier::Placing;
-use crate::engine::merge_tree::ttl::{self, Sweep};
+use crate::engine::merge_tree::part::{Part, PartData};
+use crate::engine::merge_tree::table::{Placing, Registered, Running, Table, WorkKind, cancelled};
 use crate::engine::merge_tree::write::Write;
-use crate::error::{Error, ErrorKind, Result, bail};
+use crate::engine::merge_tree::{projection, ttl};
+use crate::error::{Error, ErrorKind, Result};
 use crate::storage::ObjectId;
 
 pub(crate) struct Merge {
@@ -36,6 +33,7 @@ impl Merge {
         sources: &[&Part],
         stop: Option<&CancellationToken>,
     ) -> Option<Self> {
+        debug_assert!(sources.is_sorted(), "the oldest source comes first");
         let running = table.merges.add(sources, table.environment.now(), WorkKind::Merge, stop)?;
         Some(Self {
             table: Arc::clone(table),
@@ -141,52 +139,8 @@ pub(crate) async fn rewrite(
     progress: &AtomicU64,
 ) -> Result<Option<Arc<PartData>>> {
     let keeps_all = rule.keeps_all();
-    let (Some(data), has_expired) = ttl::merge_expiring(write, table, sources, rule, pass, progress).await?
-    else {
+    let (Some(data), has_expired) = merge_expiring(write, table, sources, rule, pass, progress).await? else {
         return Ok(None);
     };
     projection::of_merge(write, table, data, sources, keeps_all, has_expired).await.map(Some)
-}
-
-/// As [`rewrite`], without projections, and with only `sweep` of the TTL.
-pub(crate) async fn merge_rows(
-    write: &Write,
-    table: &Table,
-    sources: &[Part],
-    rule: Arc<Rule>,
-    pass: Pass,
-    sweep: &Sweep,
-    progress: &AtomicU64,
-) -> Result<Option<Arc<PartData>>> {
-    let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
-    let (rows, bytes, keeps_all) =
-        (total(PartData::live_rows), total(|part| part.uncompressed_bytes), rule.keeps_all());
-    let mut columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
-    columns.retain(|column| !sweep.dropped.contains(&column.id));
-    let (sweep, mut kept) = (Arc::new(sweep.clone()), 0);
-    let (mut merged, mut writer, mut written) = (
-        read_merged(table, sources, rule, pass, &write.workers).await?,
-        PartWriter::new(write, table, &columns, rows, bytes)?,
-        0,
-    );
-    writer.is_lenient = true;
-    while let Some(mut batch) = merged.next().await? {
-        written += batch.num_rows() as u64;
-        if !sweep.is_empty() {
-            let sweep = Arc::clone(&sweep);
-            batch = write.workers.run(move || sweep.apply(batch)).await?;
-        }
-        writer.write(&batch).await?;
-        kept += batch.num_rows();
-        progress.store(written, Ordering::Relaxed);
-    }
-    if keeps_all && written != rows {
-        bail!(Corrupt, "a merge of {rows} rows gave {written}, and was not committed");
-    }
-    if kept == 0 {
-        return Ok(None);
-    }
-    let partition =
-        Partition::spanning(&sources[0].data.partition, sources.iter().map(|part| &part.data.partition))?;
-    writer.finish(partition, !keeps_all).await.map(Some)
 }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Mask, Part, PartReader, ReadMetrics, RowSet};
+use super::listed::{Mask, Part};
+use super::{PartReader, ReadMetrics, RowSet};
 use crate::error::Result;
 use crate::storage::Location;
 

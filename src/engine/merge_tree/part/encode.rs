@@ -7,10 +7,8 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
 use parquet::arrow::{ArrowSchemaConverter, PARQUET_FIELD_ID_META_KEY};
-use parquet::basic::ZstdLevel;
-use parquet::basic::{Compression, Encoding, Type as PhysicalType};
-use parquet::file::properties::WriterPropertiesBuilder;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::basic::{Compression, Encoding, Type as PhysicalType, ZstdLevel};
+use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
@@ -24,7 +22,7 @@ const SAMPLE_ROWS: usize = 1024;
 
 /// How a column is written.
 #[derive(Debug)]
-pub(super) struct Encoder {
+pub(crate) struct Encoder {
     pub id: ColumnId,
     pub parquet: TypePtr,
     field: FieldRef,
@@ -32,7 +30,7 @@ pub(super) struct Encoder {
     is_low_cardinality: bool,
 }
 
-pub(super) fn parquet_schema(fields: Vec<TypePtr>) -> Result<TypePtr> {
+pub(crate) fn parquet_schema(fields: Vec<TypePtr>) -> Result<TypePtr> {
     Ok(Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?))
 }
 

@@ -22,7 +22,7 @@ const GROUPS_PER_DOUBLING: u64 = 1024;
 
 /// When a row group is full.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct GroupLimit {
+pub(crate) struct GroupLimit {
     rows: u64,
     bytes: u64,
     groups: u64,
@@ -155,6 +155,7 @@ impl Layout {
     }
 
     pub fn rows(&self, granules: &Range<usize>) -> Range<usize> {
+        debug_assert!(granules.start <= granules.end && granules.end <= self.granules);
         self.first_row(granules.start)..self.first_row(granules.end)
     }
 

@@ -20,8 +20,8 @@ pub(crate) struct PartMeta {
     pub index: Option<Index>,
     pub columns: Vec<PartColumn>,
     /// A Parquet file without rows, whose fields are the columns.
-    pub(super) schema: Bytes,
-    pub(super) fields: OnceLock<Vec<TypePtr>>,
+    pub schema: Bytes,
+    pub fields: OnceLock<Vec<TypePtr>>,
 }
 
 #[derive(Clone, Debug)]
@@ -31,13 +31,13 @@ pub(crate) struct PartColumn {
     /// Its least and greatest stored integer, if it has any.
     pub bounds: Option<[i128; 2]>,
     /// For each row group, a chunk for each of the column's leaves.
-    pub(super) chunks: Vec<Vec<Chunk>>,
+    pub chunks: Vec<Vec<Chunk>>,
     /// Where the pages of its file end, and the size and CRC-32 of the rest.
-    pub(super) footer: Option<(u64, Page)>,
+    pub footer: Option<(u64, Page)>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Compressor {
+pub(crate) enum Compressor {
     None,
     Lz4Raw,
     Zstd,
@@ -47,7 +47,7 @@ pub(super) enum Compressor {
 pub(super) type Page = (u32, u32);
 
 #[derive(Clone, Debug)]
-pub(super) struct Chunk {
+pub(crate) struct Chunk {
     pub offset: u64,
     pub compressor: Compressor,
     pub dictionary: Option<Page>,
@@ -56,10 +56,10 @@ pub(super) struct Chunk {
 }
 
 impl PartMeta {
-    pub(super) const KIND: &str = "part";
+    pub const KIND: &str = "part";
 
     /// Whether it can be of a part of this size. Readers index by it without looking.
-    pub(super) fn fits(&self, rows: u64, granules: u64) -> bool {
+    pub fn fits(&self, rows: u64, granules: u64) -> bool {
         let has_pages =
             |column: &PartColumn| {
                 column.chunks.len() == self.layout.groups.len()
@@ -81,7 +81,7 @@ impl PartMeta {
         self.columns.iter().find(|column| column.id == id)
     }
 
-    pub(super) fn field(&self, id: ColumnId) -> Result<TypePtr> {
+    pub fn field(&self, id: ColumnId) -> Result<TypePtr> {
         if self.fields.get().is_none() {
             let footer = ParquetMetaDataReader::new().parse_and_finish(&self.schema)?;
             self.fields.get_or_init(|| footer.file_metadata().schema().get_fields().to_vec());
@@ -93,7 +93,7 @@ impl PartMeta {
 }
 
 impl PartColumn {
-    pub(super) fn locate_footer(&self) -> Option<(Range<u64>, u32)> {
+    pub fn locate_footer(&self) -> Option<(Range<u64>, u32)> {
         self.footer.map(|(start, (bytes, checksum))| (start..start + u64::from(bytes), checksum))
     }
 

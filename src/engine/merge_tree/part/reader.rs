@@ -8,14 +8,14 @@ use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::physical_plan::metrics::Count;
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
+use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use futures::future::try_join_all;
 
+use super::PartMeta;
 use super::decode::{Leaf, decode};
+use super::listed::Part;
 use super::meta::{Chunk, Compressor};
 use super::row_set::RowSet;
-use super::{Part, PartMeta};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{Column, ColumnId};
 use crate::storage::{BlockCache, BlockKey, Location};

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 
+use super::listed::{IndexFile, Mask, Part, PartData};
 use super::meta::{Chunk, Compressor, Page, PartColumn};
-use super::{GroupShape, Layout, Mask, Part, PartData, PartMeta, PartName, Partition, RowSet};
+use super::{GroupShape, Layout, PartMeta, PartName, Partition, RowSet};
 use crate::engine::merge_tree::prune::Index;
-use crate::engine::merge_tree::skip_index::IndexFile;
 use crate::schema::{ColumnId, Expiry};
 use crate::storage::envelope::{self, stored_as};
 use crate::storage::{DiskName, Millis, ObjectId};
@@ -28,6 +28,7 @@ stored_as! {
     Chunk => StoredChunk,
     Compressor => StoredCompressor,
     GroupShape => StoredGroupShape,
+    IndexFile => StoredIndexFile,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -139,4 +140,12 @@ struct StoredGroupShape {
     rows: usize,
     granule_rows: usize,
     block_rows: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "IndexFile")]
+struct StoredIndexFile {
+    object: ObjectId,
+    bytes: u64,
+    directory: u64,
 }

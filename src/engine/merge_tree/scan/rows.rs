@@ -9,17 +9,15 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::dynamic::Tightened;
-use super::plan::{Pruners, open_parts};
-use super::source::{POSITION, Place};
-use super::task::{PartRanges, Reading, Task};
+use super::plan::Pruners;
+use super::read::{PartRanges, Reading, Task, Tightened, open_parts};
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics, RowSet};
+use crate::engine::merge_tree::part::{POSITION, Part, PartReader, Place, ReadMetrics, RowSet};
 use crate::engine::merge_tree::skip_index::with_tokenizers;
 use crate::engine::merge_tree::table::Table;
-use crate::environment::{Workers, cores, spawn};
 use crate::error::Result;
 use crate::schema::{Settings, TableSchema};
+use crate::tasks::{Workers, cores, spawn};
 
 /// A part whose rows are about to change.
 pub(crate) struct OpenPart(Arc<PartRanges>);
@@ -30,8 +28,10 @@ pub(crate) async fn matching(
     parts: &Manifest,
     condition: &Expr,
 ) -> Result<Vec<(OpenPart, RowSet)>> {
-    let (filters, settings) =
-        (split_conjunction_owned(with_tokenizers(condition.clone(), table)?), Settings::default());
+    let (filters, settings) = (
+        split_conjunction_owned(with_tokenizers(condition.clone(), &table.schema, &table.indexes)?),
+        Settings::default(),
+    );
     let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
     let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
     let find = |part: PartRanges| {

@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::demand::{Demand, Lookup};
-use super::{BLOCK_BYTES, Elements, flattened, hashes, scaled, text_at};
+use super::elements::{BLOCK_BYTES, Elements, flattened, hashes, scaled, text_at};
 use crate::error::{Result, bail, error};
 use crate::functions::Tokenizer;
 use crate::skip_index::{Probe, Segment, SkipIndex};

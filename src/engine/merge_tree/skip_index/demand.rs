@@ -8,6 +8,7 @@ use datafusion::functions_nested::array_has::{array_has_all_udf, array_has_any_u
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, ScalarUDFImpl};
 use regex_syntax::hir::{Hir, HirKind};
 
+use super::elements::{Elements, flattened, hashes, text_at};
 use crate::engine::merge_tree::prune::fixed_prefix;
 use crate::functions::{Kernel, TokenSearch, Tokenizer, strings};
 use crate::types::{ColumnType, Kind, cast, is_lossless, plain_type};
@@ -69,7 +70,7 @@ impl Demand {
         };
         self.lookup(&|demand| match demand {
             Self::Values(values) => {
-                Lookup::any((0..values.len()).map(|at| within(super::text_at(values, at)?, [true; 2])))
+                Lookup::any((0..values.len()).map(|at| within(text_at(values, at)?, [true; 2])))
             }
             Self::Fragment(text, ends) => within(text, *ends),
             Self::Word(word) => within(word, [*tokenizer == Tokenizer::NonAlpha; 2]),
@@ -184,11 +185,9 @@ impl Subject<'_> {
         // What is not there reads as the default, which an Enum has as a name.
         let of = ColumnType::of(&x.to_field(self.schema).ok()?.1);
         let default =
-            super::hashes(&of.kind.clone().nullable_if(false).default_value().ok()?.to_array().ok()?)
-                .ok()?
-                .pop()?;
+            hashes(&of.kind.clone().nullable_if(false).default_value().ok()?.to_array().ok()?).ok()?.pop()?;
         let is_present = !matches!(self.item.kind, Kind::Enum(_))
-            && !super::hashes(&cast(values, &plain_type(values.data_type())).ok()?).ok()?.contains(&default);
+            && !hashes(&cast(values, &plain_type(values.data_type())).ok()?).ok()?.contains(&default);
         if self.picks(x) {
             self.values(values).filter(|_| is_present)
         } else {
@@ -205,7 +204,7 @@ impl Subject<'_> {
     }
 
     fn overlap(&self, array: &Expr, wanted: &Expr, needs_all: bool) -> Option<Demand> {
-        let (items, _) = super::flattened(&constants([wanted]).filter(|_| self.is(array))?).ok()?;
+        let (items, _) = flattened(&constants([wanted]).filter(|_| self.is(array))?).ok()?;
         if needs_all {
             Some(Demand::All((0..items.len()).filter_map(|at| self.values(&items.slice(at, 1))).collect()))
         } else {
@@ -276,7 +275,7 @@ impl Subject<'_> {
     }
 }
 
-impl super::Elements {
+impl Elements {
     pub(super) fn subjects(&self) -> impl Iterator<Item = Subject<'_>> {
         self.exprs.iter().zip(self.items()).map(|(element, item)| Subject {
             element,

@@ -5,7 +5,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::concat;
 use datafusion::logical_expr::Expr;
 
-use super::Elements;
+use super::elements::Elements;
 use crate::engine::merge_tree::part::extremes;
 use crate::engine::merge_tree::prune::{Condition, Index};
 use crate::error::{Result, bail};

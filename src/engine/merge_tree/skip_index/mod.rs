@@ -1,97 +1,46 @@
 //! Skip indexes and statistics: what a part keeps beside its rows so that a scan can read fewer of them.
 
-use std::sync::Arc;
-
-use bloom::Bloom;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use datafusion::arrow::buffer::OffsetBuffer;
-use datafusion::arrow::datatypes::{DataType, Float64Type};
-use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Expr, ExprSchemable, ident};
-use min_max::MinMax;
-use set::Set;
-use text::Text;
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::part::GroupShape;
-use super::scan::filter_schema;
-use crate::environment::Environment;
-use crate::error::{Result, bail, error};
-use crate::functions::{Tokenizer, evaluate, items_of};
-use crate::schema::{ColumnId, Definition, IndexDefinition, Key, TableSchema};
-use crate::skip_index::{IndexDeclaration, SkipIndex};
-use crate::syntax::Expression;
-use crate::types::{ColumnType, Kind, cast, integers, plain_type};
-
 mod bloom;
 mod demand;
-mod file;
+mod elements;
 mod min_max;
+#[cfg(feature = "vector")]
+mod nearest;
 mod search;
+mod segments;
 mod set;
 mod statistics;
-mod stored;
+mod table_index;
 mod text;
 #[cfg(feature = "vector")]
 mod vector;
 
-pub(crate) use file::{IndexFile, IndexWriter};
+use std::sync::Arc;
+
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::{ExprSchemable, ident};
+
+use super::part::filter_schema;
+use crate::environment::Environment;
+use crate::error::{Result, bail, error};
+use crate::functions::Tokenizer;
+use crate::schema::{Definition, IndexDefinition, Key, TableSchema};
+use crate::skip_index::{IndexDeclaration, SkipIndex};
+use crate::syntax::Expression;
+use crate::types::plain_type;
+use bloom::Bloom;
+use elements::Elements;
+use min_max::MinMax;
+use set::Set;
+use text::Text;
+#[cfg(feature = "vector")]
+use vector::VectorIndex;
+
 pub(crate) use search::{IndexSearch, with_tokenizers};
 pub(crate) use statistics::{ColumnEstimate, estimates};
+pub(crate) use table_index::{Role, TableIndex};
 #[cfg(feature = "vector")]
-pub(crate) use vector::{Metric, VectorIndex};
-
-#[derive(Clone, Debug)]
-pub(crate) enum Role {
-    Skip,
-    Text(Tokenizer),
-    Statistics,
-    #[cfg(feature = "vector")]
-    Vector(Arc<VectorIndex>),
-}
-
-/// An index of a table, or the statistics of one of its columns.
-#[derive(Clone, Debug)]
-pub(crate) struct TableIndex {
-    pub id: ColumnId,
-    pub name: String,
-    pub exprs: Vec<Expr>,
-    pub role: Role,
-    granularity: usize,
-    kind: Arc<dyn SkipIndex>,
-    /// What it is on, if it holds tokens.
-    texts: Option<Arc<Elements>>,
-}
-
-impl TableIndex {
-    fn granule_rows(&self, shape: GroupShape) -> usize {
-        shape.granule_rows.saturating_mul(self.granularity).min(shape.rows)
-    }
-
-    /// Whether `condition` is of a form that it takes, even if that lets it rule nothing out.
-    fn takes(&self, condition: &Expr) -> bool {
-        let is_read = |condition: &Expr| {
-            self.texts
-                .iter()
-                .flat_map(|texts| texts.subjects())
-                .any(|subject| subject.demand(condition).is_some())
-        };
-        self.kind.probe(std::slice::from_ref(condition)).is_some()
-            || is_read(condition)
-            || (matches!(self.role, Role::Skip) && is_read(&search::pushed(condition.clone(), false)))
-    }
-
-    /// The segment for a row group, of which `rows` have at least the columns that it needs.
-    pub fn build(&self, rows: &RecordBatch, shape: GroupShape) -> Result<Vec<Vec<u8>>> {
-        let build = || {
-            self.kind.build(
-                &self.exprs.iter().map(|expr| evaluate(expr, rows)).collect::<Result<Vec<_>>>()?,
-                self.granule_rows(shape),
-            )
-        };
-        build().map_err(|error| error.at(format_args!("index {}", self.name)))
-    }
-}
+pub(crate) use vector::Metric;
 
 fn numbers<const N: usize>(index: &IndexDefinition, form: &str) -> Result<[usize; N]> {
     let given: Option<Vec<usize>> =
@@ -217,87 +166,3 @@ pub(crate) fn check_types(
         None => Ok(()),
     }
 }
-
-/// What an index is on.
-#[derive(Clone, Debug)]
-struct Elements {
-    exprs: Vec<Expr>,
-    types: Vec<ColumnType>,
-    schema: DFSchema,
-}
-
-impl Elements {
-    fn new(key: &Key, schema: &DFSchema) -> Self {
-        Self { exprs: key.exprs.clone(), types: key.types.clone(), schema: schema.clone() }
-    }
-
-    /// The type of each, or of its items.
-    fn items(&self) -> impl Iterator<Item = &ColumnType> {
-        self.types.iter().map(|of| if let Kind::Array(item) = &of.kind { item } else { of })
-    }
-
-    fn require(&self, what: &str, fits: impl Fn(&Kind) -> bool) -> Result<()> {
-        self.items()
-            .find(|of| !fits(&of.kind))
-            .map_or(Ok(()), |of| bail!(Invalid, "it takes {what}, and not {of}"))
-    }
-}
-
-/// The items of each row, where a value that is no array is its row's one item.
-fn flattened(values: &ArrayRef) -> Result<(ArrayRef, OffsetBuffer<i32>)> {
-    match values.data_type() {
-        DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            Ok(items_of(&cast(values, &DataType::List(Arc::clone(item)))?))
-        }
-        _ => Ok(items_of(values)),
-    }
-}
-
-/// The bytes of a string that is not NULL. A `FixedString` loses its padding.
-fn text_at(items: &dyn Array, at: usize) -> Option<&[u8]> {
-    match (items.is_valid(at), items.as_string_view_opt()) {
-        (false, _) => None,
-        (_, Some(strings)) => Some(strings.value(at).as_bytes()),
-        _ => items
-            .as_fixed_size_binary_opt()
-            .map(|fixed| fixed.value(at))
-            .map(|bytes| &bytes[..bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]),
-    }
-}
-
-/// XXH3-64 of a string's bytes, of an integer's 16, or of a float's 8. `None` for NULL.
-fn hashes(items: &ArrayRef) -> Result<Vec<Option<u64>>> {
-    let valid = |(at, hash)| items.is_valid(at).then_some(hash);
-    Ok(match items.data_type() {
-        DataType::Utf8View | DataType::FixedSizeBinary(_) => {
-            (0..items.len()).map(|at| text_at(items, at).map(xxh3_64)).collect()
-        }
-        floats if floats.is_floating() => {
-            // Values that compare equal must hash alike.
-            let hash =
-                |float: &f64| xxh3_64(&if float.is_nan() { f64::NAN } else { float + 0.0 }.to_le_bytes());
-            cast(items, &DataType::Float64)?
-                .as_primitive::<Float64Type>()
-                .values()
-                .iter()
-                .map(hash)
-                .enumerate()
-                .map(valid)
-                .collect()
-        }
-        _ => integers::read(items)?
-            .into_iter()
-            .map(|integer| xxh3_64(&integer.to_le_bytes()))
-            .enumerate()
-            .map(valid)
-            .collect(),
-    })
-}
-
-/// A number below `count` that the high bits of `hash` choose.
-fn scaled(hash: u64, count: usize) -> usize {
-    ((u128::from(hash) * count as u128) >> 64) as usize
-}
-
-/// A lookup reads about this much of a segment for each value.
-const BLOCK_BYTES: usize = 16 << 10;

@@ -8,13 +8,12 @@ use datafusion::logical_expr::utils::{split_binary, split_conjunction_owned};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 use futures::future::{BoxFuture, try_join_all};
 
-use super::{Role, TableIndex};
-use crate::engine::merge_tree::part::PartReader;
-use crate::engine::merge_tree::scan::filter_schema;
-use crate::engine::merge_tree::table::Table;
+use super::demand::bare;
+use super::table_index::{Role, TableIndex};
+use crate::engine::merge_tree::part::{PartReader, filter_schema};
 use crate::error::{Result, error};
 use crate::functions::TokenSearch;
-use crate::schema::Settings;
+use crate::schema::{Settings, TableSchema};
 use crate::skip_index::{Probe, Segment};
 use crate::storage::BlockCache;
 
@@ -35,7 +34,7 @@ pub(crate) struct IndexSearch {
 }
 
 /// Holds just where `expr` gives `wanted`.
-pub(super) fn pushed(expr: Expr, wanted: bool) -> Expr {
+fn pushed(expr: Expr, wanted: bool) -> Expr {
     match expr {
         Expr::Not(inner) => pushed(*inner, !wanted),
         Expr::IsTrue(inner) if wanted => pushed(*inner, true),
@@ -93,7 +92,7 @@ impl Term {
     }
 
     /// The rows of each of `groups` that may match. `None` if the part lacks what it needs.
-    fn search<'a>(
+    pub(super) fn search<'a>(
         &'a self,
         reader: &'a PartReader,
         cache: &'a BlockCache,
@@ -178,17 +177,14 @@ impl IndexSearch {
 }
 
 /// `filter` with each search for tokens that names no tokenizer given that of its text's index.
-pub(crate) fn with_tokenizers(filter: Expr, table: &Table) -> Result<Expr> {
+pub(crate) fn with_tokenizers(filter: Expr, table: &TableSchema, indexes: &[TableIndex]) -> Result<Expr> {
     let rebind = |expr: Expr| {
         let Some(search) = TokenSearch::of(&expr).filter(|search| search.tokenizer.is_none()) else {
             return Ok(Transformed::no(expr));
         };
-        let schema = filter_schema(&table.schema)?;
-        let own = table.indexes.iter().find_map(|index| match &index.role {
-            Role::Text(tokenizer)
-                if super::demand::bare(&index.exprs[0], &schema)
-                    == super::demand::bare(search.text, &schema) =>
-            {
+        let schema = filter_schema(table)?;
+        let own = indexes.iter().find_map(|index| match &index.role {
+            Role::Text(tokenizer) if bare(&index.exprs[0], &schema) == bare(search.text, &schema) => {
                 Some(tokenizer)
             }
             _ => None,
@@ -198,5 +194,20 @@ pub(crate) fn with_tokenizers(filter: Expr, table: &Table) -> Result<Expr> {
             .transpose()?
             .map_or(Transformed::no(expr), Transformed::yes))
     };
-    Ok(if table.indexes.is_empty() { filter } else { filter.transform_up(rebind)?.data })
+    Ok(if indexes.is_empty() { filter } else { filter.transform_up(rebind)?.data })
+}
+
+impl TableIndex {
+    /// Whether `condition` is of a form that it takes, even if that lets it rule nothing out.
+    fn takes(&self, condition: &Expr) -> bool {
+        let is_read = |condition: &Expr| {
+            self.texts
+                .iter()
+                .flat_map(|texts| texts.subjects())
+                .any(|subject| subject.demand(condition).is_some())
+        };
+        self.kind.probe(std::slice::from_ref(condition)).is_some()
+            || is_read(condition)
+            || (matches!(self.role, Role::Skip) && is_read(&pushed(condition.clone(), false)))
+    }
 }

@@ -10,10 +10,10 @@ use datafusion::arrow::datatypes::UInt32Type;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 
-use super::Elements;
-use crate::engine::filter::in_terms_of;
+use super::elements::Elements;
 use crate::engine::merge_tree::prune::{Index, has_null_tuples};
 use crate::error::Result;
+use crate::exec::in_terms_of;
 use crate::functions::evaluate;
 use crate::members::Members;
 use crate::schema::Key;

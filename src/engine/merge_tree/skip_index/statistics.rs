@@ -6,12 +6,13 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use futures::future::try_join_all;
 
-use super::{Role, hashes, scaled};
+use super::elements::{hashes, scaled};
+use super::table_index::{Role, TableIndex};
 use crate::engine::merge_tree::part::PartReader;
-use crate::engine::merge_tree::table::Table;
 use crate::error::{Result, error};
 use crate::schema::Statistic;
 use crate::skip_index::{Probe, Segment, SkipIndex};
+use crate::storage::BlockCache;
 use crate::types::{Datum, Digest, DistinctSample, cast, plain_type};
 
 type Uniq = DistinctSample<512>;
@@ -177,20 +178,19 @@ impl ColumnEstimate {
 
 /// For those of `columns` that have statistics, from row groups that are spread over `groups`.
 pub(crate) async fn estimates(
-    table: &Table,
+    indexes: &[TableIndex],
+    cache: &BlockCache,
     columns: &[&str],
     groups: &[(&PartReader, usize)],
 ) -> Result<BTreeMap<String, ColumnEstimate>> {
     let mut estimates = BTreeMap::<String, ColumnEstimate>::new();
-    for index in table.indexes.iter() {
+    for index in indexes {
         if !matches!(index.role, Role::Statistics) || !columns.contains(&index.name.as_str()) {
             continue;
         }
         let read =
             async |(reader, group): &(&PartReader, usize)| match reader.part.data.indexes.get(&index.id) {
-                Some(file) => {
-                    file.read(index, reader, &table.environment.cache, &[*group], &|_| vec![0]).await
-                }
+                Some(file) => file.read(index, reader, cache, &[*group], &|_| vec![0]).await,
                 None => Ok(vec![]),
             };
         let reads: Vec<_> =

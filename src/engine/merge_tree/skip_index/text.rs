@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::demand::{Demand, Lookup};
-use super::{BLOCK_BYTES, Elements, flattened, scaled, text_at};
+use super::elements::{BLOCK_BYTES, Elements, flattened, scaled, text_at};
 use crate::error::{Result, bail, error};
 use crate::functions::Tokenizer;
 use crate::skip_index::{Probe, Segment, SkipIndex};
@@ -17,7 +17,7 @@ use crate::syntax::Expression;
 use crate::types::{Kind, put_varint, take_varint};
 
 #[derive(Clone, Debug)]
-pub(super) struct Text {
+pub(crate) struct Text {
     elements: Elements,
     pub tokenizer: Tokenizer,
 }

@@ -14,13 +14,13 @@ use datafusion::logical_expr::{Accumulator, Expr, ident};
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 
 use super::sweep::expired;
-use crate::engine::filter::selected;
-use crate::engine::merge_tree::part::{Mask, Part, PartWriter, Partition, RowSet};
+use crate::engine::merge_tree::fold::split_and_sort;
+use crate::engine::merge_tree::part::{Mask, Part, Partition, RowSet};
 use crate::engine::merge_tree::scan::OpenPart;
-use crate::engine::merge_tree::sort::split_and_sort;
 use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::write::Write;
+use crate::engine::merge_tree::write::{PartWriter, Write};
 use crate::error::{Result, bail};
+use crate::exec::selected;
 use crate::functions::{evaluate, evaluator};
 use crate::schema::{Effect, Key, Rollup, TableSchema, Ttl, check_nested};
 use crate::storage::Millis;
@@ -164,7 +164,7 @@ impl Roller {
 }
 
 /// The parts whose merge is `part` with the rule `ttl` applied: the new rows, and then `part` with a mask.
-pub(super) async fn split(
+pub(crate) async fn split(
     write: &Write,
     table: &Table,
     ttl: &Ttl,

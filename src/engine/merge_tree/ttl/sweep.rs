@@ -5,9 +5,9 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::interleave;
 
 use super::expiry_of;
-use crate::engine::filter::selected;
 use crate::engine::merge_tree::part::Part;
 use crate::error::Result;
+use crate::exec::selected;
 use crate::functions::evaluate;
 use crate::schema::{Column, ColumnId, Columns, Effect, TableSchema, Ttl};
 use crate::storage::Millis;
@@ -25,7 +25,7 @@ pub(crate) struct Sweep {
 }
 
 impl Sweep {
-    pub(super) fn new(schema: &TableSchema, now: Millis, is_wanted: impl Fn(&Ttl) -> bool) -> Self {
+    pub fn new(schema: &TableSchema, now: Millis, is_wanted: impl Fn(&Ttl) -> bool) -> Self {
         let mut sweep = Self { columns: schema.columns().clone(), now, ..Self::default() };
         for ttl in schema.ttls.iter().filter(|ttl| is_wanted(ttl)) {
             match &ttl.effect {
@@ -38,7 +38,7 @@ impl Sweep {
     }
 
     /// A part that lacks a column reads as its default, which has to be the same each time.
-    pub(super) fn dropping_columns(mut self, sources: &[Part], keeps_all: bool) -> Result<Self> {
+    pub fn dropping_columns(mut self, sources: &[Part], keeps_all: bool) -> Result<Self> {
         for (ttl, column) in self.resets.iter().filter(|_| keeps_all).take(self.columns.stored().len() - 1) {
             let is_over = expiry_of(ttl, sources).is_some_and(|expiry| expiry.last <= self.now.seconds());
             self.dropped

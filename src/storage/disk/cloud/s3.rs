@@ -6,14 +6,15 @@ use http::{HeaderMap, HeaderValue};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use url::{Position, Url};
 
-use super::s3_names::{Host, express_region};
-use super::s3_requests::{Bucket, Connector};
-use super::{
+use super::options::{
     bucket, check_credentials, client, disk, headers, idle_limit, inherited, is_http, is_on, retry, url,
     variables,
 };
+use super::s3_names::{Host, express_region};
+use super::s3_requests::{Bucket, Connector};
 use crate::error::{Result, bail, error};
-use crate::storage::{Declaration, Disk};
+use crate::storage::Declaration;
+use crate::storage::disk::handle::Disk;
 
 const CUSTOMER_KEY: &str = "server_side_encryption_customer_key_base64";
 const KMS_KEY: &str = "server_side_encryption_kms_key_id";

@@ -3,24 +3,21 @@
 use std::fmt::{self, Debug};
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::{DataFusionError, Result as DataFusionResult};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::Expr;
-use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, apply_expression_roots,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::future::BoxFuture;
 use futures::{TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
-use super::Share;
-use crate::engine::merge_tree::Table;
+use super::work::Share;
+use crate::engine::merge_tree::table::Table;
 use crate::error::{Result, error};
+use crate::exec::{leaf_properties, node_methods};
 use crate::storage::UniqueId;
 
 /// Where a worker finds its tables.
@@ -47,15 +44,12 @@ impl ShareExec {
         dynamic: Vec<Arc<dyn PhysicalExpr>>,
         tables: Option<Arc<dyn Tables>>,
     ) -> Self {
-        let properties = PlanProperties::new(
+        let properties = leaf_properties(
             EquivalenceProperties::new_with_orderings(share.output.0.schema(), share.order()),
-            Partitioning::UnknownPartitioning(share.partitions),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
+            share.partitions,
         );
-        let (share, properties) = (Arc::new(share), Arc::new(properties));
         Self {
-            share,
+            share: Arc::new(share),
             filters,
             dynamic,
             tables,
@@ -82,31 +76,7 @@ impl DisplayAs for ShareExec {
 }
 
 impl ExecutionPlan for ShareExec {
-    fn name(&self) -> &str {
-        "ShareExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        &self.properties
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![]
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        _: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        Ok(self)
-    }
-
-    fn apply_expressions(
-        &self,
-        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
-    ) -> DataFusionResult<TreeNodeRecursion> {
-        apply_expression_roots(&self.dynamic, visit)
-    }
+    node_methods!(leaf "ShareExec", filters: dynamic);
 
     fn execute(
         &self,

@@ -9,11 +9,10 @@ use datafusion::arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::super::borders::{BlockId, Border, read};
-use super::super::final_exec::FinalExec;
-use super::Rows;
 use crate::engine::merge_tree::fold::{Bounds, Merger, Pass};
+use crate::engine::merge_tree::scan::r#final::{BlockId, Border, FinalExec, read};
 use crate::error::Result;
+use crate::storage::envelope;
 use crate::types::{batch_of, owned};
 
 const CONCURRENT_READS: usize = 16;
@@ -125,3 +124,6 @@ impl Handover {
         Ok(())
     }
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Rows(#[serde(with = "envelope::ipc")] pub RecordBatch);

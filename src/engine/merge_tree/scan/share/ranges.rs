@@ -8,12 +8,10 @@ use bytes::Bytes;
 use datafusion::arrow::buffer::BooleanBuffer;
 use serde::{Deserialize, Serialize};
 
-use super::super::plan::open_parts;
-use super::super::source::Place;
-use super::super::task::PartRanges;
 use super::deal::deal;
-use crate::engine::merge_tree::Table;
-use crate::engine::merge_tree::part::{Part, ReadMetrics};
+use crate::engine::merge_tree::part::{Part, Place, ReadMetrics};
+use crate::engine::merge_tree::scan::read::{PartRanges, open_parts};
+use crate::engine::merge_tree::table::Table;
 use crate::error::{Result, bail};
 use crate::storage::envelope;
 

@@ -1,0 +1,80 @@
+//! Turns a request into nodes of the plan: for FINAL, for projections, and for the table itself.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::union::UnionExec;
+use futures::future::BoxFuture;
+
+use super::plan::{MergeTreeExec, PartsSnapshot, Prepared, Scan};
+use crate::engine::provider::{Buffered, Request, Snapshot, batches};
+use crate::error::Result;
+use crate::exec::spread;
+use crate::schema::Settings;
+
+impl PartsSnapshot {
+    async fn plan(&self, state: &dyn Session, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut prepared = self.prepare(request, &Settings::of(state.config())).await?;
+        if prepared.request.modifiers.is_final {
+            prepared.settings.check_projection_used(&[])?;
+            return self.scan_final(state, prepared).await;
+        }
+        let mut choice = self.choose(&prepared).await?;
+        prepared
+            .settings
+            .check_indexes_used(&choice.table.indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
+        // A bare count reads no granule that a hint could save, and ClickHouse counts them all.
+        if !prepared.hints.is_empty()
+            && prepared.request.columns.is_empty()
+            && prepared.request.filters.is_empty()
+        {
+            (prepared.hints, prepared.settings) =
+                (vec![], Settings { max_rows_to_read: 0, ..prepared.settings.unforced() });
+            choice = self.choose(&prepared).await?;
+        }
+        let Prepared { request, fixed, settings, mut metrics, .. } = prepared;
+        if !self.manifest.parts.is_empty() {
+            settings.check_projection_used(&choice.projections)?;
+        }
+        let (rows, mut inputs) = (choice.cost().rows, Vec::<Arc<dyn ExecutionPlan>>::new());
+        let own = (choice.sorted.is_none() || !choice.table.parts.is_empty())
+            .then_some((&self.table, choice.table));
+        for (table, pruned) in choice.sorted.into_iter().chain(own) {
+            let mut scan =
+                Scan::new(table, Arc::clone(&self.held), pruned, request.clone(), fixed, &settings).await?;
+            scan.rows_elsewhere = if request.limit.is_some() { 0 } else { rows - scan.rows };
+            let partitions = spread::partitions(scan.rows, state.config());
+            inputs.push(Arc::new(MergeTreeExec::new(scan, partitions, std::mem::take(&mut metrics))));
+        }
+        if !request.pending.is_empty() {
+            let (definition, now) = (&self.table.schema.definition, self.table.environment.now());
+            let chunks = request
+                .pending
+                .into_iter()
+                .map(|rows| Arc::new(Buffered { rows, definition: Arc::clone(definition), now }) as _);
+            inputs.push(batches::scan(
+                chunks.collect(),
+                definition,
+                state,
+                request.columns,
+                request.filters,
+            )?);
+        }
+        Ok(UnionExec::try_new(inputs)?)
+    }
+}
+
+impl Snapshot for PartsSnapshot {
+    fn scan<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        request: Request<'a>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(self.plan(state, request))
+    }
+
+    fn mark(&self, writer: &str) -> Option<u64> {
+        self.manifest.writers.get(writer).copied()
+    }
+}

@@ -1,0 +1,22 @@
+//! Decides which granules a scan reads, and makes a node of the plan that reads them.
+
+mod choice;
+mod dynamic;
+mod exec;
+#[cfg(feature = "vector")]
+mod nearest;
+mod pruning;
+mod scan;
+mod snapshot;
+mod top;
+mod top_first;
+
+#[cfg(feature = "distributed")]
+pub(crate) use dynamic::DynamicFilters;
+pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec};
+pub(crate) use pruning::{Pruned, Pruners, Pruning};
+pub(crate) use scan::Scan;
+pub(crate) use snapshot::{PartsSnapshot, Prepared, without_prewhere};
+#[cfg(feature = "distributed")]
+pub(crate) use top::Top;
+pub(crate) use top_first::top_first;

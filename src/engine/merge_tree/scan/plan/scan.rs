@@ -1,0 +1,105 @@
+//! One scan of pruned parts: its rows, and the order of its filters.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::logical_expr::Expr;
+
+use super::pruning::{Pruned, Pruning};
+use crate::engine::merge_tree::manifest::Manifest;
+use crate::engine::merge_tree::scan::read::{PartRanges, Reading};
+use crate::engine::merge_tree::skip_index::{ColumnEstimate, estimates};
+use crate::engine::merge_tree::table::Table;
+use crate::engine::provider::Request;
+use crate::error::Result;
+use crate::exec::{Step, needed};
+use crate::functions::UsesColumns;
+use crate::schema::Settings;
+
+#[derive(Debug)]
+pub(crate) struct Scan {
+    pub reading: Reading,
+    pub parts: Vec<Arc<PartRanges>>,
+    pub rows: usize,
+    /// Those that the other scans of the same table read.
+    pub rows_elsewhere: usize,
+    pub table: Arc<Table>,
+    pub estimates: BTreeMap<String, ColumnEstimate>,
+    /// Of the rows that pass each filter, as far as statistics tell.
+    pub shares: Vec<Option<f64>>,
+    pub filters: Vec<Expr>,
+    pub pruning: Pruning,
+    pub settings: Settings,
+    /// Keeps the parts from being collected.
+    _snapshot: Arc<Manifest>,
+}
+
+impl Scan {
+    pub fn check_rows(&self) -> Result<()> {
+        self.settings.check_rows_to_read(self.rows + self.rows_elsewhere)
+    }
+
+    /// The first `fixed` filters are tested first.
+    pub async fn new(
+        table: &Arc<Table>,
+        snapshot: Arc<Manifest>,
+        pruned: Pruned,
+        request: Request<'_>,
+        fixed: usize,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let (schema, Pruned { mut parts, mut pruning, .. }) = (&table.schema, pruned);
+        let Request { columns, filters, limit, .. } = request;
+        let is_plain = |part: &PartRanges| {
+            part.reader.deleted.is_none()
+                && part.matched.is_empty()
+                && part.rows() as u64 == part.reader.part.data.rows
+        };
+        if let Some(limit) = limit.filter(|_| filters.is_empty() && parts.iter().all(is_plain)) {
+            keep_first_rows(&mut parts, limit);
+            pruning.record_ranges("limit", &parts);
+        }
+        let (mut reading, rows) =
+            (Reading::new(schema, columns, &filters)?, parts.iter().map(PartRanges::rows).sum());
+        let has_statistics =
+            settings.use_statistics && schema.columns().iter().any(|column| !column.statistics.is_empty());
+        let groups: Vec<_> = parts
+            .iter()
+            .filter(|_| has_statistics)
+            .flat_map(|part| part.groups().into_iter().map(|group| (&part.reader, group)))
+            .collect();
+        let estimates =
+            estimates(&table.indexes, &table.environment.cache, &needed(columns, &filters), &groups).await?;
+        let share = |filter: &Expr| {
+            estimates
+                .get(&filter.columns().into_iter().next().filter(|_| filter.columns().len() == 1)?.name)?
+                .share(filter)
+        };
+        let shares: Vec<_> = filters.iter().map(share).collect();
+        Step::order(&mut reading.steps, fixed, &shares);
+        Ok(Self {
+            reading,
+            parts: parts.into_iter().map(Arc::new).collect(),
+            rows,
+            filters,
+            pruning,
+            settings: settings.clone(),
+            _snapshot: snapshot,
+            rows_elsewhere: 0,
+            table: Arc::clone(table),
+            estimates,
+            shares,
+        })
+    }
+}
+
+/// `parts` are whole.
+fn keep_first_rows(parts: &mut Vec<PartRanges>, mut wanted: usize) {
+    parts.retain_mut(|part| {
+        let layout = &part.reader.meta.layout;
+        let enough = (0..layout.granules).find(|count| layout.rows(&(0..*count)).len() >= wanted);
+        part.granules[0].end = enough.unwrap_or(layout.granules);
+        wanted = wanted.saturating_sub(part.rows());
+        enough != Some(0)
+    });
+}

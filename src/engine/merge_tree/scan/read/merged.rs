@@ -1,0 +1,89 @@
+//! Several sorted parts as one sorted stream.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool};
+use datafusion::physical_expr::LexOrdering;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
+use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, stream};
+
+use super::open::open_parts;
+use super::reading::Reading;
+use super::task::PartRanges;
+use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
+use crate::engine::merge_tree::part::{Part, PartReader, Place, ReadMetrics, block_columns};
+use crate::engine::merge_tree::table::Table;
+use crate::error::Result;
+use crate::tasks::Workers;
+
+/// What the inputs of a merge hold between them, unless one block of each is more.
+const MERGE_READ_BYTES: u64 = 64 << 20;
+const MERGE_BATCH_BYTES: u64 = 8 << 20;
+
+fn row_bytes(part: &Part) -> u64 {
+    part.data.uncompressed_bytes.div_ceil(part.data.rows).max(1)
+}
+
+/// How much of `part` to read at a time, as one of so many `streams`.
+pub(crate) fn merge_task_rows(part: &Part, streams: usize) -> usize {
+    (MERGE_READ_BYTES / streams as u64 / row_bytes(part)) as usize
+}
+
+/// Among equal keys, the rows of an earlier stream come first.
+pub(crate) fn merge_streams(
+    mut streams: Vec<SendableRecordBatchStream>,
+    schema: &SchemaRef,
+    order: Option<&LexOrdering>,
+    batch_rows: usize,
+    pool: &Arc<dyn MemoryPool>,
+) -> Result<SendableRecordBatchStream> {
+    Ok(match order {
+        _ if streams.len() == 1 => streams.remove(0),
+        Some(order) if !streams.is_empty() => StreamingMergeBuilder::new()
+            .with_streams(streams)
+            .with_schema(Arc::clone(schema))
+            .with_expressions(order)
+            .with_batch_size(batch_rows)
+            .with_round_robin_tie_breaker(false)
+            .with_metrics(BaselineMetrics::new(&ExecutionPlanMetricsSet::new(), 0))
+            .with_reservation(MemoryConsumer::new("MergeTree parts").register(pool))
+            .build()?,
+        _ => Box::pin(RecordBatchStreamAdapter::new(Arc::clone(schema), stream::iter(streams).flatten())),
+    })
+}
+
+/// All that a merge of `parts` writes, in order.
+pub(crate) async fn read_merged(
+    table: &Table,
+    parts: &[Part],
+    rule: Arc<Rule>,
+    pass: Pass,
+    workers: &Workers,
+) -> Result<Merger> {
+    let columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
+    let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
+    let reading = Arc::new(Reading {
+        workers: Some(workers.clone()),
+        ..Reading::plain(&table.schema, &names, &[], false)?
+    });
+    let input = |reader: PartReader| {
+        let task_rows = merge_task_rows(&reader.part, parts.len());
+        Arc::new(PartRanges::whole(reader, Place::default())).stream(&reading, task_rows)
+    };
+    let inputs = open_parts(table, parts.to_vec(), false, &ReadMetrics::default())
+        .await?
+        .into_iter()
+        .map(input)
+        .collect();
+    let mut merger =
+        Merger::new(inputs, &reading.output, &table.schema.sorting_key, rule, pass, names.len())?;
+    merger.window_rows = merger
+        .window_rows
+        .min((MERGE_BATCH_BYTES / parts.iter().map(row_bytes).max().unwrap_or(1)).max(1) as usize);
+    merger.workers = Some(workers.clone());
+    Ok(merger)
+}

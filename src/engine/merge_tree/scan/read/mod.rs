@@ -1,0 +1,15 @@
+//! Reads granules of parts, once it is known which.
+
+mod merged;
+mod open;
+mod reading;
+mod source;
+mod task;
+mod tightened;
+
+pub(crate) use merged::{merge_streams, merge_task_rows, read_merged};
+pub(crate) use open::open_parts;
+pub(crate) use reading::{Reading, fields_of};
+pub(crate) use source::{Source, dictionary_capacity};
+pub(crate) use task::{PartRanges, Task};
+pub(crate) use tightened::Tightened;

@@ -1,0 +1,79 @@
+//! What to read of each row, and which rows.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::logical_expr::Expr;
+
+use super::source::Source;
+use crate::error::Result;
+use crate::exec::{Step, needed};
+use crate::schema::TableSchema;
+use crate::tasks::Workers;
+
+#[derive(Debug)]
+pub(crate) struct Reading {
+    pub schema: Arc<TableSchema>,
+    /// The output's columns, and then those that only the filter needs.
+    pub sources: Vec<Source>,
+    pub output: SchemaRef,
+    pub steps: Vec<Step>,
+    /// Where decoding runs, if not on the thread that polls.
+    pub workers: Option<Workers>,
+}
+
+pub(crate) fn fields_of(names: &[&str], schema: &TableSchema) -> Result<(Vec<Source>, Vec<FieldRef>)> {
+    names
+        .iter()
+        .map(|name| Source::named(name, schema).map(|source| (source.clone(), source.field)))
+        .collect()
+}
+
+impl Reading {
+    /// `columns` and `filters` name stored and virtual columns. `filters` must all hold.
+    pub fn new(schema: &Arc<TableSchema>, columns: &[&str], filters: &[Expr]) -> Result<Self> {
+        let (sources, fields) = fields_of(&needed(columns, filters), schema)?;
+        let output = Schema::new_with_metadata(
+            &fields[..columns.len()],
+            schema.definition.metadata.clone().into_iter().collect(),
+        );
+        Ok(Self {
+            schema: Arc::clone(schema),
+            sources,
+            output: Arc::new(output),
+            steps: Step::plan(filters, &fields)?,
+            workers: None,
+        })
+    }
+
+    /// The rows that pass `filters`, with the columns `names` in the types in which they are merged.
+    pub fn plain(
+        schema: &Arc<TableSchema>,
+        names: &[&str],
+        filters: &[Expr],
+        is_cached: bool,
+    ) -> Result<Self> {
+        let (mut sources, mut fields) = (vec![], vec![]);
+        for name in names {
+            sources.push(Source::plain(name, schema, is_cached)?);
+        }
+        let output =
+            Arc::new(Schema::new(sources.iter().map(|source| Arc::clone(&source.field)).collect::<Vec<_>>()));
+        // Filters are over the declared types.
+        fields.extend(output.fields().iter().cloned());
+        for name in needed(&[], filters) {
+            let source = Source::named(name, schema)?;
+            if !fields.contains(&source.field) {
+                fields.push(Arc::clone(&source.field));
+                sources.push(source);
+            }
+        }
+        Ok(Self {
+            schema: Arc::clone(schema),
+            steps: Step::plan(filters, &fields)?,
+            sources,
+            output,
+            workers: None,
+        })
+    }
+}

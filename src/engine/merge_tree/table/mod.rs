@@ -1,0 +1,19 @@
+//! An open table: its log, its compiled definition, its disks, and the work that is running on it.
+
+mod compare;
+mod mounts;
+mod peers;
+mod placement;
+mod policy;
+mod registry;
+mod shared;
+mod wait;
+
+pub(crate) use compare::check_like;
+pub(crate) use mounts::{Mounts, admitted};
+pub(crate) use peers::{Peer, Peers};
+pub(crate) use placement::{Placing, no_room};
+pub(crate) use policy::check_policy;
+pub(crate) use registry::{Registered, Running, Switch, WorkKind, cancelled};
+pub(crate) use shared::{Projection, Table};
+pub(crate) use wait::Wait;

@@ -1,0 +1,263 @@
+//! A part's Parquet files while they are written, and the record of their pages.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::ArrayRef;
+use futures::future::try_join_all;
+use parquet::arrow::arrow_writer::ArrowColumnChunk;
+use parquet::column::writer::ColumnCloseResult;
+use parquet::file::properties::WriterProperties;
+use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::types::TypePtr;
+use tokio::sync::OnceCell;
+
+use super::lifecycle::Write;
+use crate::engine::merge_tree::part::{
+    Chunk, Compressor, Encoder, GroupShape, Layout, PartColumn, PartData, PartMeta, Partition, meta_file,
+    parquet_file, parquet_schema,
+};
+use crate::engine::merge_tree::prune::Index;
+use crate::error::{Result, bail};
+use crate::storage::{ObjectId, Upload, envelope};
+use crate::types::{byte_size, integers};
+
+/// One leaf of a column in one row group.
+pub(super) enum Leaf {
+    Encoded(ArrowColumnChunk),
+    /// Pages from another file, described as if they were a file alone.
+    Copied(Bytes, ColumnCloseResult),
+}
+
+/// One column of one row group.
+pub(super) struct GroupColumn {
+    pub leaves: Vec<Leaf>,
+    pub uncompressed_bytes: u64,
+    pub bounds: Option<[i128; 2]>,
+}
+
+impl GroupColumn {
+    pub fn encode(encoder: &Encoder, values: &ArrayRef, block_rows: usize) -> Result<Self> {
+        let leaves = encoder.encode(values, block_rows)?.into_iter().map(Leaf::Encoded).collect();
+        Ok(Self { leaves, uncompressed_bytes: byte_size(values) as u64, bounds: integers::bounds(values) })
+    }
+}
+
+/// A Parquet file that is sent on as it grows.
+struct File {
+    parquet: SerializedFileWriter<Vec<u8>>,
+    upload: Upload,
+}
+
+pub(super) struct PartFiles<'a> {
+    write: &'a Write,
+    object: ObjectId,
+    is_wide: bool,
+    files: Vec<File>,
+    columns: Vec<PartColumn>,
+    fields: Vec<TypePtr>,
+    shapes: Vec<GroupShape>,
+    rows: u64,
+    expected_rows: u64,
+}
+
+/// A column of a Wide part that stays in the file of an earlier one.
+pub(super) struct SharedColumn {
+    pub object: ObjectId,
+    pub column: PartColumn,
+    pub field: TypePtr,
+}
+
+fn parquet_writer(fields: &[TypePtr]) -> Result<SerializedFileWriter<Vec<u8>>> {
+    Ok(SerializedFileWriter::new(
+        vec![],
+        parquet_schema(fields.to_vec())?,
+        Arc::new(WriterProperties::default()),
+    )?)
+}
+
+impl<'a> PartFiles<'a> {
+    pub fn new(write: &'a Write, encoders: &[Encoder], is_wide: bool) -> Result<Self> {
+        let (object, fields): (_, Vec<_>) =
+            (write.new_object(), encoders.iter().map(|encoder| Arc::clone(&encoder.parquet)).collect());
+        let file = |(fields, first): (&[TypePtr], &Encoder)| {
+            Ok(File {
+                parquet: parquet_writer(fields)?,
+                upload: write.upload(parquet_file(object, is_wide.then_some(first.id))),
+            })
+        };
+        let files = fields
+            .chunks(if is_wide { 1 } else { fields.len() })
+            .zip(encoders)
+            .map(file)
+            .collect::<Result<_>>()?;
+        let column = |encoder: &Encoder| PartColumn {
+            id: encoder.id,
+            uncompressed_bytes: 0,
+            bounds: None,
+            chunks: vec![],
+            footer: None,
+        };
+        Ok(Self {
+            write,
+            object,
+            is_wide,
+            files,
+            columns: encoders.iter().map(column).collect(),
+            fields,
+            shapes: vec![],
+            rows: 0,
+            expected_rows: 0,
+        })
+    }
+
+    /// With the part's count of `rows`, its first ones tell how large each file will be.
+    pub fn expecting(self, rows: u64) -> Self {
+        Self { expected_rows: rows, ..self }
+    }
+
+    pub async fn append(&mut self, shape: GroupShape, group: Vec<GroupColumn>) -> Result<()> {
+        let (per_file, mut group) = (self.columns.len() / self.files.len(), group.into_iter());
+        self.rows += shape.rows as u64;
+        let growth = self.expected_rows as f64 / self.rows as f64;
+        for (file, columns) in self.files.iter_mut().zip(self.columns.chunks_mut(per_file)) {
+            let bytes = file.append(columns, group.by_ref().take(per_file), shape.blocks())?;
+            file.upload.expect((file.parquet.bytes_written() as f64 * growth) as u64);
+            file.upload.put(bytes).await?;
+        }
+        self.shapes.push(shape);
+        Ok(())
+    }
+
+    pub async fn finish(
+        mut self,
+        index: Option<Index>,
+        partition: Partition,
+        shared: Vec<SharedColumn>,
+    ) -> Result<PartData> {
+        let per_file = self.columns.len() / self.files.len();
+        let closed = self
+            .files
+            .iter_mut()
+            .zip(self.columns.chunks_mut(per_file))
+            .map(|(file, columns)| file.close(columns));
+        let footers = closed.collect::<Result<Vec<_>>>()?;
+        let (mut objects, mut shared_bytes) = (BTreeMap::new(), 0);
+        for SharedColumn { object, column, field } in shared {
+            objects.insert(column.id, object);
+            shared_bytes += column.bytes_on_disk();
+            self.columns.push(column);
+            self.fields.push(field);
+        }
+        let schema = parquet_writer(&self.fields)?.into_inner()?.into();
+        let meta = PartMeta {
+            index,
+            layout: Layout::try_from(self.shapes.clone())?,
+            columns: self.columns,
+            schema,
+            fields: Default::default(),
+        };
+        debug_assert!(meta.fits(self.rows, meta.layout.granules as u64), "a reader would refuse this part");
+        let sealed = envelope::seal(PartMeta::KIND, &meta)?;
+        let files =
+            try_join_all(self.files.into_iter().zip(footers).map(|(file, footer)| file.finish(footer)));
+        let (sizes, ()) = futures::try_join!(files, self.write.put(meta_file(self.object), sealed.clone()))?;
+        Ok(PartData {
+            object: self.object,
+            disk: self.write.disk.clone(),
+            codec: self.write.codec.clone(),
+            ttl: BTreeMap::new(),
+            ttl_applied: None,
+            partition,
+            wide: meta.columns.iter().map(|column| column.id).filter(|_| self.is_wide).collect(),
+            shared: objects,
+            mask: None,
+            indexes: BTreeMap::new(),
+            projections: BTreeMap::new(),
+            revised: None,
+            is_folded: false,
+            rows: self.rows,
+            granules: meta.layout.granules as u64,
+            bytes_on_disk: sizes.iter().sum::<u64>() + shared_bytes + sealed.len() as u64,
+            compressed_bytes: meta.columns.iter().map(PartColumn::bytes_on_disk).sum(),
+            uncompressed_bytes: meta.columns.iter().map(|column| column.uncompressed_bytes).sum(),
+            uuid: self.write.part_uuid(),
+            meta: OnceCell::new_with(Some(Arc::new(meta))),
+        })
+    }
+}
+
+impl File {
+    /// Adds a row group, records its pages in `columns`, and gives the bytes to send.
+    fn append(
+        &mut self,
+        columns: &mut [PartColumn],
+        encoded: impl Iterator<Item = GroupColumn>,
+        blocks: usize,
+    ) -> Result<Bytes> {
+        let number = self.parquet.flushed_row_groups().len();
+        let (mut group, mut page_sizes) = (self.parquet.next_row_group()?, vec![]);
+        for (position, (column, encoded)) in columns.iter_mut().zip(encoded).enumerate() {
+            column.uncompressed_bytes += encoded.uncompressed_bytes;
+            column.bounds = column
+                .bounds
+                .into_iter()
+                .chain(encoded.bounds)
+                .reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
+            column.chunks.push(vec![]);
+            for leaf in encoded.leaves {
+                let close = match &leaf {
+                    Leaf::Encoded(chunk) => chunk.close(),
+                    Leaf::Copied(_, close) => close,
+                };
+                let pages = close.offset_index.iter().flat_map(|index| index.page_locations());
+                page_sizes
+                    .push((position, pages.map(|page| page.compressed_page_size as u32).collect::<Vec<_>>()));
+                match leaf {
+                    Leaf::Encoded(chunk) => chunk.append_to_row_group(&mut group)?,
+                    Leaf::Copied(pages, close) => group.append_column(&pages, close)?,
+                }
+            }
+        }
+        let written = group.close()?;
+        self.parquet.flush()?;
+        let bytes = Bytes::from(std::mem::take(self.parquet.inner_mut()));
+        let first_byte = self.parquet.bytes_written() - bytes.len();
+        for (chunk, (position, sizes)) in written.columns().iter().zip(page_sizes) {
+            let (offset, length) = chunk.byte_range();
+            let dictionary =
+                chunk.dictionary_page_offset().map(|start| (chunk.data_page_offset() - start) as u32);
+            if sizes.len() != blocks
+                || dictionary.iter().chain(&sizes).map(|size| u64::from(*size)).sum::<u64>() != length
+            {
+                bail!(Limit, "column {} has a granule too large for one page", chunk.column_path());
+            }
+            let mut rest = bytes.slice(offset as usize - first_byte..);
+            let mut page = |size: u32| (size, crc32fast::hash(&rest.split_to(size as usize)));
+            let (dictionary, pages) = (dictionary.map(&mut page), sizes.into_iter().map(page).collect());
+            let chunk = Chunk { offset, compressor: Compressor::of(chunk.compression())?, dictionary, pages };
+            columns[position].chunks[number].push(chunk);
+        }
+        Ok(bytes)
+    }
+
+    /// Records its footer in `columns`, and gives the bytes to send.
+    fn close(&mut self, columns: &mut [PartColumn]) -> Result<Bytes> {
+        self.parquet.finish()?;
+        let bytes = Bytes::from(std::mem::take(self.parquet.inner_mut()));
+        let footer = (
+            (self.parquet.bytes_written() - bytes.len()) as u64,
+            (bytes.len() as u32, crc32fast::hash(&bytes)),
+        );
+        columns.iter_mut().for_each(|column| column.footer = Some(footer));
+        Ok(bytes)
+    }
+
+    /// Gives the file's size.
+    async fn finish(mut self, footer: Bytes) -> Result<u64> {
+        self.upload.put(footer).await?;
+        self.upload.finish().await?;
+        Ok(self.parquet.bytes_written() as u64)
+    }
+}

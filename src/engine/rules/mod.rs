@@ -1,0 +1,25 @@
+//! Rules for DataFusion's analyzer and optimisers, for what a `TableProvider` cannot see of a query.
+
+mod accelerate;
+mod dml;
+
+use std::sync::Arc;
+
+use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
+
+#[cfg(feature = "vector")]
+use super::merge_tree::FindNearest;
+use super::merge_tree::UseProjections;
+
+pub(crate) use accelerate::Accelerate;
+
+pub(crate) fn rules() -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
+    vec![Arc::new(dml::CaptureDml), Arc::new(UseProjections)]
+}
+
+pub(crate) fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    vec![
+        #[cfg(feature = "vector")]
+        Arc::new(FindNearest),
+    ]
+}

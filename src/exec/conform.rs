@@ -1,0 +1,100 @@
+//! Gives one table's rows the columns of another.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, new_null_array};
+use datafusion::arrow::datatypes::{Field, FieldRef, SchemaRef};
+use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+};
+use futures::StreamExt;
+
+use super::node::{Pin, node_methods};
+use crate::error::{Result, bail};
+use crate::types::{ColumnType, Overflow, batch_of, cast, convert, plain_type};
+
+/// Whether `values` can go from `from` to `to` as they are. A conversion goes by way of ClickHouse's types, which can
+/// say less than Arrow's: a `Date64` would lose its time of day.
+pub(crate) fn fits(values: &ArrayRef, from: &Field, to: &Field) -> bool {
+    plain_type(from.data_type()) == plain_type(to.data_type())
+        && ColumnType::of(from).kind == ColumnType::of(to).kind
+        && (to.is_nullable() || values.logical_null_count() == 0)
+}
+
+/// Matches columns by name. One that is missing is NULL, or else zero if it `may_be_zero`.
+pub(crate) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool) -> Result<RecordBatch> {
+    let column = |field: &FieldRef| {
+        let values = match rows.schema_ref().column_with_name(field.name()) {
+            Some((position, same)) if same == &**field => return Ok(Arc::clone(rows.column(position))),
+            Some((position, given)) if fits(rows.column(position), given, field) => {
+                Arc::clone(rows.column(position))
+            }
+            Some((position, given)) => convert(
+                rows.column(position),
+                &ColumnType::of(given),
+                &ColumnType::of(field),
+                Overflow::Refuse,
+            )?,
+            None if field.is_nullable() => new_null_array(field.data_type(), rows.num_rows()),
+            None if may_be_zero => {
+                ColumnType::of(field).default_value()?.to_array_of_size(rows.num_rows())?
+            }
+            None => bail!(Invalid, "the destination needs it, and the buffer lacks it"),
+        };
+        cast(&values, field.data_type())
+    };
+    let named =
+        |field: &FieldRef| column(field).map_err(|error| error.at(format_args!("column {}", field.name())));
+    batch_of(schema, schema.fields().iter().map(named).collect::<Result<_>>()?, rows.num_rows())
+}
+
+/// Unlike a projection, it gives exactly the fields of its schema, as a union needs.
+#[derive(Debug)]
+pub(crate) struct ConformExec {
+    input: Arc<dyn ExecutionPlan>,
+    properties: Arc<PlanProperties>,
+    pub pin: Option<Pin>,
+}
+
+impl ConformExec {
+    pub fn new(input: Arc<dyn ExecutionPlan>, schema: SchemaRef) -> Self {
+        let partitions = Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitions,
+            input.pipeline_behavior(),
+            input.boundedness(),
+        );
+        Self { input, properties: Arc::new(properties), pin: None }
+    }
+
+    fn with_input(&self, input: Arc<dyn ExecutionPlan>) -> Self {
+        Self::new(input, self.schema())
+    }
+}
+
+impl DisplayAs for ConformExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for ConformExec {
+    node_methods!(parent "ConformExec");
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let schema = self.schema();
+        let batches =
+            self.input.execute(partition, context)?.map(move |batch| Ok(conform(&batch?, &schema, true)?));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}

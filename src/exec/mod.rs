@@ -1,0 +1,18 @@
+//! Operators and expression rewrites that know no table.
+
+mod comparison;
+mod conform;
+mod filter;
+mod group;
+mod in_session;
+mod node;
+pub(crate) mod simplify;
+pub(crate) mod spread;
+mod substring;
+
+pub(crate) use conform::{ConformExec, conform, fits};
+pub(crate) use filter::{Step, filtered, in_terms_of, is_plain, needed, passing, selected};
+pub(crate) use group::GroupExec;
+pub(crate) use in_session::{in_session, needs_operator};
+pub(crate) use node::{Pin, Visit, Visited, leaf_properties, node_methods};
+pub(crate) use substring::Searched;
