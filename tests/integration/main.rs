@@ -27,6 +27,7 @@ mod files;
 mod full_disk;
 mod fuzz;
 mod garbage;
+mod imports;
 mod indexes;
 mod limits;
 mod memory_and_log;
