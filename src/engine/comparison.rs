@@ -7,7 +7,7 @@ use datafusion::common::{Column, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use fearless_simd::{Level, dispatch};
 
-use crate::types::integers;
+use crate::types::{AnyInt, integers};
 
 /// Each range takes a pass over the values. Beyond this many, a hash set is faster.
 const MAX_RANGES: usize = 8;
@@ -16,7 +16,7 @@ const MAX_RANGES: usize = 8;
 #[derive(Clone, Debug)]
 pub(super) struct Comparison {
     /// Both ends belong to each.
-    ranges: Vec<[i128; 2]>,
+    ranges: Vec<[AnyInt; 2]>,
     is_outside: bool,
 }
 
@@ -44,10 +44,10 @@ fn mark_equal(values: &[i128], wanted: i128, words: &mut [u64]) {
     }
 }
 
-fn integer(constant: &Expr, is_equality: bool) -> Option<i128> {
+fn integer(constant: &Expr, is_equality: bool) -> Option<AnyInt> {
     match constant.as_literal().filter(|constant| !constant.is_null())? {
         ScalarValue::Utf8View(Some(text)) => (is_equality && text.len() <= MAX_INLINE_VIEW_LEN as usize)
-            .then(|| make_view(text.as_bytes(), 0, 0) as i128),
+            .then(|| make_view(text.as_bytes(), 0, 0) as AnyInt),
         other => integers::read(&other.to_array().ok()?).ok()?.pop(),
     }
 }
@@ -73,10 +73,10 @@ impl Comparison {
                 let value = integer(right, matches!(op, Operator::Eq | Operator::NotEq))?;
                 let range = match op {
                     Operator::Eq | Operator::NotEq => [value, value],
-                    Operator::Lt => [i128::MIN, value.checked_sub(1)?],
-                    Operator::LtEq => [i128::MIN, value],
-                    Operator::Gt => [value.checked_add(1)?, i128::MAX],
-                    Operator::GtEq => [value, i128::MAX],
+                    Operator::Lt => [AnyInt::MIN, value.checked_sub(1)?],
+                    Operator::LtEq => [AnyInt::MIN, value],
+                    Operator::Gt => [value.checked_add(1)?, AnyInt::MAX],
+                    Operator::GtEq => [value, AnyInt::MAX],
                     _ => return None,
                 };
                 (left.try_as_col()?, vec![range], *op == Operator::NotEq)
@@ -87,7 +87,7 @@ impl Comparison {
     }
 
     /// Whether every integer from `least` to `greatest` is sure to pass.
-    pub fn holds_throughout(&self, [least, greatest]: [i128; 2]) -> bool {
+    pub fn holds_throughout(&self, [least, greatest]: [AnyInt; 2]) -> bool {
         match self.is_outside {
             false => self.ranges.iter().any(|[low, high]| *low <= least && greatest <= *high),
             true => self.ranges.iter().all(|[low, high]| greatest < *low || *high < least),

@@ -4,6 +4,7 @@ use datafusion::logical_expr::{Expr, lit};
 
 use crate::error::{Error, Result, error};
 use crate::functions::Operand;
+use crate::types::AnyInt;
 
 #[derive(Clone, Copy, Debug)]
 struct Ratio {
@@ -72,7 +73,7 @@ impl Sample {
         let end = start
             + length
             + u128::from(a * size.below + b * self.offset.below >= size.below * self.offset.below);
-        let bound = |value: u128| Ok::<_, Error>(Operand::stored(value as i128, key.of.kind.clone())?.expr);
+        let bound = |value: u128| Ok::<_, Error>(Operand::stored(value as AnyInt, key.of.kind.clone())?.expr);
         let mut filters = vec![if start < all { key.expr.clone().gt_eq(bound(start)?) } else { lit(false) }];
         filters.extend((end < all).then(|| bound(end)).transpose()?.map(|end| key.expr.clone().lt(end)));
         Ok((filters, size.below as f64 / size.above as f64))

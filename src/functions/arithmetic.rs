@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::Decimal128Type;
 use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Error, Result, error};
-use crate::types::{Int, Kind, integers};
+use crate::types::{AnyInt, Int, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("plus minus multiply divide modulo mod=modulo", Strict, operator),
@@ -54,7 +54,7 @@ fn operator(call: &Call) -> Result<Operand> {
             };
             let (name, operands, range) =
                 (call.name, [a.integer(), b.integer()], result.range().unwrap_or(0..=0));
-            let fits = move |value: i128| {
+            let fits = move |value: AnyInt| {
                 let [a, b] = operands.map(|constant| constant.unwrap_or(value));
                 let exact = match name {
                     "plus" => a.checked_add(b),
@@ -99,16 +99,16 @@ fn with_arrow(name: &'static str, result: &Kind) -> Kernel {
 pub(super) fn on_integers(
     name: impl Into<String>,
     result: Kind,
-    combine: impl Fn(i128, i128) -> Result<i128> + Send + Sync + 'static,
+    combine: impl Fn(AnyInt, AnyInt) -> Result<AnyInt> + Send + Sync + 'static,
 ) -> Kernel {
     let data_type = result.data_type();
     Kernel::new(name, result, move |args| integers::zip([&args[0], &args[1]], &data_type, &combine))
 }
 
-fn divide(a: i128, b: i128) -> Result<i128> {
+fn divide(a: AnyInt, b: AnyInt) -> Result<AnyInt> {
     // Dividing 64 bits is several times faster.
     let quotient = match (u64::try_from(a), u64::try_from(b)) {
-        (Ok(a), Ok(b)) => a.checked_div(b).map(i128::from),
+        (Ok(a), Ok(b)) => a.checked_div(b).map(AnyInt::from),
         _ => a.checked_div(b),
     };
     quotient.ok_or_else(division_by_zero)
@@ -125,7 +125,7 @@ fn decimal(name: &'static str, a: &Operand, b: &Operand) -> Result<Operand> {
         _ => x.max(y),
     };
     let result = Kind::decimal(precision.into(), scale.into()).map_err(|error| error.at(name))?;
-    let lift = |digits: u8| 10_i128.saturating_pow(digits.into());
+    let lift = |digits: u8| AnyInt::saturating_pow(10, digits.into());
     let (lift_a, lift_b, lift_dividend) =
         (lift(scale - x), lift(scale.saturating_sub(y)), lift(scale + y - x));
     let kind = result.clone();
@@ -238,9 +238,9 @@ fn sign_change(call: &Call) -> Result<Operand> {
         None => call.require(x.of.kind.is_number()).map(|()| x.of.kind.clone())?,
     };
     let data_type = result.data_type();
-    let change = move |value: i128| Ok(if is_abs { value.abs() } else { -value });
+    let change = move |value: AnyInt| Ok(if is_abs { value.abs() } else { -value });
     let range = result.range().unwrap_or(0..=0);
-    let is_steady = move |low: i128, high: i128| {
+    let is_steady = move |low: AnyInt, high: AnyInt| {
         if is_abs { low >= 0 || high <= 0 } else { range.contains(&-low) && range.contains(&-high) }
     };
     Kernel::new(call.name, result, move |args| integers::map(&args[0], &data_type, change))
@@ -252,10 +252,10 @@ fn bitwise(call: &Call) -> Result<Operand> {
     let [a, b] = call.args()?;
     let (x, y) = a.of.kind.as_int().zip(b.of.kind.as_int()).ok_or_else(|| call.misuse())?;
     let result = Kind::Int(Int { signed: x.signed || y.signed, bits: x.bits.max(y.bits) });
-    fn distance(bits: i128) -> Result<i128> {
+    fn distance(bits: AnyInt) -> Result<AnyInt> {
         if bits < 0 { Err(error!(Invalid, "cannot shift by {bits} bits")) } else { Ok(bits.min(64)) }
     }
-    let combine: fn(i128, i128) -> Result<i128> = match call.name {
+    let combine: fn(AnyInt, AnyInt) -> Result<AnyInt> = match call.name {
         "bitAnd" => |a, b| Ok(a & b),
         "bitOr" => |a, b| Ok(a | b),
         "bitXor" => |a, b| Ok(a ^ b),

@@ -15,7 +15,7 @@ use super::ordering::composites;
 use super::{Call, Family, Kernel, Operand, apply, call};
 use crate::error::{Result, error};
 use crate::storage::Millis;
-use crate::types::{ColumnType, Kind, Value, common_type};
+use crate::types::{AnyInt, ColumnType, Kind, Value, common_type};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("equals notEquals less lessOrEquals greater greaterOrEquals", Strict, comparison),
@@ -62,7 +62,7 @@ fn tuples(name: &str, a: &[Operand], b: &[Operand]) -> Result<Operand> {
 /// Where a constant falls among the values of a type.
 pub(super) enum Place {
     /// It equals these stored integers. Those before are less, and those after are greater.
-    Integers(Range<i128>),
+    Integers(Range<AnyInt>),
     /// It is neither equal to any value, nor less, nor greater.
     Nowhere,
     Value(Operand),
@@ -101,7 +101,7 @@ pub(super) fn place(constant: &Operand, among: &Kind) -> Result<Option<Place>> {
         {
             let (value, from, to) = (constant.integer().unwrap_or(0), kind.unit(), among.unit());
             Place::Integers(if from <= to {
-                let equal = value.saturating_mul(to / from).min(i128::MAX - 1);
+                let equal = value.saturating_mul(to / from).min(AnyInt::MAX - 1);
                 equal..equal + 1
             } else {
                 -(-value).div_euclid(from / to)..value.div_euclid(from / to) + 1
@@ -120,10 +120,10 @@ pub(super) fn float_of(value: &ScalarValue) -> Option<f64> {
 }
 
 /// Integers compare with a float exactly, and decimals after they are made floats.
-fn equal_to_float(float: f64, unit: i128) -> Range<i128> {
-    const LIMIT: i128 = 10_i128.pow(38);
+fn equal_to_float(float: f64, unit: AnyInt) -> Range<AnyInt> {
+    const LIMIT: AnyInt = AnyInt::pow(10, 38);
     if unit == 1 {
-        return (float.ceil() as i128)..(float.floor() as i128).saturating_add(1);
+        return (float.ceil() as AnyInt)..(float.floor() as AnyInt).saturating_add(1);
     }
     let first = |holds: fn(f64, f64) -> bool| {
         let (mut low, mut high) = (-LIMIT, LIMIT);
@@ -137,7 +137,7 @@ fn equal_to_float(float: f64, unit: i128) -> Range<i128> {
 }
 
 /// All that the Arrow form of an integer type can hold.
-pub(super) fn storable(kind: &Kind) -> Range<i128> {
+pub(super) fn storable(kind: &Kind) -> Range<AnyInt> {
     let all = match kind.data_type() {
         DataType::Date32 => Kind::int(32).range(),
         DataType::Timestamp(..) => Kind::INT64.range(),
@@ -190,7 +190,7 @@ fn compare(x: &Operand, op: Operator, other: &Operand) -> Result<Expr> {
     }
 }
 
-fn with_integers(x: &Operand, op: Operator, equal: Range<i128>) -> Result<Expr> {
+fn with_integers(x: &Operand, op: Operator, equal: Range<AnyInt>) -> Result<Expr> {
     let all = storable(&x.of.kind);
     let [start, end] = [equal.start, equal.end].map(|bound| bound.clamp(all.start, all.end));
     let test = |op, value| -> Result<Expr> {

@@ -13,7 +13,7 @@ use super::compare::comparable;
 use super::logic::shared_type;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
-use crate::types::{ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
+use crate::types::{AnyInt, ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("array map", TakesNulls, collection),
@@ -137,8 +137,8 @@ fn element(call: &Call) -> Result<Operand> {
     let result = of.or_null(collection.of.nullable || index.of.nullable || of.kind == Kind::Nothing);
     let kernel = Kernel::taking_nulls(call.name, result, move |args| {
         let (children, offsets) = disassemble(&args[0]);
-        let position = |(bounds, index): (&[i32], i128)| {
-            let (start, end) = (i128::from(bounds[0]), i128::from(bounds[1]));
+        let position = |(bounds, index): (&[i32], AnyInt)| {
+            let (start, end) = (AnyInt::from(bounds[0]), AnyInt::from(bounds[1]));
             let position = if index < 0 { end + index } else { start + index - 1 };
             (start..end).contains(&position).then_some(position as u32)
         };
@@ -192,7 +192,7 @@ fn search(call: &Call) -> Result<Operand> {
     kernel.call([&collection.to(&Kind::array(kind.clone().nullable_if(of.nullable)))?, &wanted.to(&kind)?])
 }
 
-const MAX_ITEMS: i128 = 100_000_000;
+const MAX_ITEMS: AnyInt = 100_000_000;
 
 fn repeated(call: &Call) -> Result<Operand> {
     let [count, item] = call.args()?;
@@ -200,7 +200,7 @@ fn repeated(call: &Call) -> Result<Operand> {
     let result = Kind::array(item.of.clone());
     let kernel = Kernel::taking_nulls(call.name, result.clone().into(), move |args| {
         let counts = integers::read(&args[0])?;
-        if counts.iter().any(|count| *count < 0) || counts.iter().sum::<i128>() > MAX_ITEMS {
+        if counts.iter().any(|count| *count < 0) || counts.iter().sum::<AnyInt>() > MAX_ITEMS {
             bail!(Limit, "arrayWithConstant makes 0 to {MAX_ITEMS} items at once");
         }
         let rows = counts.iter().zip(0..).flat_map(|(count, row)| std::iter::repeat_n(row, *count as usize));
@@ -233,7 +233,7 @@ fn range(call: &Call) -> Result<Operand> {
         }
         let count =
             |row: usize| ((ends[row] - starts[row] + steps[row] - steps[row].signum()) / steps[row]).max(0);
-        if (0..ends.len()).map(count).sum::<i128>() > MAX_ITEMS {
+        if (0..ends.len()).map(count).sum::<AnyInt>() > MAX_ITEMS {
             bail!(Limit, "range would make more than {MAX_ITEMS} numbers at once");
         }
         let mut items = vec![];

@@ -11,7 +11,7 @@ use super::arithmetic::on_integers;
 use super::composite::elements;
 use super::{Call, Family, Kernel, Operand};
 use crate::error::{Result, bail};
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("intHash32 intHash64", Strict, int_hash),
@@ -106,7 +106,7 @@ fn sip_hash_of(x: &Operand) -> Result<Operand> {
             },
             1,
         ),
-        Kind::DateTime64(digits, _) => (8, 10_i128.pow((kind.scale() - digits).into())),
+        Kind::DateTime64(digits, _) => (8, AnyInt::pow(10, (kind.scale() - digits).into())),
         Kind::String | Kind::FixedString(_) | Kind::Uuid | Kind::Ipv6 | Kind::Float32 | Kind::Float64 => {
             (0, 1)
         }

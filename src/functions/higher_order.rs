@@ -18,7 +18,7 @@ use crate::environment::with_stack;
 use crate::error::{Result, bail, error};
 use crate::storage::Millis;
 use crate::syntax::{Closure, Expression};
-use crate::types::{Aggregation, ColumnType, Kind, Reducer, States, batch_of, disassemble, integers};
+use crate::types::{Aggregation, AnyInt, ColumnType, Kind, Reducer, States, batch_of, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("arrayMap", TakesNulls, |call| {
@@ -146,8 +146,8 @@ fn tally(call: &Call) -> Result<Operand> {
             results.push(match name {
                 "arrayExists" => holds.any(|holds| holds).into(),
                 "arrayAll" => holds.all(|holds| holds).into(),
-                "arrayCount" => holds.filter(|holds| *holds).count() as i128,
-                _ => holds.position(|holds| holds).map_or(0, |at| at as i128 + 1),
+                "arrayCount" => holds.filter(|holds| *holds).count() as AnyInt,
+                _ => holds.position(|holds| holds).map_or(0, |at| at as AnyInt + 1),
             });
         }
         integers::make(&data_type, &results, args[0].nulls().cloned())

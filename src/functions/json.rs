@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand};
 use crate::error::Result;
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[(
     "JSONHas JSONLength JSONExtractString JSONExtractRaw JSONExtractInt JSONExtractUInt JSONExtractFloat JSONExtractBool",
@@ -80,9 +80,9 @@ fn raw(json: &str, depth: usize) -> String {
     }
 }
 
-fn whole(json: &str) -> Option<i128> {
+fn whole(json: &str) -> Option<AnyInt> {
     let digits = json.trim_matches('"');
-    digits.parse().ok().or_else(|| Some(digits.parse::<f64>().ok()? as i128))
+    digits.parse().ok().or_else(|| Some(digits.parse::<f64>().ok()? as AnyInt))
 }
 
 fn extract(call: &Call) -> Result<Operand> {
@@ -112,7 +112,7 @@ fn extract(call: &Call) -> Result<Operand> {
         };
         let integer = |json: &str| match name {
             "JSONHas" => Some(1),
-            "JSONLength" => Some(children(json).len() as i128),
+            "JSONLength" => Some(children(json).len() as AnyInt),
             "JSONExtractBool" => {
                 Some((json == "true" || json.parse::<i128>().is_ok_and(|number| number != 0)).into())
             }

@@ -16,12 +16,12 @@ use datafusion::logical_expr::{
 
 use super::Operand;
 use crate::error::Result;
-use crate::types::{ColumnType, Kind, is_widening};
+use crate::types::{AnyInt, ColumnType, Kind, is_widening};
 
 type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 
 /// Whether a function only rises, or only falls, from one stored integer to another that is not less.
-pub(crate) type Steady = Arc<dyn Fn(i128, i128) -> bool + Send + Sync>;
+pub(crate) type Steady = Arc<dyn Fn(AnyInt, AnyInt) -> bool + Send + Sync>;
 
 /// Two kernels are the same function if their names and types are, so a name must hold every constant
 /// that the code captures.
@@ -107,7 +107,7 @@ impl Kernel {
         Self { is_monotonic, ..self }
     }
 
-    pub(super) fn steady(self, holds: impl Fn(i128, i128) -> bool + Send + Sync + 'static) -> Self {
+    pub(super) fn steady(self, holds: impl Fn(AnyInt, AnyInt) -> bool + Send + Sync + 'static) -> Self {
         Self { steady: Some(Arc::new(holds)), ..self }
     }
 

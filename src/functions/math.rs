@@ -9,7 +9,7 @@ use datafusion::arrow::datatypes::Float64Type;
 use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::Result;
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("round floor ceil ceiling=ceil trunc truncate=trunc", Strict, round),
@@ -53,9 +53,9 @@ fn round(call: &Call) -> Result<Operand> {
         };
         return on_floats(name, x, change)?.to(&x.of.kind);
     }
-    let step = 10_i128.pow((i32::from(x.of.kind.scale()) - digits).clamp(0, 38) as u32);
+    let step = AnyInt::pow(10, (i32::from(x.of.kind.scale()) - digits).clamp(0, 38) as u32);
     let data_type = x.of.data_type();
-    let change = move |value: i128| {
+    let change = move |value: AnyInt| {
         let steps = match mode {
             "round" => value.saturating_add(value.signum() * (step / 2)) / step,
             "floor" => value.div_euclid(step),

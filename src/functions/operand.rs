@@ -15,7 +15,7 @@ use super::{Kernel, apply};
 use crate::error::{Result, bail};
 use crate::syntax::Literal;
 use crate::types::{
-    ColumnType, Int, Kind, Overflow, Value, batch_of, convert, integers, is_convertible, is_lossless,
+    AnyInt, ColumnType, Int, Kind, Overflow, Value, batch_of, convert, integers, is_convertible, is_lossless,
 };
 
 /// The Arrow type of `expr` is always the natural one of `of`.
@@ -62,7 +62,7 @@ impl Operand {
     }
 
     /// A constant of a type that is stored as an integer.
-    pub fn stored(value: i128, kind: Kind) -> Result<Self> {
+    pub fn stored(value: AnyInt, kind: Kind) -> Result<Self> {
         Self::first_of(&integers::make(&kind.data_type(), &[value], None)?, kind.into())
     }
 
@@ -77,7 +77,7 @@ impl Operand {
             Literal::Bool(value) => Self::constant((*value).into(), Kind::Bool),
             Literal::String(text) => Self::string(text),
             Literal::Number(digits) => {
-                let whole = digits.parse::<i128>().ok();
+                let whole = digits.parse::<AnyInt>().ok();
                 let mut ints = [8, 16, 32, 64].into_iter().map(|bits| Int { signed: whole < Some(0), bits });
                 let int = whole.and_then(|whole| ints.find(|int| int.range().contains(&whole)));
                 let of = ColumnType::from(int.map_or(Kind::Float64, Kind::Int));
@@ -164,7 +164,7 @@ impl Operand {
     }
 
     /// The stored integer of a constant that is not NULL.
-    pub fn integer(&self) -> Option<i128> {
+    pub fn integer(&self) -> Option<AnyInt> {
         let array = self.value().filter(|value| !value.is_null())?.to_array().ok()?;
         integers::read(&array).ok()?.pop()
     }

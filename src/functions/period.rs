@@ -12,7 +12,7 @@ use super::time::{Calendar, Unit, interval_of, keeps_date_order, months_of, on_t
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
 use crate::types::time::{SECONDS_PER_DAY, Zone, date_of, days_of};
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("toStartOfInterval", Strict, start_of_interval),
@@ -56,8 +56,8 @@ fn start_of_interval(call: &Call) -> Result<Operand> {
 }
 
 /// Each unit counts from where ClickHouse does. Up to minutes that is the epoch, and for hours the local midnight.
-fn start_of(x: &Operand, count: i128, unit: Unit) -> Result<Operand> {
-    const FIRST_MONDAY: i128 = 4;
+fn start_of(x: &Operand, count: AnyInt, unit: Unit) -> Result<Operand> {
+    const FIRST_MONDAY: AnyInt = 4;
     if x.of.kind.is_date() && matches!(unit, Unit::Fraction(_) | Unit::Seconds(_)) {
         bail!(Invalid, "a {} has no time of day to round", x.of.kind);
     }
@@ -68,11 +68,12 @@ fn start_of(x: &Operand, count: i128, unit: Unit) -> Result<Operand> {
         Unit::Fraction(_) | Unit::Seconds(_) => true,
         _ => keeps_date_order(&x.of.kind),
     };
-    let change = move |stored: i128| {
-        let down = |value: i128, origin: i128, step: i128| value - (value - origin).rem_euclid(step * count);
+    let change = move |stored: AnyInt| {
+        let down =
+            |value: AnyInt, origin: AnyInt, step: AnyInt| value - (value - origin).rem_euclid(step * count);
         let (days, time) = calendar.local(stored);
         let (days, time) = match unit {
-            Unit::Fraction(digits) => return down(stored, 0, calendar.unit / 10_i128.pow(digits.into())),
+            Unit::Fraction(digits) => return down(stored, 0, calendar.unit / AnyInt::pow(10, digits.into())),
             Unit::Seconds(3600) if count == 1 => {
                 return (calendar.seconds(stored) - time % 3600) * calendar.unit;
             }
@@ -122,7 +123,7 @@ fn digits_in(name: &str) -> u8 {
 fn to_count(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
     call.require(matches!(x.of.kind, Kind::DateTime64(..)))?;
-    let (from, to) = (x.of.kind.unit(), 10_i128.pow(digits_in(call.name).into()));
+    let (from, to) = (x.of.kind.unit(), AnyInt::pow(10, digits_in(call.name).into()));
     on_times(call.name, Kind::INT64, move |stored| stored * to / from).monotonic_if(true).call([x])
 }
 
@@ -169,7 +170,7 @@ fn strftime(pattern: &str) -> Result<Vec<Item<'static>>> {
 fn format(call: &Call) -> Result<Operand> {
     let (x, pattern) = zoned_and_other(call)?;
     let (calendar, items) = (Calendar::of(&x.of.kind), strftime(call.constant_text(pattern)?)?);
-    let spell = move |stored: i128| {
+    let spell = move |stored: AnyInt| {
         let ((days, time), nanoseconds) =
             (calendar.local(stored), stored.rem_euclid(calendar.unit) * 1_000_000_000 / calendar.unit);
         let offset = if calendar.zone.is_some() {

@@ -13,7 +13,7 @@ use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
 use crate::types::ColumnType;
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("length lengthUTF8 char_length=lengthUTF8 position", Strict, measure),
@@ -39,7 +39,7 @@ const MAX_GROWN_BYTES: usize = 1 << 30;
 /// One row of a kernel's arguments, each of which is a String or an integer.
 struct Row<'a> {
     args: &'a [ArrayRef],
-    integers: &'a [Vec<i128>],
+    integers: &'a [Vec<AnyInt>],
     row: usize,
 }
 
@@ -52,7 +52,7 @@ impl Row<'_> {
         if arg < self.args.len() { self.text(arg) } else { default }
     }
 
-    fn integer(&self, arg: usize) -> Option<i128> {
+    fn integer(&self, arg: usize) -> Option<AnyInt> {
         self.integers.get(arg).map(|values| values[self.row])
     }
 }
@@ -135,8 +135,8 @@ fn emptiness(call: &Call) -> Result<Operand> {
 }
 
 /// The items that `substring(_, offset, length)` takes out of `total`. Both count from the end if negative.
-pub(super) fn span(total: usize, offset: i128, length: Option<i128>) -> std::ops::Range<usize> {
-    let total = total as i128;
+pub(super) fn span(total: usize, offset: AnyInt, length: Option<AnyInt>) -> std::ops::Range<usize> {
+    let total = total as AnyInt;
     let start = match offset {
         0 => return 0..0,
         1.. => offset - 1,
@@ -147,7 +147,7 @@ pub(super) fn span(total: usize, offset: i128, length: Option<i128>) -> std::ops
     start as usize..end.clamp(start, total) as usize
 }
 
-fn grown(bytes: i128) -> Result<usize> {
+fn grown(bytes: AnyInt) -> Result<usize> {
     match usize::try_from(bytes.max(0)) {
         Ok(bytes @ ..=MAX_GROWN_BYTES) => Ok(bytes),
         _ => bail!(Limit, "a string of {bytes} bytes is too long"),
@@ -181,7 +181,7 @@ fn transform_row(name: &str, row: &Row, out: &mut Vec<u8>) -> Result<()> {
         "replaceAll" | "replaceOne" if row.text(1).is_empty() => out.extend(bytes),
         "replaceAll" => out.extend(text.replace(row.text(1), row.text(2)).bytes()),
         "replaceOne" => out.extend(text.replacen(row.text(1), row.text(2), 1).bytes()),
-        "repeat" => out.extend(bytes.iter().cycle().take(grown(count() * bytes.len() as i128)?)),
+        "repeat" => out.extend(bytes.iter().cycle().take(grown(count() * bytes.len() as AnyInt)?)),
         _ => {
             let length = grown(count())?;
             let filler = Some(row.text_or(2, " ")).filter(|filler| !filler.is_empty()).unwrap_or(" ");

@@ -8,7 +8,7 @@ use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail};
 use crate::types::ColumnType;
 use crate::types::time::{SECONDS_PER_DAY, Zone, date_of, days_of, split_days};
-use crate::types::{Kind, integers};
+use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     (
@@ -48,9 +48,9 @@ pub(super) const FUNCTIONS: &[Family] = &[
 pub(super) enum Unit {
     /// With so many digits after the second.
     Fraction(u8),
-    Seconds(i128),
-    Days(i128),
-    Months(i128),
+    Seconds(AnyInt),
+    Days(AnyInt),
+    Months(AnyInt),
 }
 
 impl Unit {
@@ -75,7 +75,7 @@ impl Unit {
 #[derive(Clone)]
 pub(super) struct Calendar {
     pub zone: Option<Zone>,
-    pub unit: i128,
+    pub unit: AnyInt,
 }
 
 impl Calendar {
@@ -83,12 +83,12 @@ impl Calendar {
         Self { zone: kind.zone().cloned(), unit: kind.unit() }
     }
 
-    pub fn seconds(&self, stored: i128) -> i128 {
+    pub fn seconds(&self, stored: AnyInt) -> AnyInt {
         if self.unit == 1 { stored } else { stored.div_euclid(self.unit) }
     }
 
     /// The local day, and the seconds into it.
-    pub fn local(&self, stored: i128) -> (i128, i128) {
+    pub fn local(&self, stored: AnyInt) -> (AnyInt, AnyInt) {
         self.zone.as_ref().map_or((stored, 0), |zone| split_days(zone.local(self.seconds(stored))))
     }
 }
@@ -127,7 +127,7 @@ pub(super) fn zoned(call: &Call) -> Result<Operand> {
 pub(super) fn on_times(
     name: &str,
     result: Kind,
-    change: impl Fn(i128) -> i128 + Send + Sync + 'static,
+    change: impl Fn(AnyInt) -> AnyInt + Send + Sync + 'static,
 ) -> Kernel {
     let (data_type, (least, greatest)) = (result.data_type(), result.range().unwrap_or(0..=0).into_inner());
     Kernel::new(name, result, move |args| {
@@ -136,14 +136,14 @@ pub(super) fn on_times(
 }
 
 fn field(call: &Call) -> Result<Operand> {
-    fn digits(date: NaiveDate) -> i128 {
-        i128::from(date.year()) * 10_000 + i128::from(date.month() * 100 + date.day())
+    fn digits(date: NaiveDate) -> AnyInt {
+        AnyInt::from(date.year()) * 10_000 + AnyInt::from(date.month() * 100 + date.day())
     }
     let x = zoned(call)?;
     let (calendar, in_order) = (Calendar::of(&x.of.kind), keeps_date_order(&x.of.kind));
     let is_fixed = calendar.zone.as_ref().is_none_or(Zone::is_fixed);
     call.require(calendar.zone.is_some() || !matches!(call.name, "toHour" | "toMinute" | "toSecond"))?;
-    let (bits, is_monotonic, read): (u8, bool, fn(NaiveDate, i128) -> i128) = match call.name {
+    let (bits, is_monotonic, read): (u8, bool, fn(NaiveDate, AnyInt) -> AnyInt) = match call.name {
         "toYear" => (16, in_order, |date, _| date.year().into()),
         "toISOYear" => (16, in_order, |date, _| date.iso_week().year().into()),
         "toISOWeek" => (8, false, |date, _| date.iso_week().week().into()),
@@ -200,14 +200,14 @@ fn fraction(call: &Call) -> Result<Operand> {
         .call([&x])
 }
 
-pub(super) fn months_of(days: i128) -> i128 {
+pub(super) fn months_of(days: AnyInt) -> AnyInt {
     let date = date_of(days);
-    i128::from(date.year()) * 12 + i128::from(date.month0())
+    AnyInt::from(date.year()) * 12 + AnyInt::from(date.month0())
 }
 
 fn start_of(call: &Call) -> Result<Operand> {
-    const SUNDAY: i128 = 3;
-    const MONDAY: i128 = 4;
+    const SUNDAY: AnyInt = 3;
+    const MONDAY: AnyInt = 4;
     if let (
         "toStartOfWeek",
         [x, mode @ Operand { of: ColumnType { kind: Kind::Int(_), .. }, .. }, zone @ ..],
@@ -327,14 +327,14 @@ fn add(call: &Call) -> Result<Operand> {
     }
 }
 
-fn add_months(days: i128, months: i128) -> i128 {
+fn add_months(days: AnyInt, months: AnyInt) -> AnyInt {
     let (date, distance) = (date_of(days), Months::new(months.unsigned_abs().min(200_000) as u32));
     let moved =
         if months < 0 { date.checked_sub_months(distance) } else { date.checked_add_months(distance) };
     moved.map_or(days, days_of)
 }
 
-fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand> {
+fn shift(x: &Operand, count: &Operand, sign: AnyInt, unit: Unit) -> Result<Operand> {
     let x = match (&x.of.kind, unit) {
         (_, Unit::Fraction(digits)) => with_digits(x, digits)?,
         (Kind::Date, Unit::Seconds(_)) => x.to(&Kind::DATE_TIME)?,
@@ -349,11 +349,11 @@ fn shift(x: &Operand, count: &Operand, sign: i128, unit: Unit) -> Result<Operand
         (Unit::Days(_), Some(zone)) => zone.is_fixed(),
         (Unit::Months(_), Some(_)) => false,
     };
-    let moved = move |stored: i128, count: i128| {
+    let moved = move |stored: AnyInt, count: AnyInt| {
         let count = (count * sign).clamp(-1 << 40, 1 << 40);
         let (days, time) = calendar.local(stored);
         let days = match unit {
-            Unit::Fraction(digits) => return stored + count * calendar.unit / 10_i128.pow(digits.into()),
+            Unit::Fraction(digits) => return stored + count * calendar.unit / AnyInt::pow(10, digits.into()),
             Unit::Seconds(step) => return stored + count * step * calendar.unit,
             Unit::Days(step) => days + count * step,
             Unit::Months(step) => add_months(days, count * step),
@@ -378,7 +378,7 @@ fn date_diff(call: &Call) -> Result<Operand> {
         let x = &if let Unit::Fraction(digits) = unit { with_digits(x, digits)? } else { x.clone() };
         let calendar = Calendar::of(&x.of.kind);
         let change = move |stored| match (unit, calendar.local(stored)) {
-            (Unit::Fraction(digits), _) => stored.div_euclid(calendar.unit / 10_i128.pow(digits.into())),
+            (Unit::Fraction(digits), _) => stored.div_euclid(calendar.unit / AnyInt::pow(10, digits.into())),
             (Unit::Seconds(step), (days, _)) if calendar.zone.is_none() => days * SECONDS_PER_DAY / step,
             (Unit::Seconds(step), (_, time)) => (calendar.seconds(stored) - time % step).div_euclid(step),
             // Weeks start on Monday.

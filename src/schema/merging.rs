@@ -7,7 +7,7 @@ use super::definition::TableSchema;
 use crate::error::{Result, bail, error};
 use crate::schema::Column;
 use crate::syntax::Expression;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Merging {
@@ -94,7 +94,7 @@ impl Merging {
     }
 
     /// The column that says whether a row stands, with its value if so and its value if not.
-    pub fn marker(&self) -> Option<(&String, [i128; 2])> {
+    pub fn marker(&self) -> Option<(&String, [AnyInt; 2])> {
         match self {
             Self::Replacing { is_deleted, .. } => Some((is_deleted.as_ref()?, [0, 1])),
             Self::Collapsing { sign } | Self::VersionedCollapsing { sign, .. } => Some((sign, [1, -1])),

@@ -13,6 +13,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
 use super::arrow::tuple_fields;
+use super::integers::AnyInt;
 use super::time::{Written, Zone};
 use super::{ColumnType, Kind, Value, integers};
 use crate::error::{Error, Result, bail, error};
@@ -22,7 +23,7 @@ pub(crate) struct ColumnBuilder {
     of: ColumnType,
     nulls: NullBufferBuilder,
     // Each type uses one of these.
-    integers: Vec<i128>,
+    integers: Vec<AnyInt>,
     floats: Vec<f64>,
     text: StringViewBuilder,
     bytes: Vec<u8>,
@@ -51,7 +52,7 @@ impl ColumnBuilder {
 
     /// NULL if the type has it, and otherwise zero or empty.
     pub fn push_default(&mut self) {
-        const FIRST_DAY_OF_1900: i128 = -25_567;
+        const FIRST_DAY_OF_1900: AnyInt = -25_567;
         self.nulls.append(!self.of.nullable);
         match &self.of.kind {
             Kind::Float32 | Kind::Float64 => self.floats.push(0.0),

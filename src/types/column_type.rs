@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
 use super::aggregation::Aggregation;
+use super::integers::AnyInt;
 use super::time::{DAYS, SECONDS_PER_DAY, Zone};
 use crate::storage::envelope::stored_as_text;
 use crate::syntax::quote;
@@ -19,7 +20,7 @@ pub(crate) struct Int {
 }
 
 impl Int {
-    pub fn range(self) -> RangeInclusive<i128> {
+    pub fn range(self) -> RangeInclusive<AnyInt> {
         if self.signed {
             -(1 << (self.bits - 1))..=(1 << (self.bits - 1)) - 1
         } else {
@@ -41,13 +42,13 @@ pub(crate) struct Enum {
 }
 
 impl Enum {
-    pub fn name(&self, number: i128) -> Option<&str> {
-        let found = self.names.binary_search_by_key(&number, |(number, _)| i128::from(*number));
+    pub fn name(&self, number: AnyInt) -> Option<&str> {
+        let found = self.names.binary_search_by_key(&number, |(number, _)| AnyInt::from(*number));
         found.ok().map(|index| self.names[index].1.as_str())
     }
 
-    pub fn number(&self, name: &str) -> Option<i128> {
-        self.names.iter().find(|(_, found)| found == name).map(|(number, _)| i128::from(*number))
+    pub fn number(&self, name: &str) -> Option<AnyInt> {
+        self.names.iter().find(|(_, found)| found == name).map(|(number, _)| AnyInt::from(*number))
     }
 }
 
@@ -163,17 +164,17 @@ impl Kind {
     }
 
     /// The stored integer that stands for 1.
-    pub fn unit(&self) -> i128 {
-        10_i128.pow(self.scale().into())
+    pub fn unit(&self) -> AnyInt {
+        AnyInt::pow(10, self.scale().into())
     }
 
     /// The integers that it is stored as, if it is.
-    pub fn range(&self) -> Option<RangeInclusive<i128>> {
+    pub fn range(&self) -> Option<RangeInclusive<AnyInt>> {
         Some(match self {
             Self::Bool => 0..=1,
             Self::Int(int) => int.range(),
             Self::Decimal { precision, .. } => {
-                let limit = 10_i128.pow((*precision).into()) - 1;
+                let limit = AnyInt::pow(10, (*precision).into()) - 1;
                 -limit..=limit
             }
             Self::Date => 0..=u16::MAX.into(),

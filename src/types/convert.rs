@@ -13,6 +13,7 @@ use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options,
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 
 use super::arrow::tuple_fields;
+use super::integers::AnyInt;
 use super::state::States;
 use super::time::{SECONDS_PER_DAY, Zone, split_days};
 use super::{ColumnBuilder, ColumnType, Element, Kind, Speller, Style, Value, integers};
@@ -82,7 +83,7 @@ pub(crate) fn check_range(array: &ArrayRef, of: &ColumnType) -> Result<()> {
     children.iter().zip(of.children()).try_for_each(|(child, of)| check_range(child, of))
 }
 
-fn out_of_range(value: i128, from: &Kind, to: &Kind) -> Error {
+fn out_of_range(value: AnyInt, from: &Kind, to: &Kind) -> Error {
     let mut text = vec![];
     from.spell_integer(value, &mut text);
     error!(Invalid, "{} is out of range for {to}", String::from_utf8_lossy(&text))
@@ -301,7 +302,7 @@ fn from_floats(array: &ArrayRef, to: &Kind, overflow: Overflow) -> Result<ArrayR
         let is_kept = overflow == Overflow::Wrap || to.as_int().is_none() || whole == float;
         let whole =
             if *to == Kind::Bool && overflow == Overflow::Wrap { f64::from(float != 0.0) } else { whole };
-        let fitted = fit(step(whole as i128)).filter(|_| float.is_finite() && is_kept);
+        let fitted = fit(step(whole as AnyInt)).filter(|_| float.is_finite() && is_kept);
         fitted.ok_or_else(|| error!(Invalid, "cannot convert {float} to {to}"))
     };
     let values = floats.as_primitive::<Float64Type>().iter().map(|float| float.map_or(Ok(0), integer));
@@ -309,7 +310,7 @@ fn from_floats(array: &ArrayRef, to: &Kind, overflow: Overflow) -> Result<ArrayR
 }
 
 /// From the stored integers of one type to those of another, whatever their ranges.
-fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(i128) -> i128 + 'a {
+fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(AnyInt) -> AnyInt + 'a {
     let (from_unit, to_unit) = (from.unit(), to.unit());
     let last_day = to.range().map_or(0, |range| *range.end());
     let ratio = from_unit / to_unit;
@@ -328,11 +329,11 @@ fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(i128) -> i128 + 'a {
 }
 
 /// Times fit in 64 bits, which divide several times faster.
-fn floor_divide(time: i128, unit: i128) -> i128 {
+fn floor_divide(time: AnyInt, unit: AnyInt) -> AnyInt {
     (time as i64).div_euclid(unit as i64).into()
 }
 
-fn fit(to: &Kind, overflow: Overflow) -> impl Fn(i128) -> Option<i128> + '_ {
+fn fit(to: &Kind, overflow: Overflow) -> impl Fn(AnyInt) -> Option<AnyInt> + '_ {
     let range = to.range().unwrap_or(0..=0);
     move |value| match (to, overflow) {
         (Kind::Enum(names), _) => names.name(value).map(|_| value),

@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::column_type::ColumnType;
 use super::convert::{Overflow, convert, disassemble, natural};
+use super::integers::AnyInt;
 use crate::error::{Result, error};
 use crate::types::{Kind, cast, integers};
 
@@ -48,7 +49,7 @@ impl Ord for Float {
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Datum {
     /// Whatever is stored as one.
-    Integer(i128),
+    Integer(AnyInt),
     Float(Float),
     Bytes(Box<[u8]>),
     /// An Array's items, a Tuple's elements, or a Map's pairs.
@@ -83,7 +84,7 @@ impl Datum {
         Self::Float(Float(float))
     }
 
-    pub fn as_integer(&self) -> Option<i128> {
+    pub fn as_integer(&self) -> Option<AnyInt> {
         if let Self::Integer(integer) = self { Some(*integer) } else { None }
     }
 

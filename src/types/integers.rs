@@ -1,4 +1,4 @@
-//! Arrays of every type that is stored as an integer, read and made through `i128`.
+//! Arrays of every type that is stored as an integer, read and made through [`AnyInt`].
 
 use std::sync::Arc;
 
@@ -8,6 +8,11 @@ use datafusion::arrow::datatypes::*;
 use num_traits::AsPrimitive;
 
 use crate::error::{Result, bail};
+
+/// Holds the stored integer of any type: a number, a decimal without its point, a date, a time or an Enum.
+///
+/// Write `i128` only where those 128 bits are meant: in Arrow's `Decimal128`, and in stored bytes.
+pub(crate) type AnyInt = i128;
 
 /// Evaluates `$body` with `$t` as the Arrow type of integers that `$data_type` is, or else `$other`.
 macro_rules! with_integer_type {
@@ -40,19 +45,19 @@ pub(crate) fn holds(data_type: &DataType) -> bool {
 }
 
 /// Under a NULL there is an arbitrary value.
-pub(crate) fn read(array: &dyn Array) -> Result<Vec<i128>> {
+pub(crate) fn read(array: &dyn Array) -> Result<Vec<AnyInt>> {
     Ok(with_integer_type!(
         array.data_type(),
         T => array.as_primitive::<T>().values().iter().map(|value| value.as_()).collect(),
         match array.as_boolean_opt() {
-            Some(bits) => bits.values().iter().map(i128::from).collect(),
+            Some(bits) => bits.values().iter().map(AnyInt::from).collect(),
             None => bail!(Invalid, "{} does not hold integers", array.data_type()),
         }
     ))
 }
 
 /// Values that do not fit wrap around.
-pub(crate) fn make(data_type: &DataType, values: &[i128], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+pub(crate) fn make(data_type: &DataType, values: &[AnyInt], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
     Ok(with_integer_type!(
         data_type,
         T => {
@@ -70,7 +75,7 @@ pub(crate) fn make(data_type: &DataType, values: &[i128], nulls: Option<NullBuff
 pub(crate) fn map(
     array: &dyn Array,
     to: &DataType,
-    mut change: impl FnMut(i128) -> Result<i128>,
+    mut change: impl FnMut(AnyInt) -> Result<AnyInt>,
 ) -> Result<ArrayRef> {
     let (mut values, nulls) = (read(array)?, array.nulls());
     for (row, value) in values.iter_mut().enumerate() {
@@ -85,7 +90,7 @@ pub(crate) fn map(
 pub(crate) fn zip(
     [left, right]: [&dyn Array; 2],
     to: &DataType,
-    mut combine: impl FnMut(i128, i128) -> Result<i128>,
+    mut combine: impl FnMut(AnyInt, AnyInt) -> Result<AnyInt>,
 ) -> Result<ArrayRef> {
     let (mut values, nulls) = (read(left)?, NullBuffer::union(left.nulls(), right.nulls()));
     for (row, (value, other)) in values.iter_mut().zip(read(right)?).enumerate() {
@@ -97,7 +102,7 @@ pub(crate) fn zip(
 }
 
 /// The least and the greatest value. `None` for other types, and if there is no value.
-pub(crate) fn bounds(array: &dyn Array) -> Option<[i128; 2]> {
+pub(crate) fn bounds(array: &dyn Array) -> Option<[AnyInt; 2]> {
     use datafusion::arrow::compute::{max, min};
     with_integer_type!(
         array.data_type(),

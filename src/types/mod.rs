@@ -26,6 +26,7 @@ pub(crate) use convert::{
     Overflow, cast, check_range, convert, disassemble, is_convertible, is_lossless, is_widening,
 };
 pub(crate) use datum::{Datum, put_varint, take_varint};
+pub(crate) use integers::AnyInt;
 pub(crate) use sketch::{Digest, DistinctSample};
 pub(crate) use state::States;
 pub(crate) use text::{Speller, Style, json_string};

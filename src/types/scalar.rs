@@ -3,10 +3,11 @@
 use std::net::Ipv4Addr;
 
 use super::Kind;
+use super::integers::AnyInt;
 use super::time::{Written, split_days};
 
 /// `text` times 10 to the `scale`, cut towards zero, and whether nothing was cut.
-fn scaled(text: &str, scale: u8) -> Option<(i128, bool)> {
+fn scaled(text: &str, scale: u8) -> Option<(AnyInt, bool)> {
     if scale == 0
         && let Ok(whole) = text.parse::<i64>()
     {
@@ -16,7 +17,7 @@ fn scaled(text: &str, scale: u8) -> Option<(i128, bool)> {
     let digits = mantissa.strip_prefix(['-', '+']).unwrap_or(mantissa);
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
     let mut kept = whole.len() as i64 + i64::from(scale) + i64::from(exponent.parse::<i16>().ok()?);
-    let (mut number, mut is_exact) = (0_i128, true);
+    let (mut number, mut is_exact) = (AnyInt::default(), true);
     for digit in whole.chars().chain(fraction.chars()) {
         let digit = digit.to_digit(10)?;
         if kept > 0 {
@@ -26,21 +27,21 @@ fn scaled(text: &str, scale: u8) -> Option<(i128, bool)> {
         }
         kept -= 1;
     }
-    number = number.saturating_mul(10_i128.saturating_pow(kept.max(0) as u32));
+    number = number.saturating_mul(AnyInt::saturating_pow(10, kept.max(0) as u32));
     let number = if text.starts_with('-') { -number } else { number };
     (whole.len() + fraction.len() > 0).then_some((number, is_exact))
 }
 
-fn whole(text: &str) -> Option<i128> {
+fn whole(text: &str) -> Option<AnyInt> {
     scaled(text, 0).filter(|(_, is_exact)| *is_exact).map(|(number, _)| number)
 }
 
-fn boolean(text: &str, spellings: &[[&str; 2]]) -> Option<i128> {
+fn boolean(text: &str, spellings: &[[&str; 2]]) -> Option<AnyInt> {
     let position = |pair: &[&str; 2]| pair.iter().position(|word| word.eq_ignore_ascii_case(text));
-    spellings.iter().find_map(position).map(|truth| truth as i128)
+    spellings.iter().find_map(position).map(|truth| truth as AnyInt)
 }
 
-fn moment(text: &str, is_quoted: bool, kind: &Kind) -> Option<i128> {
+fn moment(text: &str, is_quoted: bool, kind: &Kind) -> Option<AnyInt> {
     let (zone, unit) = (kind.zone()?, kind.unit());
     let digits = text.bytes().take_while(u8::is_ascii_digit).count();
     let ticks = match Written::parse(text).filter(|_| is_quoted) {
@@ -49,7 +50,7 @@ fn moment(text: &str, is_quoted: bool, kind: &Kind) -> Option<i128> {
         None if is_quoted && digits < 9 && text != "0" => return None,
         // So many digits count milliseconds, microseconds or nanoseconds.
         None if unit > 1 && matches!(text.len(), 13 | 16 | 19) && digits == text.len() => {
-            whole(text)? * unit / 10_i128.pow(digits as u32 - 10)
+            whole(text)? * unit / AnyInt::pow(10, digits as u32 - 10)
         }
         None => scaled(text, kind.scale())?.0,
     };
@@ -58,17 +59,17 @@ fn moment(text: &str, is_quoted: bool, kind: &Kind) -> Option<i128> {
 
 impl Kind {
     /// Drops the digits of a DateTime64 that Arrow's unit has and the type does not.
-    pub(super) fn round_down(&self, ticks: i128) -> i128 {
+    pub(super) fn round_down(&self, ticks: AnyInt) -> AnyInt {
         match self {
             Self::DateTime64(digits, _) if *digits < self.scale() => {
-                ticks - ticks.rem_euclid(10_i128.pow((self.scale() - digits).into()))
+                ticks - ticks.rem_euclid(AnyInt::pow(10, (self.scale() - digits).into()))
             }
             _ => ticks,
         }
     }
 
     /// The stored integer that `text` spells. It may be out of range.
-    pub(super) fn read_integer(&self, text: &str, is_quoted: bool) -> Option<i128> {
+    pub(super) fn read_integer(&self, text: &str, is_quoted: bool) -> Option<AnyInt> {
         const TRUTHS: [[&str; 2]; 6] =
             [["false", "true"], ["0", "1"], ["f", "t"], ["no", "yes"], ["n", "y"], ["off", "on"]];
         if let (Self::Enum(names), true) = (self, is_quoted)
@@ -102,7 +103,7 @@ mod tests {
         assert_eq!(scaled("-12.349", 2), Some((-1234, false)));
         assert_eq!(scaled("1.5e3", 1), Some((15000, true)));
         assert_eq!(scaled(".5e-2", 3), Some((5, true)));
-        assert_eq!(scaled("1e999", 0), Some((i128::MAX, true)));
+        assert_eq!(scaled("1e999", 0), Some((AnyInt::MAX, true)));
         for bad in ["", "-", ".", "1,5", "1e", "--1", "1.2.3", "nan"] {
             assert_eq!(scaled(bad, 2), None, "{bad}");
         }

@@ -12,6 +12,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float32Type, Float64Type};
 
 use super::convert::{disassemble, natural};
+use super::integers::AnyInt;
 use super::time::{date_of, split_days};
 use super::{ColumnType, Kind, integers};
 use crate::error::Result;
@@ -32,7 +33,7 @@ pub(crate) struct Speller {
     pub children: Vec<Speller>,
     array: ArrayRef,
     nulls: Option<NullBuffer>,
-    integers: Vec<i128>,
+    integers: Vec<AnyInt>,
     offsets: OffsetBuffer<i32>,
 }
 
@@ -50,7 +51,7 @@ fn float<F: Display + LowerExp + Into<f64> + Copy>(value: F, style: Style, out: 
     }
 }
 
-fn date(days: i128, out: &mut Vec<u8>) {
+fn date(days: AnyInt, out: &mut Vec<u8>) {
     let date = date_of(days);
     put(out, format_args!("{:04}-{:02}-{:02}", date.year(), date.month(), date.day()));
 }
@@ -61,7 +62,7 @@ pub(crate) fn json_string(text: &[u8], out: &mut Vec<u8>) {
 
 impl Kind {
     /// Spells a value of a type that is stored as an integer.
-    pub fn spell_integer(&self, value: i128, out: &mut Vec<u8>) {
+    pub fn spell_integer(&self, value: AnyInt, out: &mut Vec<u8>) {
         match self {
             Self::Bool => put(out, value != 0),
             Self::Decimal { scale: scale @ 1.., .. } => {
@@ -77,7 +78,7 @@ impl Kind {
                 put(out, format_args!(" {:02}:{:02}:{:02}", time / 3600, time / 60 % 60, time % 60));
                 if let Self::DateTime64(digits @ 1.., _) = self {
                     let fraction =
-                        value.rem_euclid(self.unit()) / 10_i128.pow((self.scale() - digits).into());
+                        value.rem_euclid(self.unit()) / AnyInt::pow(10, (self.scale() - digits).into());
                     put(out, format_args!(".{fraction:00$}", usize::from(*digits)));
                 }
             }

@@ -6,25 +6,26 @@ use std::sync::Arc;
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, Offset, TimeZone};
 use chrono_tz::Tz;
 
+use super::integers::AnyInt;
 use crate::error::{Result, bail};
 
-pub(crate) const SECONDS_PER_DAY: i128 = 86_400;
+pub(crate) const SECONDS_PER_DAY: AnyInt = 86_400;
 /// The years 0 to 9999, in days since 1970.
-pub(crate) const DAYS: RangeInclusive<i128> = -719_528..=2_932_896;
-const EPOCH_FROM_YEAR_ONE: i128 = 719_163;
+pub(crate) const DAYS: RangeInclusive<AnyInt> = -719_528..=2_932_896;
+const EPOCH_FROM_YEAR_ONE: AnyInt = 719_163;
 
 /// Days beyond the calendar give its nearest end.
-pub(crate) fn date_of(days: i128) -> NaiveDate {
+pub(crate) fn date_of(days: AnyInt) -> NaiveDate {
     let from_year_one = days.clamp(*DAYS.start(), *DAYS.end()) + EPOCH_FROM_YEAR_ONE;
     NaiveDate::from_num_days_from_ce_opt(from_year_one as i32).unwrap_or_default()
 }
 
-pub(crate) fn days_of(date: NaiveDate) -> i128 {
-    i128::from(date.num_days_from_ce()) - EPOCH_FROM_YEAR_ONE
+pub(crate) fn days_of(date: NaiveDate) -> AnyInt {
+    AnyInt::from(date.num_days_from_ce()) - EPOCH_FROM_YEAR_ONE
 }
 
 /// Whole days, and the seconds that are left.
-pub(crate) fn split_days(seconds: i128) -> (i128, i128) {
+pub(crate) fn split_days(seconds: AnyInt) -> (AnyInt, AnyInt) {
     // Dividing 64 bits is several times faster.
     let (seconds, day) = (seconds as i64, SECONDS_PER_DAY as i64);
     (seconds.div_euclid(day).into(), seconds.rem_euclid(day).into())
@@ -65,7 +66,7 @@ impl Zone {
         matches!(self.rules, Rules::Fixed(_))
     }
 
-    fn offset(&self, instant: i128) -> i128 {
+    fn offset(&self, instant: AnyInt) -> AnyInt {
         match self.rules {
             Rules::Fixed(offset) => offset.into(),
             Rules::Changing(zone) => {
@@ -76,13 +77,13 @@ impl Zone {
     }
 
     /// What its clocks show at `instant`, in seconds since they showed 1970.
-    pub fn local(&self, instant: i128) -> i128 {
+    pub fn local(&self, instant: AnyInt) -> AnyInt {
         instant + self.offset(instant)
     }
 
     /// When its clocks show `local`. As in ClickHouse, a time that comes twice or never is the earlier
     /// candidate, except that a skipped midnight stays on its day.
-    pub fn instant(&self, local: i128) -> i128 {
+    pub fn instant(&self, local: AnyInt) -> AnyInt {
         let [a, b] = [-SECONDS_PER_DAY, SECONDS_PER_DAY].map(|apart| local - self.offset(local + apart));
         let (earlier, later) = (a.min(b), a.max(b));
         let is_later = earlier != later
@@ -101,10 +102,10 @@ impl Zone {
 /// A date, perhaps with a time and an offset, as ISO 8601 and SQL write them.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Written {
-    pub days: i128,
-    pub seconds: Option<i128>,
-    pub nanoseconds: i128,
-    pub offset: Option<i128>,
+    pub days: AnyInt,
+    pub seconds: Option<AnyInt>,
+    pub nanoseconds: AnyInt,
+    pub offset: Option<AnyInt>,
 }
 
 struct Digits<'a>(&'a [u8]);
@@ -125,8 +126,8 @@ impl Digits<'_> {
         Some(*first)
     }
 
-    fn below(&mut self, limit: u32) -> Option<i128> {
-        self.number(1..=2).filter(|number| *number < limit).map(i128::from)
+    fn below(&mut self, limit: u32) -> Option<AnyInt> {
+        self.number(1..=2).filter(|number| *number < limit).map(AnyInt::from)
     }
 }
 
@@ -148,7 +149,8 @@ impl Written {
             if text.eat(b".").is_some() {
                 let before = text.0.len();
                 let fraction = text.number(1..=9)?;
-                written.nanoseconds = i128::from(fraction) * 10_i128.pow((9 + text.0.len() - before) as u32);
+                written.nanoseconds =
+                    AnyInt::from(fraction) * AnyInt::pow(10, (9 + text.0.len() - before) as u32);
             }
             text.eat(b" ");
             if let Some(sign) = text.eat(b"+-") {
@@ -164,7 +166,7 @@ impl Written {
     }
 
     /// In whole seconds. `zone` applies if no offset was written.
-    pub fn instant(&self, zone: &Zone) -> i128 {
+    pub fn instant(&self, zone: &Zone) -> AnyInt {
         let local = self.days * SECONDS_PER_DAY + self.seconds.unwrap_or(0);
         self.offset.map_or_else(|| zone.instant(local), |offset| local - offset)
     }

@@ -7,13 +7,13 @@ use datafusion::arrow::datatypes::Schema;
 
 use crate::error::Result;
 use crate::storage::Millis;
-use crate::types::{ColumnBuilder, ColumnType, Value};
+use crate::types::{AnyInt, ColumnBuilder, ColumnType, Value};
 
 pub(crate) enum Cell {
     Null,
     Text(String),
     /// Also a date in days, and a time in seconds.
-    Number(i128),
+    Number(AnyInt),
     Names(Vec<String>),
 }
 
@@ -35,8 +35,8 @@ cells! {
     u32 => |number| Self::Number(number.into()),
     u64 => |number| Self::Number(number.into()),
     Option<u64> => |number| number.map_or(Self::Null, Self::from),
-    usize => |number| Self::Number(number as i128),
-    i128 => |number| Self::Number(number),
+    usize => |number| Self::Number(number as AnyInt),
+    AnyInt => |number| Self::Number(number),
     f64 => |number| Self::Text(number.to_string()),
     Millis => |time| Self::Number(time.seconds().into()),
     Vec<String> => |names| Self::Names(names),

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::schema::{DefaultKind, Effect, Ttl};
 use crate::storage::Millis;
 use crate::syntax::Expression;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 
 fn names(parts: &[PartName]) -> Vec<String> {
     parts.iter().map(PartName::to_string).collect()
@@ -36,13 +36,13 @@ fn span(ttl: &Ttl, part: &Part) -> [i64; 2] {
 }
 
 /// When its first and its last row are deleted by the TTL that has no condition.
-fn deletion(table: &Listed, part: &Part) -> [i128; 2] {
+fn deletion(table: &Listed, part: &Part) -> [AnyInt; 2] {
     let ttl = table
         .schema()
         .ttls
         .iter()
         .find(|ttl| matches!(ttl.effect, Effect::Delete) && ttl.condition.is_none());
-    ttl.map_or([0; 2], |ttl| span(ttl, part).map(i128::from))
+    ttl.map_or([0; 2], |ttl| span(ttl, part).map(AnyInt::from))
 }
 
 /// The table's TTL rules of one kind, in order of their expressions.

@@ -14,7 +14,7 @@ use crate::error::{Result, bail};
 use crate::functions::{Aggregate, Operand, evaluate, is_deterministic};
 use crate::storage::{Destination, Millis};
 use crate::syntax::{Expression, is_or_is_in};
-use crate::types::integers;
+use crate::types::{AnyInt, integers};
 use rule::Action;
 
 pub(crate) use rule::TtlRule;
@@ -206,7 +206,7 @@ impl Ttl {
             .transpose()?;
         let (matches, end, unit) =
             (matches.as_ref().map(AsArray::as_boolean), kind.range().map(|range| *range.end()), kind.unit());
-        let expiry = |(row, stored): (usize, i128)| match stored {
+        let expiry = |(row, stored): (usize, AnyInt)| match stored {
             _ if stored == 0
                 || Some(stored) == end
                 || times.is_null(row)

@@ -6,7 +6,7 @@ use num_traits::{AsPrimitive, PrimInt};
 
 use crate::error::Result;
 use crate::schema::Key;
-use crate::types::integers;
+use crate::types::{AnyInt, integers};
 
 #[derive(Debug)]
 pub(crate) struct Groups {
@@ -19,7 +19,7 @@ pub(crate) struct Groups {
 /// Shows `visit` how far each integer is above `least`. `None` for values of other widths.
 pub(super) fn offsets<T>(
     values: &ArrayRef,
-    least: i128,
+    least: AnyInt,
     slots: &mut [T],
     visit: impl Fn(&mut T, u64),
 ) -> Option<()> {
@@ -42,7 +42,7 @@ pub(super) fn offsets<T>(
 }
 
 /// An integer column's least value, and the bits that its others need above that.
-fn span(values: &ArrayRef) -> Option<(i128, u32)> {
+fn span(values: &ArrayRef) -> Option<(AnyInt, u32)> {
     let is_narrow = values.null_count() == 0 && values.data_type().primitive_width()? <= 8;
     let [least, greatest] = is_narrow.then(|| integers::bounds(values))??;
     Some((least, u128::BITS - greatest.abs_diff(least).leading_zeros()))
@@ -70,7 +70,7 @@ impl Groups {
     /// Each row's key and position make one number.
     fn packed<T: PrimInt + From<u64> + AsPrimitive<u32>>(
         key: &[ArrayRef],
-        spans: &[(i128, u32)],
+        spans: &[(AnyInt, u32)],
         rows: usize,
         row_bits: u32,
         has_runs: bool,

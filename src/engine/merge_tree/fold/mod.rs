@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, ident, lit};
 
 use crate::error::{Error, Result, bail, error};
 use crate::schema::{Columns, Key, Merging, TableSchema};
-use crate::types::{batch_of, cast, integers};
+use crate::types::{AnyInt, batch_of, cast, integers};
 
 mod combine;
 mod groups;
@@ -109,7 +109,7 @@ impl Rule {
         let stands = self.merging.marker().map(|(name, [stands, _])| {
             let values = markers(rows, name)?;
             Ok::<_, Error>(BooleanBuffer::collect_bool(values.len(), |row| {
-                i128::from(values.value(row)) == stands
+                AnyInt::from(values.value(row)) == stands
             }))
         });
         let stands = stands.transpose()?;

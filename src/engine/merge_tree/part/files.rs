@@ -23,7 +23,7 @@ use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::write::Write;
 use crate::error::{Result, bail};
 use crate::storage::{ObjectId, Upload, envelope};
-use crate::types::{byte_size, integers};
+use crate::types::{AnyInt, byte_size, integers};
 
 /// One leaf of a column in one row group.
 pub(super) enum Leaf {
@@ -36,7 +36,7 @@ pub(super) enum Leaf {
 pub(super) struct GroupColumn {
     pub leaves: Vec<Leaf>,
     pub uncompressed_bytes: u64,
-    pub bounds: Option<[i128; 2]>,
+    pub bounds: Option<[AnyInt; 2]>,
 }
 
 impl GroupColumn {

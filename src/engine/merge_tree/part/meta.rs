@@ -12,6 +12,7 @@ use super::Marks;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
+use crate::types::AnyInt;
 
 #[derive(Debug)]
 pub(crate) struct PartMeta {
@@ -29,7 +30,7 @@ pub(crate) struct PartColumn {
     pub id: ColumnId,
     pub uncompressed_bytes: u64,
     /// Its least and greatest stored integer, if it has any.
-    pub bounds: Option<[i128; 2]>,
+    pub bounds: Option<[AnyInt; 2]>,
     /// For each row group, a chunk for each of the column's leaves.
     pub(super) chunks: Vec<Vec<Chunk>>,
     /// Where the pages of its file end, and the size and CRC-32 of the rest.

@@ -12,7 +12,7 @@ use crate::engine::merge_tree::prune::Index;
 use crate::error::Result;
 use crate::schema::{Key, TableSchema};
 use crate::types::time::date_of;
-use crate::types::{ColumnType, Kind, Overflow, Speller, Style, convert, integers};
+use crate::types::{AnyInt, ColumnType, Kind, Overflow, Speller, Style, convert, integers};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Partition {
@@ -111,7 +111,7 @@ impl Partition {
     }
 
     /// The least and greatest value of the first column under the key whose type is `wanted`.
-    pub fn range_of(&self, schema: &TableSchema, wanted: impl Fn(&Kind) -> bool) -> Option<[i128; 2]> {
+    pub fn range_of(&self, schema: &TableSchema, wanted: impl Fn(&Kind) -> bool) -> Option<[AnyInt; 2]> {
         let position = schema.min_max_key.types.iter().position(|of| wanted(&of.kind))?;
         integers::bounds(&self.bounds.as_ref()?.columns()[schema.partition_key.exprs.len() + position])
     }

@@ -14,7 +14,7 @@ use super::value_set::{Overlap, Value};
 use crate::error::Result;
 use crate::schema::Key;
 use crate::storage::envelope;
-use crate::types::{compacted, integers};
+use crate::types::{AnyInt, compacted, integers};
 
 /// A part's primary index, or the bounds of its partition. It has a column for each element of the key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,7 +128,7 @@ impl<'a> Search<'a> {
 
     /// Adds the least and greatest stored integer of each element. Without them, the later elements could
     /// be anything wherever an earlier one changes.
-    pub fn within(mut self, bounds: &[Option<[i128; 2]>]) -> Self {
+    pub fn within(mut self, bounds: &[Option<[AnyInt; 2]>]) -> Self {
         let of = |level: &Level| bounds.get(level.place.element)?.filter(|_| level.place.path.is_empty());
         for (term, found) in self.condition.terms.iter().zip(&mut self.terms) {
             if let (Some(function), Some((level, Some(applied)))) = (&term.function, found)

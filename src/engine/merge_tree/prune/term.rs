@@ -16,7 +16,7 @@ use super::fields::has_null_tuples;
 use super::value_set::Value;
 use crate::functions::UsesColumns;
 use crate::functions::{Kernel, Steady, evaluator};
-use crate::types::{ColumnType, Kind, cast, integers, is_lossless, is_widening, plain_type};
+use crate::types::{AnyInt, ColumnType, Kind, cast, integers, is_lossless, is_widening, plain_type};
 
 /// No table has a column without a name.
 const INPUT: &str = "";
@@ -157,7 +157,7 @@ fn stretches<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<Vec<(&'a Expr, Ste
         // DataFusion's integers wrap around.
         (Expr::BinaryExpr(BinaryExpr { left, op, right }), _) if let Some(Kind::Int(int)) = kind(expr) => {
             let (op, constants) = (*op, [left, right].map(|side| side.as_literal().and_then(Value::of)));
-            let fits = move |value: i128| {
+            let fits = move |value: AnyInt| {
                 let [a, b] = constants
                     .each_ref()
                     .map(|side| if let Some(Value::Integer(constant)) = side { *constant } else { value });

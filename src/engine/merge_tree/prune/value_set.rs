@@ -7,15 +7,15 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::ScalarValue;
 
-use crate::types::{cast, disassemble, integers, plain_type};
+use crate::types::{AnyInt, cast, disassemble, integers, plain_type};
 
 /// Only values of one type are ever compared.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Value {
     Least,
-    Integer(i128),
+    Integer(AnyInt),
     /// By its rank among the floats.
-    Float(i128),
+    Float(AnyInt),
     Bytes(Box<[u8]>),
     /// An Array's items, a Tuple's fields, or a Map's pairs.
     List(Box<[Value]>),
@@ -25,7 +25,7 @@ pub(super) enum Value {
 
 impl Value {
     pub fn float(float: f64) -> Self {
-        let size = i128::from(float.abs().to_bits());
+        let size = AnyInt::from(float.abs().to_bits());
         Self::Float(if float.is_sign_negative() { -size - 1 } else { size })
     }
 
@@ -163,7 +163,7 @@ impl ValueSet {
 mod tests {
     use super::*;
 
-    fn range(range: Range<i128>) -> Range<Value> {
+    fn range(range: Range<AnyInt>) -> Range<Value> {
         Value::Integer(range.start)..Value::Integer(range.end)
     }
 

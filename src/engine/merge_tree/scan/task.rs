@@ -24,7 +24,7 @@ use crate::functions::evaluate;
 use crate::schema::TableSchema;
 use crate::storage::Millis;
 use crate::types::integers;
-use crate::types::{batch_of, cast};
+use crate::types::{AnyInt, batch_of, cast};
 
 /// What to read of each row, and which rows.
 #[derive(Debug)]
@@ -235,7 +235,7 @@ impl Task {
     }
 
     /// What a column of integers stays within in these rows, going by the part's metadata.
-    fn bounds(&self, source: &Source, schema: &TableSchema) -> Option<[i128; 2]> {
+    fn bounds(&self, source: &Source, schema: &TableSchema) -> Option<[AnyInt; 2]> {
         let (meta, field) = (&self.part.reader.meta, &source.field);
         let of_part = meta.column(source.stored.as_ref().filter(|_| !field.is_nullable())?.id)?.bounds?;
         let of_granules = || {

@@ -18,7 +18,7 @@ use super::exec::MergeTreeExec;
 use super::plan::Scan;
 use super::task::{Reading, Task};
 use crate::error::Result;
-use crate::types::integers;
+use crate::types::{AnyInt, integers};
 
 /// With fewer rows than this for each winner, most blocks have one.
 const ROWS_PER_WINNER: usize = 32 << 10;
@@ -67,12 +67,12 @@ impl Top {
     }
 
     /// Turns a value into one of which less is better, and back.
-    fn rank(&self, value: i128) -> i128 {
+    fn rank(&self, value: AnyInt) -> AnyInt {
         if self.is_descending { !value } else { value }
     }
 
     /// The filter that passes values of this rank and better ones.
-    fn within(&self, rank: i128, reading: &Reading) -> Result<Expr> {
+    fn within(&self, rank: AnyInt, reading: &Reading) -> Result<Expr> {
         let field = reading.output.field(0);
         let value =
             ScalarValue::try_from_array(&integers::make(field.data_type(), &[self.rank(rank)], None)?, 0)?;

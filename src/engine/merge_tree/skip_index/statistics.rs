@@ -12,7 +12,7 @@ use crate::engine::merge_tree::table::Table;
 use crate::error::{Result, error};
 use crate::schema::Statistic;
 use crate::skip_index::{Probe, Segment, SkipIndex};
-use crate::types::{Datum, Digest, DistinctSample, cast, plain_type};
+use crate::types::{AnyInt, Datum, Digest, DistinctSample, cast, plain_type};
 
 type Uniq = DistinctSample<512>;
 type Quantiles = Digest<512>;
@@ -70,7 +70,7 @@ impl SkipIndex for Sketches {
             .map(sketch);
         Ok(vec![
             Datum::List(
-                [Ok(Datum::Integer(values.null_count() as i128))]
+                [Ok(Datum::Integer(values.null_count() as AnyInt))]
                     .into_iter()
                     .chain(sketches)
                     .collect::<Result<_>>()?,

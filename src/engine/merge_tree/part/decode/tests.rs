@@ -8,7 +8,7 @@ use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
 use super::*;
-use crate::types::{cast, integers};
+use crate::types::{AnyInt, cast, integers};
 
 const BLOCK_ROWS: usize = 600;
 
@@ -51,7 +51,7 @@ fn numbers(random: &mut StdRng, data_type: &DataType, bits: u32, null_share: f64
     let (mut values, longest) = (vec![], *[1, 12, 200].choose(random).unwrap());
     while values.len() < rows {
         let value = random.random::<i64>().checked_shr(64 - bits).unwrap_or(0);
-        values.extend(vec![i128::from(value); random.random_range(1..=longest)]);
+        values.extend(vec![AnyInt::from(value); random.random_range(1..=longest)]);
     }
     let nulls = NullBuffer::from_iter((0..rows).map(|_| !random.random_bool(null_share)));
     integers::make(data_type, &values[..rows], Some(nulls).filter(|nulls| nulls.null_count() > 0)).unwrap()
