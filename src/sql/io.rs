@@ -4,7 +4,7 @@ use std::fmt::{self, Debug};
 use std::io::{Read, Write};
 
 use crate::error::Result;
-use crate::format::{Format, Header};
+use crate::format::Format;
 
 /// Where [`Session::run`](super::Session::run) writes a statement's rows, and reads those of an insert.
 pub struct Io<'a> {
@@ -16,7 +16,7 @@ pub struct Io<'a> {
 impl<'a> Io<'a> {
     /// Writes TSV to `output`, and has no input.
     pub fn new(output: &'a mut (dyn Write + Send)) -> Self {
-        Self { output, format: Format::Tsv(Header::None), input: None }
+        Self { output, format: Format::TSV, input: None }
     }
 
     /// The format, by ClickHouse's name for it, of a statement that has no `FORMAT` clause.

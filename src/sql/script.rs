@@ -19,7 +19,7 @@ pub fn statements(script: &str) -> impl Iterator<Item = &str> {
         while scanner.eat(b';') {}
         let text = Some(scanner.skip_blanks()).filter(|text| !text.is_empty())?;
         let end = match inline_data(text) {
-            Some((Format::Csv(_) | Format::Tsv(_), start)) => start + lines_length(&text[start..]),
+            Some((format, start)) if format.ends_at_blank_line() => start + lines_length(&text[start..]),
             _ => Scanner::new(text)
                 .find(|(lexeme, _)| *lexeme == Lexeme::Symbol(b';'))
                 .map_or(text.len(), |(_, at)| at.start),
@@ -48,7 +48,7 @@ pub(super) fn inline_data(sql: &str) -> Option<(Format, usize)> {
             Lexeme::Symbol(b';') => return None,
             _ if !is_keyword => {}
             _ if lexeme.is("select") || lexeme.is("with") || lexeme.is("from") => return None,
-            _ if lexeme.is("values") => return scanner.peek().map(|_| (Format::Values, scanner.position)),
+            _ if lexeme.is("values") => return scanner.peek().map(|_| (Format::VALUES, scanner.position)),
             _ if lexeme.is("format") => break,
             _ => {}
         }

@@ -4,25 +4,9 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::Warnings;
+use super::reader::Warnings;
 use crate::error::{Error, Result, bail};
-use crate::storage::value::SettingValue;
-
-/// `None` is to be guessed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct StatedEncoding(Option<&'static Encoding>);
-
-impl SettingValue for StatedEncoding {
-    const EXPECTED: &str = "'auto' or an encoding, such as 'UTF-8', 'UTF-16LE' or 'windows-1251'";
-
-    fn read(text: &str) -> Option<Self> {
-        if text == "auto" {
-            Some(Self(None))
-        } else {
-            Encoding::for_label_no_replacement(text.as_bytes()).map(Some).map(Self)
-        }
-    }
-}
+use crate::format::settings::StatedEncoding;
 
 /// What the lines so far have shown.
 #[derive(Clone, Copy, PartialEq, Eq)]

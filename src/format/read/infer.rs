@@ -7,7 +7,7 @@ use crate::types::{ColumnType, Kind, Value};
 
 /// Among numbers, and among times, a later one holds the earlier ones.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Guess {
+pub(crate) enum Guess {
     Unknown,
     Bool,
     /// Fits both Int64 and UInt64.

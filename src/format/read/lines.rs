@@ -1,13 +1,15 @@
 //! Numbered lines of text, which a reader can look ahead in.
 
 use std::collections::VecDeque;
-use std::io::BufRead;
 
-use super::Reader;
+use super::blocks::{Emit, in_background};
 use super::encoding::Decoder;
+use super::input::Input;
+use super::reader::Reader;
 use crate::error::Result;
+use crate::schema::Blocks;
 
-pub(super) struct Lines {
+pub(crate) struct Lines {
     decoder: Decoder,
     /// Those that have been looked at, and not yet read.
     ahead: VecDeque<String>,
@@ -18,8 +20,9 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub fn new(input: Box<dyn BufRead + Send>, reader: &Reader) -> Result<Self> {
-        let decoder = Decoder::new(input, reader.settings.input_format_encoding, reader.warnings.clone())?;
+    pub fn open(input: Input, reader: &Reader) -> Result<Self> {
+        let decoder =
+            Decoder::new(input.open()?, reader.settings.input_format_encoding, reader.warnings.clone())?;
         Ok(Self { decoder, ahead: VecDeque::new(), looking: None, number: 0 })
     }
 
@@ -53,4 +56,13 @@ impl Lines {
         (self.looking, self.number) = (None, number);
         found
     }
+}
+
+/// The blocks that `read` makes of a text, on a thread of its own.
+pub(crate) fn read_lines(
+    reader: Reader,
+    input: Input,
+    read: fn(&Reader, Lines, Emit) -> Result<()>,
+) -> Blocks {
+    in_background(move |emit| read(&reader, Lines::open(input, &reader)?, emit))
 }

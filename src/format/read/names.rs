@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Reader;
+use super::reader::Reader;
 use crate::error::{Result, bail};
 
 /// Without case, and without what stands between words.
@@ -13,7 +13,7 @@ fn loosely(name: &str) -> String {
 impl Reader {
     /// For each name, its position in the structure. Another spelling counts if it fits only one of the columns that
     /// none of `names` spells exactly.
-    pub(super) fn positions(&self, names: &[&str]) -> Vec<Option<usize>> {
+    pub fn positions(&self, names: &[&str]) -> Vec<Option<usize>> {
         let exact: BTreeMap<&str, usize> =
             self.structure.iter().map(|(name, _)| name.as_str()).zip(0..).collect();
         let (given, mut loose) = (BTreeSet::<_>::from_iter(names), BTreeMap::new());
@@ -25,7 +25,7 @@ impl Reader {
     }
 
     /// As [`Self::positions`], with errors and warnings.
-    pub(super) fn match_names(&self, names: &[&str]) -> Result<Vec<Option<usize>>> {
+    pub fn match_names(&self, names: &[&str]) -> Result<Vec<Option<usize>>> {
         let (positions, mut taken) = (self.positions(names), BTreeSet::new());
         if let Some(twice) = positions.iter().flatten().find(|position| !taken.insert(**position)) {
             bail!(Invalid, "it has two columns named {}", self.structure[*twice].0);
@@ -47,7 +47,7 @@ impl Reader {
         Ok(positions)
     }
 
-    pub(super) fn skip(&self, name: &str) -> Result<()> {
+    pub fn skip(&self, name: &str) -> Result<()> {
         match (self.is_projection, self.settings.input_format_skip_unknown_fields) {
             (true, _) => {}
             (false, true) => self

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, BooleanBufferBuilder};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 
-use super::Emit;
+use super::blocks::Emit;
 use crate::error::Result;
 use crate::schema::Block;
 use crate::types::{ColumnBuilder, ColumnType, Value, batch_of};
@@ -22,7 +22,7 @@ struct Column {
     computed: Vec<(usize, ArrayRef)>,
 }
 
-pub(super) struct Rows<'a> {
+pub(crate) struct Rows<'a> {
     schema: SchemaRef,
     columns: Vec<Column>,
     rows: usize,

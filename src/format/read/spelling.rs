@@ -4,11 +4,11 @@ use chrono::{NaiveDate, NaiveTime};
 
 use crate::types::Kind;
 
-/// What a text means by each of two customs: a decimal point or comma, and the day or the month first.
-pub(super) type Readings = [Option<String>; 2];
+/// What a text means by each of two locales: a decimal point or comma, and the day or the month first.
+pub(crate) type Readings = [Option<String>; 2];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Topic {
+pub(crate) enum Topic {
     Number,
     Date,
 }
@@ -85,7 +85,7 @@ fn date(text: &str) -> Option<Readings> {
 }
 
 /// Whether a column of `kind` keeps less than `text` has, which is in ClickHouse's spelling.
-pub(super) fn loses_digits(text: &str, kind: &Kind) -> bool {
+pub(crate) fn loses_digits(text: &str, kind: &Kind) -> bool {
     let kept = match kind {
         Kind::Decimal { scale: digits, .. } | Kind::DateTime64(digits, _) => usize::from(*digits),
         Kind::DateTime(_) => 0,
@@ -108,7 +108,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_custom_has_its_reading() {
+    fn each_locale_has_its_reading() {
         for (topic, text, expected) in [
             (Topic::Number, "1,5", ["", "1.5"]),
             (Topic::Number, "-1.234", ["-1.234", "-1234"]),

@@ -142,7 +142,7 @@ impl<'a> Parser<'a, '_> {
         }
         self.format = match query.format_clause.take() {
             Some(FormatClause::Identifier(name)) => Some(name.value.parse()?),
-            Some(FormatClause::Null) => Some(Format::Null),
+            Some(FormatClause::Null) => Some(Format::NULL),
             None => None,
         };
         Ok(query)
@@ -308,7 +308,7 @@ impl<'a> Parser<'a, '_> {
         let files = cursor.eat("FROM INFILE").then(|| cursor.string()).transpose()?;
         self.ending(cursor)?;
         if cursor.eat("VALUES") {
-            self.format = Some(Format::Values);
+            self.format = Some(Format::VALUES);
         }
         let rows = match (files, self.format.take(), self.data) {
             (Some(files), format, _) => Rows::Files(files, format),

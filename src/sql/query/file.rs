@@ -108,7 +108,7 @@ impl Execution<'_> {
             reader.structure.iter().map(|(name, of)| of.field(name)).collect::<Vec<_>>(),
         ));
         Ok(Arc::new(Files {
-            can_project: reader.format == Format::Parquet && structure.is_none(),
+            can_project: reader.format.can_project() && structure.is_none(),
             paths,
             reader,
             schema,

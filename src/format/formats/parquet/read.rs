@@ -18,48 +18,49 @@ use parquet::basic::Type as PhysicalType;
 use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData};
 use parquet::file::reader::{ChunkReader, Length};
 
-use super::input::RemoteFile;
 use super::int96::{self, Times};
-use super::{Emit, InputFile, Reader, Structure, in_background};
 use crate::environment::compute;
 use crate::error::{Result, bail, error};
 use crate::format::compression::Compression;
+use crate::format::read::blocks::{Emit, in_background};
+use crate::format::read::files::RemoteFile;
+use crate::format::read::input::Input;
+use crate::format::read::{InputFile, Reader, Structure};
 use crate::schema::{Block, Blocks};
 use crate::types::{ColumnType, Overflow, plain_type};
 
 /// Parquet is read from its end, so what cannot seek is held in memory.
 #[derive(Clone)]
-pub(super) enum Source {
+enum Source {
     File(PathBuf),
     Remote(RemoteFile),
     Bytes(Bytes),
 }
 
 impl Source {
-    pub fn of_file(file: &InputFile) -> Result<Self> {
-        match (file, Compression::of_file(&file.name())) {
-            (InputFile::Local(path), None) if path.is_file() => Ok(Self::File(path.into())),
-            (InputFile::Remote(file), None) => Ok(Self::Remote(file.clone())),
-            _ => Self::of_stream(file.open()?),
+    fn of(input: Input) -> Result<Self> {
+        if let Input::File(file) = &input {
+            match (file, Compression::of_file(&file.name())) {
+                (InputFile::Local(path), None) if path.is_file() => return Ok(Self::File(path.into())),
+                (InputFile::Remote(file), None) => return Ok(Self::Remote(file.clone())),
+                _ => {}
+            }
         }
-    }
-
-    pub fn of_stream(mut input: impl Read) -> Result<Self> {
         let mut bytes = vec![];
-        input.read_to_end(&mut bytes)?;
+        input.open()?.read_to_end(&mut bytes)?;
         Ok(Self::Bytes(bytes.into()))
     }
 
     /// For one thread to read `chunks`.
-    fn open<'a>(&self, chunks: impl Iterator<Item = &'a ColumnChunkMetaData>) -> Result<Input> {
+    fn open<'a>(&self, chunks: impl Iterator<Item = &'a ColumnChunkMetaData>) -> Result<Chunks> {
         Ok(match self {
-            Self::File(path) => Input::File(Arc::new(File::open(path)?)),
+            Self::File(path) => Chunks::File(Arc::new(File::open(path)?)),
             Self::Remote(file) => {
                 let ranges =
                     chunks.map(|chunk| chunk.byte_range()).map(|(start, length)| start..start + length);
-                Input::Remote(file.prefetched(ranges.collect())?)
+                Chunks::Remote(file.prefetched(ranges.collect())?)
             }
-            Self::Bytes(bytes) => Input::Bytes(bytes.clone()),
+            Self::Bytes(bytes) => Chunks::Bytes(bytes.clone()),
         })
     }
 
@@ -76,14 +77,15 @@ impl Source {
     }
 }
 
+/// A source that is open for reading.
 #[derive(Clone)]
-enum Input {
+enum Chunks {
     File(Arc<File>),
     Remote(RemoteFile),
     Bytes(Bytes),
 }
 
-impl Length for Input {
+impl Length for Chunks {
     fn len(&self) -> u64 {
         match self {
             Self::File(file) => file.len(),
@@ -93,7 +95,7 @@ impl Length for Input {
     }
 }
 
-impl ChunkReader for Input {
+impl ChunkReader for Chunks {
     type T = Box<dyn Read>;
 
     fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
@@ -145,7 +147,8 @@ fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
         .unwrap_or_else(|_| Err(error!(Invalid, "it is a damaged Parquet file")))
 }
 
-pub(super) fn structure(source: &Source) -> Result<Structure> {
+pub(super) fn structure(input: Input) -> Result<Structure> {
+    let source = Source::of(input)?;
     // Arrow's lists are nullable by habit, and ClickHouse's cannot be.
     let of = |field: &Field| {
         ColumnType::of(field)
@@ -175,10 +178,11 @@ struct Group {
     number: usize,
 }
 
-pub(super) fn read(reader: Reader, open: impl FnOnce() -> Result<Source> + Send + 'static) -> Blocks {
+pub(super) fn read(reader: Reader, input: Input) -> Blocks {
     let blocks = async move {
         let (metadata, source) =
-            compute(|| open().and_then(|source| Ok((guarded(|| source.metadata())?, source)))).await?;
+            compute(|| Source::of(input).and_then(|source| Ok((guarded(|| source.metadata())?, source))))
+                .await?;
         let names: Vec<_> = metadata.schema().fields().iter().map(|field| field.name().as_str()).collect();
         let positions: Arc<[_]> = reader.match_names(&names)?.into();
         let (threads, groups, reader) =
@@ -215,7 +219,7 @@ impl Group {
     }
 
     /// The file's metadata, with units that hold this group's INT96 times.
-    fn fitted(&self, input: &Input) -> Result<ArrowReaderMetadata> {
+    fn fitted(&self, input: &Chunks) -> Result<ArrowReaderMetadata> {
         let mut leaves = vec![Times::NONE; self.metadata.parquet_schema().num_columns()];
         for (leaf, chunk) in self.chunks().filter(|(_, chunk)| is_int96(chunk)) {
             leaves[leaf] = Times::NONE.and_chunk(input.clone(), chunk, self.rows())?;

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::Reader;
-use super::delimited::Dialect;
-use super::lines::Lines;
+use super::dialect::{Dialect, Family};
 use super::records::Record;
-use super::spelling::Topic;
 use crate::error::{Result, bail};
-use crate::format::Header;
+use crate::format::name::Header;
+use crate::format::read::Reader;
+use crate::format::read::lines::Lines;
+use crate::format::read::spelling::Topic;
 use crate::types::{ColumnType, Value};
 
 const SAMPLE_ROWS: usize = 30;
@@ -113,8 +113,8 @@ fn declared_delimiter(lines: &mut Lines) -> Result<Option<u8>> {
 
 impl Layout {
     /// With no structure yet, it finds only the delimiter.
-    pub fn find(reader: &Reader, lines: &mut Lines) -> Result<Self> {
-        let (settings, is_csv) = (&reader.settings, matches!(reader.format, crate::format::Format::Csv(_)));
+    pub fn find(family: Family, reader: &Reader, lines: &mut Lines) -> Result<Self> {
+        let (settings, is_csv) = (&reader.settings, family == Family::Csv);
         for _ in 0..if is_csv {
             settings.input_format_csv_skip_first_lines
         } else {

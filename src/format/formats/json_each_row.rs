@@ -9,13 +9,24 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::customs::Customs;
-use super::infer::Guess;
-use super::lines::Lines;
-use super::rows::Rows;
-use super::{Emit, Reader, Structure};
+use super::descriptor::Descriptor;
 use crate::error::{Error, Result, bail, error};
-use crate::types::{ColumnType, Kind, Value};
+use crate::format::read::blocks::Emit;
+use crate::format::read::infer::Guess;
+use crate::format::read::lines::{Lines, read_lines};
+use crate::format::read::locale::LocaleDetector;
+use crate::format::read::rows::Rows;
+use crate::format::read::{Reader, Structure};
+use crate::format::write::rows::{RowWriter, separated, write_rows};
+use crate::types::{ColumnType, Kind, Speller, Style, Value, json_string};
+
+pub(super) const FORMAT: Descriptor = Descriptor {
+    extensions: &["jsonl", "ndjson", "json"],
+    read: Some(|reader, input| read_lines(reader, input, read)),
+    infer: Some(|reader, input| structure(reader, Lines::open(input, reader)?)),
+    write: Some(|answer, _, _, output| write_rows(Writer::new(&answer.structure), answer, output)),
+    ..Descriptor::named(&["JSONEachRow", "JSONLines", "NDJSON"])
+};
 
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
@@ -117,9 +128,9 @@ fn for_objects(
     }
 }
 
-pub(super) fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
-    let (mut rows, mut customs) =
-        (Rows::new(reader.structure.iter(), reader.block_rows, emit), Customs::new(reader, false));
+fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
+    let (mut rows, mut locales) =
+        (Rows::new(reader.structure.iter(), reader.block_rows, emit), LocaleDetector::new(reader, false));
     // Rows mostly have the members of the row before.
     let (mut names, mut positions, mut is_first) = (Vec::<String>::new(), vec![], true);
     let exact: BTreeMap<&str, usize> =
@@ -146,9 +157,9 @@ pub(super) fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
                 bail!(Invalid, "a row has {name} twice");
             }
             let value = match value(json, Some(&reader.structure[at].1), 0)? {
-                Value::Text(text) => Value::Text(customs.respelled(at, text, |_| {})?),
+                Value::Text(text) => Value::Text(locales.respelled(at, text, |_| {})?),
                 Value::Bare(text) => {
-                    customs.check_digits(at, text);
+                    locales.check_digits(at, text);
                     Value::Bare(text)
                 }
                 other => other,
@@ -160,7 +171,7 @@ pub(super) fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
     rows.flush()
 }
 
-pub(super) fn structure(reader: &Reader, lines: Lines) -> Result<Structure> {
+fn structure(reader: &Reader, lines: Lines) -> Result<Structure> {
     let (mut guesses, mut rows) = (Vec::<(String, Guess)>::new(), 0);
     for_objects(lines, |Object(members), _| {
         for (Text(name), json) in members {
@@ -175,4 +186,32 @@ pub(super) fn structure(reader: &Reader, lines: Lines) -> Result<Structure> {
         Ok(if is_enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })?;
     Ok(guesses.into_iter().map(|(name, guess)| (name, guess.column_type())).collect())
+}
+
+struct Writer {
+    /// Each column's name in quotes, with its colon.
+    keys: Vec<Vec<u8>>,
+}
+
+impl Writer {
+    fn new(structure: &Structure) -> Self {
+        let key = |(name, _): &(String, ColumnType)| {
+            let mut key = vec![];
+            json_string(name.as_bytes(), &mut key);
+            key.push(b':');
+            key
+        };
+        Self { keys: structure.iter().map(key).collect() }
+    }
+}
+
+impl RowWriter for Writer {
+    fn row(&mut self, columns: &[Speller], row: usize, _: usize, out: &mut Vec<u8>) {
+        out.push(b'{');
+        separated(self.keys.iter().zip(columns), b',', out, |(key, column), out| {
+            out.extend(key);
+            column.spell(row, Style::Json, out);
+        });
+        out.extend(b"}\n");
+    }
 }

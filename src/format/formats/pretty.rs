@@ -1,12 +1,19 @@
-//! A table for people to read.
+//! Pretty: a table for people to read.
 
 use comfy_table::presets::UTF8_FULL_CONDENSED;
 use comfy_table::{CellAlignment, Table, TableComponent};
+use futures::FutureExt;
 
-use super::{Answer, Output};
+use super::descriptor::Descriptor;
 use crate::error::Result;
-use crate::format::FormatSettings;
+use crate::format::settings::FormatSettings;
+use crate::format::write::answer::{Answer, Output};
 use crate::types::Style;
+
+pub(super) const FORMAT: Descriptor = Descriptor {
+    write: Some(|answer, _, settings, output| write(answer, settings, output).boxed()),
+    ..Descriptor::named(&["Pretty", "PrettyCompact"])
+};
 
 /// Data must not be able to steer the terminal.
 fn printable(text: &str) -> String {
@@ -14,7 +21,7 @@ fn printable(text: &str) -> String {
     text.chars().map(|c| if is_shown(c) { c.to_string() } else { c.escape_debug().to_string() }).collect()
 }
 
-pub(super) async fn write(mut answer: Answer, settings: &FormatSettings, output: Output<'_>) -> Result<()> {
+async fn write(mut answer: Answer, settings: &FormatSettings, output: Output<'_>) -> Result<()> {
     let (mut table, mut total) = (Table::new(), 0);
     table.load_preset(UTF8_FULL_CONDENSED).set_style(TableComponent::VerticalLines, '│');
     table.set_header(answer.structure.iter().map(|(name, _)| printable(name)));

@@ -9,9 +9,9 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use super::{Answer, Output};
 use crate::error::{Result, bail};
-use crate::format::FormatSettings;
+use crate::format::settings::FormatSettings;
+use crate::format::write::answer::{Answer, Output};
 use crate::schema::Column;
 use crate::types::{ColumnType, Kind, Overflow, cast, convert, stored_field};
 

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::lines::Lines;
 use crate::error::{Result, bail};
+use crate::format::read::lines::Lines;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Record {

@@ -1,39 +1,27 @@
-//! Settles which of two readings a column's numbers or dates take, from those that have only one.
+//! Finds the locale of each column: whether `1,234` has decimals, and whether `03/04/2025` is in March.
+//!
+//! A value that can be read in two ways follows those that can be read in only one. A locale is a position in [`Readings`].
 
 use std::borrow::Cow;
 
-use super::Reader;
+use super::reader::Reader;
 use super::spelling::{Readings, Topic, loses_digits};
 use crate::error::{Error, Result, error};
-use crate::storage::value::SettingValue;
-use crate::types::{Kind, Value};
-
-/// A position in [`Readings`], or `None` for `auto`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct StatedCustom<const IS_FOR_DATES: bool>(Option<usize>);
-
-impl<const IS_FOR_DATES: bool> SettingValue for StatedCustom<IS_FOR_DATES> {
-    const EXPECTED: &str = if IS_FOR_DATES { "'auto', 'dmy' or 'mdy'" } else { "'auto', '.' or ','" };
-
-    fn read(text: &str) -> Option<Self> {
-        let names = if IS_FOR_DATES { ["dmy", "mdy", "auto"] } else { [".", ",", "auto"] };
-        names.iter().position(|name| name.eq_ignore_ascii_case(text)).map(|at| Self((at < 2).then_some(at)))
-    }
-}
+use crate::types::{ColumnType, Kind, Value};
 
 struct Column {
     name: String,
     kind: Kind,
     topic: Option<Topic>,
     stated: Option<usize>,
-    /// The customs that some value could only be read by.
+    /// The locales that some value could only be read by.
     seen: [bool; 2],
-    /// The custom that a value with two readings has been read by, and that value.
+    /// The locale that a value with two readings has been read by, and that value.
     assumed: Option<(usize, String)>,
     has_warned: bool,
 }
 
-pub(super) struct Customs<'a> {
+pub(crate) struct LocaleDetector<'a> {
     reader: &'a Reader,
     columns: Vec<Column>,
     /// Spreadsheets save with semicolons where the comma is taken by decimals.
@@ -44,7 +32,7 @@ fn only(seen: [bool; 2]) -> Option<usize> {
     (seen[0] != seen[1]).then_some(usize::from(seen[1]))
 }
 
-/// Whether it is a number such as `-12.5`, which no custom reads in another way. Most are.
+/// Whether it is a number such as `-12.5`, which no locale reads in another way. Most are.
 fn has_plain_point(text: &str) -> bool {
     let digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     text.strip_prefix('-')
@@ -53,9 +41,9 @@ fn has_plain_point(text: &str) -> bool {
         .is_some_and(|(whole, fraction)| fraction.len() != 3 && digits(whole) && digits(fraction))
 }
 
-impl<'a> Customs<'a> {
+impl<'a> LocaleDetector<'a> {
     pub fn new(reader: &'a Reader, has_semicolons: bool) -> Self {
-        let column = |(name, of): &(String, crate::types::ColumnType)| {
+        let column = |(name, of): &(String, ColumnType)| {
             let topic = Topic::of(&of.kind);
             let stated = match topic {
                 Some(Topic::Date) => reader.settings.input_format_date_order.0,
@@ -74,11 +62,11 @@ impl<'a> Customs<'a> {
         Self { reader, columns: reader.structure.iter().map(column).collect(), has_semicolons }
     }
 
-    /// Learns from a value of the column at `position`, and says whether that column has shown a custom.
+    /// Learns from a value of the column at `position`, and says whether that column has shown a locale.
     pub fn observe(&mut self, position: usize, text: &str) -> bool {
         let column = &mut self.columns[position];
         let readable = column.topic.map(|topic| topic.readings(text).map(|reading| reading.is_some()));
-        only(readable.unwrap_or_default()).into_iter().for_each(|custom| column.seen[custom] = true);
+        only(readable.unwrap_or_default()).into_iter().for_each(|locale| column.seen[locale] = true);
         column.seen != [false; 2]
     }
 
@@ -127,7 +115,7 @@ impl<'a> Customs<'a> {
         look_ahead: impl FnOnce(&mut Self),
     ) -> Result<Option<String>> {
         let column = &mut self.columns[position];
-        let custom = match (&readings, column.stated, &column.assumed) {
+        let locale = match (&readings, column.stated, &column.assumed) {
             ([a, b], ..) if a == b => 0,
             (_, Some(stated), _) if readings[stated].is_some() => stated,
             (_, Some(_), _) => {
@@ -140,24 +128,24 @@ impl<'a> Customs<'a> {
             }
             ([Some(_), Some(_)], _, Some((assumed, _))) => *assumed,
             ([Some(_), Some(_)], ..) => {
-                let custom = self
+                let locale = self
                     .settle(position, text, look_ahead)
                     .ok_or_else(|| self.columns[position].ambiguous(text))?;
-                self.columns[position].assumed = Some((custom, text.into()));
-                custom
+                self.columns[position].assumed = Some((locale, text.into()));
+                locale
             }
             ([first, _], _, assumed) => {
-                let custom = usize::from(first.is_none());
-                if let Some((_, earlier)) = assumed.as_ref().filter(|(assumed, _)| *assumed != custom) {
+                let locale = usize::from(first.is_none());
+                if let Some((_, earlier)) = assumed.as_ref().filter(|(assumed, _)| *assumed != locale) {
                     return Err(column
                         .ambiguous(earlier)
                         .at(format_args!("{} is unlike the values before it", Value::Text(text.into()))));
                 }
-                column.seen[custom] = true;
-                custom
+                column.seen[locale] = true;
+                locale
             }
         };
-        Ok(readings[custom].take())
+        Ok(readings[locale].take())
     }
 
     /// By the column's own values, then by those of its like, and last by the file's delimiter.
@@ -170,7 +158,7 @@ impl<'a> Customs<'a> {
         }
         let column = &self.columns[position];
         let alike =
-            [0, 1].map(|custom| self.columns.iter().any(|other| other.topic == topic && other.seen[custom]));
+            [0, 1].map(|locale| self.columns.iter().any(|other| other.topic == topic && other.seen[locale]));
         match (column.seen, alike) {
             ([false, false], [_, false]) if is_usual => Some(0),
             ([false, false], [false, false])

@@ -1,13 +1,47 @@
-//! The rows after `VALUES`. Literals are read directly, and only other expressions are evaluated.
+//! Values: the rows after `VALUES`. Literals are read directly, and only other expressions are evaluated.
 
-use super::rows::Rows;
-use super::{Emit, Reader};
+use futures::{StreamExt, stream};
+
+use super::descriptor::Descriptor;
 use crate::error::{Result, error};
-use crate::schema::Columns;
+use crate::format::read::Reader;
+use crate::format::read::blocks::Emit;
+use crate::format::read::input::Input;
+use crate::format::read::lines::read_lines;
+use crate::format::read::rows::Rows;
+use crate::format::write::rows::{RowWriter, separated, write_rows};
+use crate::schema::{Blocks, Columns};
 use crate::syntax::{Expression, Lexeme, Scanner, syntax_error};
-use crate::types::{Overflow, Value};
+use crate::types::{Overflow, Speller, Style, Value};
 
-pub(super) fn read(reader: &Reader, text: &str, emit: Emit) -> Result<()> {
+pub(super) const FORMAT: Descriptor = Descriptor {
+    read: Some(read),
+    write: Some(|answer, _, _, output| write_rows(Writer, answer, output)),
+    ..Descriptor::named(&["Values"])
+};
+
+/// So little text is read sooner than a thread is woken for it.
+const SHORT_BYTES: usize = 64 << 10;
+
+fn read(reader: Reader, input: Input) -> Blocks {
+    if let Input::Inline(text) = &input
+        && text.len() <= SHORT_BYTES
+    {
+        let mut blocks = vec![];
+        let outcome = read_text(&reader, text, &mut |block| {
+            blocks.push(Ok(block));
+            Ok(())
+        });
+        return stream::iter(blocks.into_iter().chain(outcome.err().map(Err))).boxed();
+    }
+    read_lines(reader, input, |reader, mut lines, emit| {
+        let mut text = String::new();
+        while lines.append_to(&mut text)? {}
+        read_text(reader, &text, emit)
+    })
+}
+
+fn read_text(reader: &Reader, text: &str, emit: Emit) -> Result<()> {
     let (mut scanner, mut rows) =
         (Scanner::new(text), Rows::new(reader.structure.iter(), reader.block_rows, emit));
     for number in 1.. {
@@ -76,5 +110,20 @@ fn row<'a>(reader: &Reader, text: &'a str, scanner: &mut Scanner<'a>, rows: &mut
         Ok(())
     } else {
         Err(expected(format!("the row to end after {width} values"), scanner))
+    }
+}
+
+struct Writer;
+
+impl RowWriter for Writer {
+    fn row(&mut self, columns: &[Speller], row: usize, number: usize, out: &mut Vec<u8>) {
+        out.extend((number > 1).then_some(b','));
+        out.push(b'(');
+        separated(columns, b',', out, |column, out| column.spell(row, Style::Literal, out));
+        out.push(b')');
+    }
+
+    fn end(&mut self, rows: usize, out: &mut Vec<u8>) {
+        out.extend((rows > 0).then_some(b'\n'));
     }
 }

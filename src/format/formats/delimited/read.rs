@@ -1,119 +1,19 @@
-//! CSV and TSV.
+//! Reads CSV and TSV, and infers their columns.
 
 use std::borrow::Cow;
 
-use super::customs::Customs;
-use super::infer::Guess;
+use super::dialect::{Dialect, Family};
 use super::layout::Layout;
-use super::lines::Lines;
 use super::records::Record;
-use super::rows::Rows;
-use super::{Emit, Reader, Structure};
-use crate::error::{Error, Result, error};
-use crate::format::{Format, Header};
-use crate::syntax::quote;
-use crate::types::{ColumnType, Kind, Value};
-
-pub(super) struct Dialect<'a> {
-    /// `None` for TSV.
-    pub delimiter: Option<u8>,
-    null: &'a str,
-    pub header: Header,
-    pub detects_header: bool,
-}
-
-impl<'a> Dialect<'a> {
-    pub fn of(reader: &'a Reader, delimiter: Option<u8>) -> Self {
-        let settings = &reader.settings;
-        match reader.format {
-            Format::Csv(header) => Self {
-                delimiter,
-                null: &settings.format_csv_null_representation,
-                detects_header: settings.input_format_csv_detect_header,
-                header,
-            },
-            other => Self {
-                delimiter: None,
-                null: &settings.format_tsv_null_representation,
-                detects_header: settings.input_format_tsv_detect_header,
-                header: if let Format::Tsv(header) = other { header } else { Header::None },
-            },
-        }
-    }
-
-    fn text<'t>(&self, (field, is_quoted): (&'t str, bool)) -> Result<Cow<'t, str>> {
-        match self.delimiter {
-            None => quote::unescape(field, None),
-            Some(_) if is_quoted && field.contains('"') => Ok(field.replace("\"\"", "\"").into()),
-            Some(_) => Ok(field.into()),
-        }
-    }
-
-    pub fn texts<'t>(&self, record: &'t Record) -> Result<Vec<Cow<'t, str>>> {
-        record.fields().map(|field| self.text(field)).collect()
-    }
-
-    /// `None` if the field is left out.
-    pub fn value<'t>(&self, field: (&'t str, bool), kind: &Kind) -> Result<Option<Value<'t>>> {
-        Ok(Some(match field {
-            (text, false) if text == self.null => Value::Null,
-            ("", is_quoted) if !kind.is_text() || (self.delimiter.is_some() && !is_quoted) => {
-                return Ok(None);
-            }
-            // The literals inside have escapes of their own.
-            (text, _) if kind.is_composite() && self.delimiter.is_none() => Value::Text(text.into()),
-            _ => Value::Text(self.text(field)?),
-        }))
-    }
-
-    /// Skips the rows that have nothing in them.
-    fn next(&self, record: &mut Record, lines: &mut Lines) -> Result<bool> {
-        while record.read(lines, self.delimiter)? {
-            if record.width() > 0 && !record.is_blank() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Whether a record with nothing in it is how a row of these columns would be written.
-    fn is_empty_row(&self, record: &Record, columns: &[Option<&(String, ColumnType)>]) -> bool {
-        let mut types = columns.iter().flatten().map(|(_, of)| of);
-        record.fields().len() == columns.len()
-            && match self.delimiter {
-                None => types.all(|of| of.kind.is_text()),
-                Some(_) => columns.len() == 1 && types.all(|of| of.nullable || of.kind.is_text()),
-            }
-    }
-
-    /// Where the whole of a row has come out as one field, a guess at why.
-    fn hint(&self, record: &Record) -> String {
-        let text: String = record.fields().map(|(text, _)| text).collect();
-        match [';', '\t', '|', ',']
-            .into_iter()
-            .find(|other| record.fields().len() == 1 && text.contains(*other))
-        {
-            Some(other) => format!(
-                "; if {other:?} is its delimiter, read it as CSV with format_csv_delimiter set to that"
-            ),
-            None => String::new(),
-        }
-    }
-
-    fn check_width(&self, record: &Record, width: usize) -> Result<()> {
-        let found = record.fields().len();
-        if (record.width()..=found).contains(&width) {
-            Ok(())
-        } else {
-            Err(error!(
-                Invalid,
-                "line {}: expected {width} fields, found {found}{}",
-                record.line,
-                self.hint(record)
-            ))
-        }
-    }
-}
+use crate::error::{Error, Result};
+use crate::format::name::Header;
+use crate::format::read::blocks::Emit;
+use crate::format::read::infer::Guess;
+use crate::format::read::lines::Lines;
+use crate::format::read::locale::LocaleDetector;
+use crate::format::read::rows::Rows;
+use crate::format::read::{Reader, Structure};
+use crate::types::{ColumnType, Value};
 
 /// How far a later value can be that tells how to read an ambiguous one.
 const LOOK_AHEAD_BYTES: usize = 128 << 20;
@@ -147,13 +47,13 @@ fn read_header(
     reader.match_names(&Vec::from_iter(names[..width].iter().map(AsRef::as_ref))).map_err(hinted)
 }
 
-pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> {
-    let Layout { delimiter, header } = Layout::find(reader, &mut lines)?;
+pub(crate) fn read(family: Family, reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> {
+    let Layout { delimiter, header } = Layout::find(family, reader, &mut lines)?;
     let (dialect, mut record) = (Dialect::of(reader, delimiter), Record::default());
     let positions = read_header(reader, &dialect, &mut lines, header)?;
     let columns: Vec<_> = positions.iter().map(|position| position.map(|at| &reader.structure[at])).collect();
     let mut rows = Rows::new(columns.iter().flatten().copied(), reader.block_rows, emit);
-    let mut customs = Customs::new(reader, delimiter == Some(b';'));
+    let mut locales = LocaleDetector::new(reader, delimiter == Some(b';'));
     while record.read(&mut lines, delimiter)? {
         if (record.width() == 0 || record.is_blank()) && !dialect.is_empty_row(&record, &columns) {
             if record.fields().len() > 1 {
@@ -164,12 +64,12 @@ pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> 
         dialect.check_width(&record, columns.len())?;
         let wanted = record.fields().zip(&positions).filter_map(|(field, at)| Some((field, (*at)?)));
         for (position, (field, at)) in wanted.enumerate() {
-            let look_ahead = |customs: &mut Customs| {
+            let look_ahead = |locales: &mut LocaleDetector| {
                 let mut observe = |later: &Record| {
                     let fields =
                         later.fields().zip(&positions).filter_map(|((text, _), at)| Some((text, (*at)?)));
                     fields.fold(false, |is_settled, (text, column)| {
-                        (customs.observe(column, text) && column == at) || is_settled
+                        (locales.observe(column, text) && column == at) || is_settled
                     })
                 };
                 let mut later = record.clone();
@@ -179,7 +79,7 @@ pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> 
             };
             let push = || match dialect.value(field, &reader.structure[at].1.kind)? {
                 Some(Value::Text(text)) => {
-                    rows.push(position, Some(&Value::Text(customs.respelled(at, text, look_ahead)?)))
+                    rows.push(position, Some(&Value::Text(locales.respelled(at, text, look_ahead)?)))
                 }
                 value => rows.push(position, value.as_ref()),
             };
@@ -190,9 +90,9 @@ pub(super) fn read(reader: &Reader, mut lines: Lines, emit: Emit) -> Result<()> 
     rows.flush()
 }
 
-pub(super) fn structure(reader: &Reader, mut lines: Lines) -> Result<Structure> {
+pub(crate) fn structure(family: Family, reader: &Reader, mut lines: Lines) -> Result<Structure> {
     let (dialect, mut first, mut record) = (
-        Dialect::of(reader, Layout::find(reader, &mut lines)?.delimiter),
+        Dialect::of(reader, Layout::find(family, reader, &mut lines)?.delimiter),
         Record::default(),
         Record::default(),
     );

@@ -1,0 +1,18 @@
+//! Parquet files from and for other programs.
+
+mod int96;
+mod read;
+mod write;
+
+use futures::FutureExt;
+
+use super::descriptor::Descriptor;
+
+pub(super) const FORMAT: Descriptor = Descriptor {
+    extensions: &["parquet"],
+    read: Some(read::read),
+    infer: Some(|_, input| read::structure(input)),
+    write: Some(|answer, _, settings, output| write::write(answer, settings, output).boxed()),
+    can_project: true,
+    ..Descriptor::named(&["Parquet"])
+};

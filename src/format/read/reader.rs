@@ -1,0 +1,53 @@
+//! What to read from an input, and how.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::error::Result;
+use crate::format::name::Format;
+use crate::format::settings::FormatSettings;
+use crate::storage::Millis;
+use crate::syntax::Cursor;
+use crate::types::ColumnType;
+
+/// The names and types of the columns to read.
+pub(crate) type Structure = Vec<(String, ColumnType)>;
+
+/// From text such as `id UInt32, name String`.
+pub(crate) fn parse_structure(text: &str) -> Result<Structure> {
+    Cursor::parse(text, |cursor| {
+        cursor.list(|cursor| Ok((cursor.dotted_name()?, ColumnType::parse(cursor)?)))
+    })
+}
+
+/// What a statement did that its user may not expect.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Warnings(Arc<Mutex<Vec<String>>>);
+
+impl Warnings {
+    pub fn add(&self, warning: String) {
+        const MAX_WARNINGS: usize = 20;
+        let mut warnings = self.0.lock();
+        if warnings.len() < MAX_WARNINGS && !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Reader {
+    pub format: Format,
+    pub structure: Structure,
+    /// Whether the structure names only the columns that a query uses, so that others are no surprise.
+    pub is_projection: bool,
+    pub settings: FormatSettings,
+    pub block_rows: usize,
+    pub threads: usize,
+    pub now: Millis,
+    pub warnings: Warnings,
+}
