@@ -1,6 +1,5 @@
-//! The types and their names.
+//! The types, and the classes that they fall into.
 
-use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -9,9 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::aggregation::Aggregation;
 use super::integers::AnyInt;
-use super::time::{DAYS, SECONDS_PER_DAY, Zone};
+use super::time::Zone;
 use crate::storage::envelope::stored_as_text;
-use crate::syntax::quote;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Int {
@@ -154,41 +152,6 @@ impl Kind {
         }
     }
 
-    /// The decimal digits after the point in its stored integers. Arrow counts time in steps of three.
-    pub fn scale(&self) -> u8 {
-        match self {
-            Self::Decimal { scale, .. } => *scale,
-            Self::DateTime64(digits, _) => digits.next_multiple_of(3),
-            _ => 0,
-        }
-    }
-
-    /// The stored integer that stands for 1.
-    pub fn unit(&self) -> AnyInt {
-        AnyInt::pow(10, self.scale().into())
-    }
-
-    /// The integers that it is stored as, if it is.
-    pub fn range(&self) -> Option<RangeInclusive<AnyInt>> {
-        Some(match self {
-            Self::Bool => 0..=1,
-            Self::Int(int) => int.range(),
-            Self::Decimal { precision, .. } => {
-                let limit = AnyInt::pow(10, (*precision).into()) - 1;
-                -limit..=limit
-            }
-            Self::Date => 0..=u16::MAX.into(),
-            Self::Date32 => DAYS,
-            Self::DateTime(_) | Self::Ipv4 => 0..=u32::MAX.into(),
-            Self::DateTime64(..) => {
-                let day = SECONDS_PER_DAY * self.unit();
-                (DAYS.start() * day).max(i64::MIN.into())..=((DAYS.end() + 1) * day - 1).min(i64::MAX.into())
-            }
-            Self::Enum(names) => Int { signed: true, bits: names.bits }.range(),
-            _ => return None,
-        })
-    }
-
     pub fn nullable_if(self, nullable: bool) -> ColumnType {
         ColumnType { kind: self, nullable, low_cardinality: false }
     }
@@ -241,53 +204,5 @@ impl ColumnType {
 
     pub fn or_null(&self, nullable: bool) -> Self {
         Self { nullable: self.nullable || nullable, ..self.clone() }
-    }
-}
-
-fn joined(items: impl Iterator<Item = String>) -> String {
-    items.collect::<Vec<_>>().join(", ")
-}
-
-impl Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let zone = self.zone().and_then(Zone::name).map(quote::string);
-        match (self, zone) {
-            (Self::Int(Int { signed, bits }), _) => write!(f, "{}Int{bits}", if *signed { "" } else { "U" }),
-            (Self::Decimal { precision, scale }, _) => write!(f, "Decimal({precision}, {scale})"),
-            (Self::DateTime(_), None) => f.write_str("DateTime"),
-            (Self::DateTime(_), Some(zone)) => write!(f, "DateTime({zone})"),
-            (Self::DateTime64(digits, _), None) => write!(f, "DateTime64({digits})"),
-            (Self::DateTime64(digits, _), Some(zone)) => write!(f, "DateTime64({digits}, {zone})"),
-            (Self::Uuid, _) => f.write_str("UUID"),
-            (Self::Ipv4, _) => f.write_str("IPv4"),
-            (Self::Ipv6, _) => f.write_str("IPv6"),
-            (Self::Enum(names), _) => {
-                let entry = |(number, name): &(i16, String)| format!("{} = {number}", quote::string(name));
-                write!(f, "Enum{}({})", names.bits, joined(names.names.iter().map(entry)))
-            }
-            (Self::Array(element), _) => write!(f, "Array({element})"),
-            (Self::Tuple(elements), _) => {
-                let element = |Element { name, of }: &Element| match name {
-                    Some(name) => format!("{} {of}", quote::identifier(name)),
-                    None => of.to_string(),
-                };
-                write!(f, "Tuple({})", joined(elements.iter().map(element)))
-            }
-            (Self::Map(entry), _) => write!(f, "Map({}, {})", entry[0], entry[1]),
-            (Self::State(aggregation), _) => write!(f, "AggregateFunction({aggregation})"),
-            (Self::Arrow(data_type), _) => write!(f, "Arrow({})", quote::string(&data_type.to_string())),
-            _ => write!(f, "{self:?}"),
-        }
-    }
-}
-
-impl Display for ColumnType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.low_cardinality, self.nullable) {
-            (false, false) => self.kind.fmt(f),
-            (false, true) => write!(f, "Nullable({})", self.kind),
-            (true, false) => write!(f, "LowCardinality({})", self.kind),
-            (true, true) => write!(f, "LowCardinality(Nullable({}))", self.kind),
-        }
     }
 }

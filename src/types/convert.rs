@@ -1,92 +1,25 @@
 //! Converts a column from one type to another.
 
-use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use datafusion::arrow::array::UInt32Array;
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BinaryViewBuilder, FixedSizeBinaryArray, Float64Array,
-};
-use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewBuilder};
 use datafusion::arrow::compute::kernels::zip::zip;
-use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options, is_not_null};
-use datafusion::arrow::datatypes::{DataType, Float64Type};
+use datafusion::arrow::compute::{can_cast_types, is_not_null};
+use datafusion::arrow::datatypes::DataType;
 
-use super::arrow::tuple_fields;
-use super::integers::AnyInt;
-use super::state::States;
-use super::time::{SECONDS_PER_DAY, Zone, split_days};
-use super::{ColumnBuilder, ColumnType, Element, Kind, Speller, Style, Value, integers};
+use super::arrays::{cast, disassemble};
+use super::arrow::{natural, tuple_fields};
+use super::builder::ColumnBuilder;
+use super::column_type::{ColumnType, Element, Kind};
+use super::numbers::{Overflow, convert_numbers};
+use super::scalar::{Conversion, Scalar, Style, find_scalar};
+use super::text::Speller;
+use super::value::Value;
 use crate::error::{Error, Result, bail, error};
 
-/// What becomes of a value that the new type cannot hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Overflow {
-    /// As in ClickHouse's conversion functions: integers wrap around, and times stop at the nearest end.
-    Wrap,
-    /// For data that is being loaded. A NULL inside it gives the default of a type that has no NULL.
-    Refuse,
-}
-
-/// Arrow's cast, with an error in place of a NULL for what does not fit.
-pub(crate) fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
-}
-
-/// `array` in the Arrow form that `of` has by itself. A table made in Rust may hold another.
-pub(super) fn natural(array: &ArrayRef, of: &ColumnType) -> Result<ArrayRef> {
-    let data_type = of.data_type();
-    if *array.data_type() == data_type { Ok(Arc::clone(array)) } else { cast(array, &data_type) }
-}
-
-/// The opposite of [`Kind::assemble`].
-pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32>) {
-    let (children, offsets) = match array.data_type() {
-        DataType::List(_) => {
-            (std::slice::from_ref(array.as_list::<i32>().values()), array.as_list().offsets())
-        }
-        DataType::Map(..) => (array.as_map().entries().columns(), array.as_map().offsets()),
-        DataType::Struct(_) => return (array.as_struct().columns().to_vec(), OffsetBuffer::new_empty()),
-        _ => return (vec![], OffsetBuffer::new_empty()),
-    };
-    // A slice of a list still holds all the values of the whole.
-    let (start, end) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
-    let children = children.iter().map(|child| child.slice(start, end - start));
-    (children.collect(), OffsetBuffer::from_lengths(offsets.lengths()))
-}
-
-/// Refuses values that the Arrow type can hold and `of` cannot.
-pub(crate) fn check_range(array: &ArrayRef, of: &ColumnType) -> Result<()> {
-    if let Kind::State(aggregation) = &of.kind {
-        // A state that cannot be merged would stop the table's merges for good.
-        let mut states = States::of(aggregation, array)?;
-        states.merge(array, (0..array.len()).map(|row| (row, row)))?;
-        return states.results(true).map(drop);
-    }
-    let fit = fit(&of.kind, Overflow::Refuse);
-    let suspects = match of.kind {
-        Kind::Enum(_) => integers::read(array)?
-            .into_iter()
-            .zip(0..)
-            .filter(|(_, row)| array.is_valid(*row))
-            .map(|(n, _)| n)
-            .collect(),
-        Kind::Date | Kind::DateTime(_) | Kind::Decimal { .. } => {
-            integers::bounds(array).into_iter().flatten().collect()
-        }
-        _ => vec![],
-    };
-    if let Some(value) = suspects.into_iter().find(|value| fit(*value).is_none()) {
-        return Err(out_of_range(value, &of.kind, &of.kind));
-    }
-    let children = if of.kind.is_composite() { disassemble(array).0 } else { vec![] };
-    children.iter().zip(of.children()).try_for_each(|(child, of)| check_range(child, of))
-}
-
-fn out_of_range(value: AnyInt, from: &Kind, to: &Kind) -> Error {
-    let mut text = vec![];
-    from.spell_integer(value, &mut text);
-    error!(Invalid, "{} is out of range for {to}", String::from_utf8_lossy(&text))
+/// The conversion that one of the two types has for the other. It comes before the general rules.
+fn own_conversion(from: &Kind, to: &Kind) -> Option<Conversion> {
+    find_scalar!(T => T::conversion(from, to))
 }
 
 /// For each of the types inside `to`, which of those inside `from` gives its values. `None` if they do not pair up.
@@ -113,7 +46,7 @@ fn sources(from: &Kind, to: &Kind) -> Option<Vec<Option<usize>>> {
 pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
     let (a, b) = (&from.kind, &to.kind);
     match (a, b) {
-        _ if a == b => true,
+        _ if a == b || own_conversion(a, b).is_some() => true,
         (_, Kind::Nothing) => false,
         (Kind::Nothing, _) | (_, Kind::String) => true,
         _ if a.is_text() => true,
@@ -129,9 +62,6 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
                 |(source, to): (Option<usize>, _)| source.is_none_or(|at| is_convertible(from[at], to));
             sources.is_some_and(|sources| sources.into_iter().zip(to).all(fits))
         }
-        (Kind::Enum(_), Kind::Enum(_))
-        | (Kind::Ipv4, Kind::Ipv6)
-        | (Kind::Ipv6, Kind::Ipv4 | Kind::FixedString(16)) => true,
         _ if a.is_time() && b.is_time() => true,
         _ => {
             [a, b].iter().all(|kind| kind.is_float() || kind.range().is_some())
@@ -142,14 +72,7 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
 
 /// Whether Arrow's own cast gives every value unchanged.
 pub(crate) fn is_lossless(from: &Kind, to: &Kind) -> bool {
-    match (from, to) {
-        (Kind::Int(a), Kind::Int(b)) => {
-            b.range().contains(a.range().start()) && b.range().contains(a.range().end())
-        }
-        (Kind::Int(int), Kind::Float64) => int.bits <= 32,
-        (Kind::Float32, Kind::Float64) => true,
-        _ => false,
-    }
+    find_scalar!(T => T::is_lossless(from, to).then_some(())).is_some()
 }
 
 /// Whether a conversion keeps distinct values apart and in their order, so that arrays and tuples of them keep theirs.
@@ -159,10 +82,6 @@ pub(crate) fn is_widening(from: &Kind, to: &Kind) -> bool {
     };
     match (from, to) {
         _ if from == to || is_lossless(from, to) => true,
-        (Kind::Int(_) | Kind::Decimal { .. }, Kind::Decimal { .. }) => from.scale() <= to.scale(),
-        (Kind::Int(int), Kind::Float32) => int.bits <= 16,
-        (Kind::Decimal { precision, .. }, Kind::Float64) => u32::from(*precision) <= f64::DIGITS,
-        (Kind::Date, Kind::Date32) | (Kind::FixedString(_), Kind::String) => true,
         (Kind::Array(from), Kind::Array(to)) => inside(from, to),
         (Kind::Map(from), Kind::Map(to)) => from.iter().zip(to.iter()).all(|(from, to)| inside(from, to)),
         (Kind::Tuple(old), Kind::Tuple(new)) => {
@@ -173,7 +92,7 @@ pub(crate) fn is_widening(from: &Kind, to: &Kind) -> bool {
             sources(from, to).is_some_and(|sources| sources.into_iter().eq((0..old.len()).map(Some)))
                 && (0..new.len()).all(|at| stays(at) && inside(&old[at].of, &new[at].of))
         }
-        _ => false,
+        _ => find_scalar!(T => T::is_widening(from, to).then_some(())).is_some(),
     }
 }
 
@@ -216,43 +135,14 @@ fn values(array: &ArrayRef, from: &ColumnType, to: &ColumnType, overflow: Overfl
     let (a, b) = (&from.kind, &to.kind);
     match (a, b) {
         _ if a == b => Ok(Arc::clone(array)),
-        _ if is_lossless(a, b) || ((a.is_float() || a.as_int().is_some()) && b.is_float()) => {
-            cast(array, &b.data_type())
-        }
+        _ if let Some(conversion) = own_conversion(a, b) => match conversion {
+            Conversion::Unchanged => Ok(Arc::clone(array)),
+            Conversion::ThroughText => through_text(array, from, to),
+            Conversion::With(convert) => convert(array),
+        },
+        _ if is_lossless(a, b) => cast(array, &b.data_type()),
         (_, Kind::String) => to_text(array, from),
-        (Kind::FixedString(16), Kind::Uuid | Kind::Ipv6) | (Kind::Ipv6, Kind::FixedString(16)) => {
-            Ok(Arc::clone(array))
-        }
-        (Kind::Ipv6, Kind::Ipv4) => {
-            let short = |bytes: &[u8]| {
-                let address = Ipv6Addr::from(<[u8; 16]>::try_from(bytes).unwrap_or_default());
-                address
-                    .to_ipv4_mapped()
-                    .map(u32::from)
-                    .ok_or_else(|| error!(Invalid, "{address} is no IPv4 address"))
-            };
-            Ok(Arc::new(
-                array
-                    .as_fixed_size_binary()
-                    .iter()
-                    .map(|bytes| bytes.map(short).transpose())
-                    .collect::<Result<UInt32Array>>()?,
-            ))
-        }
-        (Kind::FixedString(x), Kind::FixedString(y)) if x < y => {
-            let pad = |bytes: &[u8]| [bytes, &vec![0; (y - x) as usize]].concat();
-            let padded = array.as_fixed_size_binary().iter().map(|bytes| bytes.map(pad));
-            Ok(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(padded, *y)?))
-        }
-        (Kind::String | Kind::FixedString(_), _)
-        | (Kind::Enum(_), Kind::Enum(_))
-        | (Kind::Ipv4, Kind::Ipv6) => {
-            let mut builder = ColumnBuilder::new(&to.or_null(true));
-            for text in to_text(array, from)?.as_string_view() {
-                builder.push(&text.map_or(Value::Null, |text| Value::Text(text.into())))?;
-            }
-            builder.finish()
-        }
+        _ if a.is_text() => through_text(array, from, to),
         _ if let Some(sources) = sources(a, b) => {
             let ((children, offsets), types) = (disassemble(array), from.children());
             let children = sources.into_iter().zip(to.children()).map(|(source, to)| match source {
@@ -261,19 +151,16 @@ fn values(array: &ArrayRef, from: &ColumnType, to: &ColumnType, overflow: Overfl
             });
             b.assemble(children.collect::<Result<_>>()?, offsets, array.len(), array.nulls().cloned())
         }
-        _ if b.is_float() => {
-            let unit = a.unit() as f64;
-            let floats = integers::read(array)?.into_iter().map(|value| value as f64 / unit);
-            cast(&Float64Array::new(floats.collect(), array.nulls().cloned()), &b.data_type())
-        }
-        _ if a.is_float() => from_floats(array, b, overflow),
-        _ => {
-            let (step, fit) = (rescale(a, b), fit(b, overflow));
-            integers::map(array, &b.data_type(), |value| {
-                fit(step(value)).ok_or_else(|| out_of_range(value, a, b))
-            })
-        }
+        _ => convert_numbers(array, a, b, overflow),
     }
+}
+
+fn through_text(array: &ArrayRef, from: &ColumnType, to: &ColumnType) -> Result<ArrayRef> {
+    let mut builder = ColumnBuilder::new(&to.or_null(true));
+    for text in to_text(array, from)?.as_string_view() {
+        builder.push(&text.map_or(Value::Null, |text| Value::Text(text.into())))?;
+    }
+    builder.finish()
 }
 
 fn to_text(array: &ArrayRef, from: &ColumnType) -> Result<ArrayRef> {
@@ -289,57 +176,4 @@ fn to_text(array: &ArrayRef, from: &ColumnType) -> Result<ArrayRef> {
         builder.append_option((!speller.is_null(row)).then_some(&text));
     }
     Ok(Arc::new(builder.finish().to_string_view().map_err(|_| not_text())?))
-}
-
-fn from_floats(array: &ArrayRef, to: &Kind, overflow: Overflow) -> Result<ArrayRef> {
-    let floats = cast(array, &DataType::Float64)?;
-    let source = if to.is_date() { &Kind::INT64 } else { to };
-    let (unit, step, fit) = (to.unit() as f64, rescale(source, to), fit(to, overflow));
-    // A float is the nearest to the decimal that was meant, so data is rounded where functions cut.
-    let is_rounded = overflow == Overflow::Refuse && to.scale() > 0;
-    let integer = |float: f64| {
-        let whole = if is_rounded { (float * unit).round() } else { (float * unit).trunc() };
-        let is_kept = overflow == Overflow::Wrap || to.as_int().is_none() || whole == float;
-        let whole =
-            if *to == Kind::Bool && overflow == Overflow::Wrap { f64::from(float != 0.0) } else { whole };
-        let fitted = fit(step(whole as AnyInt)).filter(|_| float.is_finite() && is_kept);
-        fitted.ok_or_else(|| error!(Invalid, "cannot convert {float} to {to}"))
-    };
-    let values = floats.as_primitive::<Float64Type>().iter().map(|float| float.map_or(Ok(0), integer));
-    integers::make(&to.data_type(), &values.collect::<Result<Vec<_>>>()?, array.nulls().cloned())
-}
-
-/// From the stored integers of one type to those of another, whatever their ranges.
-fn rescale<'a>(from: &'a Kind, to: &'a Kind) -> impl Fn(AnyInt) -> AnyInt + 'a {
-    let (from_unit, to_unit) = (from.unit(), to.unit());
-    let last_day = to.range().map_or(0, |range| *range.end());
-    let ratio = from_unit / to_unit;
-    move |value| match (from.zone(), to.zone()) {
-        (Some(zone), _) if to.is_date() => split_days(zone.local(floor_divide(value, from_unit))).0,
-        (_, Some(zone)) if from.is_date() => Zone::instant(zone, value * SECONDS_PER_DAY) * to_unit,
-        // A number too large for a day counts seconds.
-        _ if to.is_date() && !from.is_date() && value / from_unit > last_day => {
-            value / from_unit / SECONDS_PER_DAY
-        }
-        _ if from_unit == to_unit || *to == Kind::Bool => to.round_down(value),
-        _ if from_unit < to_unit => to.round_down(value.saturating_mul(to_unit / from_unit)),
-        (Some(_), Some(_)) => to.round_down(floor_divide(value, ratio)),
-        _ => to.round_down(value / ratio),
-    }
-}
-
-/// Times fit in 64 bits, which divide several times faster.
-fn floor_divide(time: AnyInt, unit: AnyInt) -> AnyInt {
-    (time as i64).div_euclid(unit as i64).into()
-}
-
-fn fit(to: &Kind, overflow: Overflow) -> impl Fn(AnyInt) -> Option<AnyInt> + '_ {
-    let range = to.range().unwrap_or(0..=0);
-    move |value| match (to, overflow) {
-        (Kind::Enum(names), _) => names.name(value).map(|_| value),
-        _ if range.contains(&value) => Some(value),
-        (Kind::Decimal { .. }, _) | (_, Overflow::Refuse) => None,
-        _ if to.is_time() => Some(to.round_down(value.clamp(*range.start(), *range.end()))),
-        _ => Some(value),
-    }
 }

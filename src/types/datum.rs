@@ -9,11 +9,13 @@ use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::column_type::ColumnType;
-use super::convert::{Overflow, convert, disassemble, natural};
-use super::integers::AnyInt;
+use super::arrays::{cast, disassemble};
+use super::arrow::natural;
+use super::column_type::{ColumnType, Kind};
+use super::convert::convert;
+use super::integers::{self, AnyInt};
+use super::numbers::Overflow;
 use crate::error::{Result, error};
-use crate::types::{Kind, cast, integers};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Float(pub f64);

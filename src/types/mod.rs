@@ -1,14 +1,22 @@
 //! ClickHouse's types: their names, their Arrow form, their text, and conversions between them.
+//!
+//! `scalar` has what each type knows of itself. The files beside it hold the rules that types share, and
+//! those of Array, Tuple and Map.
 
 mod aggregation;
+mod arrays;
 mod arrow;
 mod builder;
+mod check;
 mod column_type;
 mod common;
 mod convert;
 mod datum;
 pub(crate) mod integers;
+mod name;
+mod numbers;
 mod parse;
+mod range;
 mod scalar;
 mod sketch;
 mod spread;
@@ -18,16 +26,20 @@ pub(crate) mod time;
 mod value;
 
 pub(crate) use aggregation::{Aggregation, Reducer};
-pub(crate) use arrow::{batch_of, byte_size, compacted, owned, plain_type, rows_size, sliced, stored_field};
-pub(crate) use builder::ColumnBuilder;
-pub(crate) use column_type::{ColumnType, Element, Enum, Int, Kind};
-pub(crate) use common::common_type;
-pub(crate) use convert::{
-    Overflow, cast, check_range, convert, disassemble, is_convertible, is_lossless, is_widening,
+pub(crate) use arrays::{
+    batch_of, byte_size, cast, compacted, disassemble, owned, plain_type, rows_size, sliced,
 };
+pub(crate) use arrow::stored_field;
+pub(crate) use builder::ColumnBuilder;
+pub(crate) use check::check_range;
+pub(crate) use column_type::{ColumnType, Element, Int, Kind};
+pub(crate) use common::common_type;
+pub(crate) use convert::{convert, is_convertible, is_lossless, is_widening};
 pub(crate) use datum::{Datum, put_varint, take_varint};
 pub(crate) use integers::AnyInt;
+pub(crate) use numbers::Overflow;
+pub(crate) use scalar::Style;
 pub(crate) use sketch::{Digest, DistinctSample};
 pub(crate) use state::States;
-pub(crate) use text::{Speller, Style, json_string};
+pub(crate) use text::{Speller, json_string};
 pub(crate) use value::Value;

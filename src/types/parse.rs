@@ -7,8 +7,8 @@ use std::sync::Arc;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::aggregation::Aggregation;
-use super::time::Zone;
-use super::{ColumnType, Element, Enum, Int, Kind};
+use super::column_type::{ColumnType, Element, Int, Kind};
+use super::scalar::{Argument, Scalar, find_scalar};
 use crate::error::{Error, Result, bail};
 use crate::syntax::Cursor;
 use crate::types::aggregation::Reducer;
@@ -74,10 +74,7 @@ fn column_type(cursor: &mut Cursor, depth: u8) -> Result<ColumnType> {
         "SimpleAggregateFunction" => return simple_aggregate(cursor, depth).map(|(_, of)| of),
         "Tuple" => tuple(cursor, depth)?,
         "Nested" => Kind::array(tuple(cursor, depth)?.into()),
-        "Enum8" => enumeration(cursor, Some(8))?,
-        "Enum16" => enumeration(cursor, Some(16))?,
-        _ if name.eq_ignore_ascii_case("enum") => enumeration(cursor, None)?,
-        _ => simple(&name, cursor)?,
+        _ => scalar(&name, cursor)?,
     };
     Ok(kind.into())
 }
@@ -110,118 +107,29 @@ fn tuple(cursor: &mut Cursor, depth: u8) -> Result<Kind> {
     Ok(Kind::Tuple(elements.into()))
 }
 
-fn enumeration(cursor: &mut Cursor, bits: Option<u8>) -> Result<Kind> {
-    let mut number = 0_i64;
-    let mut names = cursor.bracketed(|cursor| {
-        let name = cursor.string()?;
-        number = if cursor.eat_token(Token::Eq) { cursor.integer()? } else { number + 1 };
-        let bits = bits.unwrap_or(16);
-        if !(Int { signed: true, bits }).range().contains(&number.into()) {
-            bail!(Invalid, "'{name}' = {number} does not fit an Enum{bits}");
-        }
-        Ok((number as i16, name))
-    })?;
-    names.sort();
-    let distinct: BTreeSet<_> = names.iter().map(|(_, name)| name).collect();
-    if names.is_empty() || distinct.len() < names.len() || names.windows(2).any(|pair| pair[0].0 == pair[1].0)
-    {
-        bail!(Invalid, "an Enum needs at least one name, and no name or number twice");
-    }
-    let is_small = names.iter().all(|(number, _)| i8::try_from(*number).is_ok());
-    Ok(Kind::Enum(Arc::new(Enum { bits: bits.unwrap_or(if is_small { 8 } else { 16 }), names })))
-}
-
-enum Argument {
-    Number(i64),
-    Text(String),
-}
-
-fn simple(name: &str, cursor: &mut Cursor) -> Result<Kind> {
-    use Argument::{Number, Text};
+fn scalar(name: &str, cursor: &mut Cursor) -> Result<Kind> {
     const LACKING: &str = "Int128 Int256 UInt128 UInt256 Decimal256 BFloat16 JSON Dynamic Variant Time \
         Time64 Point Ring Polygon MultiPolygon LineString";
     if LACKING.split(' ').any(|lacking| lacking == name) {
         bail!(Unsupported, "the type {name} is not supported");
     }
-    let sized =
-        |prefix| name.strip_prefix(prefix)?.parse().ok().filter(|bits| [8, 16, 32, 64].contains(bits));
-    if let Some(kind) = sized("UInt").map(Kind::uint).or(sized("Int").map(Kind::int)) {
+    if let Some(kind) = find_scalar!(T => T::parse(name, cursor)?) {
         return Ok(kind);
     }
     cursor.eat_any(&["PRECISION", "VARYING"]);
     let arguments = cursor.arguments(|cursor| match cursor.peek(0) {
-        Token::SingleQuotedString(_) => cursor.string().map(Text),
-        _ => cursor.integer().map(Number),
+        Token::SingleQuotedString(_) => cursor.string().map(Argument::Text),
+        _ => cursor.integer().map(Argument::Number),
     })?;
-    let mut int =
-        |bits| Kind::Int(Int { signed: cursor.eat_any(&["SIGNED", "UNSIGNED"]) != Some("UNSIGNED"), bits });
-    Ok(match (name.to_ascii_lowercase().as_str(), &arguments[..]) {
-        ("tinyint" | "int1" | "byte", [] | [Number(_)]) => int(8),
-        ("smallint", [] | [Number(_)]) => int(16),
-        ("int" | "integer" | "mediumint", [] | [Number(_)]) => int(32),
-        ("bigint", [] | [Number(_)]) => int(64),
-        ("float32" | "float" | "real" | "single", []) => Kind::Float32,
-        ("float64" | "double", []) => Kind::Float64,
-        ("bool" | "boolean", []) => Kind::Bool,
-        ("decimal" | "numeric" | "dec", []) => Kind::decimal(10, 0)?,
-        ("decimal" | "numeric" | "dec", [Number(precision)]) => Kind::decimal(*precision, 0)?,
-        ("decimal" | "numeric" | "dec", [Number(precision), Number(scale)]) => {
-            Kind::decimal(*precision, *scale)?
+    let lower = name.to_ascii_lowercase();
+    let found = find_scalar!(T => T::named(&lower, &arguments)?);
+    match found {
+        Some(Kind::Int(int)) => {
+            Ok(Kind::Int(Int { signed: cursor.eat_any(&["SIGNED", "UNSIGNED"]) != Some("UNSIGNED"), ..int }))
         }
-        ("decimal32", [Number(scale)]) => Kind::decimal(9, *scale)?,
-        ("decimal64", [Number(scale)]) => Kind::decimal(18, *scale)?,
-        ("decimal128", [Number(scale)]) => Kind::decimal(38, *scale)?,
-        (
-            "string" | "text" | "varchar" | "char" | "character" | "nchar" | "nvarchar" | "tinytext"
-            | "mediumtext" | "longtext" | "clob" | "blob",
-            [] | [Number(_)],
-        ) => Kind::String,
-        ("fixedstring" | "binary", [Number(bytes)]) => Kind::fixed_string(*bytes)?,
-        ("date", []) => Kind::Date,
-        ("date32", []) => Kind::Date32,
-        ("datetime" | "timestamp", [] | [Number(0)]) => Kind::DATE_TIME,
-        ("datetime" | "timestamp", [Text(zone)] | [Number(0), Text(zone)]) => {
-            Kind::DateTime(Zone::named(zone)?)
-        }
-        ("datetime64", []) => Kind::date_time64(3, Zone::UNSTATED)?,
-        ("datetime64" | "datetime" | "timestamp", [Number(digits)]) => {
-            Kind::date_time64(*digits, Zone::UNSTATED)?
-        }
-        ("datetime64" | "datetime" | "timestamp", [Number(digits), Text(zone)]) => {
-            Kind::date_time64(*digits, Zone::named(zone)?)?
-        }
-        ("uuid", []) => Kind::Uuid,
-        ("ipv4" | "inet4", []) => Kind::Ipv4,
-        ("ipv6" | "inet6", []) => Kind::Ipv6,
-        ("nothing", []) => Kind::Nothing,
-        (_, []) => bail!(Invalid, "{name} is not a type, or needs arguments"),
-        _ => bail!(Invalid, "{name} is not a type, or takes other arguments"),
-    })
-}
-
-impl Kind {
-    pub fn decimal(precision: i64, scale: i64) -> Result<Self> {
-        if !(1..=38).contains(&precision) || !(0..=precision).contains(&scale) {
-            bail!(
-                Invalid,
-                "Decimal({precision}, {scale}) needs a precision of 1 to 38, and a scale within it"
-            );
-        }
-        Ok(Self::Decimal { precision: precision as u8, scale: scale as u8 })
-    }
-
-    pub fn fixed_string(bytes: i64) -> Result<Self> {
-        if !(1..=0xFFFF).contains(&bytes) {
-            bail!(Invalid, "a FixedString holds 1 to 65535 bytes, not {bytes}");
-        }
-        Ok(Self::FixedString(bytes as i32))
-    }
-
-    pub fn date_time64(digits: i64, zone: Zone) -> Result<Self> {
-        if !(0..=9).contains(&digits) {
-            bail!(Invalid, "DateTime64 has 0 to 9 digits after the second, not {digits}");
-        }
-        Ok(Self::DateTime64(digits as u8, zone))
+        Some(kind) => Ok(kind),
+        None if arguments.is_empty() => bail!(Invalid, "{name} is not a type, or needs arguments"),
+        None => bail!(Invalid, "{name} is not a type, or takes other arguments"),
     }
 }
 
@@ -247,6 +155,25 @@ mod tests {
             let parsed: ColumnType = name.parse().unwrap();
             assert_eq!(parsed.to_string(), name);
             assert_eq!(ColumnType::of(&parsed.field("x")), parsed);
+        }
+    }
+
+    #[test]
+    fn each_spelling_finds_its_type() {
+        for (spelling, name) in [
+            ("BIGINT(20) UNSIGNED", "UInt64"),
+            ("int1", "Int8"),
+            ("DOUBLE PRECISION", "Float64"),
+            ("CHARACTER VARYING(9)", "String"),
+            ("BINARY(2)", "FixedString(2)"),
+            ("Decimal64(4)", "Decimal(18, 4)"),
+            ("TIMESTAMP(0, 'UTC')", "DateTime('UTC')"),
+            ("DateTime(3)", "DateTime64(3)"),
+            ("DateTime64(0)", "DateTime64(0)"),
+            ("INET6", "IPv6"),
+            ("ENUM('a' = 300)", "Enum16('a' = 300)"),
+        ] {
+            assert_eq!(spelling.parse::<ColumnType>().unwrap().to_string(), name);
         }
     }
 

@@ -1,103 +1,36 @@
 //! Spells values as ClickHouse does.
 
-use std::fmt::{Display, LowerExp};
-use std::io::Write;
-use std::net::Ipv4Addr;
-use std::net::Ipv6Addr;
-
-use chrono::Datelike;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray};
+use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Float32Type, Float64Type};
 
-use super::convert::{disassemble, natural};
-use super::integers::AnyInt;
-use super::time::{date_of, split_days};
-use super::{ColumnType, Kind, integers};
+use super::arrays::disassemble;
+use super::arrow::natural;
+use super::column_type::{ColumnType, Kind};
+use super::integers;
+use super::scalar::arrow::Arrow;
+use super::scalar::{Scalar, Style, Values, with_scalar};
 use crate::error::Result;
 use crate::syntax::quote;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Style {
-    /// As `toString` gives it.
-    Plain,
-    /// As a SQL literal, which is also how it stands inside an Array, Tuple or Map.
-    Literal,
-    Json,
-}
 
 /// A column, made ready to be spelled row by row.
 pub(crate) struct Speller {
     pub kind: Kind,
     pub children: Vec<Speller>,
-    array: ArrayRef,
+    values: Values,
     nulls: Option<NullBuffer>,
-    integers: Vec<AnyInt>,
     offsets: OffsetBuffer<i32>,
-}
-
-fn put(out: &mut Vec<u8>, value: impl Display) {
-    write!(out, "{value}").expect("a Vec takes any bytes");
-}
-
-fn float<F: Display + LowerExp + Into<f64> + Copy>(value: F, style: Style, out: &mut Vec<u8>) {
-    let wide: f64 = value.into();
-    match wide.abs() {
-        size if !size.is_finite() && style == Style::Json => put(out, "null"),
-        size if size.is_nan() => put(out, "nan"),
-        size if size == 0.0 || size.is_infinite() || (9.9999999e-7..1e21).contains(&size) => put(out, value),
-        _ => put(out, format_args!("{value:e}")),
-    }
-}
-
-fn date(days: AnyInt, out: &mut Vec<u8>) {
-    let date = date_of(days);
-    put(out, format_args!("{:04}-{:02}-{:02}", date.year(), date.month(), date.day()));
 }
 
 pub(crate) fn json_string(text: &[u8], out: &mut Vec<u8>) {
     serde_json::to_writer(out, &String::from_utf8_lossy(text)).expect("a Vec takes any bytes");
 }
 
-impl Kind {
-    /// Spells a value of a type that is stored as an integer.
-    pub fn spell_integer(&self, value: AnyInt, out: &mut Vec<u8>) {
-        match self {
-            Self::Bool => put(out, value != 0),
-            Self::Decimal { scale: scale @ 1.., .. } => {
-                let (sign, size, unit) =
-                    (if value < 0 { "-" } else { "" }, value.unsigned_abs(), self.unit() as u128);
-                let text = format!("{sign}{}.{:02$}", size / unit, size % unit, usize::from(*scale));
-                put(out, text.trim_end_matches('0').trim_end_matches('.'));
-            }
-            Self::Date | Self::Date32 => date(value, out),
-            Self::DateTime(zone) | Self::DateTime64(_, zone) => {
-                let (days, time) = split_days(zone.local(value.div_euclid(self.unit())));
-                date(days, out);
-                put(out, format_args!(" {:02}:{:02}:{:02}", time / 3600, time / 60 % 60, time % 60));
-                if let Self::DateTime64(digits @ 1.., _) = self {
-                    let fraction =
-                        value.rem_euclid(self.unit()) / AnyInt::pow(10, (self.scale() - digits).into());
-                    put(out, format_args!(".{fraction:00$}", usize::from(*digits)));
-                }
-            }
-            Self::Ipv4 => put(out, Ipv4Addr::from_bits(value as u32)),
-            Self::Enum(names) if let Some(name) = names.name(value) => put(out, name),
-            _ if let Ok(narrow) = i64::try_from(value) => put(out, narrow),
-            _ => put(out, value),
-        }
-    }
-}
-
 impl Speller {
     pub fn new(array: &ArrayRef, of: &ColumnType) -> Result<Self> {
         let mut array = natural(array, of)?;
         if let Kind::Arrow(data_type) = &of.kind {
-            array = cast(
-                &array,
-                if data_type.is_binary() { &DataType::BinaryView } else { &DataType::Utf8View },
-            )?;
+            array = cast(&array, &Arrow(data_type).spelled_type())?;
         }
         let (children, offsets) = disassemble(&array);
         let children = children.iter().zip(of.children()).map(|(child, of)| Self::new(child, of));
@@ -105,9 +38,11 @@ impl Speller {
             kind: of.kind.clone(),
             children: children.collect::<Result<_>>()?,
             nulls: array.logical_nulls(),
-            integers: if of.kind.range().is_some() { integers::read(&array)? } else { vec![] },
             offsets,
-            array,
+            values: Values {
+                integers: if of.kind.range().is_some() { integers::read(&array)? } else { vec![] },
+                array,
+            },
         })
     }
 
@@ -123,15 +58,13 @@ impl Speller {
 
     pub fn spell(&self, row: usize, style: Style, out: &mut Vec<u8>) {
         match (&self.kind, style) {
-            (_, Style::Json) if self.is_null(row) => put(out, "null"),
-            _ if self.is_null(row) => put(out, "NULL"),
-            (Kind::Float32, _) => float(self.array.as_primitive::<Float32Type>().value(row), style, out),
-            (Kind::Float64, _) => float(self.array.as_primitive::<Float64Type>().value(row), style, out),
-            (kind, _) if kind.is_composite() => self.spell_composite(row, style, out),
-            (kind, _) if kind.is_number() || style == Style::Plain => self.spell_bare(row, out),
+            (_, Style::Json) if self.is_null(row) => out.extend(b"null"),
+            _ if self.is_null(row) => out.extend(b"NULL"),
+            (_, Style::Plain) => self.spell_bare(row, style, out),
+            (kind, _) if kind.is_number() || kind.is_composite() => self.spell_bare(row, style, out),
             _ => {
                 let start = out.len();
-                self.spell_bare(row, out);
+                self.spell_bare(row, style, out);
                 let bare = out.split_off(start);
                 if style == Style::Json {
                     return json_string(&bare, out);
@@ -143,33 +76,13 @@ impl Speller {
         }
     }
 
-    fn spell_bare(&self, row: usize, out: &mut Vec<u8>) {
-        match self.array.data_type() {
-            DataType::Utf8View => out.extend(self.array.as_string_view().value(row).as_bytes()),
-            DataType::BinaryView if matches!(self.kind, Kind::State(_)) => {
-                self.array
-                    .as_binary_view()
-                    .value(row)
-                    .iter()
-                    .for_each(|byte| put(out, format_args!("{byte:02X}")));
-            }
-            DataType::BinaryView => out.extend(self.array.as_binary_view().value(row)),
-            DataType::FixedSizeBinary(_) => match self.array.as_fixed_size_binary().value(row) {
-                bytes if self.kind == Kind::Ipv6 => {
-                    match Ipv6Addr::from(<[u8; 16]>::try_from(bytes).unwrap_or_default()) {
-                        address if let Ok(short @ 0x1_0000..) = u32::try_from(address.to_bits()) => {
-                            put(out, format_args!("::{}", Ipv4Addr::from_bits(short)))
-                        }
-                        address => put(out, address),
-                    }
-                }
-                bytes if self.kind == Kind::Uuid => {
-                    put(out, uuid::Uuid::from_slice(bytes).unwrap_or_default())
-                }
-                bytes => out.extend(bytes),
-            },
-            _ => self.kind.spell_integer(self.integers[row], out),
-        }
+    /// Without quotes around it.
+    fn spell_bare(&self, row: usize, style: Style, out: &mut Vec<u8>) {
+        with_scalar!(
+            &self.kind,
+            scalar => scalar.spell(&self.values, row, style, out),
+            self.spell_composite(row, style, out)
+        )
     }
 
     fn spell_composite(&self, row: usize, style: Style, out: &mut Vec<u8>) {
@@ -209,5 +122,48 @@ impl Speller {
             }
         }
         out.push(brackets[1]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::builder::ColumnBuilder;
+    use crate::types::value::Value;
+
+    #[test]
+    fn each_type_spells_what_it_read_and_its_default() -> Result<()> {
+        for (name, literal, default) in [
+            ("Bool", "true", "false"),
+            ("Int8", "-128", "0"),
+            ("Nullable(UInt64)", "18446744073709551615", "NULL"),
+            ("Float32", "0.1", "0"),
+            ("Float64", "1e21", "0"),
+            ("Decimal(9, 3)", "-0.25", "0"),
+            ("String", "'text'", "''"),
+            ("FixedString(1)", "'a'", r"'\0'"),
+            ("Date", "'2149-06-06'", "'1970-01-01'"),
+            ("Date32", "'1969-12-31'", "'1900-01-01'"),
+            ("DateTime('Asia/Tokyo')", "'2024-02-29 12:00:00'", "'1970-01-01 09:00:00'"),
+            ("DateTime64(2)", "'1969-12-31 23:59:59.05'", "'1970-01-01 00:00:00.00'"),
+            ("UUID", "'61f0c404-5cb3-11e7-907b-a6006ad3dba0'", "'00000000-0000-0000-0000-000000000000'"),
+            ("IPv4", "'10.0.0.1'", "'0.0.0.0'"),
+            ("IPv6", "'::ffff:10.0.0.1'", "'::'"),
+            ("Enum8('a' = -1, 'b' = 2)", "'b'", "'a'"),
+            ("AggregateFunction(count)", "'0106'", "''"),
+            ("Tuple(Array(Date), Map(String, Bool))", "(['2000-01-01'],{'a':true})", "([],{})"),
+        ] {
+            let of: ColumnType = name.parse()?;
+            let mut builder = ColumnBuilder::new(&of);
+            builder.push(&Value::parse(literal)?)?;
+            builder.push_default();
+            let speller = Speller::new(&builder.finish()?, &of)?;
+            assert_eq!(
+                [0, 1].map(|row| speller.to_string(row, Style::Literal)),
+                [literal, default],
+                "{name}"
+            );
+        }
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 use crate::syntax::{Lexeme, Scanner, quote};
 
 const MAX_DEPTH: u8 = 32;
@@ -27,6 +27,10 @@ impl<'a> Value<'a> {
         value.ok_or_else(|| {
             error!(Invalid, "{} is not an array, tuple or map literal", Value::Text(text.into()))
         })
+    }
+
+    pub(super) fn unreadable_as(&self, of: impl Display) -> Error {
+        error!(Invalid, "cannot read {self} as {of}")
     }
 
     /// The SQL literal that comes next, if one does.

@@ -1,6 +1,7 @@
 //! Finds the locale of each column: whether `1,234` has decimals, and whether `03/04/2025` is in March.
 //!
-//! A value that can be read in two ways follows those that can be read in only one. A locale is a position in [`Readings`].
+//! A value that can be read in two ways follows those that can be read in only one. A locale is a position in
+//! [`Readings`].
 
 use std::borrow::Cow;
 
@@ -70,7 +71,8 @@ impl<'a> LocaleDetector<'a> {
         column.seen != [false; 2]
     }
 
-    /// `text` in ClickHouse's spelling. If it needs to, it has `look_ahead` [observe](Self::observe) later rows.
+    /// `text` in ClickHouse's spelling. If it needs to, it has `look_ahead` [observe](Self::observe) later
+    /// rows.
     pub fn respelled<'t>(
         &mut self,
         position: usize,

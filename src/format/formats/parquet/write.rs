@@ -13,23 +13,12 @@ use crate::error::{Result, bail};
 use crate::format::settings::FormatSettings;
 use crate::format::write::answer::{Answer, Output};
 use crate::schema::Column;
-use crate::types::{ColumnType, Kind, Overflow, cast, convert, stored_field};
+use crate::types::{Overflow, cast, convert, stored_field};
 
 const MAX_ROW_GROUP_BYTES: usize = 256 << 20;
 
-/// An Enum's numbers would mean nothing without its names.
-fn exported(of: &ColumnType) -> ColumnType {
-    of.mapped(&|of| {
-        if matches!(of.kind, Kind::Enum(_) | Kind::Nothing) {
-            Kind::String.nullable_if(of.nullable)
-        } else {
-            of
-        }
-    })
-}
-
 pub(super) async fn write(mut answer: Answer, settings: &FormatSettings, output: Output<'_>) -> Result<()> {
-    let types: Vec<_> = answer.structure.iter().map(|(_, of)| exported(of)).collect();
+    let types: Vec<_> = answer.structure.iter().map(|(_, of)| of.exported()).collect();
     let mut fields = vec![];
     for ((name, _), of) in answer.structure.iter().zip(&types) {
         if !Column::new(name, Some(of.clone())).is_storable() {

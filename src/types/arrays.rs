@@ -1,0 +1,120 @@
+//! Arrow's arrays and batches, whatever ClickHouse type they hold.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array, make_array,
+};
+use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::compute::{CastOptions, cast_with_options, take};
+use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+
+use crate::error::Result;
+
+/// Arrow's cast, with an error in place of a NULL for what does not fit.
+pub(crate) fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+/// The children and offsets of a list, struct or map. `Kind::assemble` is its opposite.
+pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32>) {
+    let (children, offsets) = match array.data_type() {
+        DataType::List(_) => {
+            (std::slice::from_ref(array.as_list::<i32>().values()), array.as_list().offsets())
+        }
+        DataType::Map(..) => (array.as_map().entries().columns(), array.as_map().offsets()),
+        DataType::Struct(_) => return (array.as_struct().columns().to_vec(), OffsetBuffer::new_empty()),
+        _ => return (vec![], OffsetBuffer::new_empty()),
+    };
+    // A slice of a list still holds all the values of the whole.
+    let (start, end) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
+    let children = children.iter().map(|child| child.slice(start, end - start));
+    (children.collect(), OffsetBuffer::from_lengths(offsets.lengths()))
+}
+
+pub(super) fn map_children(data_type: &DataType, mut change: impl FnMut(usize, &Field) -> Field) -> DataType {
+    match data_type {
+        DataType::List(item) => DataType::List(Arc::new(change(0, item))),
+        DataType::LargeList(item) => DataType::LargeList(Arc::new(change(0, item))),
+        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(Arc::new(change(0, item)), *size),
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().enumerate().map(|(i, f)| change(i, f)).collect())
+        }
+        DataType::Map(entries, sorted) => {
+            let entry = map_children(entries.data_type(), change);
+            DataType::Map(Arc::new(entries.as_ref().clone().with_data_type(entry)), *sorted)
+        }
+        other => other.clone(),
+    }
+}
+
+/// The form in which rows are sorted and merged. It has no dictionary or 32-bit offsets to overflow.
+pub(crate) fn plain_type(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => plain_type(values),
+        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+        DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
+        _ => map_children(data_type, |_, child| child.clone().with_data_type(plain_type(child.data_type()))),
+    }
+}
+
+/// The size of the values themselves. Arrow's own figure counts all of a buffer that a slice shares.
+pub(crate) fn byte_size(array: &dyn Array) -> usize {
+    const LENGTH_BYTES: usize = 8;
+    let lengths = |views: &[u128]| views.iter().map(|view| *view as u32 as usize + LENGTH_BYTES).sum();
+    match array.data_type() {
+        DataType::Utf8View => lengths(array.as_string_view().views()),
+        DataType::BinaryView => lengths(array.as_binary_view().views()),
+        DataType::List(_) | DataType::Map(..) | DataType::Struct(_) => {
+            disassemble(array).0.iter().map(|child| byte_size(child)).sum::<usize>()
+                + array.len() * LENGTH_BYTES
+        }
+        other if let Some(width) = other.primitive_width() => array.len() * width,
+        _ => array.to_data().get_slice_memory_size().unwrap_or(0),
+    }
+}
+
+/// Unlike Arrow's plain constructor, this also makes a batch without columns.
+pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
+/// In slices of at most `size` rows.
+pub(crate) fn sliced(rows: RecordBatch, size: usize) -> impl Iterator<Item = RecordBatch> {
+    (0..rows.num_rows()).step_by(size).map(move |start| rows.slice(start, size.min(rows.num_rows() - start)))
+}
+
+pub(crate) fn rows_size(rows: &RecordBatch) -> usize {
+    rows.columns().iter().map(|column| byte_size(column)).sum()
+}
+
+/// The same values, without the rest of the string buffers that they were taken from.
+pub(crate) fn compacted(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(match array.data_type() {
+        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
+        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
+        nested if nested.is_nested() => {
+            let data = array.to_data();
+            let children =
+                data.child_data().iter().map(|child| Ok(compacted(&make_array(child.clone()))?.to_data()));
+            make_array(data.clone().into_builder().child_data(children.collect::<Result<_>>()?).build()?)
+        }
+        _ => Arc::clone(array),
+    })
+}
+
+/// The same values, copied if their buffers are much larger than they are.
+pub(crate) fn owned(array: &ArrayRef) -> Result<ArrayRef> {
+    let views = if matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView) {
+        8 * array.len()
+    } else {
+        0
+    };
+    if array.get_buffer_memory_size() <= (byte_size(array) + views) * 9 / 8 + 64 {
+        return Ok(Arc::clone(array));
+    }
+    let mut copy = compacted(&take(array, &UInt64Array::from_iter_values(0..array.len() as u64), None)?)?;
+    copy.shrink_to_fit();
+    Ok(copy)
+}
