@@ -12,6 +12,7 @@ mod column_type;
 mod common;
 mod convert;
 mod datum;
+mod datum_columns;
 pub(crate) mod integers;
 mod name;
 mod numbers;
