@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display};
 
+use crate::types::AnyInt;
 use crate::error::{Result, error};
 use crate::syntax::Expression;
 
@@ -90,7 +91,7 @@ impl Merging {
     }
 
     /// The column that says whether a row stands, with its value if so and its value if not.
-    pub fn marker(&self) -> Option<(&String, [i128; 2])> {
+    pub fn marker(&self) -> Option<(&String, [AnyInt; 2])> {
         match self {
             Self::Replacing { is_deleted, .. } => Some((is_deleted.as_ref()?, [0, 1])),
             Self::Collapsing { sign } | Self::VersionedCollapsing { sign, .. } => Some((sign, [1, -1])),

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::ttl_rule::{Action, TtlRule};
 use super::{Codec, Column, Columns, Definition, Key};
+use crate::types::AnyInt;
 use crate::error::{Result, bail};
 use crate::functions::{Aggregate, Operand, evaluate, is_deterministic};
 use crate::storage::{Destination, Millis};
@@ -201,7 +202,7 @@ impl Ttl {
             .transpose()?;
         let (matches, end, unit) =
             (matches.as_ref().map(AsArray::as_boolean), kind.range().map(|range| *range.end()), kind.unit());
-        let expiry = |(row, stored): (usize, i128)| match stored {
+        let expiry = |(row, stored): (usize, AnyInt)| match stored {
             _ if stored == 0
                 || Some(stored) == end
                 || times.is_null(row)

@@ -13,7 +13,7 @@ use super::pick;
 use super::rows::{column, taken};
 use crate::error::{Error, Result, bail, error};
 use crate::schema::{Columns, Key, Merging, TableSchema};
-use crate::types::{cast, integers};
+use crate::types::{AnyInt, cast, integers};
 
 /// The default keeps every row.
 #[derive(Clone, Debug, Default)]
@@ -95,7 +95,7 @@ impl Rule {
         let stands = self.merging.marker().map(|(name, [stands, _])| {
             let values = markers(rows, name)?;
             Ok::<_, Error>(BooleanBuffer::collect_bool(values.len(), |row| {
-                i128::from(values.value(row)) == stands
+                AnyInt::from(values.value(row)) == stands
             }))
         });
         let stands = stands.transpose()?;
