@@ -12,7 +12,7 @@ use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
-use crate::environment::with_stack;
+use crate::stack::with_stack;
 use crate::error::{Result, bail};
 use crate::functions::UsesColumns;
 use crate::functions::{UNICODE_CLASSES, evaluator, is_deterministic, takes_pattern};

@@ -8,14 +8,15 @@ use chrono::DateTime;
 use datafusion::arrow::array::RecordBatch;
 use futures::future::try_join_all;
 
-use super::{Listed, listing};
-use crate::engine::merge_tree::merge::WorkKind;
+use super::listing;
+use super::opened::Listed;
+use crate::engine::merge_tree::WorkKind;
 use crate::engine::merge_tree::part::{Part, PartMeta, PartName, part_type};
 use crate::error::Result;
 use crate::schema::{DefaultKind, Effect, Ttl};
 use crate::storage::Millis;
 use crate::syntax::Expression;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 
 fn names(parts: &[PartName]) -> Vec<String> {
     parts.iter().map(PartName::to_string).collect()
@@ -36,13 +37,13 @@ fn span(ttl: &Ttl, part: &Part) -> [i64; 2] {
 }
 
 /// When its first and its last row are deleted by the TTL that has no condition.
-fn deletion(table: &Listed, part: &Part) -> [i128; 2] {
+fn deletion(table: &Listed, part: &Part) -> [AnyInt; 2] {
     let ttl = table
         .schema()
         .ttls
         .iter()
         .find(|ttl| matches!(ttl.effect, Effect::Delete) && ttl.condition.is_none());
-    ttl.map_or([0; 2], |ttl| span(ttl, part).map(i128::from))
+    ttl.map_or([0; 2], |ttl| span(ttl, part).map(AnyInt::from))
 }
 
 /// The table's TTL rules of one kind, in order of their expressions.
@@ -104,9 +105,8 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
             .chain(outdated)
             .map(move |(part, removed)| (table, part, removed, TtlInfo::all(table, part)))
     });
-    let shelves = tables.iter().flat_map(|table| &table.state.shelves).filter(|shelf| shelf.name.is_some());
-    let frozen: BTreeSet<_> =
-        shelves.flat_map(|shelf| &shelf.parts).map(|part| part.data.revision()).collect();
+    let saved = tables.iter().flat_map(|table| &table.state.saved).filter(|set| set.name.is_some());
+    let frozen: BTreeSet<_> = saved.flat_map(|set| &set.parts).map(|part| part.data.revision()).collect();
     let dates = |table: &Listed, part: &Part| {
         part.data.partition.range_of(table.schema(), |kind| *kind == Kind::Date).unwrap_or_default()
     };
@@ -241,7 +241,7 @@ pub(super) fn merges(tables: &[Listed], now: Millis) -> Result<RecordBatch> {
 }
 
 pub(super) fn detached_parts(tables: &[Listed]) -> Result<RecordBatch> {
-    listing!(for (table, part) in tables.iter().flat_map(|table| table.state.shelved(None).into_iter().map(move |(part, _)| (table, part)));
+    listing!(for (table, part) in tables.iter().flat_map(|table| table.state.saved_parts(None).into_iter().map(move |(part, _)| (table, part)));
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "partition_id" "String" &*part.name.partition_id,

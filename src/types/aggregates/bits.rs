@@ -2,7 +2,7 @@
 
 use super::value::Value;
 use crate::error::Result;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::Rules;
@@ -31,7 +31,7 @@ fn bind(inputs: &Inputs, state: Value) -> Result<Rules> {
     Ok(Rules::of_state(inputs.result(x), state))
 }
 
-fn combine(bits: &mut Datum, more: &Datum, operator: fn(i128, i128) -> i128) -> Option<()> {
+fn combine(bits: &mut Datum, more: &Datum, operator: fn(AnyInt, AnyInt) -> AnyInt) -> Option<()> {
     *bits = Datum::Integer(operator(bits.as_integer()?, more.as_integer()?));
     Some(())
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use datafusion::arrow::array::ArrayRef;
 
 use crate::error::Result;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::{Rules, State};
@@ -22,7 +22,7 @@ fn count(inputs: &Inputs) -> Result<Rules> {
 }
 
 #[derive(Clone)]
-struct Count(i128);
+struct Count(AnyInt);
 
 impl State for Count {
     fn read(_: &[ArrayRef]) -> Result<Vec<Datum>> {

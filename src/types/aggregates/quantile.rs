@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::error::{Result, bail};
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::sketch::Digest;
@@ -67,7 +67,7 @@ struct Quantiles(Digest<8192>);
 impl Quantiles {
     fn point(&self, level: f64, is_float: bool) -> Datum {
         let point = self.0.quantile(level).unwrap_or(f64::NAN);
-        if is_float { Datum::float(point) } else { Datum::Integer(point as i128) }
+        if is_float { Datum::float(point) } else { Datum::Integer(point as AnyInt) }
     }
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use crate::error::Result;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::{Rules, State};
@@ -22,7 +22,7 @@ impl Reducer {
 
 fn count(inputs: &Inputs) -> Result<Rules> {
     inputs.require(!inputs.all_kinds()?.is_empty())?;
-    let count = |set: &Set| Some(Datum::Integer(set.items.len() as i128));
+    let count = |set: &Set| Some(Datum::Integer(set.items.len() as AnyInt));
     Ok(Rules::new(Kind::UINT64.into(), Set::default(), count).of_no_rows(Datum::Integer(0)))
 }
 

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::{Rules, State};
-use crate::types::{Int, Kind};
+use crate::types::{AnyInt, Int, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[Reducer::SUM, Reducer::SUM_WITH_OVERFLOW, Reducer::AVG];
 
@@ -54,7 +54,7 @@ fn add(total: &mut Datum, more: Datum) -> Option<()> {
 #[derive(Clone)]
 struct Average {
     sum: Value,
-    count: i128,
+    count: AnyInt,
 }
 
 impl State for Average {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use datafusion::arrow::array::ArrayRef;
 
 use crate::error::Result;
-use crate::types::Kind;
+use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::sketch::DistinctSample;
@@ -21,7 +21,7 @@ impl Reducer {
 
 fn uniq(inputs: &Inputs) -> Result<Rules> {
     inputs.require(!inputs.all_kinds()?.is_empty())?;
-    let count = |uniq: &Uniq| Some(Datum::Integer(uniq.0.count() as i128));
+    let count = |uniq: &Uniq| Some(Datum::Integer(uniq.0.count() as AnyInt));
     Ok(Rules::new(Kind::UINT64.into(), Uniq::default(), count).of_no_rows(Datum::Integer(0)))
 }
 

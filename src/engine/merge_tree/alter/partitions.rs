@@ -4,24 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::retry::{register, retrying};
+use super::selection::Selection;
 use super::stage::Stage;
-use super::{register, retrying, revise, transfer};
+use super::{revise, transfer};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
-use crate::engine::merge_tree::merge::Registered;
+use crate::engine::merge_tree::mover::copied;
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
-use crate::engine::merge_tree::table::Table;
-use crate::engine::merge_tree::tier::copied;
+use crate::engine::merge_tree::table::{Registered, Table};
 use crate::engine::merge_tree::write::{Claim, Write};
 use crate::error::{Result, bail, error};
 use crate::schema::Definition;
 use crate::storage::{Destination, ObjectId};
-
-#[derive(Clone, Debug)]
-pub(crate) enum Selection {
-    All,
-    Partition(String),
-    Part(String),
-}
 
 #[derive(Clone, Debug)]
 pub(crate) enum PartCommand {
@@ -40,30 +34,10 @@ pub(crate) enum PartCommand {
     },
 }
 
-impl Selection {
-    fn has(&self, part: &Part) -> bool {
-        match self {
-            Self::All => true,
-            Self::Partition(id) => **id == *part.name.partition_id,
-            Self::Part(name) => *name == part.name.to_string(),
-        }
-    }
-
-    /// A partition may be empty, but a part must exist.
-    pub fn of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> Result<Vec<Part>> {
-        match (self, parts.into_iter().filter(|part| self.has(part)).cloned().collect::<Vec<_>>()) {
-            (Self::Part(name), parts) if parts.is_empty() => {
-                Err(error!(NotFound, "there is no part {name} there").named("NO_SUCH_DATA_PART"))
-            }
-            (_, parts) => Ok(parts),
-        }
-    }
-}
-
 /// What has been written for a statement before its commit.
 #[derive(Default)]
 struct Prepared {
-    /// Shelved parts under today's columns, by their revisions.
+    /// Detached or frozen parts under today's columns, by their revisions.
     converted: BTreeMap<ObjectId, Arc<PartData>>,
     /// By the position of their command.
     copies: BTreeMap<usize, Vec<Arc<PartData>>>,
@@ -97,7 +71,7 @@ async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Sele
         match command {
             PartCommand::Attach(name) => {
                 for (part, definition) in
-                    state.shelved(name.as_deref()).into_iter().filter(|(part, definition)| {
+                    state.saved_parts(name.as_deref()).into_iter().filter(|(part, definition)| {
                         selection.has(part) && **definition != table.schema.definition
                     })
                 {
@@ -164,24 +138,27 @@ fn changes_of(
         Some(parts.into_iter().map(|part| part.name).collect::<Vec<_>>()).filter(|names| !names.is_empty())
     };
     let active = || selection.of(&state.parts).map(names);
-    let shelved =
-        |name: Option<&str>| selection.of(state.shelved(name).into_iter().map(|(part, _)| part)).map(names);
+    let saved = |name: Option<&str>| {
+        selection.of(state.saved_parts(name).into_iter().map(|(part, _)| part)).map(names)
+    };
     let current = state.current_definition()?;
     Ok(match command {
         PartCommand::Drop => Vec::from_iter(active()?.map(Change::Remove)),
-        PartCommand::Detach => Vec::from_iter(active()?.map(|parts| Change::Shelve { name: None, parts })),
+        PartCommand::Detach => Vec::from_iter(active()?.map(|parts| Change::Save { name: None, parts })),
         PartCommand::DropDetached => {
-            Vec::from_iter(shelved(None)?.map(|parts| Change::Unshelve { name: None, parts }))
+            Vec::from_iter(saved(None)?.map(|parts| Change::DropSaved { name: None, parts }))
         }
         PartCommand::Unfreeze(name) => Vec::from_iter(
-            shelved(Some(name))?.map(|parts| Change::Unshelve { name: Some(name.clone()), parts }),
+            saved(Some(name))?.map(|parts| Change::DropSaved { name: Some(name.clone()), parts }),
         ),
         PartCommand::Freeze(name) => {
             let name = name.clone().or_else(|| {
-                (1_u64..).map(|number| number.to_string()).find(|name| state.shelved(Some(name)).is_empty())
+                (1_u64..)
+                    .map(|number| number.to_string())
+                    .find(|name| state.saved_parts(Some(name)).is_empty())
             });
             if state
-                .shelved(name.as_deref())
+                .saved_parts(name.as_deref())
                 .iter()
                 .any(|(part, definition)| selection.has(part) || **definition != current)
             {
@@ -191,10 +168,10 @@ fn changes_of(
                     name.unwrap_or_default()
                 );
             }
-            Vec::from_iter(active()?.map(|parts| Change::Shelve { name, parts }))
+            Vec::from_iter(active()?.map(|parts| Change::Save { name, parts }))
         }
         PartCommand::Attach(name) => {
-            let (all, taken) = (state.shelved(name.as_deref()), shelved(name.as_deref())?);
+            let (all, taken) = (state.saved_parts(name.as_deref()), saved(name.as_deref())?);
             if let (Some(name), true) = (name, all.is_empty()) {
                 bail!(NotFound, "nothing is frozen as '{name}'");
             }
@@ -211,7 +188,7 @@ fn changes_of(
             let inserts = all.into_iter().filter(|(part, _)| selection.has(part)).map(insert);
             inserts
                 .chain(
-                    taken.filter(|_| name.is_none()).map(|parts| Ok(Change::Unshelve { name: None, parts })),
+                    taken.filter(|_| name.is_none()).map(|parts| Ok(Change::DropSaved { name: None, parts })),
                 )
                 .collect::<Result<_>>()?
         }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
 
-use super::delivery::Expected;
-use super::history::{DoneMutation, SeenInsert};
+use super::PartEvent;
+use super::change::{Change, Delivery};
 use super::part_log::EventType;
-use super::shelf::Shelf;
-use super::{Change, Deliveries, Delivery, Lease, Manifest, Mount, Outdated, PartEvent};
+use super::state::{
+    Deliveries, DoneMutation, Expected, Lease, Manifest, Mount, Outdated, SavedParts, SeenInsert,
+};
 use crate::engine::merge_tree::part::{Part, PartData, PartName};
 use crate::schema::Definition;
 use crate::storage::envelope::stored_as;
@@ -21,7 +22,7 @@ stored_as! {
     Outdated => StoredOutdated,
     Mount => StoredMount,
     Lease => StoredLease,
-    Shelf => StoredShelf,
+    SavedParts => StoredSavedParts,
     SeenInsert => StoredSeenInsert,
     DoneMutation => StoredDoneMutation,
     PartEvent => StoredPartEvent,
@@ -42,8 +43,8 @@ struct StoredManifest {
     leases: RedBlackTreeMapSync<UniqueId, Lease>,
     horizon: Millis,
     part_log: QueueSync<PartEvent>,
-    #[serde(default)]
-    shelves: Vec<Arc<Shelf>>,
+    #[serde(default, rename = "shelves")]
+    saved: Vec<Arc<SavedParts>>,
     #[serde(default)]
     inserts: QueueSync<SeenInsert>,
     #[serde(default)]
@@ -89,11 +90,13 @@ enum StoredChange {
     Move(PartName, Arc<PartData>),
     Mount(DiskName, Option<Mount>),
     Spare(UniqueId, Option<(DiskName, Mount)>),
-    Shelve {
+    #[serde(rename = "Shelve")]
+    Save {
         name: Option<String>,
         parts: Vec<PartName>,
     },
-    Unshelve {
+    #[serde(rename = "Unshelve")]
+    DropSaved {
         name: Option<String>,
         parts: Vec<PartName>,
     },
@@ -138,8 +141,8 @@ struct StoredLease {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Shelf")]
-struct StoredShelf {
+#[serde(remote = "SavedParts")]
+struct StoredSavedParts {
     name: Option<String>,
     definition: Arc<Definition>,
     parts: Vec<Part>,

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Mask, Part, PartReader, ReadMetrics, RowSet};
+use super::listed::{Mask, Part};
+use super::{PartReader, ReadMetrics, RowSet};
 use crate::error::Result;
 use crate::storage::Location;
 
@@ -41,7 +42,7 @@ impl Part {
                     .read_verified(&file, &Vec::from_iter([head].into_iter().chain(column.locate_footer())))
                     .await?;
             }
-            for (leaves, group) in column.chunks.iter().zip(&reader.meta.marks.groups) {
+            for (leaves, group) in column.chunks.iter().zip(&reader.meta.layout.groups) {
                 let blocks = Vec::from_iter(0..group.shape.blocks());
                 let pages: Vec<_> = leaves.iter().flat_map(|leaf| leaf.locate(&blocks)).collect();
                 reader.read_verified(&file, &pages).await?;

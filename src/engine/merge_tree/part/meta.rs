@@ -8,20 +8,21 @@ use parquet::basic::Compression;
 use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::schema::types::TypePtr;
 
-use super::Marks;
+use super::Layout;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
+use crate::types::AnyInt;
 
 #[derive(Debug)]
 pub(crate) struct PartMeta {
-    pub marks: Marks,
+    pub layout: Layout,
     /// The primary key of each granule's first row, and then of the part's last. `None` without a key.
     pub index: Option<Index>,
     pub columns: Vec<PartColumn>,
     /// A Parquet file without rows, whose fields are the columns.
-    pub(super) schema: Bytes,
-    pub(super) fields: OnceLock<Vec<TypePtr>>,
+    pub schema: Bytes,
+    pub fields: OnceLock<Vec<TypePtr>>,
 }
 
 #[derive(Clone, Debug)]
@@ -29,15 +30,15 @@ pub(crate) struct PartColumn {
     pub id: ColumnId,
     pub uncompressed_bytes: u64,
     /// Its least and greatest stored integer, if it has any.
-    pub bounds: Option<[i128; 2]>,
+    pub bounds: Option<[AnyInt; 2]>,
     /// For each row group, a chunk for each of the column's leaves.
-    pub(super) chunks: Vec<Vec<Chunk>>,
+    pub chunks: Vec<Vec<Chunk>>,
     /// Where the pages of its file end, and the size and CRC-32 of the rest.
-    pub(super) footer: Option<(u64, Page)>,
+    pub footer: Option<(u64, Page)>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Compressor {
+pub(crate) enum Compressor {
     None,
     Lz4Raw,
     Zstd,
@@ -47,7 +48,7 @@ pub(super) enum Compressor {
 pub(super) type Page = (u32, u32);
 
 #[derive(Clone, Debug)]
-pub(super) struct Chunk {
+pub(crate) struct Chunk {
     pub offset: u64,
     pub compressor: Compressor,
     pub dictionary: Option<Page>,
@@ -56,24 +57,24 @@ pub(super) struct Chunk {
 }
 
 impl PartMeta {
-    pub(super) const KIND: &str = "part";
+    pub const KIND: &str = "part";
 
     /// Whether it can be of a part of this size. Readers index by it without looking.
-    pub(super) fn fits(&self, rows: u64, granules: u64) -> bool {
+    pub fn fits(&self, rows: u64, granules: u64) -> bool {
         let has_pages =
             |column: &PartColumn| {
-                column.chunks.len() == self.marks.groups.len()
-                    && column.chunks.iter().zip(&self.marks.groups).all(|(leaves, group)| {
+                column.chunks.len() == self.layout.groups.len()
+                    && column.chunks.iter().zip(&self.layout.groups).all(|(leaves, group)| {
                         leaves.iter().all(|leaf| leaf.pages.len() == group.shape.blocks())
                     })
             };
-        self.marks.granules as u64 == granules
-            && self.marks.rows(&(0..self.marks.granules)).end as u64 == rows
+        self.layout.granules as u64 == granules
+            && self.layout.rows(&(0..self.layout.granules)).end as u64 == rows
             && self
                 .index
                 .iter()
                 .flat_map(|index| index.columns())
-                .all(|keys| keys.len() == self.marks.granules + 1)
+                .all(|keys| keys.len() == self.layout.granules + 1)
             && self.columns.iter().all(has_pages)
     }
 
@@ -81,7 +82,7 @@ impl PartMeta {
         self.columns.iter().find(|column| column.id == id)
     }
 
-    pub(super) fn field(&self, id: ColumnId) -> Result<TypePtr> {
+    pub fn field(&self, id: ColumnId) -> Result<TypePtr> {
         if self.fields.get().is_none() {
             let footer = ParquetMetaDataReader::new().parse_and_finish(&self.schema)?;
             self.fields.get_or_init(|| footer.file_metadata().schema().get_fields().to_vec());
@@ -93,7 +94,7 @@ impl PartMeta {
 }
 
 impl PartColumn {
-    pub(super) fn locate_footer(&self) -> Option<(Range<u64>, u32)> {
+    pub fn locate_footer(&self) -> Option<(Range<u64>, u32)> {
         self.footer.map(|(start, (bytes, checksum))| (start..start + u64::from(bytes), checksum))
     }
 

@@ -9,17 +9,15 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::dynamic::Tightened;
-use super::plan::{Pruners, open_parts};
-use super::source::{POSITION, Place};
-use super::task::{PartRanges, Reading, Task};
+use super::plan::Pruners;
+use super::read::{PartRanges, Reading, Task, Tightened, open_parts};
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics, RowSet};
+use crate::engine::merge_tree::part::{POSITION, Part, PartReader, Place, ReadMetrics, RowSet};
 use crate::engine::merge_tree::skip_index::with_tokenizers;
 use crate::engine::merge_tree::table::Table;
-use crate::environment::{Workers, cores, spawn};
 use crate::error::Result;
 use crate::schema::{Settings, TableSchema};
+use crate::tasks::{Workers, cores, spawn};
 
 /// A part whose rows are about to change.
 pub(crate) struct OpenPart(Arc<PartRanges>);
@@ -30,8 +28,10 @@ pub(crate) async fn matching(
     parts: &Manifest,
     condition: &Expr,
 ) -> Result<Vec<(OpenPart, RowSet)>> {
-    let (filters, settings) =
-        (split_conjunction_owned(with_tokenizers(condition.clone(), table)?), Settings::default());
+    let (filters, settings) = (
+        split_conjunction_owned(with_tokenizers(condition.clone(), &table.schema, &table.indexes)?),
+        Settings::default(),
+    );
     let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
     let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
     let find = |part: PartRanges| {
@@ -40,7 +40,7 @@ pub(crate) async fn matching(
             let mut found = RowSet::default();
             for task in Task::cut(&part, part.pieces(), || usize::MAX) {
                 let group = task.pieces[0].group;
-                let first_row = part.reader.meta.marks.groups[group].first_row as u64;
+                let first_row = part.reader.meta.layout.groups[group].first_row as u64;
                 for rows in task.run(&reading, &Tightened::default()).await? {
                     found.add(
                         group,
@@ -84,7 +84,7 @@ impl OpenPart {
         let reading =
             Reading { workers: Some(workers.clone()), ..Reading::plain(schema, names, &[], false)? };
         let part = PartRanges::whole(PartReader { deleted: None, ..self.reader().clone() }, self.0.place);
-        let pieces = part.reader.meta.marks.pieces(part.reader.meta.marks.granules_of(group)).collect();
+        let pieces = part.reader.meta.layout.pieces(part.reader.meta.layout.granules_of(group)).collect();
         let batches = Task { part: Arc::new(part), pieces }.run(&reading, &Tightened::default()).await?;
         Ok(concat_batches(&reading.output, &batches)?)
     }
