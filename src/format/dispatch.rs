@@ -11,9 +11,9 @@ use super::read::input::Input;
 use super::read::{InputFile, Reader, Structure};
 use super::settings::FormatSettings;
 use super::write::answer::{Answer, Output};
-use crate::tasks::compute;
 use crate::error::{Error, Result, bail, error};
 use crate::schema::Blocks;
+use crate::tasks::compute;
 
 fn in_file(file: &InputFile) -> impl Fn(Error) -> Error + use<> {
     let place = format!("file {}", file.name().display());

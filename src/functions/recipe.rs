@@ -1,19 +1,17 @@
-//! How another process makes one of our functions again. A kernel is a closure, and cannot travel itself.
+//! How another process makes one of our scalar functions again. A kernel is a closure, and cannot travel itself.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::functions_aggregate::all_default_aggregate_functions;
-use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF, ident};
+use datafusion::logical_expr::{Expr, ScalarUDF, ident};
 use serde::{Deserialize, Serialize};
 
-use super::aggregate::{OfIntegers, Output, Reduce, Unreversed};
 use super::kernel::Role;
 use super::{Call, Kernel, Operand, call, nan_last};
 use crate::error::{Result, error};
 use crate::storage::{Millis, envelope};
-use crate::types::{ColumnType, Kind, Overflow, Reducer};
+use crate::types::{ColumnType, Overflow};
 
 /// The call that made a kernel. An argument that is not constant matters only by its type.
 #[derive(Debug)]
@@ -137,65 +135,5 @@ impl ScalarRecipe {
             Ok(found.is_some())
         })?;
         found.ok_or_else(unknown)
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct AggregateRecipe {
-    reducer: String,
-    form: Form,
-}
-
-#[derive(Serialize, Deserialize)]
-enum Form {
-    OfIntegers {
-        result: ColumnType,
-    },
-    Reduce {
-        state: Option<ColumnType>,
-        takes_states: bool,
-        output: Output,
-    },
-    /// The name is that of one of DataFusion's functions.
-    Unreversed,
-}
-
-impl AggregateRecipe {
-    /// `None` for a function that is not ours.
-    pub fn of(function: &AggregateUDF) -> Option<Self> {
-        if let Some(Unreversed { builtin, .. }) = function.inner().downcast_ref() {
-            return Some(Self { reducer: builtin.name().into(), form: Form::Unreversed });
-        }
-        let (reducer, form) = match function.inner().downcast_ref::<OfIntegers>() {
-            Some(ours) => (ours.reducer, Form::OfIntegers { result: ours.result.clone().into() }),
-            None => {
-                let Reduce { reducer, aggregation, takes_states, output, .. } =
-                    function.inner().downcast_ref()?;
-                let state = aggregation.clone().map(|aggregation| Kind::State(aggregation).into());
-                (*reducer, Form::Reduce { state, takes_states: *takes_states, output: *output })
-            }
-        };
-        Some(Self { reducer: reducer.name().into(), form })
-    }
-
-    pub fn make(self) -> Result<Arc<AggregateUDF>> {
-        let unknown = || error!(Unsupported, "the aggregate {} is unknown", self.reducer);
-        let reducer = || Reducer::find(&self.reducer).ok_or_else(unknown);
-        Ok(match self.form {
-            Form::Unreversed => {
-                let builtin =
-                    all_default_aggregate_functions().into_iter().find(|known| known.name() == self.reducer);
-                Unreversed::udaf(builtin.ok_or_else(unknown)?)
-            }
-            Form::OfIntegers { result } => OfIntegers::udaf(reducer()?, result.kind),
-            Form::Reduce {
-                state: Some(ColumnType { kind: Kind::State(aggregation), .. }),
-                takes_states,
-                output,
-            } => Arc::new(Reduce::new(aggregation, takes_states, output).into()),
-            Form::Reduce { takes_states, output, .. } => {
-                Arc::new(Reduce::unbound(reducer()?, takes_states, output).into())
-            }
-        })
     }
 }

@@ -12,10 +12,10 @@ use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
-use crate::stack::with_stack;
 use crate::error::{Result, bail};
 use crate::functions::UsesColumns;
 use crate::functions::{UNICODE_CLASSES, evaluator, is_deterministic, takes_pattern};
+use crate::stack::with_stack;
 use crate::storage::Millis;
 use crate::syntax::{Closure, Expression, Literal};
 use crate::types::ColumnType;

@@ -2,9 +2,9 @@
 
 use std::fmt::{self, Display};
 
-use crate::types::AnyInt;
 use crate::error::{Result, error};
 use crate::syntax::Expression;
+use crate::types::AnyInt;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Merging {

@@ -8,11 +8,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::ttl_rule::{Action, TtlRule};
 use super::{Codec, Column, Columns, Definition, Key};
-use crate::types::AnyInt;
 use crate::error::{Result, bail};
 use crate::functions::{Aggregate, Operand, evaluate, is_deterministic};
 use crate::storage::{Destination, Millis};
 use crate::syntax::{Expression, is_or_is_in};
+use crate::types::AnyInt;
 use crate::types::integers;
 
 /// When a part's rows expire under one TTL, in seconds since 1970.

@@ -3,9 +3,9 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
 
-use crate::tasks::compute;
 use crate::error::{Result, error};
 use crate::schema::{Block, Blocks};
+use crate::tasks::compute;
 
 /// Takes each block, and fails once nobody wants more.
 pub(crate) type Emit<'a> = &'a mut dyn FnMut(Block) -> Result<()>;

@@ -31,7 +31,7 @@ enum Operation {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(crate) struct OfIntegers {
+pub(super) struct OfIntegers {
     pub reducer: Reducer,
     operation: Operation,
     /// Does everything but the loop over ungrouped rows.

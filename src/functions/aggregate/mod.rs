@@ -6,6 +6,8 @@
 mod builtin;
 mod clauses;
 mod integer;
+#[cfg(feature = "distributed")]
+mod recipe;
 mod reduce;
 mod stored;
 mod unreversed;
@@ -23,10 +25,10 @@ use crate::types::{Aggregation, Combinator, Combined, Reducer};
 use builtin::Builtin;
 use clauses::Clauses;
 
+#[cfg(feature = "distributed")]
+pub(crate) use recipe::AggregateRecipe;
 pub(crate) use reduce::{Output, Reduce};
 pub(crate) use stored::{Reduction, Wanted};
-#[cfg(feature = "distributed")]
-pub(super) use {integer::OfIntegers, unreversed::Unreversed};
 
 /// An aggregate function with its combinators and parameters.
 #[derive(Clone, Debug)]

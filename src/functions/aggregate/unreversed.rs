@@ -13,7 +13,7 @@ use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Unreversed {
+pub(super) struct Unreversed {
     name: String,
     pub builtin: Arc<AggregateUDF>,
 }

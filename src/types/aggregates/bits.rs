@@ -2,10 +2,10 @@
 
 use super::value::Value;
 use crate::error::Result;
-use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::Rules;
+use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[
     Reducer { is_simple: true, ..Reducer::new("groupBitAnd", and) },

@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 
 use crate::error::{Result, bail};
-use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::sketch::Digest;
 use crate::types::state_rules::{Rules, State};
+use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[
     QUANTILE,

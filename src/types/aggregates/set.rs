@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use crate::error::Result;
-use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::{Rules, State};
+use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[
     Reducer::UNIQ_EXACT,

@@ -5,11 +5,11 @@ use std::borrow::Cow;
 use datafusion::arrow::array::ArrayRef;
 
 use crate::error::Result;
-use crate::types::{AnyInt, Kind};
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::sketch::DistinctSample;
 use crate::types::state_rules::{Rules, State};
+use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[Reducer::UNIQ];
 

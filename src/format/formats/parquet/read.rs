@@ -19,7 +19,6 @@ use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::int96::{self, Times};
-use crate::tasks::compute;
 use crate::error::{Result, bail, error};
 use crate::format::compression::Compression;
 use crate::format::read::blocks::{Emit, in_background};
@@ -27,6 +26,7 @@ use crate::format::read::files::RemoteFile;
 use crate::format::read::input::Input;
 use crate::format::read::{InputFile, Reader, Structure};
 use crate::schema::{Block, Blocks};
+use crate::tasks::compute;
 use crate::types::{ColumnType, Overflow, plain_type};
 
 /// Parquet is read from its end, so what cannot seek is held in memory.

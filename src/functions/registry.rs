@@ -1,0 +1,180 @@
+//! The list of scalar functions, and how a call of one is bound.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::Expr;
+
+use super::{
+    Operand, arithmetic, array, compare, composite, conversion, extract, hash, higher_order, json, logic,
+    math, period, search, set, text, time, tokens,
+};
+use crate::error::{Error, Result, error};
+use crate::storage::Millis;
+use crate::syntax::limits::{MAX_GROWTH, grown_too_large};
+use crate::types::Kind;
+
+type Bind = fn(&Call) -> Result<Operand>;
+
+/// What `call` must know of a function besides how to bind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Nature {
+    /// NULL in, NULL out.
+    Strict,
+    TakesNulls,
+    /// It is fixed for a statement.
+    Clock,
+    /// It is new for each row.
+    Random,
+}
+
+/// Names that bind alike, with spaces between. `alias=name` is another spelling.
+pub(super) type Family = (&'static str, Nature, Bind);
+
+pub(super) struct Function {
+    pub spelling: &'static str,
+    name: &'static str,
+    nature: Nature,
+    bind: Bind,
+}
+
+/// By name in lower case.
+pub(super) static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::new(|| {
+    let modules = [
+        arithmetic::FUNCTIONS,
+        array::FUNCTIONS,
+        compare::FUNCTIONS,
+        composite::FUNCTIONS,
+        conversion::FUNCTIONS,
+        extract::FUNCTIONS,
+        hash::FUNCTIONS,
+        higher_order::FUNCTIONS,
+        json::FUNCTIONS,
+        period::FUNCTIONS,
+        logic::FUNCTIONS,
+        math::FUNCTIONS,
+        search::FUNCTIONS,
+        set::FUNCTIONS,
+        text::FUNCTIONS,
+        time::FUNCTIONS,
+        tokens::FUNCTIONS,
+    ];
+    let functions = modules.into_iter().flatten().flat_map(|&(names, nature, bind)| {
+        names.split_whitespace().map(move |entry| {
+            let (spelling, name) = entry.split_once('=').unwrap_or((entry, entry));
+            (spelling.to_ascii_lowercase(), Function { spelling, name, nature, bind })
+        })
+    });
+    functions.collect()
+});
+
+pub(super) fn find(name: &str) -> Result<&'static Function> {
+    let unknown =
+        || error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION");
+    FUNCTIONS.get(&name.to_ascii_lowercase()).ok_or_else(unknown)
+}
+
+pub(crate) fn is_deterministic(name: &str) -> Result<bool> {
+    Ok(!matches!(find(name)?.nature, Nature::Clock | Nature::Random))
+}
+
+/// Whether its second argument is a regular expression.
+pub(crate) fn takes_pattern(name: &str) -> bool {
+    find(name).is_ok_and(|function| super::regex::takes_pattern(function.name))
+}
+
+pub(crate) fn is_volatile(name: &str) -> bool {
+    find(name).is_ok_and(|function| function.nature == Nature::Random)
+}
+
+/// Applies a function. With constant arguments the result is a constant.
+pub(crate) fn call(name: &str, args: Vec<Operand>, now: Millis) -> Result<Operand> {
+    let function = find(name)?;
+    if function.nature == Nature::Strict && args.iter().any(|arg| arg.of.kind == Kind::Nothing) {
+        return Ok(Operand::null());
+    }
+    let call = Call { name: function.name, args, now };
+    let result = (function.bind)(&call)?;
+    #[cfg(feature = "distributed")]
+    super::recipe::note_origin(&result.expr, &call);
+    let is_constant = function.nature != Nature::Random && call.args.iter().all(|arg| arg.value().is_some());
+    if is_constant { result.evaluated() } else { check_size(&result.expr, &call.args).map(|()| result) }
+}
+
+/// Some functions repeat an argument, so calls inside each other can grow exponentially.
+fn check_size(result: &Expr, args: &[Operand]) -> Result<()> {
+    const MAX_REPEATED_TERMS: usize = 10_000;
+    let terms = |expr: &Expr| {
+        let mut terms = 0;
+        _ = expr.apply(|_| {
+            terms += 1;
+            Ok(TreeNodeRecursion::Continue)
+        });
+        terms
+    };
+    let made = terms(result);
+    let given = || args.iter().map(|arg| terms(&arg.expr));
+    let repeats = || {
+        given()
+            .max()
+            .is_some_and(|largest| largest > MAX_REPEATED_TERMS && made >= given().sum::<usize>() + largest)
+    };
+    if made > MAX_GROWTH || (made > MAX_REPEATED_TERMS && repeats()) {
+        Err(grown_too_large())
+    } else {
+        Ok(())
+    }
+}
+
+/// [`call`] for one function that is defined by others.
+pub(super) fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<Operand> {
+    call(name, args.map(Operand::clone).into(), Millis::default())
+}
+
+pub(super) struct Call {
+    pub name: &'static str,
+    pub args: Vec<Operand>,
+    pub now: Millis,
+}
+
+impl Call {
+    pub fn args<const N: usize>(&self) -> Result<&[Operand; N]> {
+        self.args[..].try_into().map_err(|_| self.misuse())
+    }
+
+    /// The first `N` arguments, and one that may follow.
+    pub fn args_and_optional<const N: usize>(&self) -> Result<(&[Operand; N], Option<&Operand>)> {
+        match self.args.split_first_chunk() {
+            Some((required, rest)) if rest.len() <= 1 => Ok((required, rest.first())),
+            _ => Err(self.misuse()),
+        }
+    }
+
+    pub fn require(&self, holds: bool) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.misuse()) }
+    }
+
+    pub fn misuse(&self) -> Error {
+        misuse(self.name, &self.args)
+    }
+
+    pub fn constant_text<'a>(&self, arg: &'a Operand) -> Result<&'a str> {
+        arg.text().ok_or_else(|| {
+            error!(Invalid, "{} needs a constant string in place of its {}", self.name, arg.of)
+        })
+    }
+
+    pub fn constant_integer(&self, arg: &Operand) -> Result<i64> {
+        let integer =
+            arg.integer().filter(|_| arg.of.kind.as_int().is_some()).and_then(|n| n.try_into().ok());
+        integer.ok_or_else(|| {
+            error!(Invalid, "{} needs a constant integer in place of its {}", self.name, arg.of)
+        })
+    }
+}
+
+pub(super) fn misuse(name: &str, args: &[Operand]) -> Error {
+    let types: Vec<_> = args.iter().map(|arg| arg.of.to_string()).collect();
+    error!(Invalid, "the function {name} does not take ({})", types.join(", "))
+}
