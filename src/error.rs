@@ -46,12 +46,14 @@ pub struct Error {
     kind: ErrorKind,
     name: Option<Cow<'static, str>>,
     message: String,
+    /// The line of a statement that it is about.
+    place: Option<Box<str>>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, name: None, message: message.into(), source: None }
+        Self { kind, name: None, message: message.into(), place: None, source: None }
     }
 
     fn caused_by(kind: ErrorKind, source: impl std::error::Error + Send + Sync + 'static) -> Self {
@@ -66,6 +68,11 @@ impl Error {
     /// Puts the place of the failure before its cause.
     pub(crate) fn at(self, place: impl Display) -> Self {
         Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    /// Says where in a statement it is, unless that is known already.
+    pub(crate) fn located(self, place: impl FnOnce() -> String) -> Self {
+        Self { place: self.place.or_else(|| Some(place().into())), ..self }
     }
 
     /// Puts what to do about it after the cause.
@@ -110,7 +117,8 @@ impl Error {
 impl Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
-        self.clickhouse_name().map_or(Ok(()), |name| write!(f, " ({name})"))
+        self.clickhouse_name().map_or(Ok(()), |name| write!(f, " ({name})"))?;
+        self.place.as_ref().map_or(Ok(()), |place| write!(f, "\n{place}"))
     }
 }
 

@@ -31,7 +31,7 @@ use crate::storage::{Durability, UniqueId, reserve};
 pub use builder::DatabaseBuilder;
 pub use database::Database;
 pub(crate) use name::TableName;
-pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE, SYSTEM_DATABASE};
+pub(crate) use state::{Catalog, Change, DEFAULT_DATABASE};
 pub(crate) use views::{MAX_VIEW_DEPTH, PlansViews};
 
 impl Database {

@@ -2,10 +2,10 @@
 
 use std::fmt::{self, Display};
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use crate::error::Result;
-use crate::syntax::{Cursor, quote};
+use crate::syntax::{Cursor, Token, quote};
+
+pub(super) const SYSTEM_DATABASE: &str = "system";
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct TableName {
@@ -25,6 +25,10 @@ impl TableName {
 
     pub fn is_temporary(&self) -> bool {
         self.database.is_empty()
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.database == SYSTEM_DATABASE
     }
 
     pub fn parse(text: &str, current_database: &str) -> Result<Self> {

@@ -7,7 +7,8 @@ use datafusion::error::Result as DataFusionResult;
 use futures::future::BoxFuture;
 
 use super::database::Database;
-use super::{SYSTEM_DATABASE, TableName, system};
+use super::name::SYSTEM_DATABASE;
+use super::{TableName, system};
 use crate::catalog::PlansViews;
 use crate::engine::AnyTable;
 use crate::error::ErrorKind;

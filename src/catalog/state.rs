@@ -7,6 +7,7 @@ use std::time::Duration;
 use rpds::RedBlackTreeMapSync;
 
 use super::TableName;
+use super::name::SYSTEM_DATABASE;
 use super::name::SYSTEM_TABLES;
 use crate::error::{Error, Result, bail, error};
 use crate::functions;
@@ -15,7 +16,6 @@ use crate::storage::{Commit, Millis, Place, Remnant, State, UniqueId};
 use crate::syntax::{Expression, Lambda, Lambdas};
 
 pub(crate) const DEFAULT_DATABASE: &str = "default";
-pub(crate) const SYSTEM_DATABASE: &str = "system";
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Entry {

@@ -47,7 +47,7 @@ fn pattern(call: &Call) -> Result<(Regex, Call)> {
         .map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
     let mut args = call.args.clone();
     args[1].expr = Operand::string(text).expr;
-    Ok((regex, Call { args, ..*call }))
+    Ok((regex, Call { args, closure: None, ..*call }))
 }
 
 /// The first group, if the pattern has any.

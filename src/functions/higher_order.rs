@@ -1,6 +1,5 @@
 //! Functions of arrays that take a lambda, or go without one.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,17 +12,14 @@ use datafusion::logical_expr::ident;
 
 use super::Nature::TakesNulls;
 use super::array::{in_step, picked, rows};
-use super::{Call, Family, Kernel, Operand, apply, evaluator, is_deterministic, nan_last};
-use crate::error::{Result, bail, error};
-use crate::stack::with_stack;
-use crate::storage::Millis;
-use crate::syntax::{Closure, Expression};
+use super::{Call, Family, Kernel, Operand, apply, evaluator, nan_last};
+use crate::error::{Result, bail};
+
+use super::lambda::Closure;
 use crate::types::{Aggregation, AnyInt, ColumnType, Kind, Reducer, States, batch_of, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("arrayMap", TakesNulls, |call| {
-        closure_of(call).ok_or_else(|| call.misuse()).and_then(|_| mapped(call, Ok))
-    }),
+    ("arrayMap", TakesNulls, |call| call.require(call.closure.is_some()).and_then(|()| mapped(call, Ok))),
     ("arrayFilter", TakesNulls, filter),
     ("arrayFirst arrayLast", TakesNulls, |call| {
         apply(
@@ -36,57 +32,53 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("arraySum arrayMin arrayMax arrayAvg", TakesNulls, reduce),
 ];
 
-fn closure_of(call: &Call) -> Option<Closure> {
-    Closure::read(call.args.first()?.text()?)
+pub(super) fn takes_lambda(name: &str) -> bool {
+    FUNCTIONS.iter().any(|(names, ..)| names.split(' ').any(|known| known == name))
 }
 
 /// The first array.
 fn subject(call: &Call) -> Result<&Operand> {
-    call.args.get(usize::from(closure_of(call).is_some())).ok_or_else(|| call.misuse())
+    call.args.first().ok_or_else(|| call.misuse())
 }
 
-fn bind(body: &Expression, names: &BTreeMap<String, Operand>, now: Millis) -> Result<Operand> {
-    match body {
-        Expression::Literal(literal) => Operand::literal(literal),
-        Expression::Column(name) => {
-            names.get(name).cloned().ok_or_else(|| error!(Invalid, "a lambda has no parameter {name}"))
+/// The values of a lambda's parameters: an element of each array, or each field of one array's tuple.
+fn parameters(call: &Call, count: usize, elements: &[Operand]) -> Result<Vec<Operand>> {
+    match elements {
+        _ if elements.len() == count => Ok(elements.to_vec()),
+        [tuple] if matches!(&tuple.of.kind, Kind::Tuple(fields) if fields.len() == count) => {
+            super::elements(tuple)
         }
-        Expression::Call(name, _) if !is_deterministic(name)? => {
-            bail!(Unsupported, "{name} cannot take the parameter of a lambda")
-        }
-        Expression::Call(name, args) => super::call(
-            name,
-            args.iter().map(|arg| with_stack(|| bind(arg, names, now))).collect::<Result<_>>()?,
-            now,
-        ),
+        _ => bail!(Invalid, "the lambda of {} needs one parameter for each array after it", call.name),
     }
 }
 
 /// For each element, what `finish` makes of the lambda's result, or without a lambda of the element itself.
 fn mapped(call: &Call, finish: impl Fn(Operand) -> Result<Operand>) -> Result<Operand> {
-    let same = || Closure { parameters: vec!["x".into()], body: Expression::Column("x".into()) };
-    let (Closure { parameters, body }, args) = match closure_of(call) {
-        Some(closure) => (closure, &call.args[1..]),
-        None => (same(), &call.args::<1>()?[..]),
+    let identity = Closure::identity();
+    let (closure, args) = match &call.closure {
+        Some(closure) => (closure, &call.args[..]),
+        None => (&identity, &call.args::<1>()?[..]),
     };
-    let count = parameters.len();
+    let count = closure.arrays;
     call.require(
         (1..=args.len()).contains(&count)
             && args[..count].iter().all(|array| matches!(array.of.kind, Kind::Array(_))),
     )?;
-    let (mut names, mut fields, mut inputs) = (BTreeMap::new(), vec![], vec![]);
-    for (at, (name, arg)) in parameters.into_iter().chain((0..).map(Closure::captured)).zip(args).enumerate()
-    {
+    // Each argument as the body sees it, for one element.
+    let (mut inside, mut fields, mut inputs) = (vec![], vec![], vec![]);
+    for (at, arg) in args.iter().enumerate() {
         if at >= count && arg.value().is_some() {
-            names.insert(name, arg.clone());
+            inside.push(arg.clone());
             continue;
         }
-        let of = if at < count { arg.of.children()[0] } else { &arg.of };
+        let (name, of) = (format!("arg{at}"), if at < count { arg.of.children()[0] } else { &arg.of });
         fields.push(of.or_null(true).field(&name));
-        names.insert(name.clone(), Operand { expr: ident(name), of: of.clone() });
+        inside.push(Operand { expr: ident(name), of: of.clone() });
         inputs.push(arg);
     }
-    let (result, schema) = (finish(bind(&body, &names, call.now)?)?, Arc::new(Schema::new(fields)));
+    let parameters = parameters(call, closure.parameters.len(), &inside[..count])?;
+    let (result, schema) =
+        (finish(closure.bind(&parameters, &inside, call.now)?)?, Arc::new(Schema::new(fields)));
     let (body, kind) =
         (evaluator(&result.expr, &DFSchema::try_from(Arc::clone(&schema))?)?, Kind::array(result.of));
     let of = kind.clone().nullable_if(args[..count].iter().any(|array| array.of.nullable));
@@ -120,7 +112,7 @@ fn tested(call: &Call) -> Result<Operand> {
 }
 
 fn filter(call: &Call) -> Result<Operand> {
-    call.require(closure_of(call).is_some())?;
+    call.require(call.closure.is_some())?;
     let (array, tests) = (subject(call)?, tested(call)?);
     let kind = array.of.kind.clone();
     let kernel = Kernel::new("arrayFilter", kind.clone(), move |args| {

@@ -15,6 +15,7 @@ mod higher_order;
 mod install;
 mod json;
 mod kernel;
+mod lambda;
 mod logic;
 mod math;
 mod nan;
@@ -33,7 +34,7 @@ mod tokenizer;
 mod tokens;
 mod window;
 
-use registry::{Call, FUNCTIONS, Family, Nature, apply, misuse};
+use registry::{Call, FUNCTIONS, Family, Nature, apply, call_with, misuse};
 
 #[cfg(feature = "distributed")]
 pub(crate) use aggregate::AggregateRecipe;
@@ -41,16 +42,22 @@ pub(crate) use aggregate::{Aggregate, Reduction, Wanted};
 pub(crate) use composite::elements;
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
+pub(crate) use lambda::Term;
 pub(crate) use nan::nan_last;
 pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::ScalarRecipe;
 pub(crate) use regex::UNICODE_CLASSES;
-pub(crate) use registry::{call, is_deterministic, is_volatile, takes_pattern};
+pub(crate) use registry::{call, is_deterministic, takes_pattern, unknown};
 pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
-pub(crate) use window::call_over;
+pub(crate) use window::{call_over, is_window};
 
 pub(crate) fn exists(name: &str) -> bool {
     registry::find(name).is_ok() || Aggregate::find(name).is_some()
+}
+
+/// With the aggregates, but without their combinators.
+pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+    FUNCTIONS.values().map(|function| function.spelling).chain(Aggregate::names())
 }

@@ -103,7 +103,7 @@ impl Operand {
         Self { expr, of }
     }
 
-    /// The opposite of [`Self::into_expr`].
+    /// For an expression of a plan, in which a boolean may be a condition.
     pub fn from_expr(expr: Expr, schema: &DFSchema) -> Result<Self> {
         let (_, field) = expr.to_field(schema)?;
         Ok(match (Kernel::of(&expr), &expr) {
@@ -117,15 +117,7 @@ impl Operand {
         })
     }
 
-    /// An expression from which [`Self::from_expr`] can tell this type again.
-    pub fn into_expr(self, schema: &DFSchema) -> Result<Expr> {
-        match self.bare_condition() {
-            Some(condition) if !is_bool(condition) => Ok(condition.clone()),
-            _ => self.into_value(schema),
-        }
-    }
-
-    /// As [`Self::into_expr`], but a condition is a number.
+    /// An expression from whose field [`Self::from_field`] can tell this type again.
     pub fn into_value(self, schema: &DFSchema) -> Result<Expr> {
         let (_, field) = self.expr.to_field(schema)?;
         let is_plain =
@@ -177,11 +169,6 @@ impl Operand {
         }
         let row = batch_of(&Arc::new(Schema::empty()), vec![], 1)?;
         Self::first_of(&evaluate(&self.expr, &row)?, self.of)
-    }
-
-    /// The same value, computed after `other`.
-    pub fn depending_on(&self, other: &Self) -> Result<Self> {
-        Kernel::taking_nulls("first", self.of.clone(), |args| Ok(Arc::clone(&args[0]))).call([self, other])
     }
 
     /// The same value, as a `SimpleAggregateFunction` of `function`, which a type cannot say.

@@ -43,7 +43,10 @@ pub(super) const FUNCTIONS: &[Family] = &[
 /// The time in `(time, other [, zone])`, and the other argument.
 fn zoned_and_other(call: &Call) -> Result<(Operand, &Operand)> {
     let ([x, other], zone) = call.args_and_optional()?;
-    Ok((zoned(&Call { args: [x].into_iter().chain(zone).cloned().collect(), ..*call })?, other))
+    Ok((
+        zoned(&Call { args: [x].into_iter().chain(zone).cloned().collect(), closure: None, ..*call })?,
+        other,
+    ))
 }
 
 fn start_of_interval(call: &Call) -> Result<Operand> {

@@ -8,7 +8,8 @@ use datafusion::logical_expr::{Expr, ScalarUDF, ident};
 use serde::{Deserialize, Serialize};
 
 use super::kernel::Role;
-use super::{Call, Kernel, Operand, call, nan_last};
+use super::lambda::Closure;
+use super::{Call, Kernel, Operand, call_with, nan_last};
 use crate::error::{Result, error};
 use crate::storage::{Millis, envelope};
 use crate::types::{ColumnType, Overflow};
@@ -17,6 +18,7 @@ use crate::types::{ColumnType, Overflow};
 #[derive(Debug)]
 pub(super) struct Origin {
     function: &'static str,
+    closure: Option<Closure>,
     args: Vec<Operand>,
     now: Millis,
 }
@@ -33,10 +35,14 @@ pub(super) fn note_origin(result: &Expr, call: &Call) {
             if arg.value().is_some() { arg.clone() } else { stand_in(at, &arg.of) }
         };
         let args = || call.args.iter().enumerate().map(arg).collect();
-        Arc::clone(
-            origin
-                .get_or_insert_with(|| Arc::new(Origin { function: call.name, args: args(), now: call.now })),
-        )
+        Arc::clone(origin.get_or_insert_with(|| {
+            Arc::new(Origin {
+                function: call.name,
+                closure: call.closure.clone(),
+                args: args(),
+                now: call.now,
+            })
+        }))
     };
     _ = result.apply(|expr| {
         Ok(match Kernel::of(expr) {
@@ -56,6 +62,7 @@ struct Constant(#[serde(with = "envelope::ipc")] RecordBatch);
 #[derive(Serialize, Deserialize)]
 struct StoredCall {
     function: String,
+    closure: Option<Closure>,
     args: Vec<(ColumnType, Option<Constant>)>,
     now: Millis,
 }
@@ -70,6 +77,7 @@ impl StoredCall {
         };
         Ok(Self {
             function: origin.function.into(),
+            closure: origin.closure.clone(),
             args: origin.args.iter().map(arg).collect::<Result<_>>()?,
             now: origin.now,
         })
@@ -84,7 +92,12 @@ impl StoredCall {
             Some(value) => Operand::first_of(value, of.clone()),
             None => Ok(stand_in(at, of)),
         };
-        call(&self.function, self.args.iter().enumerate().map(arg).collect::<Result<_>>()?, self.now)
+        call_with(
+            &self.function,
+            self.closure.clone(),
+            self.args.iter().enumerate().map(arg).collect::<Result<_>>()?,
+            self.now,
+        )
     }
 }
 
@@ -121,7 +134,6 @@ impl ScalarRecipe {
             (Role::Fit, [x]) => x.converted(&self.result, Overflow::Refuse)?.expr,
             (Role::Label, []) => Kernel::label(stand_in(0, &self.result)),
             (Role::Function, [x]) if self.name == "nanToNull" => nan_last(x)?,
-            (Role::Function, [x, other]) if self.name == "first" => x.depending_on(other)?.expr,
             (Role::SimpleState(function), [x]) => x.clone().into_simple_state(function)?.expr,
             _ => self.origin.as_ref().ok_or_else(unknown)?.repeat()?.expr,
         };

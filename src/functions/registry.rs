@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::Expr;
 
+use super::lambda::Closure;
 use super::{
     Operand, arithmetic, array, compare, composite, conversion, extract, hash, higher_order, json, logic,
     math, period, search, set, text, time, tokens,
@@ -69,10 +70,12 @@ pub(super) static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::ne
     functions.collect()
 });
 
+pub(crate) fn unknown(name: &str) -> Error {
+    error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION")
+}
+
 pub(super) fn find(name: &str) -> Result<&'static Function> {
-    let unknown =
-        || error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION");
-    FUNCTIONS.get(&name.to_ascii_lowercase()).ok_or_else(unknown)
+    FUNCTIONS.get(&name.to_ascii_lowercase()).ok_or_else(|| unknown(name))
 }
 
 pub(crate) fn is_deterministic(name: &str) -> Result<bool> {
@@ -84,17 +87,25 @@ pub(crate) fn takes_pattern(name: &str) -> bool {
     find(name).is_ok_and(|function| super::regex::takes_pattern(function.name))
 }
 
-pub(crate) fn is_volatile(name: &str) -> bool {
-    find(name).is_ok_and(|function| function.nature == Nature::Random)
-}
-
 /// Applies a function. With constant arguments the result is a constant.
 pub(crate) fn call(name: &str, args: Vec<Operand>, now: Millis) -> Result<Operand> {
+    call_with(name, None, args, now)
+}
+
+pub(super) fn call_with(
+    name: &str,
+    closure: Option<Closure>,
+    args: Vec<Operand>,
+    now: Millis,
+) -> Result<Operand> {
     let function = find(name)?;
+    if closure.is_some() && !higher_order::takes_lambda(function.name) {
+        return Err(error!(Invalid, "the function {name} takes no lambda"));
+    }
     if function.nature == Nature::Strict && args.iter().any(|arg| arg.of.kind == Kind::Nothing) {
         return Ok(Operand::null());
     }
-    let call = Call { name: function.name, args, now };
+    let call = Call { name: function.name, closure, args, now };
     let result = (function.bind)(&call)?;
     #[cfg(feature = "distributed")]
     super::recipe::note_origin(&result.expr, &call);
@@ -134,6 +145,8 @@ pub(super) fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<O
 
 pub(super) struct Call {
     pub name: &'static str,
+    /// The lambda before its arguments.
+    pub closure: Option<Closure>,
     pub args: Vec<Operand>,
     pub now: Millis,
 }

@@ -32,7 +32,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
 ];
 
 /// Marks a condition for the scan to test first.
-pub(crate) const PREWHERE: &str = "#prewhere";
+pub(crate) const PREWHERE: &str = "prewhere";
 
 fn mark(call: &Call) -> Result<Operand> {
     let [condition] = call.args()?;

@@ -59,6 +59,13 @@ fn depth(kind: &Kind) -> usize {
 /// NULL for a NULL `x`. A NULL among the members matches nothing.
 fn contains(x: &Operand, mut members: Vec<Operand>) -> Result<Expr> {
     members.retain(|member| !member.value().is_some_and(ScalarValue::is_null));
+    // As in ClickHouse, the members take the type of what is looked for.
+    for member in members
+        .iter_mut()
+        .filter(|member| x.of.kind.is_text() && member.of.kind.is_number() && member.value().is_some())
+    {
+        *member = member.to(&Kind::String)?;
+    }
     let is_constant = members.iter().all(|member| member.value().is_some());
     let is_tuple = matches!(x.of.kind, Kind::Tuple(_));
     if members.is_empty() {

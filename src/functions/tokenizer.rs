@@ -44,7 +44,7 @@ impl Tokenizer {
             }
             Expression::Literal(Literal::String(name)) | Expression::Column(name) => (name.as_str(), &[][..]),
             Expression::Call(name, args) => (name.as_str(), &args[..]),
-            Expression::Literal(_) => ("", &[][..]),
+            _ => ("", &[][..]),
         };
         let text = |arg: &Expression| {
             if let Expression::Literal(Literal::String(text)) = arg {

@@ -8,6 +8,11 @@ use super::{Aggregate, Operand, misuse};
 use crate::error::{Result, bail};
 use crate::types::{Kind, Overflow};
 
+/// Whether `name` is a function that only a window takes.
+pub(crate) fn is_window(name: &str) -> bool {
+    builtin::all_default_window_functions().iter().any(|known| known.name().eq_ignore_ascii_case(name))
+}
+
 /// `window` has its partitions, order and frame, and no arguments yet.
 pub(crate) fn call_over(
     name: &str,

@@ -12,13 +12,15 @@ use datafusion::logical_expr::ident;
 use super::settings::unknown;
 use super::{Codec, Column, DefaultKind};
 use crate::error::{Error, Result, bail, error};
-use crate::functions::{self, Operand, UsesColumns};
+use crate::functions::{self, Operand, Term, UsesColumns};
 use crate::stack::with_stack;
 use crate::storage::Millis;
 use crate::storage::value::read;
 use crate::syntax::limits::{MAX_DEPTH, MAX_GROWTH, grown_too_large, too_deep};
-use crate::syntax::{Expression, Literal, is_or_is_in};
+use crate::syntax::{Expression, Literal, is_or_is_in, suggesting};
 use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};
+
+type Others<'a> = dyn Fn(&Expression) -> Option<Result<Operand>> + 'a;
 
 const MAX_COLUMNS: usize = 5000;
 
@@ -72,11 +74,9 @@ impl Columns {
                 Expression::Column(name) if let Some((terms, depth)) = aliases.get(name.as_str()) => {
                     (terms + 1, depth + 1)
                 }
-                Expression::Call(_, args) => args
-                    .iter()
+                _ => (expression.children().iter())
                     .map(|arg| size(arg, aliases))
                     .fold((1, 1), |all, (terms, depth)| (all.0 + terms, all.1.max(depth + 1))),
-                _ => (1, 1),
             }
         }
         let mut aliases = BTreeMap::new();
@@ -248,12 +248,10 @@ impl Columns {
     /// `expression` over stored columns: each ALIAS is written out, in its type.
     pub fn without_aliases(&self, expression: &Expression) -> Expression {
         let text = |text: String| Expression::Literal(Literal::String(text));
-        match expression {
-            Expression::Call(name, args) => Expression::Call(
-                name.clone(),
-                args.iter().map(|arg| with_stack(|| self.without_aliases(arg))).collect(),
-            ),
-            Expression::Column(name) => match (self.find(name), name.rsplit_once('.')) {
+        let mut stored = expression.clone();
+        stored.replace(&|part| {
+            let Expression::Column(name) = part else { return None };
+            match (self.find(name), name.rsplit_once('.')) {
                 (
                     Ok(
                         alias @ Column {
@@ -261,20 +259,20 @@ impl Columns {
                         },
                     ),
                     _,
-                ) => Expression::Call(
-                    "CAST".into(),
-                    vec![self.without_aliases(value), text(alias.of().to_string())],
-                ),
-                (Err(_), Some((whole, field))) => {
-                    match self.without_aliases(&Expression::Column(whole.into())) {
-                        Expression::Column(_) => expression.clone(),
-                        tuple => Expression::Call("tupleElement".into(), vec![tuple, text(field.into())]),
-                    }
+                ) => {
+                    let value = with_stack(|| self.without_aliases(value));
+                    Some(Expression::Call("CAST".into(), vec![value, text(alias.of().to_string())]))
                 }
-                _ => expression.clone(),
-            },
-            Expression::Literal(_) => expression.clone(),
-        }
+                (Err(_), Some((whole, field))) => match self
+                    .without_aliases(&Expression::Column(whole.into()))
+                {
+                    Expression::Column(_) => None,
+                    tuple => Some(Expression::Call("tupleElement".into(), vec![tuple, text(field.into())])),
+                },
+                _ => None,
+            }
+        });
+        stored
     }
 
     /// Whether `expression` reads the column `name`, itself or through an ALIAS.
@@ -294,40 +292,57 @@ impl Columns {
 
     /// An ALIAS is replaced by its expression.
     pub fn bind(&self, expression: &Expression, now: Millis) -> Result<Operand> {
-        self.bind_with(expression, &BTreeMap::new(), now)
+        self.bind_with(expression, &|_| None, now)
     }
 
-    /// As [`Self::bind`], with `others` for names that are not its columns.
-    pub fn bind_with(
+    /// As [`Self::bind`], but `others` comes first to say what any part of `expression` is.
+    pub fn bind_with(&self, expression: &Expression, others: &Others, now: Millis) -> Result<Operand> {
+        self.term(expression, &[], others, now)?.into_value()
+    }
+
+    /// `variables` are the parameters of the lambdas around `expression`.
+    fn term(
         &self,
         expression: &Expression,
-        others: &BTreeMap<String, Operand>,
+        variables: &[String],
+        others: &Others,
         now: Millis,
-    ) -> Result<Operand> {
+    ) -> Result<Term> {
+        let inner = |inner, variables: &[String]| with_stack(|| self.term(inner, variables, others, now));
+        if let Some(other) = others(expression) {
+            return other.map(Term::Value);
+        }
         match expression {
-            Expression::Column(name) if let Some(other) = others.get(name) => Ok(other.clone()),
-            Expression::Literal(literal) => Operand::literal(literal),
-            Expression::Call(name, args) => functions::call(
-                name,
-                args.iter()
-                    .map(|arg| with_stack(|| self.bind_with(arg, others, now)))
-                    .collect::<Result<_>>()?,
-                now,
-            ),
-            Expression::Column(name) => match (self.find(name), name.rsplit_once('.')) {
-                (Ok(alias), _) if alias.default_kind == Some(DefaultKind::Alias) => self
-                    .default_of(alias, now)?
-                    .ok_or_else(|| error!(Invalid, "the ALIAS {name} has no expression")),
-                (Ok(column), _) => Ok(Operand::from_field(ident(name), &column.field())),
-                (Err(missing), Some((whole, element))) => {
-                    match self.bind(&Expression::Column(whole.into()), now) {
-                        Ok(tuple) if matches!(tuple.of.kind, Kind::Tuple(_)) => {
-                            functions::call("tupleElement", vec![tuple, Operand::string(element)], now)
-                        }
-                        _ => Err(missing),
-                    }
+            Expression::Literal(literal) => Operand::literal(literal).map(Term::Value),
+            Expression::Column(name) => self.named(name, now).map(Term::Value),
+            Expression::Call(name, args) => {
+                Term::call(name, args.iter().map(|arg| inner(arg, variables)).collect::<Result<_>>()?, now)
+            }
+            Expression::Lambda(names, body) => {
+                let all = [variables, names].concat();
+                Ok(Term::Lambda(variables.len()..all.len(), Box::new(inner(body, &all)?)))
+            }
+            Expression::Variable(name)
+                if let Some(position) = variables.iter().rposition(|known| known == name) =>
+            {
+                Ok(Term::Parameter(position))
+            }
+            _ => bail!(Unsupported, "{expression} cannot stand here"),
+        }
+    }
+
+    /// A column, or an element of one.
+    fn named(&self, name: &str, now: Millis) -> Result<Operand> {
+        match (self.find(name), name.rsplit_once('.')) {
+            (Ok(alias), _) if alias.default_kind == Some(DefaultKind::Alias) => self
+                .default_of(alias, now)?
+                .ok_or_else(|| error!(Invalid, "the ALIAS {name} has no expression")),
+            (Ok(column), _) => Ok(Operand::from_field(ident(name), &column.field())),
+            (Err(missing), whole) => match whole.map(|(whole, element)| (self.named(whole, now), element)) {
+                Some((Ok(tuple), element)) if matches!(tuple.of.kind, Kind::Tuple(_)) => {
+                    functions::call("tupleElement", vec![tuple, Operand::string(element)], now)
                 }
-                (Err(missing), None) => Err(missing),
+                _ => Err(suggesting(missing, name, self.iter().map(|column| column.name.as_str()))),
             },
         }
     }

@@ -113,7 +113,9 @@ impl Definition {
                 view.map_or("TABLE", ViewQuery::kind),
                 target.unwrap_or_default()
             )),
-            Some(if is_multiline { format!("({indent}{columns}\n)") } else { format!("({columns})") }),
+            (!columns.is_empty()).then(|| {
+                if is_multiline { format!("({indent}{columns}\n)") } else { format!("({columns})") }
+            }),
             view.is_none_or(ViewQuery::has_engine)
                 .then(|| format!("ENGINE = {}", self.engine_clauses().join(gap))),
             (!self.comment.is_empty()).then(|| format!("COMMENT {}", quote::string(&self.comment))),

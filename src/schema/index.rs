@@ -3,12 +3,10 @@
 use std::fmt;
 use std::fmt::Display;
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use super::column::ColumnId;
 use super::columns::Columns;
 use crate::error::{Result, bail};
-use crate::syntax::{Cursor, Expression, Literal, quote};
+use crate::syntax::{Cursor, Expression, Literal, Token, quote};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct IndexDefinition {

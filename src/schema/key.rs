@@ -17,7 +17,7 @@ use crate::functions::UsesColumns;
 use crate::functions::{UNICODE_CLASSES, evaluator, is_deterministic, takes_pattern};
 use crate::stack::with_stack;
 use crate::storage::Millis;
-use crate::syntax::{Closure, Expression, Literal};
+use crate::syntax::{Expression, Literal};
 use crate::types::ColumnType;
 use crate::types::integers;
 
@@ -39,24 +39,23 @@ pub(super) fn direction(element: &Expression) -> (&Expression, bool) {
 }
 
 /// For an expression whose values are stored and then stand in for it: in a key, an index or a projection.
+/// A TTL is one too, so that no upgrade changes which rows it deletes.
 ///
 /// In those, the classes of a regular expression are Unicode's, as they were when the first parts were written. A
 /// query's are ASCII, so a pattern with classes is another expression there, and nothing is pruned by mistake.
 pub(super) fn with_stored_meaning(expression: &Expression) -> Expression {
-    if let Expression::Literal(Literal::String(text)) = expression
-        && let Some(lambda) = Closure::read(text)
-    {
-        return Expression::Literal(Literal::String(
-            Closure { body: with_stored_meaning(&lambda.body), ..lambda }.text(),
-        ));
-    }
-    let Expression::Call(name, args) = expression else { return expression.clone() };
-    let mut args: Vec<_> = args.iter().map(|arg| with_stack(|| with_stored_meaning(arg))).collect();
-    if let Some(pattern) = args.get_mut(1).filter(|_| takes_pattern(name)) {
-        let flag = Expression::Literal(Literal::String(UNICODE_CLASSES.into()));
-        *pattern = Expression::Call("concat".into(), vec![flag, pattern.clone()]);
-    }
-    Expression::Call(name.clone(), args)
+    let mut stored = expression.clone();
+    stored.replace(&|part| {
+        let Expression::Call(name, args) = part else { return None };
+        let mut args = takes_pattern(name)
+            .then(|| Vec::from_iter(args.iter().map(|arg| with_stack(|| with_stored_meaning(arg)))))?;
+        if let Some(pattern) = args.get_mut(1) {
+            let flag = Expression::Literal(Literal::String(UNICODE_CLASSES.into()));
+            *pattern = Expression::Call("concat".into(), vec![flag, pattern.clone()]);
+        }
+        Some(Expression::Call(name.clone(), args))
+    });
+    stored
 }
 
 /// As after `ORDER BY`.

@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use super::column::ColumnId;
 use crate::error::{Error, Result, bail};
 use crate::functions::Aggregate;
-use crate::syntax::{Cursor, Expression, is_or_is_in, quote};
+use crate::syntax::{Cursor, Expression, Token, is_or_is_in, quote};
 
 pub(crate) const PART_OFFSET: &str = "_part_offset";
 
@@ -24,18 +22,23 @@ pub(crate) struct ProjectionDefinition {
     pub is_aggregate: bool,
 }
 
-pub(super) fn is_aggregate(expression: &Expression) -> bool {
-    matches!(expression, Expression::Call(name, _) if Aggregate::find(name).is_some())
+/// The aggregate that `expression` calls, and its arguments.
+pub(super) fn as_aggregate(expression: &Expression) -> Option<(Aggregate, &[Expression])> {
+    let (name, parameters, args) = expression.as_call()?;
+    Some((
+        Aggregate::find(name)?.with_parameters(parameters.iter().map(Expression::to_string).collect()),
+        args,
+    ))
 }
 
-fn replaced(expression: Expression, aliases: &BTreeMap<String, Expression>) -> Expression {
-    match expression {
-        Expression::Column(name) => aliases.get(&name).cloned().unwrap_or(Expression::Column(name)),
-        Expression::Call(name, args) => {
-            Expression::Call(name, args.into_iter().map(|arg| replaced(arg, aliases)).collect())
-        }
-        literal => literal,
-    }
+pub(super) fn is_aggregate(expression: &Expression) -> bool {
+    as_aggregate(expression).is_some()
+}
+
+fn replaced(mut expression: Expression, aliases: &BTreeMap<String, Expression>) -> Expression {
+    expression
+        .replace(&|part| if let Expression::Column(name) = part { aliases.get(name).cloned() } else { None });
+    expression
 }
 
 impl ProjectionDefinition {
@@ -119,8 +122,7 @@ impl ProjectionDefinition {
             Expression::Column(name) => {
                 bail!(Invalid, "column {name} is neither in GROUP BY nor in an aggregate")
             }
-            Expression::Call(_, args) => args.iter().try_for_each(|arg| self.check_grouped(arg)),
-            Expression::Literal(_) => Ok(()),
+            _ => item.children().iter().try_for_each(|arg| self.check_grouped(arg)),
         }
     }
 }

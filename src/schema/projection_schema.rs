@@ -10,9 +10,9 @@ use super::columns::Columns;
 use super::definition::Definition;
 use super::key::{Key, with_stored_meaning};
 use super::merging::Merging;
-use super::projection::{PART_OFFSET, ProjectionDefinition, is_aggregate};
+use super::projection::{PART_OFFSET, ProjectionDefinition, as_aggregate, is_aggregate};
 use crate::error::{Result, bail};
-use crate::functions::{Aggregate, Reduction, is_deterministic};
+use crate::functions::{Reduction, is_deterministic};
 use crate::storage::Millis;
 use crate::syntax::{Expression, Literal};
 use crate::types::{ColumnType, Kind};
@@ -70,9 +70,7 @@ impl ProjectionSchema {
             columns = keys.exprs.iter().zip(&keys.types).map(key).collect::<Result<_>>()?;
             let types = DFSchema::try_from(table.columns.schema(Column::is_stored))?;
             for node in declared.select.iter().flat_map(Expression::nodes) {
-                if let Expression::Call(name, args) = node
-                    && let Some(aggregate) = Aggregate::find(name)
-                {
+                if let Some((aggregate, args)) = as_aggregate(node) {
                     let args = args
                         .iter()
                         .map(|arg| table.columns.bind(&with_stored_meaning(arg), Millis::default()))

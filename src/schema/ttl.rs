@@ -1,11 +1,11 @@
 //! When rows and values expire, and what then becomes of them.
 
-use std::collections::BTreeMap;
-
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::logical_expr::Expr;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::key::with_stored_meaning;
+use super::projection::{as_aggregate, is_aggregate};
 use super::ttl_rule::{Action, TtlRule};
 use super::{Codec, Column, Columns, Definition, Key};
 use crate::error::{Result, bail};
@@ -85,23 +85,19 @@ fn checked(expression: &Expression, columns: &Columns) -> Result<()> {
     })
 }
 
-/// `expression` with a made-up column in place of each aggregate, which `found` has.
-fn lifted(
-    expression: &Expression,
-    columns: &Columns,
-    found: &mut BTreeMap<String, Operand>,
-) -> Result<Expression> {
-    let Expression::Call(name, args) = expression else { return Ok(expression.clone()) };
-    let Some(aggregate) = Aggregate::find(name) else {
-        return Ok(Expression::Call(
-            name.clone(),
-            args.iter().map(|arg| lifted(arg, columns, found)).collect::<Result<_>>()?,
-        ));
+/// `expression`, which may have aggregates in it.
+fn bind_aggregates(expression: &Expression, columns: &Columns) -> Result<Operand> {
+    let now = Millis::default();
+    let aggregate = |part: &Expression| {
+        let (aggregate, args) = as_aggregate(part)?;
+        Some(
+            args.iter()
+                .map(|arg| columns.bind(arg, now))
+                .collect::<Result<_>>()
+                .and_then(|args| aggregate.call(args)),
+        )
     };
-    let args = args.iter().map(|arg| columns.bind(arg, Millis::default())).collect::<Result<_>>()?;
-    let name = format!("#{}", found.len());
-    found.insert(name.clone(), aggregate.call(args)?);
-    Ok(Expression::Column(name))
+    columns.bind_with(expression, &aggregate, now)
 }
 
 impl Rollup {
@@ -115,18 +111,15 @@ impl Rollup {
             );
         }
         for (name, value) in assignments {
-            let (column, mut aggregates) = (columns.find(name)?, BTreeMap::new());
-            let outer = checked(value, columns).and_then(|()| lifted(value, columns, &mut aggregates))?;
-            if aggregates.is_empty() {
+            let column = columns.find(name)?;
+            checked(value, columns)?;
+            if !value.nodes().into_iter().any(is_aggregate) {
                 bail!(Invalid, "SET {name} needs an aggregate, such as sum({name})");
             }
             if !column.is_stored() || set.iter().any(|(earlier, _)| earlier.id == column.id) {
                 bail!(Invalid, "column {name} is not stored, or is given twice, so it cannot be SET");
             }
-            set.push((
-                column.clone(),
-                columns.bind_with(&outer, &aggregates, Millis::default())?.cast(&column.of())?.expr,
-            ));
+            set.push((column.clone(), bind_aggregates(value, columns)?.cast(&column.of())?.expr));
         }
         Ok(Self { key: Key::new(key, columns)?, set })
     }
@@ -173,7 +166,8 @@ impl Ttl {
 
     fn new(rule: &TtlRule, effect: Effect, columns: &Columns) -> Result<Self> {
         let bind = |expression: &Expression| {
-            checked(expression, columns).and_then(|()| columns.bind(expression, Millis::default()))
+            checked(expression, columns)
+                .and_then(|()| columns.bind(&with_stored_meaning(expression), Millis::default()))
         };
         let expiry = bind(&rule.expiry)?;
         if !expiry.of.kind.is_time() || expiry.value().is_some() {

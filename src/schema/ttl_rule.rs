@@ -2,11 +2,9 @@
 
 use std::fmt::{self, Display};
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use crate::error::Result;
 use crate::storage::Destination;
-use crate::syntax::{Cursor, Expression, is_or_is_in, quote};
+use crate::syntax::{Cursor, Expression, Token, is_or_is_in, quote};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TtlRule {

@@ -3,6 +3,9 @@
 use std::fmt::{self, Debug};
 use std::io::{Read, Write};
 
+use datafusion::common::ScalarValue;
+
+use super::parameters::Parameters;
 use crate::error::Result;
 use crate::format::Format;
 
@@ -11,17 +14,25 @@ pub struct Io<'a> {
     pub(super) output: &'a mut (dyn Write + Send),
     pub(super) format: Format,
     pub(super) input: Option<Box<dyn Read + Send>>,
+    pub(super) parameters: Parameters,
 }
 
 impl<'a> Io<'a> {
     /// Writes TSV to `output`, and has no input.
     pub fn new(output: &'a mut (dyn Write + Send)) -> Self {
-        Self { output, format: Format::TSV, input: None }
+        Self { output, format: Format::TSV, input: None, parameters: Parameters::default() }
     }
 
     /// The format, by ClickHouse's name for it, of a statement that has no `FORMAT` clause.
     pub fn with_format(self, name: &str) -> Result<Self> {
         Ok(Self { format: name.parse()?, ..self })
+    }
+
+    /// The value of the query parameter `{name:Type}`. It is converted to that type, and never read as SQL.
+    #[must_use]
+    pub fn with_parameter(mut self, name: &str, value: impl Into<ScalarValue>) -> Self {
+        self.parameters.set(name, value.into().into());
+        self
     }
 
     /// The rows of an `INSERT ... FORMAT` that has none of its own.

@@ -1,12 +1,18 @@
-//! ClickHouse's statements: `parse` gives a typed one, `execute` runs it, and `query` plans a `SELECT`.
+//! ClickHouse's statements: `parse` gives a typed one and `execute` runs it. For a query, `analyze` resolves the names and
+//! `plan` builds DataFusion's plan.
 
+mod analyze;
 mod execute;
+mod execution;
 mod io;
+mod parameters;
 mod parse;
-mod query;
+mod plan;
+mod run;
 mod script;
 mod session;
 mod settings;
+mod table_functions;
 
 pub use io::Io;
 pub use script::statements;

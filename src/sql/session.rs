@@ -1,28 +1,20 @@
 //! A connection to a database: its current database and its settings.
 
 use std::collections::BTreeMap;
-use std::io::Read;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use datafusion::dataframe::DataFrame;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
-use datafusion::logical_expr::LogicalPlanBuilder;
 use parking_lot::Mutex;
 
-use super::Io;
-use super::execute::Execution;
-use super::parse::{Parsed, Statement};
 use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
-use crate::error::{Result, bail};
-use crate::format::Format;
+use crate::error::Result;
 use crate::format::read::Warnings;
-use crate::stack::{polled_with_stack, with_stack};
 
 /// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
 #[derive(Debug)]
@@ -95,42 +87,6 @@ impl Session {
         builder.build()
     }
 
-    /// Runs one statement. A `SELECT` is planned on the tables as they are now, and runs when its
-    /// [`DataFrame`] does. Any other statement has taken effect when this returns.
-    pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
-        self.sql_with(sql, []).await
-    }
-
-    /// As [`Self::sql`], with more temporary tables for this one statement.
-    pub async fn sql_with(
-        &self,
-        sql: &str,
-        tables: impl IntoIterator<Item = (&str, Arc<Memory>)>,
-    ) -> Result<DataFrame> {
-        let mut temporary = self.temporary.lock().clone();
-        temporary.extend(tables.into_iter().map(|(name, table)| (name.to_owned(), table)));
-        let parsed = self.parse(sql, &temporary).await?;
-        if parsed.format.is_some() && parsed.outfile.is_none() {
-            bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
-        }
-        let (execution, frame, _) = self.execute(parsed, None, temporary).await?;
-        frame.map_or_else(|| Ok(execution.frame(LogicalPlanBuilder::empty(false).build()?)), Ok)
-    }
-
-    /// Runs one statement to its end, and writes its rows, if it has any, to `io`.
-    pub async fn run(&self, sql: &str, io: Io<'_>) -> Result<()> {
-        let temporary = self.temporary.lock().clone();
-        let (execution, Some(frame), format) =
-            self.execute(self.parse(sql, &temporary).await?, io.input, temporary).await?
-        else {
-            return Ok(());
-        };
-        Execution::answer(frame)
-            .await?
-            .write(format.unwrap_or(io.format), &execution.settings.format, io.output)
-            .await
-    }
-
     /// What statements have done since the last call that their user may not expect, such as skipping a
     /// file's column.
     pub fn take_warnings(&self) -> Vec<String> {
@@ -159,42 +115,5 @@ impl Session {
             *current = (max_memory, if max_memory == 0 { Arc::default() } else { limited.build_arc()? });
         }
         Ok(Arc::clone(&current.1))
-    }
-
-    async fn parse<'a>(&self, sql: &'a str, temporary: &Temporary) -> Result<Parsed<'a>> {
-        *self.activity.lock() = Activity::Other;
-        let catalog = self.database.state().await;
-        let functions = catalog.as_ref().map(|catalog| Arc::clone(&catalog.functions)).unwrap_or_default();
-        let is_temporary = |name: &str| temporary.contains_key(name);
-        let parsed =
-            with_stack(|| Parsed::new(sql, &self.current_database.lock(), &is_temporary, &functions));
-        match parsed {
-            Ok(Parsed { statement: Statement::Repair(None), .. }) => parsed,
-            _ => catalog.and(parsed),
-        }
-    }
-
-    /// Gives the rows that are yet to be shown, and the format that the statement asks for.
-    async fn execute(
-        &self,
-        parsed: Parsed<'_>,
-        input: Option<Box<dyn Read + Send>>,
-        temporary: Temporary,
-    ) -> Result<(Execution<'_>, Option<DataFrame>, Option<Format>)> {
-        let Parsed { statement, settings, format, outfile } = parsed;
-        let execution = Execution::new(self, &settings, temporary)?;
-        let frame =
-            polled_with_stack(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
-        match (outfile, frame) {
-            (Some((path, overwrites)), Some(frame)) => {
-                let format = format.map_or_else(|| Format::of_file(&path), Ok)?;
-                Execution::answer(frame)
-                    .await?
-                    .save(&path, overwrites, format, &execution.settings.format)
-                    .await?;
-                Ok((execution, None, None))
-            }
-            (_, frame) => Ok((execution, frame, format)),
-        }
     }
 }

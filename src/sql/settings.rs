@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::functions_aggregate::first_last::first_value_udaf;
+
 use datafusion::optimizer::Optimizer;
 use datafusion::prelude::SessionConfig;
 
+use super::parameters::Parameters;
 use crate::engine;
 use crate::error::{Result, bail};
 use crate::exec::simplify;
@@ -56,6 +57,7 @@ settings! {
         optimize_throw_if_noop: bool = false,
         allow_drop_detached: bool = false,
 check_query_single_value_result: bool = false, materialize_ttl_after_modify: bool = true,
+        max_recursive_cte_evaluation_depth: u64 = 1000,
         r#final: bool = false,
         async_insert: bool = false,
         wait_for_async_insert: bool = true,
@@ -68,12 +70,17 @@ pub(super) struct AllSettings {
     pub sql: SqlSettings,
     pub engine: Settings,
     pub format: FormatSettings,
+    pub parameters: Parameters,
 }
 
 impl AllSettings {
     pub fn with(&self, changes: &[(String, Literal)]) -> Result<Self> {
         let mut all = self.clone();
         for (name, value) in changes {
+            if let Some(parameter) = name.strip_prefix("param_") {
+                all.parameters.set(parameter, value.into());
+                continue;
+            }
             let text = &value.plain();
             if all.sql.assign(name, text)?
                 || all.engine.assign(name, text)?
@@ -114,9 +121,6 @@ impl AllSettings {
             .with_round_robin_repartition(false)
             .with_option_extension(self.engine.clone());
         let options = config.options_mut();
-        options.sql_parser.enable_ident_normalization = false;
-        options.sql_parser.enable_subquery_sort_elimination = false;
-        options.sql_parser.default_null_ordering = "nulls_last".into();
         // The logical plan knows more of nullability and types than the physical one.
         options.execution.skip_physical_aggregate_schema_check = true;
         options.optimizer.enable_leaf_expression_pushdown = false;
@@ -130,8 +134,6 @@ impl AllSettings {
             )
             .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
             .with_session_id(String::new())
-            // The optimiser looks this up for DISTINCT ON.
-            .with_aggregate_functions(vec![first_value_udaf()])
             .with_config(config)
             .with_runtime_env(Arc::clone(runtime))
     }

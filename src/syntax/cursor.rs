@@ -1,106 +1,149 @@
-//! A position in a statement's tokens, for the grammar that `sqlparser` does not have.
+//! A position in a statement's tokens, and the steps that every rule of the grammar is made of.
 
-use std::fmt::Display;
-use std::ops::ControlFlow;
+use std::fmt::{self, Debug};
+use std::ops::Range;
+use std::sync::Arc;
 
-use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, VisitMut, VisitorMut};
-use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, Word};
-
-use super::closure::close;
-use super::desugar::{call, desugar, plain_call};
-use super::dialect::{ClickHouse, tokenize};
-use super::lambda::{Lambdas, expand};
-use super::limits;
-use super::{Expression, Literal};
+use super::expression::Literal;
+use super::lambda::Lambdas;
+use super::lexer::{Name, Token, syntax_error, tokenize};
+use super::limits::{Growth, MAX_NESTING, check_length, too_deep};
+use super::span::Span;
 use crate::error::{Error, Result, error};
 use crate::stack::with_stack;
 
-pub(crate) fn syntax_error(cause: impl Display) -> Error {
-    error!(Invalid, "Syntax error: {cause}").named("SYNTAX_ERROR")
+type Lookup = dyn Fn(&str, &str) -> Result<Literal> + Send + Sync;
+
+/// Gives the text of a query parameter from its name and its type, or NULL.
+#[derive(Clone, Default)]
+pub(crate) struct Placeholders(Option<Arc<Lookup>>);
+
+impl Placeholders {
+    pub fn new(lookup: impl Fn(&str, &str) -> Result<Literal> + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(lookup)))
+    }
+
+    pub(super) fn text(&self, name: &str, of: &str) -> Result<Literal> {
+        let refused = || error!(Unsupported, "the query parameter {name} cannot stand here");
+        self.0.as_ref().ok_or_else(refused)?(name, of)
+    }
 }
 
-impl From<ParserError> for Error {
-    fn from(error: ParserError) -> Self {
-        match error {
-            ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => syntax_error(cause),
-            ParserError::RecursionLimitExceeded => limits::too_deep(),
-        }
+impl Debug for Placeholders {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Placeholders")
     }
 }
 
 pub(crate) struct Cursor {
-    parser: Parser<'static>,
-    sql: String,
+    sql: Arc<str>,
+    tokens: Vec<(Token, Range<usize>)>,
+    position: usize,
+    nesting: usize,
     pub lambdas: Lambdas,
+    pub placeholders: Placeholders,
+    /// How many query parameters it has read.
+    pub parameters: usize,
+    pub(super) selects: usize,
+    pub(super) growth: Growth,
 }
 
 impl Cursor {
     /// Reads all of `sql` with `parse`.
     pub fn parse<T>(sql: &str, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let (tokens, height) = tokenize(sql)?;
-        let mut cursor = Self {
-            parser: Parser::new(&ClickHouse)
-                .with_recursion_limit(4 * limits::MAX_DEPTH)
-                .with_tokens_with_locations(tokens),
-            sql: sql.into(),
-            lambdas: Lambdas::default(),
-        };
-        let stack = (height + 16) * limits::LEVEL_BYTES;
-        let parsed = stacker::maybe_grow(stack, 2 * stack, || with_stack(|| parse(&mut cursor)))?;
+        let mut cursor = Self::new(sql)?;
+        let parsed = with_stack(|| parse(&mut cursor))?;
         if cursor.at_end() { Ok(parsed) } else { Err(cursor.expected("the end of the statement")) }
     }
 
-    pub fn expected(&self, what: &str) -> Error {
-        let found = self.parser.peek_token_ref();
-        match found.token {
-            Token::EOF => syntax_error(format_args!("expected {what}, found the end of the statement")),
-            _ => syntax_error(format_args!("expected {what}, found {found}{}", found.span.start)),
+    fn new(sql: &str) -> Result<Self> {
+        check_length(sql)?;
+        let sql = sql.into();
+        Ok(Self {
+            tokens: tokenize(&sql)?,
+            sql,
+            position: 0,
+            nesting: 0,
+            lambdas: Lambdas::default(),
+            placeholders: Placeholders::default(),
+            parameters: 0,
+            selects: 0,
+            growth: Growth::default(),
+        })
+    }
+
+    /// For a rule that can come to call itself.
+    pub(super) fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.nesting >= MAX_NESTING {
+            return Err(too_deep());
         }
+        self.nesting += 1;
+        let parsed = with_stack(|| parse(self));
+        self.nesting -= 1;
+        parsed
+    }
+
+    /// Of the next token.
+    pub fn span(&self) -> Span {
+        Span::new(&self.sql, self.tokens[self.position].1.clone())
+    }
+
+    /// Of the token that has just been read.
+    pub fn last_span(&self) -> Span {
+        Span::new(&self.sql, self.tokens[self.position.saturating_sub(1)].1.clone())
+    }
+
+    /// From `start` to the token that has just been read.
+    pub fn since(&self, start: &Span) -> Span {
+        start.to(&self.last_span())
+    }
+
+    pub fn expected(&self, what: &str) -> Error {
+        self.span().mark(syntax_error(format_args!("expected {what}, found {}", self.peek(0))))
+    }
+
+    /// An error for whichever of ClickHouse's `clauses` comes next.
+    pub fn refuse(&mut self, clauses: &[&str]) -> Result<()> {
+        let Some(clause) = clauses.iter().find(|clause| self.sees(clause)) else { return Ok(()) };
+        let start = self.span();
+        self.eat(clause);
+        Err(self.since(&start).mark(error!(Unsupported, "{clause} is not supported here")))
     }
 
     pub fn at_end(&self) -> bool {
-        self.peek(0) == &Token::EOF
+        self.peek(0) == &Token::End
     }
 
     pub fn peek(&self, ahead: usize) -> &Token {
-        &self.parser.peek_nth_token_ref(ahead).token
+        &self.tokens[(self.position + ahead).min(self.tokens.len() - 1)].0
+    }
+
+    pub(super) fn advance(&mut self, tokens: usize) {
+        self.position = (self.position + tokens).min(self.tokens.len() - 1);
+    }
+
+    /// Whether one of `keywords`, which have spaces between, stands so many tokens ahead.
+    pub fn is_at(&self, ahead: usize, keywords: &str) -> bool {
+        matches!(self.peek(ahead), Token::Word(word) if word.is_among(keywords))
     }
 
     /// Whether the words of `phrase` come next, in any case.
     pub fn sees(&self, phrase: &str) -> bool {
-        phrase.split(' ').enumerate().all(|(ahead, wanted)| {
-            matches!(self.peek(ahead), Token::Word(word)
-                if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(wanted))
-        })
+        let is_next = |(ahead, wanted)| matches!(self.peek(ahead), Token::Word(word) if word.is(wanted));
+        matches!(self.peek(0), Token::Word(_)) && phrase.split(' ').enumerate().all(is_next)
     }
 
     /// Whether another command of an `ALTER` starts so many tokens ahead.
     pub fn sees_command(&self, ahead: usize) -> bool {
-        const STARTS: [&str; 11] = [
-            "ADD",
-            "ALTER",
-            "CLEAR",
-            "COMMENT",
-            "DELETE",
-            "DROP",
-            "MATERIALIZE",
-            "MODIFY",
-            "REMOVE",
-            "RENAME",
-            "UPDATE",
-        ];
-        const AFTER_COLUMN: [&str; 6] = ["DELETE", "GROUP", "RECOMPRESS", "SET", "TO", "SETTINGS"];
-        let is_among = |word: &Word, all: &[&str]| {
-            word.quote_style.is_none() && all.iter().any(|known| word.value.eq_ignore_ascii_case(known))
-        };
-        matches!((self.peek(ahead), self.peek(ahead + 1)), (Token::Word(first), Token::Word(second)) if is_among(first, &STARTS) && !is_among(second, &AFTER_COLUMN))
+        self.is_at(ahead, "ADD ALTER CLEAR COMMENT DELETE DROP MATERIALIZE MODIFY REMOVE RENAME UPDATE")
+            && matches!(self.peek(ahead + 1), Token::Word(_))
+            && !self.is_at(ahead + 1, "DELETE GROUP RECOMPRESS SET TO SETTINGS")
     }
 
     pub fn eat(&mut self, phrase: &str) -> bool {
         let seen = self.sees(phrase);
         if seen {
-            phrase.split(' ').for_each(|_| self.parser.advance_token());
+            self.advance(phrase.split(' ').count());
         }
         seen
     }
@@ -115,21 +158,46 @@ impl Cursor {
     }
 
     pub fn eat_token(&mut self, token: Token) -> bool {
-        self.parser.consume_token(&token)
+        let seen = *self.peek(0) == token;
+        self.advance(usize::from(seen));
+        seen
     }
 
     pub fn expect_token(&mut self, token: Token) -> Result<()> {
-        if self.parser.consume_token(&token) { Ok(()) } else { Err(self.expected(&token.to_string())) }
+        if self.eat_token(token.clone()) { Ok(()) } else { Err(self.expected(&token.to_string())) }
+    }
+
+    /// Whether a word stands so many tokens ahead, or `{name:Identifier}`.
+    pub(super) fn is_name_at(&self, ahead: usize) -> bool {
+        match self.peek(ahead) {
+            Token::LBrace => self.peek(ahead + 2) == &Token::Colon && self.is_at(ahead + 3, "Identifier"),
+            token => matches!(token, Token::Word(_)),
+        }
+    }
+
+    pub(super) fn word(&mut self) -> Result<Name> {
+        let (start, (name, length)) = (
+            self.span(),
+            match (self.peek(0), self.peek(1), self.peek(4)) {
+                (Token::Word(word), ..) => (word.clone(), 1),
+                (Token::LBrace, Token::Word(parameter), Token::RBrace) if self.is_name_at(0) => {
+                    let given = self.placeholders.text(&parameter.text, "String");
+                    let text = given.map_err(|error| self.span().mark(error))?.plain();
+                    self.parameters += 1;
+                    (Name { quote: (super::quote::identifier(&text) != text).then_some(b'`'), text }, 5)
+                }
+                _ => return Err(self.expected("a name")),
+            },
+        );
+        self.advance(length);
+        if name.text.is_empty() {
+            return Err(self.since(&start).mark(syntax_error("expected a name that is not empty")));
+        }
+        Ok(name)
     }
 
     pub fn name(&mut self) -> Result<String> {
-        let Token::Word(word) = self.peek(0) else { return Err(self.expected("a name")) };
-        let name = word.value.clone();
-        if name.is_empty() {
-            return Err(self.expected("a name that is not empty"));
-        }
-        self.parser.advance_token();
-        Ok(name)
+        self.word().map(|word| word.text)
     }
 
     /// A column's name, which has a dot if it is a field of a Nested.
@@ -138,27 +206,31 @@ impl Cursor {
     }
 
     pub fn string(&mut self) -> Result<String> {
-        let Token::SingleQuotedString(text) = self.peek(0).clone() else {
+        let Token::String(text) = self.peek(0).clone() else {
             return Err(self.expected("a string in single quotes"));
         };
-        self.parser.advance_token();
+        self.advance(1);
         Ok(text)
     }
 
     pub fn integer(&mut self) -> Result<i64> {
         let sign = if self.eat_token(Token::Minus) { -1 } else { 1 };
-        if let Token::Number(digits, _) = self.peek(0)
+        if let Token::Number(digits) = self.peek(0)
             && let Ok(number) = digits.parse::<i64>()
         {
-            self.parser.advance_token();
+            self.advance(1);
             return Ok(sign * number);
         }
         Err(self.expected("a whole number"))
     }
 
-    fn separated<T>(&mut self, by: Token, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) fn separated<T>(
+        &mut self,
+        by: Token,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut items = vec![item(self)?];
-        while self.parser.consume_token(&by) {
+        while self.eat_token(by.clone()) {
             items.push(item(self)?);
         }
         Ok(items)
@@ -169,17 +241,26 @@ impl Cursor {
         self.separated(Token::Comma, item)
     }
 
-    /// A list in brackets, which may be empty or end in a comma.
-    pub fn bracketed<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
-        self.expect_token(Token::LParen)?;
+    /// A list and the `closing` bracket after it. It may be empty or end in a comma.
+    pub(super) fn until<T>(
+        &mut self,
+        closing: Token,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut items = vec![];
-        while !self.eat_token(Token::RParen) {
+        while !self.eat_token(closing.clone()) {
             items.push(item(self)?);
-            if !self.eat_token(Token::Comma) && self.peek(0) != &Token::RParen {
+            if !self.eat_token(Token::Comma) && *self.peek(0) != closing {
                 return Err(self.expected("a comma or a closing bracket"));
             }
         }
         Ok(items)
+    }
+
+    /// A list in round brackets, which may be empty or end in a comma.
+    pub fn bracketed<T>(&mut self, item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        self.expect_token(Token::LParen)?;
+        self.until(Token::RParen, item)
     }
 
     /// As [`Self::bracketed`], but the brackets may be left out with the items.
@@ -187,82 +268,10 @@ impl Cursor {
         if self.peek(0) == &Token::LParen { self.bracketed(item) } else { Ok(vec![]) }
     }
 
-    pub(super) fn desugared(&mut self) -> Result<Expr> {
-        let mut expr = self.parser.parse_expr()?;
-        desugar(&mut expr)?;
-        expand(&mut expr, &self.lambdas)?;
-        close(&mut expr).map(|()| expr)
-    }
-
-    pub fn expression(&mut self) -> Result<Expression> {
-        Expression::try_from(&self.desugared()?)
-    }
-
-    /// Each subquery goes to `subqueries`, with whether it is a set, and a column `#position` stands for it.
-    pub fn expression_with(&mut self, subqueries: &mut Vec<(Box<Query>, bool)>) -> Result<Expression> {
-        let mut expr = self.desugared()?;
-        _ = expr.visit(&mut Lift { subqueries });
-        Expression::try_from(&expr)
-    }
-
     /// What `parse` gives, and the text that it has read.
     pub fn with_text<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, String)> {
-        let start = self.offset(self.parser.peek_token_ref().span.start);
+        let start = self.span();
         let parsed = parse(self)?;
-        let end = self.offset(self.parser.token_at(self.parser.index().saturating_sub(1)).span.end);
-        Ok((parsed, self.sql.get(start..end).unwrap_or_default().into()))
-    }
-
-    fn offset(&self, Location { line, column }: Location) -> usize {
-        let start: usize =
-            self.sql.split_inclusive('\n').take(line.saturating_sub(1) as usize).map(str::len).sum();
-        start
-            + self.sql[start..]
-                .chars()
-                .take(column.saturating_sub(1) as usize)
-                .map(char::len_utf8)
-                .sum::<usize>()
-    }
-
-    /// `name = value`, where the value is a literal or a bare word.
-    pub fn setting(&mut self) -> Result<(String, Literal)> {
-        let name = self.name()?;
-        self.expect_token(Token::Eq)?;
-        let value = self.expression()?;
-        Ok((name.clone(), value.into_setting(&name)?))
-    }
-
-    /// A `SELECT`, with its operators turned into calls.
-    pub fn query(&mut self) -> Result<Box<Query>> {
-        let mut query = self.parser.parse_query()?;
-        desugar(&mut query)?;
-        expand(&mut query, &self.lambdas)?;
-        close(&mut query).map(|()| query)
-    }
-}
-
-struct Lift<'a> {
-    subqueries: &'a mut Vec<(Box<Query>, bool)>,
-}
-
-impl VisitorMut for Lift<'_> {
-    type Break = ();
-
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        let mut lift = |expr: &mut Expr, is_set| {
-            if let Expr::Subquery(query) = expr {
-                self.subqueries.push((query.clone(), is_set));
-                *expr = Expr::Identifier(Ident::new(format!("#{}", self.subqueries.len() - 1)));
-            }
-        };
-        if let Some((name @ ("in" | "notIn"), args)) = plain_call(expr)
-            && let [x, set] = args[..]
-        {
-            let mut set = set.clone();
-            lift(&mut set, true);
-            *expr = call(name, vec![x.clone(), set]);
-        }
-        lift(expr, false);
-        ControlFlow::Continue(())
+        Ok((parsed, self.since(&start).text().into()))
     }
 }

@@ -1,17 +1,9 @@
 //! The expressions that a table's definition can hold. They are stored as their text.
 
 use std::fmt::{self, Display};
-use std::str::FromStr;
 
-use datafusion::sql::sqlparser::ast::{
-    DuplicateTreatment, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Value,
-};
-use serde::{Deserialize, Serialize};
-
-use super::Closure;
-use super::{Cursor, plain_call, quote};
-use crate::error::{Error, Result, bail, error};
-use crate::storage::envelope::stored_as_text;
+use super::quote;
+use crate::error::{Result, bail};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Literal {
@@ -40,26 +32,23 @@ impl Display for Literal {
     }
 }
 
-impl TryFrom<&Value> for Literal {
-    type Error = Error;
-
-    fn try_from(value: &Value) -> Result<Self> {
-        Ok(match value {
-            Value::Null => Self::Null,
-            Value::Boolean(value) => Self::Bool(*value),
-            Value::Number(digits, false) => Self::Number(digits.replace('_', "")),
-            Value::SingleQuotedString(text) => Self::String(text.clone()),
-            other => bail!(Unsupported, "the literal {other} is not supported"),
-        })
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Expression {
     Column(String),
     Literal(Literal),
     Call(String, Vec<Expression>),
+    /// An aggregate with its parameters, and then its arguments: `quantile(0.5)(x)`.
+    Parametric(String, Vec<Expression>, Vec<Expression>),
+    Lambda(Vec<String>, Box<Expression>),
+    /// A parameter of a lambda that it is inside.
+    Variable(String),
+    /// Only in a mutation, which is not stored: the position of a [`Given`](super::Given).
+    Given(usize),
+}
+
+/// Whether `function` is `IN` or `NOT IN`.
+pub(crate) fn is_membership(function: &str) -> bool {
+    matches!(function, "in" | "notIn")
 }
 
 /// Whether `name` is `whole`, or an element or a field of it.
@@ -89,17 +78,72 @@ impl Expression {
             Self::Call(ref function, _) if function == "disk" && name == "disk" => {
                 Ok(Literal::String(self.to_string()))
             }
+            _ if name.starts_with("param_")
+                && let Some(text) = self.as_value() =>
+            {
+                Ok(Literal::String(text))
+            }
             // Its arguments may be secrets.
             Self::Call(function, _) => {
                 bail!(Unsupported, "the setting {name} takes a literal, not a call of {function}")
             }
+            _ => bail!(Unsupported, "the setting {name} takes a literal"),
+        }
+    }
+
+    /// A literal, or an array, a tuple or a map of them, as `VALUES` spells it.
+    fn as_value(&self) -> Option<String> {
+        let Self::Call(name, args) = self else {
+            return matches!(self, Self::Literal(_)).then(|| self.to_string());
+        };
+        let items = args.iter().map(Self::as_value).collect::<Option<Vec<_>>>()?;
+        match name.as_str() {
+            "array" => Some(format!("[{}]", items.join(","))),
+            "tuple" => Some(format!("({})", items.join(","))),
+            "map" => Some(format!(
+                "{{{}}}",
+                Vec::from_iter(items.chunks(2).map(|entry| entry.join(":"))).join(",")
+            )),
+            _ => None,
+        }
+    }
+
+    /// The function that it calls, its parameters and its arguments.
+    pub fn as_call(&self) -> Option<(&str, &[Self], &[Self])> {
+        match self {
+            Self::Call(name, args) => Some((name, &[], args)),
+            Self::Parametric(name, parameters, args) => Some((name, parameters, args)),
+            _ => None,
+        }
+    }
+
+    pub fn children(&self) -> &[Self] {
+        match self {
+            Self::Call(_, args) | Self::Parametric(_, _, args) => args,
+            Self::Lambda(_, body) => std::slice::from_ref(body),
+            _ => &[],
+        }
+    }
+
+    fn children_mut(&mut self) -> &mut [Self] {
+        match self {
+            Self::Call(_, args) | Self::Parametric(_, _, args) => args,
+            Self::Lambda(_, body) => std::slice::from_mut(body),
+            _ => &mut [],
+        }
+    }
+
+    /// Replaces each outermost part for which `replacement` gives something.
+    pub fn replace(&mut self, replacement: &dyn Fn(&Self) -> Option<Self>) {
+        match replacement(self) {
+            Some(new) => *self = new,
+            None => self.children_mut().iter_mut().for_each(|child| child.replace(replacement)),
         }
     }
 
     /// This expression and all inside it.
     pub fn nodes(&self) -> Vec<&Self> {
-        let args = if let Self::Call(_, args) = self { &args[..] } else { &[] };
-        [self].into_iter().chain(args.iter().flat_map(Self::nodes)).collect()
+        [self].into_iter().chain(self.children().iter().flat_map(Self::nodes)).collect()
     }
 
     pub fn columns(&self) -> impl Iterator<Item = &str> {
@@ -111,8 +155,15 @@ impl Expression {
     pub fn rename(&mut self, from: &str, to: &str) {
         match self {
             Self::Column(name) if is_or_is_in(name, from) => name.replace_range(..from.len(), to),
-            Self::Call(_, args) => args.iter_mut().for_each(|arg| arg.rename(from, to)),
-            _ => {}
+            _ => self.children_mut().iter_mut().for_each(|child| child.rename(from, to)),
+        }
+    }
+
+    fn rename_variable(&mut self, from: &str, to: &str) {
+        match self {
+            Self::Variable(name) if name == from => *name = to.into(),
+            Self::Lambda(names, _) if names.iter().any(|name| name == from) => {}
+            _ => self.children_mut().iter_mut().for_each(|child| child.rename_variable(from, to)),
         }
     }
 
@@ -154,10 +205,29 @@ impl Expression {
     }
 }
 
+fn spell_lambda(mut names: Vec<String>, mut body: Expression) -> String {
+    // A column may have been renamed to a parameter's name.
+    while let Some(at) = names.iter().position(|name| body.columns().any(|used| is_or_is_in(used, name))) {
+        let mut fresh = format!("{}_{at}", names.concat());
+        while body.nodes().iter().any(|node| matches!(node, Expression::Variable(name) if *name == fresh)) {
+            fresh.push('_');
+        }
+        body.rename_variable(&names[at], &fresh);
+        names[at] = fresh;
+    }
+    let list = names.iter().map(|name| quote::identifier(name)).collect::<Vec<_>>().join(", ");
+    if names.len() == 1 { format!("{list} -> {body}") } else { format!("({list}) -> {body}") }
+}
+
 impl Display for Expression {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, args) = match self {
-            Self::Column(name) => return f.write_str(&quote::identifier(name)),
+            Self::Column(name) | Self::Variable(name) => return f.write_str(&quote::identifier(name)),
+            Self::Parametric(name, parameters, args) => {
+                return write!(f, "{name}({})({})", Self::list(parameters), Self::list(args));
+            }
+            Self::Lambda(names, body) => return f.write_str(&spell_lambda(names.clone(), (**body).clone())),
+            Self::Given(_) => return f.write_str("(...)"),
             Self::Literal(literal) => return literal.fmt(f),
             Self::Call(name, args) => (name.as_str(), &args[..]),
         };
@@ -178,105 +248,14 @@ impl Display for Expression {
             (Some(operator), ..) => f.write_str(
                 &args.iter().map(Self::as_operand).collect::<Vec<_>>().join(&format!(" {operator} ")),
             ),
-            (None, _, _) if let Some(args) = Closure::spell(args) => write!(f, "{name}({args})"),
+
             (None, "tuple", [_, _, ..]) => write!(f, "({})", Self::list(args)),
             (None, "array", _) => write!(f, "[{}]", Self::list(args)),
-            (None, "negate", [column @ Self::Column(_)]) => write!(f, "-{column}"),
-            (None, "arrayElement", [column @ Self::Column(_), index]) => write!(f, "{column}[{index}]"),
+            (None, "negate", [column @ (Self::Column(_) | Self::Variable(_))]) => write!(f, "-{column}"),
+            (None, "arrayElement", [column @ (Self::Column(_) | Self::Variable(_)), index]) => {
+                write!(f, "{column}[{index}]")
+            }
             _ => write!(f, "{name}({})", Self::list(args)),
         }
-    }
-}
-
-impl TryFrom<&Expr> for Expression {
-    type Error = Error;
-
-    /// `expr` has been through [`desugar`](super::desugar).
-    fn try_from(expr: &Expr) -> Result<Self> {
-        Ok(match expr {
-            Expr::Identifier(name) => Self::Column(name.value.clone()),
-            Expr::CompoundIdentifier(names) => {
-                Self::Column(names.iter().map(|name| name.value.as_str()).collect::<Vec<_>>().join("."))
-            }
-            Expr::Value(value) => Self::Literal((&value.value).try_into()?),
-            _ if let Some((name, args)) = plain_call(expr) => {
-                Self::Call(name.into(), args.into_iter().map(Self::try_from).collect::<Result<_>>()?)
-            }
-            // The forms of an aggregate: `count(*)`, `sum(DISTINCT x)` and `quantile(0.5)(x)`.
-            Expr::Function(
-                function @ Function {
-                    args: FunctionArguments::List(list),
-                    filter: None,
-                    over: None,
-                    null_treatment: None,
-                    ..
-                },
-            ) if list.clauses.is_empty() && function.within_group.is_empty() => {
-                let (is_count, is_distinct) = (
-                    function.name.to_string().eq_ignore_ascii_case("count"),
-                    list.duplicate_treatment == Some(DuplicateTreatment::Distinct),
-                );
-                let arg = |arg: &FunctionArg| match arg {
-                    FunctionArg::Unnamed(FunctionArgExpr::Expr(arg)) => Some(Self::try_from(arg)),
-                    FunctionArg::Unnamed(FunctionArgExpr::Wildcard) if is_count => None,
-                    other => Some(Err(error!(Unsupported, "{} cannot take {other}", function.name))),
-                };
-                Self::Call(
-                    format!(
-                        "{}{}{}",
-                        function.name,
-                        if is_distinct { "Distinct" } else { "" },
-                        function.parameters
-                    ),
-                    list.args.iter().filter_map(arg).collect::<Result<_>>()?,
-                )
-            }
-            _ => bail!(Unsupported, "only columns, literals and functions can stand here, not {expr}"),
-        })
-    }
-}
-
-impl FromStr for Expression {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        Cursor::parse(text, Cursor::expression)
-    }
-}
-
-stored_as_text!(Expression);
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn stored_text_parses_to_the_same_expression() {
-        for (written, stored) in [
-            ("a+b*-2", "a + (b * -2)"),
-            ("a-(b-c)", "a - (b - c)"),
-            ("a or b or not c is null", "a OR b OR (NOT (c IS NULL))"),
-            ("x between 1 and 2", "(x >= 1) AND (x <= 2)"),
-            ("x not in (1,2)", "x NOT IN (1, 2)"),
-            ("(a,b) in ((1,2))", "(a, b) IN (1, 2)"),
-            ("x in [1]", "x IN ([1])"),
-            ("t.1.2 || `a b`[1]", "concat(tupleElement(tupleElement(t, 1), 2), `a b`[1])"),
-            ("cast(x as Enum8('a''b' = 1))", r"CAST(x, 'Enum8(\'a\\\'b\'=1)')"),
-            ("x::UInt8 + interval 1 day", "CAST(x, 'UInt8') + toIntervalDay(1)"),
-            ("{'k': `null`}", "map('k', `null`)"),
-            ("case x when 1 then -inf end", "multiIf(x = 1, -inf, NULL)"),
-            ("n.a + floor(date, 1)", "`n.a` + floor(date, 1)"),
-            ("()", "tuple()"),
-        ] {
-            let expression: Expression = written.parse().unwrap();
-            assert_eq!(expression.to_string(), stored);
-            assert_eq!(stored.parse::<Expression>().unwrap(), expression);
-        }
-    }
-
-    #[test]
-    fn depth_is_bounded_but_chains_of_or_are_not() {
-        assert!(vec!["a"; 500].join(" + ").parse::<Expression>().is_err());
-        assert!(vec!["a"; 500].join(" OR ").parse::<Expression>().is_ok());
     }
 }

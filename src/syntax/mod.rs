@@ -1,26 +1,26 @@
-//! ClickHouse's text: words, quotes and expressions. Nothing here knows types or tables.
+//! ClickHouse's text: its tokens, its tree, the parser and the printer. Nothing here knows types or tables.
 
-mod clauses;
-mod closure;
 mod cursor;
-mod desugar;
-mod dialect;
 mod expression;
+mod inline;
 mod lambda;
+mod lexer;
 pub(crate) mod limits;
-mod modifiers;
+mod lower;
+mod parse;
+mod print;
 pub(crate) mod quote;
 mod scanner;
+mod span;
 mod stored;
-mod verbatim;
-mod with;
+#[cfg(test)]
+mod tests;
+pub(crate) mod tree;
 
-pub(crate) use clauses::LIMIT_BY;
-pub(crate) use closure::Closure;
-pub(crate) use cursor::{Cursor, syntax_error};
-pub(crate) use desugar::{call, is_membership, plain_call, text};
-pub(crate) use expression::{Expression, Literal, is_or_is_in};
+pub(crate) use cursor::{Cursor, Placeholders};
+pub(crate) use expression::{Expression, Literal, is_membership, is_or_is_in};
 pub(crate) use lambda::{Lambda, Lambdas};
-pub(crate) use modifiers::{FINAL_HINT, SAMPLE_HINT};
+pub(crate) use lexer::{Name, Token, syntax_error};
+pub(crate) use lower::Given;
 pub(crate) use scanner::{Lexeme, Scanner};
-pub(crate) use with::named_expression;
+pub(crate) use span::{Span, suggesting};

@@ -20,7 +20,7 @@ pub(crate) fn escape(text: &[u8], quote: u8, out: &mut Vec<u8>) {
     }
 }
 
-fn quoted(text: &str, quote: u8) -> String {
+pub(super) fn quoted(text: &str, quote: u8) -> String {
     let mut out = vec![quote];
     escape(text.as_bytes(), quote, &mut out);
     out.push(quote);

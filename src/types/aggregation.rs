@@ -5,12 +5,10 @@
 use std::fmt::{self, Debug, Display};
 use std::hash::{Hash, Hasher};
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use super::column_type::ColumnType;
 use super::state_rules::Rules;
 use crate::error::{Error, Result, bail, error};
-use crate::syntax::Cursor;
+use crate::syntax::{Cursor, Token};
 use crate::types::Kind;
 
 /// An aggregate function without combinators, such as `sum`.
@@ -216,7 +214,7 @@ impl Aggregation {
     ) -> Result<Self> {
         cursor.expect_token(Token::LParen)?;
         // ClickHouse prints the version of its own encoding first.
-        if matches!(cursor.peek(0), Token::Number(..)) {
+        if matches!(cursor.peek(0), Token::Number(_)) {
             cursor.integer().and_then(|_| cursor.expect_token(Token::Comma))?;
         }
         let (name, parameters) = (cursor.name()?, cursor.arguments(Cursor::expression)?);

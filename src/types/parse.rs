@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use super::aggregation::Aggregation;
 use super::column_type::{ColumnType, Element, Int, Kind};
 use super::scalar::{Argument, Scalar, find_scalar};
 use crate::error::{Error, Result, bail};
-use crate::syntax::Cursor;
+use crate::syntax::{Cursor, Token};
 use crate::types::aggregation::Reducer;
 
 const MAX_DEPTH: u8 = 24;
@@ -118,7 +116,7 @@ fn scalar(name: &str, cursor: &mut Cursor) -> Result<Kind> {
     }
     cursor.eat_any(&["PRECISION", "VARYING"]);
     let arguments = cursor.arguments(|cursor| match cursor.peek(0) {
-        Token::SingleQuotedString(_) => cursor.string().map(Argument::Text),
+        Token::String(_) => cursor.string().map(Argument::Text),
         _ => cursor.integer().map(Argument::Number),
     })?;
     let lower = name.to_ascii_lowercase();

@@ -65,7 +65,7 @@ fn an_error_stops_a_script_unless_it_is_ignored() {
     assert_eq!((succeeded, rows.as_str()), (false, "1\n3\n"));
     assert_eq!(
         errors.lines().map(|line| line.parse::<f64>().is_ok()).collect::<Vec<_>>(),
-        [true, false, true]
+        [true, false, false, false, false, true]
     );
 
     for args in [
@@ -189,4 +189,11 @@ fn the_configuration_file_can_say_where_the_database_is() {
         mergetree(folder.path(), &["--config-file", "config.xml", "-q", "SELECT sum(n) FROM t"], ""),
         printed("3\n")
     );
+}
+
+#[test]
+fn a_flag_gives_a_query_parameter_its_value() {
+    let folder = tempfile::tempdir().unwrap();
+    let args = ["--param_n=2", "--param_s", "it's", "-q", "SELECT {n:UInt8} + 1, length({s:String})"];
+    assert_eq!(mergetree(folder.path(), &args, ""), printed("3\t4\n"));
 }

@@ -1,5 +1,6 @@
 //! The cases under `tests/conformance`, whose results were recorded from ClickHouse.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
@@ -14,11 +15,13 @@ struct Connection(Session);
 
 #[async_trait]
 impl AsyncDB for Connection {
-    type Error = Error;
+    type Error = io::Error;
     type ColumnType = DefaultColumnType;
 
-    async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Error> {
-        let output = try_run(&self.0, sql).await;
+    async fn run(&mut self, sql: &str) -> io::Result<DBOutput<DefaultColumnType>> {
+        // The rest of an error repeats the statement, in which any expected word could be found.
+        let cause = |error: Error| io::Error::other(error.to_string().split("\nat line ").next().unwrap());
+        let output = try_run(&self.0, sql).await.map_err(cause);
         assert!(
             !output.as_ref().is_err_and(|error| error.to_string().contains("Internal error")),
             "{sql}: {output:?}"
@@ -70,4 +73,4 @@ macro_rules! folders {
     )+};
 }
 
-folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas gaps);
+folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas gaps sql);

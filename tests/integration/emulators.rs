@@ -95,6 +95,7 @@ async fn seaweedfs(folder: &std::path::Path) -> Emulator {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the servers that .ci/run installs"]
 async fn seaweedfs_holds_a_database_that_several_write() {
     let folder = tempfile::tempdir().unwrap();
     let server = seaweedfs(folder.path()).await;
@@ -116,6 +117,7 @@ async fn seaweedfs_holds_a_database_that_several_write() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the servers that .ci/run installs"]
 async fn azure_holds_a_database_and_a_disk() {
     const KEY: &str = "bWFkZS11cC1rZXk=";
     let (mut command, folder) = (Command::new("azurite-blob"), tempfile::tempdir().unwrap());
@@ -177,6 +179,7 @@ async fn with_object_headers(url: String) -> String {
 
 /// Of the XML API that the client speaks, this emulator has only plain PUT and GET. So it cannot keep a log.
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the servers that .ci/run installs"]
 async fn gcs_holds_a_disk() {
     let (mut command, folder) = (Command::new("gcp-storage-emulator"), tempfile::tempdir().unwrap());
     command.current_dir(folder.path()).args([

@@ -19,7 +19,7 @@ mod damage;
 mod differential;
 #[cfg(all(feature = "cli", feature = "cloud", feature = "distributed"))]
 mod distributed;
-#[cfg(feature = "emulator-tests")]
+#[cfg(all(feature = "cli", feature = "cloud"))]
 mod emulators;
 mod erasure;
 mod faults;
@@ -36,6 +36,7 @@ mod model;
 mod plain_session;
 mod projections;
 mod pruning;
+mod queries;
 mod refusals;
 mod repair;
 mod saved_files;

@@ -12,11 +12,8 @@ async fn clauses_are_never_dropped_in_silence() {
         ("SELECT k FROM t GROUP BY k WITH TOTALS", "TOTALS"),
         ("SELECT k FROM t GROUP BY k WITH ROLLUP", "ROLLUP"),
         ("SELECT k FROM t ORDER BY k WITH FILL", "FILL"),
-        ("SELECT k FROM (SELECT k FROM t ORDER BY k) LIMIT 1 BY k", "LIMIT BY"),
-        ("SELECT k FROM t LIMIT 1 + 1 BY k", "LIMIT BY"),
         ("SELECT k FROM t ARRAY JOIN [1]", "ARRAY JOIN"),
         ("SELECT k FROM t, UNNEST(a)", "UNNEST"),
-        ("SELECT arrayMap(x -> x IN (SELECT 1), a) FROM t", "lambda"),
         ("SELECT 1 FROM t ANY LEFT JOIN t AS u USING (k)", "ANY"),
         ("SELECT sum(0.9)(k) FROM t", "parameters"),
         ("SELECT abs(DISTINCT k) FROM t", "abs"),
@@ -26,12 +23,17 @@ async fn clauses_are_never_dropped_in_silence() {
         ("SELECT k FROM t SETTINGS max_threads = 'many'", "max_threads"),
         ("SELECT k FROM t FORMAT XML", "XML"),
         ("SELECT substring('ž', 1, 1)", "UTF-8"),
-        ("SELECT rand() AS r, r % 2", "random"),
-        ("SELECT k FROM t EXCEPT SELECT 1", "EXCEPT DISTINCT"),
         ("SELECT lagInFrame(k) OVER () FROM t", "lagInFrame"),
-        ("WITH k + 1 AS k SELECT k FROM t", "its own name"),
         ("CREATE TABLE u (k UInt8) ORDER BY (k, k)", "twice"),
         ("CREATE TABLE u (k UInt8, a ALIAS k CODEC(LZ4))", "CODEC"),
+        ("SELECT k FROM t GROUP BY CUBE(k)", "CUBE"),
+        ("SELECT k FROM t ORDER BY k COLLATE 'de'", "COLLATE"),
+        ("SELECT 1 FROM t ASOF JOIN t AS u USING (k)", "ASOF"),
+        ("SELECT any(k) RESPECT NULLS FROM t", "RESPECT NULLS"),
+        ("SELECT k FROM t WHERE k > ALL (SELECT 1)", "ANY and ALL"),
+        ("SELECT arrayMap(x -> (SELECT x), a) FROM t", "lambda"),
+        ("SELECT sum(k) OVER (ORDER BY toString(k) RANGE 1 PRECEDING) FROM t", "RANGE"),
+        ("CREATE MATERIALIZED VIEW v ORDER BY k AS SELECT k FROM t WHERE k = {k:UInt8}", "parameters"),
         ("SET wibble = 1", "UNKNOWN_SETTING"),
         ("OPTIMIZE TABLE t CLEANUP", "CLEANUP"),
         ("ALTER TABLE t DELETE WHERE 1, ADD COLUMN b UInt8", "must come before"),
@@ -46,7 +48,8 @@ async fn clauses_are_never_dropped_in_silence() {
         ("INSERT INTO t VALUES (1, []), (256, [])", "row 2: column k: 256 is out of range for UInt8"),
     ] {
         let error = refusal(&session, sql).await;
-        assert!(error.contains(named), "{sql}: {error}");
+        // The lines after the first repeat the statement.
+        assert!(error.lines().next().unwrap().contains(named), "{sql}: {error}");
     }
     assert_eq!(run(&session, "SHOW TABLES; SELECT count() FROM t").await, "t\n0\n");
 }

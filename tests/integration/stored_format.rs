@@ -27,6 +27,7 @@ async fn every_stored_database_opens_whole() {
         "format_1_changes",
         "format_1_indexes",
         "format_1_patterns",
+        "format_1_views",
         "release_0_1",
         "format_2",
     ]

@@ -3,6 +3,7 @@
 #[cfg(feature = "distributed")]
 mod cluster;
 mod external;
+mod parameters;
 mod progress;
 mod report;
 mod runner;
@@ -26,7 +27,7 @@ use signals::{Signal, Signals};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const EXTERNAL_HELP: &str = "A file, or - for standard input, as a temporary table:\n  --external --file FILE --structure COLUMNS [--name NAME] [--format NAME]";
+const MORE_HELP: &str = "A file, or - for standard input, as a temporary table:\n  --external --file FILE --structure COLUMNS [--name NAME] [--format NAME]\n\nThe value of {NAME:Type} in a statement:\n  --param_NAME VALUE";
 
 type Failure = Box<dyn std::error::Error>;
 
@@ -34,7 +35,7 @@ type Failure = Box<dyn std::error::Error>;
 ///
 /// With no query and no file it reads statements from standard input, or opens a shell on a terminal.
 #[derive(Debug, Parser)]
-#[command(name = "mergetree", version, after_help = EXTERNAL_HELP, args_conflicts_with_subcommands = true)]
+#[command(name = "mergetree", version, after_help = MORE_HELP, args_conflicts_with_subcommands = true)]
 struct Arguments {
     /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, the configuration
     /// file's <path>, or else a temporary one.
@@ -61,6 +62,8 @@ struct Arguments {
     /// Go on after a statement fails.
     #[arg(long)]
     ignore_error: bool,
+    #[arg(skip)]
+    parameters: Vec<(String, String)>,
     #[cfg(feature = "distributed")]
     #[command(flatten)]
     cluster: cluster::ClusterArguments,
@@ -131,6 +134,7 @@ async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Re
         session: session.into(),
         signals: signals.clone(),
         format,
+        parameters: arguments.parameters,
         shows_time: arguments.time,
         ignores_errors: arguments.ignore_error,
         has_input: !scripts.is_empty() && !io::stdin().is_terminal(),
@@ -188,6 +192,7 @@ fn main() -> ExitCode {
     // Planning recurses through expressions, in frames that are large in a debug build.
     const STACK_BYTES: usize = 16 << 20;
     let (arguments, tables) = external::split(std::env::args_os());
+    let (arguments, parameters) = parameters::split(arguments);
     let arguments = Arguments::try_parse_from(arguments).unwrap_or_else(|error| {
         if !error.use_stderr() {
             error.exit();
@@ -195,6 +200,7 @@ fn main() -> ExitCode {
         eprint!("{}", error.to_string().replacen("error", "Error", 1));
         std::process::exit(error.exit_code())
     });
+    let arguments = Arguments { parameters, ..arguments };
     report::show_warnings();
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1) {

@@ -19,6 +19,7 @@ pub struct Runner {
     pub session: Arc<Session>,
     pub signals: Signals,
     pub format: String,
+    pub parameters: Vec<(String, String)>,
     pub shows_time: bool,
     pub ignores_errors: bool,
     /// Whether standard input is free to carry an insert's rows.
@@ -78,10 +79,12 @@ impl Runner {
         }
         let (session, sql, format, has_input) =
             (Arc::clone(&self.session), sql.to_owned(), self.format.clone(), self.has_input);
+        let parameters = self.parameters.clone();
         // On a worker it starts its partitions without waking another thread first, and this one stays free.
         let mut task = tokio::spawn(async move {
             let mut output = io::stdout();
             let io = Io::new(&mut output).with_format(&format)?;
+            let io = parameters.into_iter().fold(io, |io, (name, value)| io.with_parameter(&name, value));
             session.run(&sql, if has_input { io.with_input(io::stdin()) } else { io }).await
         });
         let finished = tokio::select! {

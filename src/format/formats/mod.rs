@@ -34,7 +34,6 @@ const FORMATS: &[Descriptor] = &[
 ];
 
 impl Format {
-    pub const NULL: Self = Self::of(&null::FORMAT);
     pub const TSV: Self = Self::of(&tsv::FORMAT);
     pub const VALUES: Self = Self::of(&values::FORMAT);
 

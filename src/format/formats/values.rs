@@ -11,7 +11,7 @@ use crate::format::read::lines::read_lines;
 use crate::format::read::rows::Rows;
 use crate::format::write::rows::{RowWriter, separated, write_rows};
 use crate::schema::{Blocks, Columns};
-use crate::syntax::{Expression, Lexeme, Scanner, syntax_error};
+use crate::syntax::{Cursor, Expression, Lexeme, Scanner, syntax_error};
 use crate::types::{Overflow, Speller, Style, Value};
 
 pub(super) const FORMAT: Descriptor = Descriptor {
@@ -88,7 +88,11 @@ fn row<'a>(reader: &Reader, text: &'a str, scanner: &mut Scanner<'a>, rows: &mut
         {
             depth += lexeme.nesting();
         }
-        let evaluate = || match text[start..scanner.position].parse()? {
+        let parse = |cursor: &mut Cursor| {
+            cursor.placeholders = reader.placeholders.clone();
+            cursor.expression()
+        };
+        let evaluate = || match Cursor::parse(&text[start..scanner.position], parse)? {
             Expression::Column(word) if word.eq_ignore_ascii_case("default") => Ok(None),
             Expression::Column(word) => {
                 Err(error!(Invalid, "{word} is not a value: strings take single quotes"))

@@ -9,6 +9,7 @@ use crate::format::name::Format;
 use crate::format::settings::FormatSettings;
 use crate::storage::Millis;
 use crate::syntax::Cursor;
+use crate::syntax::Placeholders;
 use crate::types::ColumnType;
 
 /// The names and types of the columns to read.
@@ -49,5 +50,7 @@ pub(crate) struct Reader {
     pub block_rows: usize,
     pub threads: usize,
     pub now: Millis,
+    /// For the expressions in `VALUES`.
+    pub placeholders: Placeholders,
     pub warnings: Warnings,
 }

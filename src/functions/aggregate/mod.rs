@@ -40,15 +40,10 @@ pub(crate) struct Aggregate {
 impl Aggregate {
     /// `name` may end in combinators.
     pub fn find(name: &str) -> Option<Self> {
-        if let Some((name, parameters)) = name.strip_suffix(')').and_then(|name| name.split_once('(')) {
-            let parameters = parameters.split_terminator(',').map(|parameter| parameter.trim().into());
-            return Some(Self::find(name)?.with_parameters(parameters.collect()));
-        }
         Some(Self { function: Combined::find(name)?, clauses: Clauses::default() })
     }
 
     /// Without combinators.
-    #[expect(dead_code)]
     pub fn names() -> impl Iterator<Item = &'static str> {
         Reducer::all().flat_map(Reducer::spellings)
     }

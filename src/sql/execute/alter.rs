@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::ident;
 
-use super::Execution;
 use super::partitions::{partition_in, selection};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::MergeTree;
@@ -14,9 +13,11 @@ use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::{INDEX_HINT, Operand};
 use crate::schema::{Alteration, DefaultKind, Definition, IndexDefinition, TableSchema};
+use crate::sql::execution::Execution;
 use crate::sql::parse::{Alter, Derived, PartAction, RowAction, RowCommand, Statement, alter_commands};
 use crate::storage::Millis;
-use crate::syntax::{Cursor, Expression, is_membership, is_or_is_in, quote};
+use crate::syntax::tree::{Query, Source, Table};
+use crate::syntax::{Expression, Name, Span, is_membership, is_or_is_in, quote};
 
 fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definition>> {
     if old.is_view_without_rows()
@@ -80,11 +81,13 @@ fn set_names(commands: &[RowCommand]) -> Vec<&str> {
     names.collect()
 }
 
-/// Binds `commands` to `table` as `definition` shows it. `others` has the results of their subqueries.
+/// Binds `commands` to `table` as `definition` shows it. `given` has the values of their subqueries and parameters, and
+/// `others` those of names that are not its columns.
 fn edits(
     commands: &[RowCommand],
     table: &AnyTable,
     definition: &Arc<Definition>,
+    given: &[Operand],
     mut others: BTreeMap<String, Operand>,
     now: Millis,
 ) -> Result<Vec<Edit>> {
@@ -118,7 +121,12 @@ fn edits(
             ) {
                 bail!(Invalid, "a mutation cannot use {INDEX_HINT}, which holds for every row");
             }
-            definition.columns.bind_with(expression, &others, now)
+            let other = |part: &Expression| match part {
+                Expression::Column(name) => others.get(name).cloned().map(Ok),
+                Expression::Given(position) => given.get(*position).cloned().map(Ok),
+                _ => None,
+            };
+            definition.columns.bind_with(expression, &other, now)
         };
     let mut edits = vec![];
     for RowCommand { action, partition, text } in commands {
@@ -185,9 +193,9 @@ fn edits(
 
 impl Execution<'_> {
     pub(super) async fn alter(&self, name: &TableName, alter: Alter) -> Result<()> {
-        let mut results = BTreeMap::new();
-        for (position, (query, is_set)) in alter.subqueries.into_iter().enumerate() {
-            results.insert(format!("#{position}"), self.evaluate(self.plan(*query).await?, is_set).await?);
+        let mut given = vec![];
+        for value in &alter.given {
+            given.push(self.given(value).await?);
         }
         let mut name = name.clone();
         if let Some(target) = self
@@ -209,7 +217,7 @@ impl Execution<'_> {
             };
             let new = altered(table.definition(), &alter.alterations)?;
             self.check_views(&name, &table, &new).await?;
-            let mut others = results.clone();
+            let mut others = BTreeMap::new();
             for column in new.columns.iter().filter(|column| column.is_stored() && !alter.commands.is_empty())
             {
                 let qualified = format!("{}.{}", name.table, column.name);
@@ -223,12 +231,14 @@ impl Execution<'_> {
             for set in set_names(&alter.commands) {
                 let is_column = new.columns.iter().any(|column| is_or_is_in(set, &column.name));
                 if !is_column && !others.contains_key(set) {
-                    let names: Vec<_> = set.splitn(2, '.').map(quote::backquoted).collect();
-                    let query = Cursor::parse(&format!("SELECT * FROM {}", names.join(".")), Cursor::query)?;
-                    others.insert(set.into(), self.evaluate(self.plan(*query).await?, true).await?);
+                    let table = Table::new(
+                        Source::Named(set.splitn(2, '.').map(Name::bare).collect()),
+                        Span::default(),
+                    );
+                    others.insert(set.into(), self.set(self.plan(&*Query::all_of(table)?).await?).await?);
                 }
             }
-            let mut edits = edits(&alter.commands, &table, &new, others, self.now)?;
+            let mut edits = edits(&alter.commands, &table, &new, &given, others, self.now)?;
             edits.extend(changed_indexes(table.definition(), &new, &alter.alterations));
             if matches!(table, AnyTable::MergeTree(_)) && self.settings.sql.materialize_ttl_after_modify {
                 edits.extend(new_ttl(table.definition(), &new));
@@ -332,8 +342,8 @@ impl MergeTree {
         let Statement::Alter { alter: mut statement, .. } = statement else {
             bail!(Invalid, "expected changes to columns or to rows")
         };
-        if !statement.subqueries.is_empty() {
-            bail!(Unsupported, "a subquery needs a Session");
+        if !statement.given.is_empty() {
+            bail!(Unsupported, "a subquery or a query parameter needs a Session");
         }
         for command in &mut statement.commands {
             if let RowAction::Delete { is_lightweight, .. } = &mut command.action {
@@ -346,6 +356,7 @@ impl MergeTree {
             &statement.commands,
             &AnyTable::MergeTree(Arc::clone(self)),
             &new,
+            &[],
             BTreeMap::new(),
             table.environment.now(),
         )?;

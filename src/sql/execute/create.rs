@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{Execution, excusing};
+use super::excusing;
 use crate::catalog::{Catalog, TableName};
 use crate::engine::AnyTable;
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::admitted;
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::schema::{Columns, Definition, EngineKind};
+use crate::sql::execution::Execution;
 use crate::sql::parse::CreateTable;
-use crate::sql::query::columns_of;
+use crate::sql::plan::columns_of;
 
 impl Execution<'_> {
     pub(super) async fn create_table(&self, table: CreateTable) -> Result<()> {
@@ -36,7 +37,7 @@ impl Execution<'_> {
             None => Definition::default(),
         };
         let plan = match query {
-            Some((query, has_rows)) => Some((self.plan(*query).await?, has_rows)),
+            Some((query, has_rows)) => Some((self.plan(&query).await?, has_rows)),
             None => None,
         };
         let from_query = plan.as_ref().filter(|_| like.is_none()).map(|(plan, _)| columns_of(plan));

@@ -1,12 +1,12 @@
 //! The `ENGINE` of a `CREATE TABLE`, and the clauses that go with it.
 
-use super::Execution;
 use crate::catalog::TableName;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{
     BufferLimits, Columns, Definition, EngineKind, Extent, Merging, SettingsChange, TableSettings,
 };
+use crate::sql::execution::Execution;
 use crate::sql::parse::Engine;
 use crate::syntax::{Expression, Literal};
 use crate::types::{Kind, Overflow};

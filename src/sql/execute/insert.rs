@@ -7,16 +7,15 @@ use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::sqlparser::ast::OrderByKind;
 use futures::{StreamExt, TryStreamExt};
 
-use super::Execution;
 use crate::catalog::TableName;
 use crate::engine::Insert;
 use crate::error::{Result, bail, error};
 use crate::format::Format;
 use crate::format::read::{InputFile, Structure, find_files};
 use crate::schema::{Block, Blocks, Column, DefaultKind};
+use crate::sql::execution::Execution;
 use crate::sql::parse::Rows;
 use crate::sql::session::Activity;
 use crate::types::{Overflow, is_convertible};
@@ -52,9 +51,9 @@ impl Execution<'_> {
         };
         // A query's rows can come in any order, and two runs of it can be alike by chance.
         let is_repeatable = match &rows {
-            Rows::Select(query) => {
-                query.order_by.as_ref().is_some_and(|order| matches!(order.kind, OrderByKind::All(_)))
-            }
+            Rows::Select(query) => query
+                .as_select()
+                .is_some_and(|select| matches!(&select.order_by[..], [only] if only.key.is_all())),
             _ => true,
         };
         let blocks = match rows {
@@ -62,7 +61,7 @@ impl Execution<'_> {
             Rows::Select(query) if let Some((files, format)) = self.whole_file(&query).await? => {
                 read_files(files, format)?
             }
-            Rows::Select(query) => self.selected(self.plan(*query).await?, &columns).await?,
+            Rows::Select(query) => self.selected(self.plan(&query).await?, &columns).await?,
             Rows::Files(pattern, format) => read_files(find_files(&pattern)?, format)?,
             Rows::Inline(format, text) => reader(format).read_inline(text),
             Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {

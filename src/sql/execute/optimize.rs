@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Execution;
 use super::partitions::partition_in;
 use crate::catalog::TableName;
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::merge::{Optimize, Switch};
 use crate::error::{Result, bail};
 use crate::schema::Column;
+use crate::sql::execution::Execution;
 use crate::sql::parse::{Deduplicate, PartitionName};
 use crate::sql::session::Activity;
 

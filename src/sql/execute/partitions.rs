@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::Execution;
 use crate::catalog::TableName;
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::Table;
@@ -10,6 +9,7 @@ use crate::engine::merge_tree::alter::{PartCommand, Selection, change_parts, mov
 use crate::engine::merge_tree::part::partition_id;
 use crate::error::{Result, bail, error};
 use crate::schema::{Columns, Key, TableSchema};
+use crate::sql::execution::Execution;
 use crate::sql::parse::{PartAction, PartitionName};
 use crate::storage::Millis;
 use crate::syntax::Expression;

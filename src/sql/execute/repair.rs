@@ -7,9 +7,9 @@ use datafusion::catalog::MemTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
-use super::Execution;
 use crate::catalog::TableName;
 use crate::error::Result;
+use crate::sql::execution::Execution;
 
 impl Execution<'_> {
     /// Gives a row for each finding.

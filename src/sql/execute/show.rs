@@ -8,21 +8,21 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::execute_stream;
-use datafusion::sql::sqlparser::ast::Query;
 use futures::TryStreamExt;
 
-use super::Execution;
 use super::partitions::selection;
+use crate::catalog::TableName;
 use crate::catalog::system::{self, listing};
-use crate::catalog::{SYSTEM_DATABASE, TableName};
 use crate::error::Result;
 use crate::error::bail;
 use crate::functions::{Operand, call};
 use crate::schema::{Column, DefaultKind};
+use crate::sql::execution::Execution;
 use crate::sql::parse::PartitionName;
 use crate::sql::parse::{NameFilter, Show};
-use crate::sql::query::structure_of;
+use crate::sql::plan::structure_of;
 use crate::syntax::Expression;
+use crate::syntax::tree::Query;
 
 fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
     let table = MemTable::try_new(rows.schema(), vec![vec![rows]])?;
@@ -62,7 +62,7 @@ impl Execution<'_> {
             Show::Check(name, partition) => self.check(&name, partition).await,
             Show::Columns(name) => describe(&self.columns(&name).await?),
             Show::Structure(query) => {
-                let structure = structure_of(&self.plan(*query).await?);
+                let structure = structure_of(&self.plan(&query).await?);
                 describe(
                     &structure.into_iter().map(|(name, of)| Column::new(name, Some(of))).collect::<Vec<_>>(),
                 )
@@ -88,7 +88,7 @@ impl Execution<'_> {
     }
 
     async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {
-        if name.database == SYSTEM_DATABASE {
+        if name.is_system() {
             return Ok(system::table(self.database, &name.table, vec![])
                 .await?
                 .schema()
@@ -114,7 +114,7 @@ impl Execution<'_> {
     }
 
     /// The physical plan, which is where pruning shows. If it `runs`, with what each step did.
-    pub(super) async fn explain(&self, query: Query, runs: bool) -> Result<LogicalPlan> {
+    pub(super) async fn explain(&self, query: &Query, runs: bool) -> Result<LogicalPlan> {
         let plan = self.state().create_physical_plan(&self.plan(query).await?).await?;
         if runs {
             execute_stream(Arc::clone(&plan), self.state().task_ctx())?

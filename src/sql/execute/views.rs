@@ -1,39 +1,27 @@
-//! Views: making them, reading them, and feeding the materialized ones.
+//! Makes views, and feeds the materialized ones.
 
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::datasource::ViewTable;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::sql::sqlparser::ast::{ObjectName, Query, SetExpr, TableFactor};
-use futures::FutureExt;
+
 use futures::future::BoxFuture;
 
-use super::{Execution, excusing};
-use crate::catalog::{Catalog, Change, Database, MAX_VIEW_DEPTH, PlansViews, TableName};
+use super::excusing;
+use crate::catalog::{Catalog, Change, Database, PlansViews, TableName};
 use crate::engine::merge_tree::admitted;
 use crate::engine::{AnyTable, Modifiers, Null, Transformation};
-use crate::error::{ErrorKind, Result, bail, error};
-use crate::functions::Operand;
-use crate::schema::{Column, Columns, Definition, EngineKind, Merging, ViewQuery};
-use crate::sql::parse::{CreateTable, Engine};
-use crate::sql::query::{columns_of, inline_ctes, reference, structure_of};
-use crate::syntax::Cursor;
-use crate::types::is_convertible;
+use crate::error::{ErrorKind, Result, bail};
+use crate::sql::execution::Execution;
 
-/// The table that a materialized view follows: the leftmost.
-fn source_of(query: &Query) -> Result<&ObjectName> {
-    let first = match &*query.body {
-        SetExpr::Select(select) => select.from.first().map(|from| &from.relation),
-        SetExpr::Query(inner) => return source_of(inner),
-        _ => None,
-    };
-    match first {
-        Some(TableFactor::Table { name, args: None, .. }) => Ok(name),
-        Some(TableFactor::Derived { subquery, .. }) => source_of(subquery),
-        _ => bail!(Unsupported, "a materialized view needs one SELECT whose FROM starts with a table"),
-    }
-}
+use crate::schema::{Column, Columns, Definition, EngineKind, Merging, ViewQuery};
+use crate::sql::analyze::{positions_in, source_of};
+use crate::sql::parameters::Parameters;
+use crate::sql::parse::{CreateTable, Engine};
+use crate::sql::plan::{columns_of, project, structure_of};
+use crate::syntax::tree::Query;
+use crate::types::is_convertible;
 
 /// The columns of `target` that the columns of `plan` go to, by name.
 fn matched<'a>(plan: &LogicalPlan, target: &'a Definition) -> Result<Vec<&'a Column>> {
@@ -49,77 +37,15 @@ fn matched<'a>(plan: &LogicalPlan, target: &'a Definition) -> Result<Vec<&'a Col
 }
 
 impl Execution<'_> {
-    /// What the query of `view` runs with.
-    fn inside(&self, view: &ViewQuery) -> Result<Self> {
-        if self.view_depth >= MAX_VIEW_DEPTH {
-            bail!(Invalid, "views read each other in a circle, or more than {MAX_VIEW_DEPTH} deep");
-        }
-        Ok(Self {
-            current_database: view.database.clone(),
-            temporary: Default::default(),
-            view_depth: self.view_depth + 1,
-            ..self.clone()
-        })
-    }
-
-    fn plan_view<'a>(&'a self, view: &'a ViewQuery) -> BoxFuture<'a, Result<LogicalPlan>> {
-        async move {
-            let catalog = self.database.state().await?;
-            self.inside(view)?
-                .plan(*Cursor::parse(&view.sql, |cursor| {
-                    cursor.lambdas = Arc::clone(&catalog.functions);
-                    cursor.query()
-                })?)
-                .await
-        }
-        .boxed()
-    }
-
-    /// The rows of a view that has none of its own, in the columns that it was made with.
-    pub(in crate::sql) async fn read_view(
-        &self,
-        definition: &Definition,
-        view: &ViewQuery,
-        modifiers: Modifiers,
-    ) -> Result<Arc<dyn TableProvider>> {
-        let plan = match (&view.target, !modifiers.is_empty()) {
-            (Some(target), _) => {
-                let rows = self.pinned(self.table(&target.into()).await?.view().showing(|_| true)).await?;
-                LogicalPlanBuilder::scan(
-                    "target",
-                    provider_as_source(Arc::new(self.modified(rows, modifiers)?)),
-                    None,
-                )?
-                .build()?
-            }
-            (None, true) => bail!(Invalid, "a view takes no FINAL or SAMPLE: put that in its query"),
-            (None, _) => self.plan_view(view).await?,
-        };
-        let column = |column: &Column| {
-            let found = plan
-                .schema()
-                .qualified_field_with_unqualified_name(&column.name)
-                .map_err(|_| error!(Invalid, "its rows have no column {}", column.name))?;
-            Ok(Operand::from_expr(Expr::Column(found.into()), plan.schema())?
-                .cast(&column.of())?
-                .into_value(plan.schema())?
-                .alias(&column.name))
-        };
-        let columns = definition.columns.iter().map(column).collect::<Result<Vec<_>>>()?;
-        Ok(Arc::new(ViewTable::new(LogicalPlanBuilder::from(plan).project(columns)?.build()?, None)))
-    }
-
     /// The columns `names` of a materialized view's query. A `*` may have come to mean more.
     async fn view_rows(&self, view: &ViewQuery, names: &[String]) -> Result<LogicalPlan> {
-        let plan = self.plan_view(view).await?;
-        let columns: Vec<_> = plan
-            .schema()
-            .columns()
-            .into_iter()
-            .filter(|column| names.contains(&column.name))
-            .map(Expr::Column)
-            .collect();
-        Ok(LogicalPlanBuilder::from(plan).project(columns)?.build()?)
+        let plan = self.plan_view(view, Parameters::default()).await?;
+        let positions = positions_in(&plan, &Vec::from_iter(names.iter().map(String::as_str)));
+        let found = positions.into_iter().zip(names).filter_map(|(position, name)| Some((position?, name)));
+        let columns = Vec::from_iter(
+            found.map(|(at, name)| Expr::Column(plan.schema().qualified_field(at).into()).alias(name)),
+        );
+        project(plan, columns)
     }
 
     /// Refuses a definition of `table` under which one of its materialized views would fail every insert.
@@ -139,7 +65,7 @@ impl Execution<'_> {
                 Arc::new(Definition { merging: Merging::Ordinary, ..new.clone() }),
                 self.database.0.environment.clone(),
             )?;
-            let execution = Self { inserted: Some((name.clone(), AnyTable::Null(rows))), ..self.clone() };
+            let execution = self.clone().inserting(Some(name.clone()), AnyTable::Null(rows));
             let names: Vec<_> = view.definition().columns.iter().map(|column| column.name.clone()).collect();
             let plan = execution.view_rows(&view.definition().view.clone().unwrap_or_default(), &names).await;
             plan.and_then(|plan| matched(&plan, target.definition()).map(drop)).map_err(|error| {
@@ -149,27 +75,25 @@ impl Execution<'_> {
         Ok(())
     }
 
-    async fn source_name(&self, mut query: Query, database: &str) -> Result<[String; 2]> {
-        inline_ctes(&mut query)?;
-        let source = reference(source_of(&query)?)?;
-        let source = TableName::new(source.schema().unwrap_or(database), source.table());
+    async fn source_name(&self, query: &Query) -> Result<[String; 2]> {
+        let source = self.inside(&self.current_database).table_name(source_of(query)?)?;
         if self.table(&source).await?.definition().is_view_without_rows() {
             bail!(Invalid, "{source} is a view without rows of its own: read the table behind it");
         }
         Ok([source.database, source.table])
     }
 
-    pub(super) async fn modify_query(&self, name: &TableName, query: Query, sql: String) -> Result<()> {
+    pub(super) async fn modify_query(&self, name: &TableName, query: &Query, sql: String) -> Result<()> {
         let (table, target) = (self.database.latest_table(name).await?, self.rows_of(name).await?);
         let Some(old) = table.definition().view.clone().filter(|view| view.source.is_some()) else {
             bail!(Invalid, "{name} is not a materialized view")
         };
         let view = ViewQuery { sql, database: self.current_database.clone(), ..old };
-        if Some(self.source_name(query, &view.database).await?) != view.source {
+        if Some(self.source_name(query).await?) != view.source {
             bail!(Unsupported, "MODIFY QUERY cannot change a view's source: use CREATE OR REPLACE");
         }
         let mut new = Definition { view: Some(view.clone()), ..table.definition().clone() };
-        let columns = matched(&self.plan_view(&view).await?, target.definition())?;
+        let columns = matched(&self.plan_view(&view, Parameters::default()).await?, target.definition())?;
         if view.target.is_some() {
             new.columns = Columns::new(
                 columns.into_iter().map(|column| Column::new(&column.name, Some(column.of()))).collect(),
@@ -200,13 +124,21 @@ impl Execution<'_> {
             source: None,
             target: view.target.as_ref().map(names),
         };
-        let plan = self.plan_view(&stored).await?;
+        // What a view with parameters gives is not known before they are.
+        let plan = match view.has_parameters {
+            true => LogicalPlanBuilder::empty(false).build()?,
+            false => self.plan_view(&stored, Parameters::default()).await?,
+        };
         if view.is_materialized {
-            stored.source = Some(self.source_name(*query, &self.current_database).await?);
+            stored.source = Some(self.source_name(&query).await?);
         }
-        let inferred = || columns_of(&plan);
+        let columns = columns.unwrap_or_else(|| columns_of(&plan));
         let base = Definition {
-            columns: Columns::new(columns.unwrap_or_else(inferred))?,
+            columns: if columns.is_empty() && view.has_parameters {
+                Columns::default()
+            } else {
+                Columns::new(columns)?
+            },
             comment: comment.unwrap_or_default(),
             ..Definition::default()
         };
@@ -232,6 +164,7 @@ impl Execution<'_> {
                 });
                 definition.columns = Columns::new(shown.collect::<Result<_>>()?)?;
             }
+            None if view.has_parameters => {}
             None => _ = matched(&plan, &definition)?,
         }
         let source = stored.source.as_ref().map(TableName::from);
@@ -268,10 +201,8 @@ impl PlansViews for Database {
             Box::pin(async move {
                 let (session, view, names, source, target) = &*shared;
                 let rows = AnyTable::Null(Null::showing(&*source.view().storage, rows)?);
-                let execution = Execution {
-                    inserted: view.source.as_ref().map(|source| (source.into(), rows)),
-                    ..Execution::new(session, &vec![], Default::default())?
-                };
+                let execution = Execution::new(session, &[], Default::default())?
+                    .inserting(view.source.as_ref().map(Into::into), rows);
                 let plan = execution.view_rows(view, names).await?;
                 let columns = matched(&plan, target.definition())?;
                 execution.selected(plan, &columns).await
@@ -282,11 +213,18 @@ impl PlansViews for Database {
     fn view_table(&self, name: &TableName) -> BoxFuture<'static, Result<Arc<dyn TableProvider>>> {
         let (session, name) = (self.session(), name.clone());
         Box::pin(async move {
-            let execution =
-                Execution { snapshots: None, ..Execution::new(&session, &vec![], Default::default())? };
+            let execution = Execution::new(&session, &[], Default::default())?.without_snapshots();
             let table = execution.table(&name).await?;
             match &table.definition().view {
-                Some(view) => execution.read_view(table.definition(), view, Modifiers::default()).await,
+                Some(view) => {
+                    let rows = execution.read_view(
+                        table.definition(),
+                        view,
+                        Modifiers::default(),
+                        Parameters::default(),
+                    );
+                    Ok(Arc::new(ViewTable::new(rows.await?, None)) as _)
+                }
                 None => Ok(table.provider()),
             }
         })

@@ -1,12 +1,10 @@
 //! `ALTER TABLE`, `DELETE FROM`, `UPDATE` and `OPTIMIZE`.
 
-use datafusion::sql::sqlparser::tokenizer::Token;
-
 use super::create::{columns_of, key};
+use super::parser::Parser;
 use super::statement::{
     Alter, Deduplicate, Derived, PartAction, PartitionName, RowAction, RowCommand, Statement,
 };
-use super::{Parser, refuse};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::error::{Result, bail, error};
@@ -16,13 +14,13 @@ use crate::schema::{
     TtlRule,
 };
 use crate::storage::Destination;
-use crate::syntax::Cursor;
+use crate::syntax::{Cursor, Token};
 
 /// Items with commas between, where a comma may also start the next command. That has two words or more.
 fn items<T>(cursor: &mut Cursor, item: impl Fn(&mut Cursor) -> Result<T>) -> Result<Vec<T>> {
     let mut items = vec![item(cursor)?];
     let goes_on = |cursor: &Cursor| match cursor.peek(2) {
-        Token::Word(word) => ["settings", "type"].iter().any(|next| word.value.eq_ignore_ascii_case(next)),
+        Token::Word(word) => ["settings", "type"].iter().any(|next| word.text.eq_ignore_ascii_case(next)),
         _ => true,
     };
     while goes_on(cursor) && cursor.eat_token(Token::Comma) {
@@ -157,7 +155,7 @@ fn alteration(cursor: &mut Cursor) -> Result<Option<Alteration>> {
         _ if let Some(change) = settings_change(cursor)? => ColumnChange::Settings(change),
         _ => {
             cursor.eat("TYPE");
-            refuse(cursor, &["Nested"])?;
+            cursor.refuse(&["Nested"])?;
             let (mut columns, position) = declared(cursor)?;
             ColumnChange::Modify(Box::new(columns.remove(0)), position)
         }
@@ -171,15 +169,13 @@ fn mutation(cursor: &mut Cursor, alter: &mut Alter, is_update: bool, is_lightwei
         let assignment = |cursor: &mut Cursor| {
             Ok((
                 cursor.dotted_name()?,
-                cursor
-                    .expect_token(Token::Eq)
-                    .and_then(|()| cursor.expression_with(&mut alter.subqueries))?,
+                cursor.expect_token(Token::Eq).and_then(|()| cursor.expression_with(&mut alter.given))?,
             ))
         };
         let assignments = is_update.then(|| cursor.list(assignment)).transpose()?;
         let partition = in_partition(cursor)?;
         cursor.expect("WHERE")?;
-        let condition = cursor.expression_with(&mut alter.subqueries)?;
+        let condition = cursor.expression_with(&mut alter.given)?;
         Ok(match assignments {
             Some(assignments) => (RowAction::Update { assignments, condition }, partition),
             None => (RowAction::Delete { condition, is_lightweight }, partition),
@@ -305,7 +301,7 @@ impl<'a> Parser<'a, '_> {
                 PartAction::Own(PartCommand::Move(Destination::Volume(cursor.string()?)))
             }
             "MOVE" => {
-                refuse(cursor, &["TO SHARD"])?;
+                cursor.refuse(&["TO SHARD"])?;
                 PartAction::Move(cursor.expect("TO TABLE").and_then(|()| self.table(cursor))?)
             }
             _ => PartAction::Copy {
@@ -322,7 +318,8 @@ impl<'a> Parser<'a, '_> {
             (cursor.eat_any(&["FINAL", "FORCE"]).is_some(), cursor.eat("CLEANUP"), None);
         if cursor.eat("DEDUPLICATE") {
             deduplicate = Some(match cursor.eat("BY") {
-                true if !cursor.eat_token(Token::Mul) => refuse(cursor, &["COLUMNS"])
+                true if !cursor.eat_token(Token::Mul) => cursor
+                    .refuse(&["COLUMNS"])
                     .and_then(|()| cursor.list(Cursor::dotted_name))
                     .map(Deduplicate::By)?,
                 true if cursor.eat("EXCEPT") => Deduplicate::AllExcept(if cursor.peek(0) == &Token::LParen {

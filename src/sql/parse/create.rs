@@ -1,14 +1,14 @@
 //! `CREATE TABLE`.
 
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::Token;
+use std::sync::Arc;
 
-use super::statement::View;
-use super::{CreateTable, Engine, Parser, refuse, sees_query};
+use super::parser::Parser;
+use super::statement::{CreateTable, Engine, View};
 use crate::error::{Result, bail};
 use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic, TtlRule};
 use crate::schema::{Constraint, descending};
-use crate::syntax::{Cursor, Expression, syntax_error};
+use crate::syntax::tree::Query;
+use crate::syntax::{Cursor, Expression, Literal, Placeholders, Token, quote, syntax_error};
 use crate::types::{ColumnType, Element, Kind};
 
 fn once<T>(slot: &mut Option<T>, clause: &str, value: T) -> Result<()> {
@@ -20,12 +20,31 @@ fn sees_directions(cursor: &Cursor) -> bool {
     let (start, mut depth) = (usize::from(cursor.sees("tuple")), 0);
     let inside = (start..).map(|ahead| cursor.peek(ahead)).take_while(|token| {
         depth += i32::from(**token == Token::LParen) - i32::from(**token == Token::RParen);
-        depth > 0 && **token != Token::EOF
+        depth > 0 && **token != Token::End
     });
-    let is_direction = |token: &Token| matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASC | Keyword::DESC));
+    let is_direction = |token: &Token| matches!(token, Token::Word(word) if word.is_among("ASC DESC"));
     Vec::from_iter(inside)
         .windows(2)
         .any(|pair| is_direction(pair[1]) && !matches!(pair[0], Token::LParen | Token::Comma))
+}
+
+/// Whether names without types come next, in brackets.
+fn sees_names(cursor: &Cursor) -> bool {
+    cursor.peek(0) == &Token::LParen && matches!(cursor.peek(2), Token::Comma | Token::RParen)
+}
+
+/// The query of a view, its text, and whether it has parameters.
+pub(super) fn stored_query(cursor: &mut Cursor, is_materialized: bool) -> Result<(Arc<Query>, String, bool)> {
+    // They get their values when the view is read.
+    cursor.placeholders = Placeholders::new(|name, _| Ok(Literal::String(name.into())));
+    let before = cursor.parameters;
+    let (query, sql) = cursor.with_text(Cursor::query)?;
+    if cursor.eat("SETTINGS") {
+        bail!(Unsupported, "SETTINGS in a view's query are not supported");
+    } else if is_materialized && cursor.parameters > before {
+        bail!(Unsupported, "a materialized view cannot have query parameters");
+    }
+    Ok((query, sql, cursor.parameters > before))
 }
 
 pub(super) fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
@@ -47,7 +66,7 @@ pub(super) fn key(cursor: &mut Cursor) -> Result<Vec<Expression>> {
 impl Parser<'_, '_> {
     pub(super) fn create_table(&mut self, cursor: &mut Cursor) -> Result<CreateTable> {
         let replaces = cursor.eat("OR REPLACE");
-        refuse(cursor, &["DICTIONARY", "INDEX", "USER"])?;
+        cursor.refuse(&["DICTIONARY", "INDEX", "USER"])?;
         let is_temporary = cursor.eat("TEMPORARY");
         let is_materialized = !is_temporary && cursor.eat("MATERIALIZED VIEW");
         let is_view = is_materialized || (!is_temporary && cursor.eat("VIEW"));
@@ -69,9 +88,10 @@ impl Parser<'_, '_> {
             query: None,
             view: None,
         };
-        refuse(cursor, &["REFRESH"])?;
+        cursor.refuse(&["REFRESH"])?;
         let target =
             (is_materialized && cursor.eat("TO")).then(|| self.name_in(cursor, self.database)).transpose()?;
+        let names = (is_view && sees_names(cursor)).then(|| cursor.bracketed(Cursor::name)).transpose()?;
         if cursor.peek(0) == &Token::LParen {
             table.columns = Some(columns(cursor, &mut table.engine)?);
         }
@@ -104,21 +124,26 @@ impl Parser<'_, '_> {
                 "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
                 "COMMENT" => once(&mut table.comment, clause, cursor.string()?),
                 _ if is_view => {
-                    let (query, sql) = cursor.with_text(Cursor::query)?;
-                    if query.settings.is_some() {
-                        bail!(Unsupported, "SETTINGS in a view's query are not supported");
+                    let (query, mut sql, has_parameters) = stored_query(cursor, is_materialized)?;
+                    if let Some(names) = &names {
+                        let names =
+                            Vec::from_iter(names.iter().map(|name| quote::identifier(name))).join(", ");
+                        sql = format!(
+                            "SELECT * FROM ({sql}) AS {} ({names})",
+                            quote::identifier(&table.name.table)
+                        );
                     }
-                    table.view = Some(View { is_materialized, target: target.clone(), sql });
+                    table.view = Some(View { is_materialized, has_parameters, target: target.clone(), sql });
                     once(&mut table.query, "AS SELECT", (query, clause == "POPULATE AS"))
                 }
-                _ if sees_query(cursor) => {
+                _ if cursor.sees_query() => {
                     once(&mut table.query, "AS SELECT", (self.query(cursor)?, clause == "AS"))
                 }
                 _ if table.columns.is_some() => Err(cursor.expected("SELECT")),
                 _ => once(&mut table.like, clause, self.table(cursor)?),
             }?;
         }
-        refuse(cursor, &["CLONE AS"])?;
+        cursor.refuse(&["CLONE AS"])?;
         if is_view && table.view.is_none() { Err(cursor.expected("AS SELECT")) } else { Ok(table) }
     }
 }
@@ -199,7 +224,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
                         "a column takes one of DEFAULT, MATERIALIZED, ALIAS and EPHEMERAL",
                     ));
                 }
-                let is_bare = matches!(cursor.peek(0), Token::Comma | Token::RParen | Token::EOF)
+                let is_bare = matches!(cursor.peek(0), Token::Comma | Token::RParen | Token::End)
                     || cursor.sees("COMMENT");
                 column.default = (!(clause == "EPHEMERAL" && is_bare && has_type))
                     .then(|| cursor.expression())
@@ -207,7 +232,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
             }
         }
     }
-    refuse(cursor, &["AUTO_INCREMENT"]).map(|()| (column, is_key))
+    cursor.refuse(&["AUTO_INCREMENT"]).map(|()| (column, is_key))
 }
 
 /// A Nested is an array column for each of its fields.

@@ -1,8 +1,7 @@
 //! The statements, as values.
 
 use std::path::PathBuf;
-
-use datafusion::sql::sqlparser::ast::Query;
+use std::sync::Arc;
 
 use crate::catalog::TableName;
 use crate::engine::merge_tree::alter::PartCommand;
@@ -10,7 +9,8 @@ use crate::engine::merge_tree::merge::Switch;
 use crate::format::Format;
 use crate::schema::Constraint;
 use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition, TtlRule};
-use crate::syntax::{Expression, Lambda, Literal};
+use crate::syntax::tree::Query;
+use crate::syntax::{Expression, Given, Lambda, Literal};
 
 pub(in crate::sql) type Assignments = Vec<(String, Literal)>;
 
@@ -24,9 +24,9 @@ pub(in crate::sql) struct Parsed<'a> {
 }
 
 pub(in crate::sql) enum Statement<'a> {
-    Select(Box<Query>),
+    Select(Arc<Query>),
     Explain {
-        query: Box<Query>,
+        query: Arc<Query>,
         runs: bool,
     },
     Insert {
@@ -41,7 +41,7 @@ pub(in crate::sql) enum Statement<'a> {
     },
     ModifyQuery {
         view: TableName,
-        query: Box<Query>,
+        query: Arc<Query>,
         sql: String,
     },
     Parts {
@@ -81,7 +81,7 @@ pub(in crate::sql) enum Statement<'a> {
 }
 
 pub(in crate::sql) enum Rows<'a> {
-    Select(Box<Query>),
+    Select(Arc<Query>),
     Inline(Format, &'a str),
     Input(Format),
     Files(String, Option<Format>),
@@ -105,8 +105,8 @@ pub(in crate::sql) enum CatalogChange {
 pub(in crate::sql) struct Alter {
     pub alterations: Vec<Alteration>,
     pub commands: Vec<RowCommand>,
-    /// With whether each is a set. See [`Cursor::expression_with`](crate::syntax::Cursor::expression_with).
-    pub subqueries: Vec<(Box<Query>, bool)>,
+    /// The subqueries and the query parameters of its expressions.
+    pub given: Vec<Given>,
 }
 
 pub(in crate::sql) struct RowCommand {
@@ -176,7 +176,7 @@ pub(in crate::sql) enum Show {
     Columns(TableName),
     Check(TableName, Option<PartitionName>),
     /// Of a query's result.
-    Structure(Box<Query>),
+    Structure(Arc<Query>),
     TableExists(TableName),
     DatabaseExists(String),
 }
@@ -209,12 +209,13 @@ pub(in crate::sql) struct CreateTable {
     pub engine: Engine,
     pub comment: Option<String>,
     /// And whether its rows are wanted too, or only its columns.
-    pub query: Option<(Box<Query>, bool)>,
+    pub query: Option<(Arc<Query>, bool)>,
     pub view: Option<View>,
 }
 
 pub(in crate::sql) struct View {
     pub is_materialized: bool,
+    pub has_parameters: bool,
     pub target: Option<TableName>,
     pub sql: String,
 }

@@ -6,14 +6,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::buffers::{Buffers, Given};
 use super::definition::{Conversion, Scalar};
 use super::digits::{put, put_integer, whole};
 use super::integer::Integer;
 use crate::error::{Result, bail};
-use crate::syntax::{Cursor, quote};
+use crate::syntax::{Cursor, Token, quote};
 use crate::types::column_type::{Enum, Int, Kind};
 use crate::types::integers::{self, AnyInt};
 

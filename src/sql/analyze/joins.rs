@@ -1,0 +1,141 @@
+//! Binds a `FROM` and its joins.
+
+use datafusion::logical_expr::JoinType;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use super::analyzer::{Analyzer, Clause};
+use super::scope::{Entry, Scope, Visibility};
+use super::tables::Relation;
+use crate::error::{Result, error};
+use crate::functions::{Operand, call};
+use crate::sql::plan::{self, Source, Stage};
+use crate::stack::polled_with_stack;
+use crate::syntax::suggesting;
+use crate::syntax::tree::{Constraint, Form, Join, JoinKind, Step, Strictness, Tables};
+use crate::syntax::{Name, Span};
+
+fn join_type(join: &Join) -> JoinType {
+    match (join.kind, join.strictness) {
+        (JoinKind::Inner, _) => JoinType::Inner,
+        (JoinKind::Full, _) => JoinType::Full,
+        (JoinKind::Left, Strictness::All) => JoinType::Left,
+        (JoinKind::Left, Strictness::Semi) => JoinType::LeftSemi,
+        (JoinKind::Left, Strictness::Anti) => JoinType::LeftAnti,
+        (JoinKind::Right, Strictness::All) => JoinType::Right,
+        (JoinKind::Right, Strictness::Semi) => JoinType::RightSemi,
+        (JoinKind::Right, Strictness::Anti) => JoinType::RightAnti,
+    }
+}
+
+/// The names that `join` matches its sides by.
+fn using(join: &Join, left: &Scope, right: &Scope) -> Vec<(String, Span)> {
+    match &join.constraint {
+        Constraint::Using(nodes) => {
+            let names = nodes.iter().filter_map(|node| {
+                if let Form::Name(names) = node.form() { Some((names, node)) } else { None }
+            });
+            names.map(|(names, node)| (Name::joined(names), node.span.clone())).collect()
+        }
+        Constraint::Natural => {
+            let (left, right) = (left.star(&[]), right.star(&[]));
+            let shared = left.into_iter().filter(|(name, _)| right.iter().any(|(other, _)| other == name));
+            shared.map(|(name, _)| (name, join.table.span.clone())).collect()
+        }
+        Constraint::None | Constraint::On(_) => vec![],
+    }
+}
+
+/// The column of each of the `names` on one side of a join.
+fn keys(names: &[(String, Span)], scope: &Scope, side: &str) -> Result<Vec<Entry>> {
+    let key = |name: &String| match scope.find(&[Name::bare(name)], true)? {
+        Some((entry, _)) => Ok(entry.clone()),
+        None => {
+            let error = error!(Invalid, "the {side} side of the join has no column {name}")
+                .named("UNKNOWN_IDENTIFIER");
+            Err(suggesting(error, name, scope.spellings().iter().map(String::as_str)))
+        }
+    };
+    names.iter().map(|(name, span)| key(name).map_err(|error| span.mark(error))).collect()
+}
+
+impl Analyzer<'_> {
+    /// Gives the query at this frame its columns.
+    pub async fn from(&mut self, tables: &Tables, at: usize) -> Result<Source> {
+        let (source, scope) = self.joined(tables, at).await?;
+        self.swap_scope(scope, at);
+        Ok(source)
+    }
+
+    pub fn joined<'s>(&'s mut self, tables: &'s Tables, at: usize) -> BoxFuture<'s, Result<Relation>> {
+        let bind = async move {
+            let mut relation = self.table(&tables.first, at).await?;
+            for step in &tables.steps {
+                relation = match step {
+                    Step::Join(join) => self.join(relation, join, at).boxed().await?,
+                    Step::ArrayJoin { is_left, arrays } => {
+                        self.array_join(relation, arrays, *is_left, at).boxed().await?
+                    }
+                };
+            }
+            Ok(relation)
+        };
+        polled_with_stack(bind).boxed()
+    }
+
+    /// Gives the scope that the frame had. Aliases are bound again, since their columns may be others now.
+    pub fn swap_scope(&mut self, scope: Scope, at: usize) -> Scope {
+        self.frames[at].bound.retain(|_, (value, _)| value.value().is_some());
+        std::mem::replace(&mut self.frames[at].scope, scope)
+    }
+
+    async fn join(&mut self, (left, left_scope): Relation, join: &Join, at: usize) -> Result<Relation> {
+        let ((right, right_scope), kind, now) =
+            (self.table(&join.table, at).await?, join_type(join), self.execution.now);
+        let names = using(join, &left_scope, &right_scope);
+        let pairs = keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?);
+        let equal = |((a, b), (_, span)): ((Entry, Entry), &(String, Span))| {
+            call("equals", vec![a.operand(), b.operand()], now)
+                .and_then(|equal| equal.condition())
+                .map_err(|error| span.mark(error))
+        };
+        let mut conditions = pairs.zip(&names).map(equal).collect::<Result<Vec<_>>>()?;
+        if let Constraint::On(node) = &join.constraint {
+            let outer = self.swap_scope(left_scope.clone().beside(right_scope.clone()), at);
+            self.frames[at].clause = Clause::On;
+            let condition = self.condition(node, at, Stage::Rows, "ON").await?.condition()?;
+            self.frames[at].clause = Clause::Other;
+            self.swap_scope(outer, at);
+            self.check_in_from(&condition, at, "ON", &node.span)?;
+            conditions.push(condition);
+        }
+
+        let left_scope =
+            left_scope.or_null(matches!(kind, JoinType::Right | JoinType::Full | JoinType::RightAnti));
+        let right_scope =
+            right_scope.or_null(matches!(kind, JoinType::Left | JoinType::Full | JoinType::LeftAnti));
+        let (mut shown, mut merged) = (vec![], Vec::<(Operand, String)>::new());
+        for (a, b) in keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?)
+        {
+            shown.push(match join.kind {
+                JoinKind::Inner | JoinKind::Left => a,
+                JoinKind::Right => b,
+                JoinKind::Full => {
+                    let (value, name) =
+                        (call("coalesce", vec![a.operand(), b.operand()], now)?, self.plan_name("__using"));
+                    let entry = Entry::computed(&a.name, Visibility::Shown, &name, &value.of);
+                    merged.push((value, name));
+                    entry
+                }
+            });
+        }
+        let tested = match kind {
+            JoinType::LeftSemi | JoinType::LeftAnti => right_scope.fields(),
+            JoinType::RightSemi | JoinType::RightAnti => left_scope.fields(),
+            _ => vec![],
+        };
+        let condition = datafusion::logical_expr::utils::conjunction(conditions);
+        let source = Source::Join(Box::new(plan::Join { left, right, kind, condition, tested, merged }));
+        Ok((source, left_scope.beside(right_scope).merging(shown)))
+    }
+}

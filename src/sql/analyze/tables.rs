@@ -1,0 +1,265 @@
+//! What a name or a call after `FROM` stands for.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::Column;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use futures::FutureExt;
+
+use super::analyzer::{Analyzer, Link, Role};
+use super::scope::{Entry, Scope, Visibility};
+use crate::catalog::{TableName, system};
+use crate::engine::{Modifiers, Sample};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::format::Format;
+use crate::format::read::InputFile;
+use crate::functions::Operand;
+use crate::sql::execution::Execution;
+use crate::sql::parameters::{Argument, Parameters};
+use crate::sql::plan::Source;
+use crate::sql::table_functions;
+use crate::syntax::Name;
+use crate::syntax::suggesting;
+use crate::syntax::tree::{self, Form, Node, Query, Table};
+
+/// Rows, and the names of their columns.
+pub(super) type Relation = (Source, Scope);
+
+impl Analyzer<'_> {
+    pub async fn table(&mut self, table: &Table, at: usize) -> Result<Relation> {
+        let relation = self.unaliased(table, at).await.and_then(|(source, scope)| match &table.alias {
+            Some(alias) => Ok((source, scope.renamed(alias, &table.columns)?)),
+            None => Ok((source, scope)),
+        });
+        relation.map_err(|error| table.span.mark(error))
+    }
+
+    async fn unaliased(&mut self, table: &Table, at: usize) -> Result<Relation> {
+        let sample = table.sample.as_ref().map(|[size, offset]| Sample::new(size, offset)).transpose()?;
+        let (modifiers, alias) =
+            (Modifiers { is_final: table.is_final, sample, ..Modifiers::default() }, table.alias.as_ref());
+        match &table.source {
+            tree::Source::Named(names) if let Some((owner, position)) = self.named_query(names, at) => {
+                if !modifiers.is_empty() {
+                    bail!(Invalid, "{} is a query, so it takes no FINAL or SAMPLE", names[0]);
+                }
+                let named = self.frames[owner].queries[position].clone();
+                let plan = self.rows_of_named(owner, position).boxed().await?;
+                let (source, scope) =
+                    self.of_plan(plan, is_sorted(&named.query), vec![], alias.or(Some(&named.name)))?;
+                Ok((source, scope.renamed(&named.name, &named.columns)?))
+            }
+            tree::Source::Named(names) => {
+                self.stored(&self.execution.table_name(names)?, alias, modifiers, None, at).boxed().await
+            }
+            _ if !modifiers.is_empty() => {
+                bail!(Unsupported, "FINAL and SAMPLE stand only after the name of a table")
+            }
+            tree::Source::Query(query) => {
+                let plan = self.query(query, Link { frame: at, role: Role::Table }).await?.plan;
+                self.of_plan(plan, is_sorted(query), vec![], alias)
+            }
+            tree::Source::Called(names, args) => self.called(names, args, alias, at).boxed().await,
+            tree::Source::Joined(tables) => self.joined(tables, at).await,
+        }
+    }
+
+    /// The frame whose `WITH` gives a query these `names`, and its position there.
+    pub fn named_query(&self, names: &[Name], frame: usize) -> Option<(usize, usize)> {
+        let [name] = names else { return None };
+        let visible =
+            |link: &Link| (link.frame, if let Role::Named(count) = link.role { count } else { usize::MAX });
+        [(frame, usize::MAX)].into_iter().chain(self.links(frame).map(visible)).find_map(|(at, count)| {
+            Some((
+                at,
+                self.frames[at].queries.iter().take(count).position(|named| named.name.text == name.text)?,
+            ))
+        })
+    }
+
+    fn of_plan(
+        &mut self,
+        plan: LogicalPlan,
+        is_sorted: bool,
+        name: Vec<String>,
+        alias: Option<&Name>,
+    ) -> Result<Relation> {
+        let qualifier =
+            self.qualifier(alias.map(|alias| &alias.text).or(name.last()).map_or("subquery", String::as_str));
+        let plan = LogicalPlanBuilder::from(plan).alias(qualifier)?.build()?;
+        let entries = (plan.schema().iter()).map(|(qualifier, field)| {
+            Entry::new(field.name(), Visibility::Shown, Column::from((qualifier, field)), Arc::clone(field))
+        });
+        let scope = Scope::of_table(name, entries);
+        Ok((Source::Query { plan, is_sorted }, scope))
+    }
+
+    /// All but the first `shown` of its columns are hidden.
+    fn of_provider(
+        &mut self,
+        table: Arc<dyn TableProvider>,
+        shown: usize,
+        name: Vec<String>,
+        alias: Option<&Name>,
+    ) -> Relation {
+        let qualifier =
+            self.qualifier(alias.map(|alias| &alias.text).or(name.last()).map_or("table", String::as_str));
+        let schema = table.schema();
+        let entries = schema.fields().iter().enumerate().map(|(position, field)| {
+            let visibility = if position < shown { Visibility::Shown } else { Visibility::Hidden };
+            Entry::new(
+                field.name(),
+                visibility,
+                Column::new(Some(qualifier.clone()), field.name()),
+                Arc::clone(field),
+            )
+        });
+        let scope = Scope::of_table(name, entries);
+        (Source::Table(qualifier, table), scope)
+    }
+
+    pub fn scan(&mut self, name: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+        Ok(LogicalPlanBuilder::scan(self.qualifier(name), provider_as_source(table), None)?.build()?)
+    }
+
+    /// A table or a view of the catalog. Only a view takes `arguments`.
+    async fn stored(
+        &mut self,
+        name: &TableName,
+        alias: Option<&Name>,
+        modifiers: Modifiers,
+        arguments: Option<Parameters>,
+        at: usize,
+    ) -> Result<Relation> {
+        let (execution, names) = (self.execution, vec![name.database.clone(), name.table.clone()]);
+        if name.is_system() {
+            if !modifiers.is_empty() || arguments.is_some() {
+                bail!(Invalid, "a system table takes no FINAL, SAMPLE or arguments");
+            }
+            let table = match name.table.as_str() {
+                "numbers" => execution.table_function("numbers", &[]).await?,
+                other => system::table(execution.database, other, execution.temporary_tables()).await?,
+            };
+            return Ok(self.of_provider(table, usize::MAX, names, alias));
+        }
+        let table = match execution.table(name).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                return Err(self.unknown_table(error, name, at).await);
+            }
+            table => table?,
+        };
+        let in_table = |error: Error| error.at(format_args!("table {name}"));
+        if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
+            let rows =
+                execution.read_view(table.definition(), view, modifiers, arguments.unwrap_or_default());
+            return self.of_plan(rows.await.map_err(in_table)?, false, names, alias);
+        } else if arguments.is_some() {
+            bail!(Invalid, "{name} is a table, so it takes no arguments");
+        }
+        let rows = execution.pinned(table.view().showing(|_| true)).await.map_err(in_table)?;
+        let rows = Arc::new(execution.modified(rows, modifiers).map_err(in_table)?);
+        Ok(self.of_provider(rows, table.view().schema().fields().len(), names, alias))
+    }
+
+    async fn unknown_table(&self, error: Error, name: &TableName, at: usize) -> Error {
+        let stored =
+            self.execution.database.state().await.and_then(|catalog| catalog.table_names(&name.database));
+        let frames = [at].into_iter().chain(self.links(at).map(|link| link.frame));
+        let named = frames.flat_map(|at| &self.frames[at].queries).map(|named| &named.name.text);
+        let known = stored.iter().flatten().chain(self.execution.temporary.keys()).chain(named);
+        suggesting(error, &name.table, known.map(String::as_str))
+    }
+
+    /// A table function, or a view with `name = value` for each of its parameters.
+    async fn called(
+        &mut self,
+        names: &[Name],
+        args: &[Node],
+        alias: Option<&Name>,
+        at: usize,
+    ) -> Result<Relation> {
+        let (function, name) = (Name::joined(names), self.execution.table_name(names)?);
+        if table_functions::NAMES.iter().any(|known| known.eq_ignore_ascii_case(&function)) {
+            let table = self.execution.table_function(&function, &self.constants(args, at).await?).await?;
+            return Ok(self.of_provider(table, usize::MAX, vec![function], alias));
+        }
+        if self.execution.table(&name).await.is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            let error = error!(
+                Unsupported,
+                "the table function {function} is not supported: use numbers, values, file or s3"
+            );
+            return Err(self
+                .unknown_table(suggesting(error, &function, table_functions::NAMES), &name, at)
+                .await);
+        }
+        let mut arguments = Parameters::default();
+        for arg in args {
+            let Some((parameter, value)) = arg.as_call().and_then(|call| match call {
+                ("equals", [parameter, value]) => Some((parameter.as_name()?, value)),
+                _ => None,
+            }) else {
+                return Err(arg.span.mark(error!(Invalid, "a view takes its arguments as name = value")));
+            };
+            arguments.set(&parameter.text, Argument::Value(self.constant(value, at, "a view").await?));
+        }
+        self.stored(&name, alias, Modifiers::default(), Some(arguments), at).await
+    }
+
+    /// A bare word that means nothing, such as a format's name, is a string.
+    async fn constants(&mut self, args: &[Node], at: usize) -> Result<Vec<Operand>> {
+        let mut values = vec![];
+        for arg in args {
+            values.push(match arg.form() {
+                Form::Name(names) if !self.is_given_by_with(&names[0], at) => {
+                    Operand::string(Name::joined(names))
+                }
+                _ => self.constant(arg, at, "a table function").await?,
+            });
+        }
+        Ok(values)
+    }
+
+    fn is_given_by_with(&self, name: &Name, at: usize) -> bool {
+        let mut frames = [at].into_iter().chain(self.links(at).map(|link| link.frame));
+        frames.any(|at| self.frames[at].shared.contains_key(&name.text))
+    }
+}
+
+fn is_sorted(query: &Query) -> bool {
+    query.as_select().is_some_and(|select| !select.order_by.is_empty())
+}
+
+impl Execution<'_> {
+    pub(in crate::sql) fn table_name(&self, names: &[Name]) -> Result<TableName> {
+        match names {
+            [table] if self.temporary.contains_key(&table.text) => Ok(TableName::temporary(&table.text)),
+            [table] => Ok(TableName::new(&self.current_database, &table.text)),
+            [database, table] => Ok(TableName::new(&database.text, &table.text)),
+            _ => {
+                bail!(Invalid, "{} is not a table's name: write table or database.table", Name::joined(names))
+            }
+        }
+    }
+
+    /// The files and format, if `query` is `SELECT * FROM file(...)` or `s3(...)` and no more, with no structure.
+    pub(in crate::sql) async fn whole_file(
+        &self,
+        query: &Query,
+    ) -> Result<Option<(Vec<InputFile>, Option<Format>)>> {
+        let Some(table) =
+            query.as_select().and_then(|select| select.from.as_ref()).map(|tables| &tables.first)
+        else {
+            return Ok(None);
+        };
+        let tree::Source::Called(name, args) = &table.source else { return Ok(None) };
+        let plain =
+            Table { alias: table.alias.clone(), ..Table::new(table.source.clone(), table.span.clone()) };
+        let function = Name::joined(name).to_ascii_lowercase();
+        if !["file", "s3"].contains(&function.as_str()) || *query != *Query::all_of(plain)? {
+            return Ok(None);
+        }
+        self.files_without_structure(&Analyzer::new(self).constants(args, 0).await?, function == "s3").await
+    }
+}

@@ -1,0 +1,171 @@
+//! What one statement runs with.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::dataframe::DataFrame;
+use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::logical_expr::LogicalPlan;
+use parking_lot::Mutex;
+
+use super::plan::structure_of;
+use super::session::{Session, Temporary};
+use super::settings::AllSettings;
+use crate::catalog::{Database, TableName};
+use crate::engine::{AnyTable, Modifiers, View};
+use crate::error::{Result, error};
+use crate::format::Format;
+use crate::format::read::{Reader, Structure};
+use crate::format::write::Answer;
+use crate::schema::Merging;
+use crate::stack::polled_with_stack;
+use crate::storage::Millis;
+use crate::syntax::Literal;
+
+/// The cache takes one in so many bytes of a memory limit.
+const CACHE_SHARE: u64 = 8;
+
+#[derive(Clone)]
+pub(super) struct Execution<'a> {
+    pub session: &'a Session,
+    pub database: &'a Database,
+    pub current_database: String,
+    pub settings: AllSettings,
+    /// The session's, and those that come with the statement.
+    pub temporary: Temporary,
+    pub runtime: Arc<RuntimeEnv>,
+    /// An insert of literals never needs one.
+    state: OnceLock<Arc<SessionState>>,
+    pub now: Millis,
+    /// In a materialized view's query: its source, and the rows that stand for that.
+    pub inserted: Option<(TableName, AnyTable)>,
+    /// How many views it is inside.
+    pub view_depth: usize,
+    pub selects_in_views: Arc<AtomicUsize>,
+    /// Whether the text of its query is to be kept.
+    pub is_stored: bool,
+    /// The tables that it has read so far. `None` if it plans for a plain session, whose query fixes their rows.
+    snapshots: Option<Arc<Mutex<Vec<View>>>>,
+}
+
+impl<'a> Execution<'a> {
+    pub fn new(session: &'a Session, changes: &[(String, Literal)], temporary: Temporary) -> Result<Self> {
+        let (settings, environment) =
+            (session.settings.lock().with(changes)?, &session.database.0.environment);
+
+        environment.cache.limit(Some(settings.sql.max_memory_usage / CACHE_SHARE).filter(|bytes| *bytes > 0));
+        Ok(Self {
+            database: &session.database,
+            current_database: session.current_database.lock().clone(),
+            runtime: session.runtime(settings.sql.max_memory_usage)?,
+            state: OnceLock::new(),
+            inserted: None,
+            view_depth: 0,
+            selects_in_views: Arc::default(),
+            is_stored: false,
+            snapshots: Some(Arc::default()),
+            temporary,
+            now: environment.now(),
+            settings,
+            session,
+        })
+    }
+
+    pub fn state(&self) -> &Arc<SessionState> {
+        self.state.get_or_init(|| Arc::new(self.session.state(&self.settings, &self.runtime)))
+    }
+
+    pub async fn table(&self, name: &TableName) -> Result<AnyTable> {
+        if let Some((_, rows)) = self.inserted.as_ref().filter(|(source, _)| source == name) {
+            return Ok(rows.clone());
+        }
+        if !name.is_temporary() {
+            return self.database.table(name).await;
+        }
+        let missing = || error!(NotFound, "there is no temporary table {name}").named("UNKNOWN_TABLE");
+        self.temporary.get(&name.table).cloned().map(AnyTable::Memory).ok_or_else(missing)
+    }
+
+    /// As [`Self::table`], but for a materialized view the table after its `TO`.
+    pub async fn rows_of(&self, name: &TableName) -> Result<AnyTable> {
+        if name.is_temporary() { self.table(name).await } else { self.database.rows_of(name).await }
+    }
+
+    /// `table` with the rows that the whole statement sees, in its subqueries and views too.
+    pub async fn pinned(&self, table: View) -> Result<View> {
+        let Some(snapshots) = &self.snapshots else { return Ok(table) };
+        let earlier =
+            snapshots.lock().iter().find(|earlier| Arc::ptr_eq(&earlier.storage, &table.storage)).cloned();
+        if let Some(earlier) = earlier {
+            return Ok(table.pinned_to(earlier.snapshot(None).await?));
+        }
+        table.pinned().await.inspect(|table| snapshots.lock().push(table.clone()))
+    }
+
+    pub fn temporary_tables(&self) -> Vec<(TableName, AnyTable)> {
+        self.temporary
+            .iter()
+            .map(|(name, table)| (TableName::temporary(name), AnyTable::Memory(Arc::clone(table))))
+            .collect()
+    }
+
+    pub fn frame(&self, plan: LogicalPlan) -> DataFrame {
+        DataFrame::new(self.state().as_ref().clone(), plan)
+    }
+
+    pub async fn answer(frame: DataFrame) -> Result<Answer> {
+        Ok(Answer {
+            structure: structure_of(frame.logical_plan()),
+            batches: polled_with_stack(frame.execute_stream()).await?,
+        })
+    }
+
+    pub fn reader(&self, format: Format, structure: Structure) -> Reader {
+        Reader {
+            format,
+            structure,
+            is_projection: false,
+            settings: self.settings.format.clone(),
+            block_rows: self.settings.block_rows(),
+            threads: self.settings.threads(),
+            now: self.now,
+            placeholders: self.settings.parameters.placeholders(),
+            warnings: self.session.warnings.clone(),
+        }
+    }
+
+    /// With FINAL if the query says so, or if the setting does and the table takes it.
+    pub fn modified(&self, table: View, modifiers: Modifiers) -> Result<View> {
+        let has_rule = table.storage.definition().merging != Merging::Ordinary;
+        table.modified(Modifiers {
+            is_final: modifiers.is_final || (self.settings.sql.r#final && has_rule),
+            ..modifiers
+        })
+    }
+
+    /// For a plan that a plain session runs, whose query then fixes the rows of its tables.
+    pub fn without_snapshots(self) -> Self {
+        Self { snapshots: None, ..self }
+    }
+
+    /// For a query whose text is to be kept.
+    pub fn storing(&self, is_stored: bool) -> Self {
+        Self { is_stored, ..self.clone() }
+    }
+
+    /// For a materialized view's query, where `rows` stand for its `source`.
+    pub fn inserting(self, source: Option<TableName>, rows: AnyTable) -> Self {
+        Self { inserted: source.map(|source| (source, rows)), ..self }
+    }
+
+    /// For the query of a view that was made in `database`.
+    pub fn inside(&self, database: &str) -> Self {
+        Self {
+            current_database: database.into(),
+            temporary: Temporary::default(),
+            view_depth: self.view_depth + 1,
+            ..self.clone()
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Builds DataFusion's plan of a query whose names have been resolved. Nothing here reads a table or knows the syntax.
+
+mod arrange;
+mod columns;
+mod derived;
+mod result;
+mod select;
+mod sets;
+mod source;
+mod steps;
+
+pub(super) use arrange::{Arrangement, Output, Slice};
+
+pub(super) use derived::{Computation, Derived, Stage};
+pub(super) use result::{columns_of, structure_of};
+pub(super) use select::{Located, Select};
+pub(super) use sets::{common_structure, conformed, set_operation, union_all};
+pub(super) use source::{Join, Source};
+pub(super) use steps::{elements_type, project, sort_keys};

@@ -1,0 +1,127 @@
+//! The rows of a `FROM`. They are planned last, when it is known which of their columns are used.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Column, NullEquality, ScalarValue, TableReference};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{
+    self as logical, Expr, JoinConstraint, JoinType, LogicalPlan, LogicalPlanBuilder, lit,
+};
+
+use super::columns::{all_columns, columns_in, used_columns};
+use super::steps::{array_join, extend, limit_by, numbered, project};
+use crate::error::Result;
+use crate::functions::Operand;
+
+pub(in crate::sql) enum Source {
+    /// For a query without `FROM`.
+    OneRow,
+    Table(TableReference, Arc<dyn TableProvider>),
+    Query {
+        plan: LogicalPlan,
+        is_sorted: bool,
+    },
+    Join(Box<Join>),
+    ArrayJoin {
+        input: Box<Source>,
+        arrays: Vec<(Operand, String)>,
+        is_left: bool,
+    },
+}
+
+pub(in crate::sql) struct Join {
+    pub left: Source,
+    pub right: Source,
+    pub kind: JoinType,
+    pub condition: Option<Expr>,
+    /// Of a semi or an anti join, the columns of the side that only says which rows to keep.
+    pub tested: Vec<(Column, FieldRef)>,
+    /// The values of the `USING` columns that neither side has by itself.
+    pub merged: Vec<(Operand, String)>,
+}
+
+impl Source {
+    /// Makes DataFusion keep the order of its first query, and says whether that has any.
+    pub fn keep_order(&mut self) -> Result<bool> {
+        match self {
+            // A sort without a limit is dropped if nothing above asks for it.
+            Self::Query { plan, is_sorted: true } => {
+                *plan = LogicalPlanBuilder::from(std::mem::take(plan))
+                    .limit(0, Some(i64::MAX as usize))?
+                    .build()?;
+                Ok(true)
+            }
+            Self::Join(join) => join.left.keep_order(),
+            Self::ArrayJoin { input, .. } => input.keep_order(),
+            _ => Ok(false),
+        }
+    }
+
+    /// It has at least those of `needed` that are its own.
+    pub(super) fn plan(self, needed: &BTreeSet<Column>) -> Result<LogicalPlan> {
+        match self {
+            Self::OneRow => Ok(LogicalPlanBuilder::empty(true).build()?),
+            Self::Query { plan, .. } => Ok(plan),
+            Self::Table(name, table) => {
+                let own = needed.iter().filter(|column| column.relation.as_ref() == Some(&name));
+                let (names, schema) = (BTreeSet::from_iter(own.map(|column| &column.name)), table.schema());
+                let read = (0..schema.fields().len())
+                    .filter(|at| names.contains(schema.field(*at).name()))
+                    .collect();
+                Ok(LogicalPlanBuilder::scan(name, provider_as_source(table), Some(read))?.build()?)
+            }
+            Self::Join(join) => join.plan(needed),
+            Self::ArrayJoin { input, arrays, is_left } => {
+                let needed = needed | &columns_in(arrays.iter().map(|(array, _)| &array.expr));
+                array_join(input.plan(&needed)?, &arrays, is_left)
+            }
+        }
+    }
+}
+
+impl Join {
+    fn plan(self, above: &BTreeSet<Column>) -> Result<LogicalPlan> {
+        let mut needed = above | &columns_in(self.merged.iter().map(|(value, _)| &value.expr));
+        let shown: Vec<_> = self.tested.into_iter().filter(|(column, _)| needed.contains(column)).collect();
+        self.condition.iter().for_each(|condition| used_columns(condition, &mut needed));
+        let (left, right) = (self.left.plan(&needed)?, self.right.plan(&needed)?);
+        let join = |left, right, kind| -> Result<LogicalPlan> {
+            let (left, right, nulls) = (Arc::new(left), Arc::new(right), NullEquality::NullEqualsNothing);
+            let join = logical::Join::try_new(
+                left,
+                right,
+                vec![],
+                self.condition,
+                kind,
+                JoinConstraint::On,
+                nulls,
+                false,
+            );
+            Ok(LogicalPlan::Join(join?))
+        };
+        let joined = match self.kind {
+            // DataFusion's semi join has no columns of the other side, so each row takes one of its matches.
+            JoinType::LeftSemi | JoinType::RightSemi if !shown.is_empty() => {
+                let (kept, other) =
+                    if self.kind == JoinType::LeftSemi { (left, right) } else { (right, left) };
+                let columns = Vec::from_iter(all_columns(kept.schema()).chain(all_columns(other.schema())));
+                let (kept, row) = numbered(kept, vec![], vec![])?;
+                project(limit_by(join(kept, other, JoinType::Inner)?, vec![row], vec![], 0, 1)?, columns)?
+            }
+            kind => {
+                let gap = |(column, field): (Column, FieldRef)| {
+                    let null = lit(ScalarValue::try_new_null(field.data_type())?);
+                    Ok(null.alias_qualified(column.relation, column.name))
+                };
+                extend(join(left, right, kind)?, shown.into_iter().map(gap).collect::<Result<_>>()?)?
+            }
+        };
+        let merged =
+            self.merged.into_iter().map(|(value, name)| Ok(value.into_value(joined.schema())?.alias(name)));
+        let merged = merged.collect::<Result<_>>()?;
+        extend(joined, merged)
+    }
+}

@@ -1,0 +1,34 @@
+//! The functions that stand for a table after `FROM`.
+
+mod file;
+mod numbers;
+mod values;
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+
+use super::execution::Execution;
+use crate::error::{Result, bail};
+use crate::functions::Operand;
+
+pub(super) const NAMES: [&str; 5] = ["numbers", "numbers_mt", "values", "file", "s3"];
+
+impl Execution<'_> {
+    /// `args` are constants.
+    pub(super) async fn table_function(
+        &self,
+        name: &str,
+        args: &[Operand],
+    ) -> Result<Arc<dyn TableProvider>> {
+        match name.to_ascii_lowercase().as_str() {
+            "numbers" | "numbers_mt" => numbers::table(args),
+            "values" => values::table(args),
+            name @ ("file" | "s3") => self.file(args, name == "s3").await,
+            _ => bail!(
+                Unsupported,
+                "the table function {name} is not supported: use numbers, values, file or s3"
+            ),
+        }
+    }
+}
