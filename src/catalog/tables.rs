@@ -133,8 +133,12 @@ impl Database {
         let table = lookup(Arc::downgrade(&self.0), move |database| {
             Box::pin(database.rejected_table(id)) as BoxFuture<_>
         });
-        let name = self.0.log.state().name_of(id).map_or("the Buffer's name".into(), |name| name.table);
-        Rejected::new(table, format!("the table {name}{REJECTED_SUFFIX}"))
+        // A table has no name while it is being created.
+        let place = match self.0.log.state().name_of(id) {
+            Some(name) => format!("the table {}{REJECTED_SUFFIX}", name.table),
+            None => format!("the table that has the Buffer's name with {REJECTED_SUFFIX} after it"),
+        };
+        Rejected::new(table, place)
     }
 
     async fn rejected_table(self, id: UniqueId) -> Result<AnyTable> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, UInt8Array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt8Array};
 use datafusion::arrow::compute::is_not_null;
 use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::logical_expr::{Case, Expr};
@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Case, Expr};
 use super::Nature::TakesNulls;
 use super::guard::guarded;
 use super::{Call, Family, Kernel, Operand, apply};
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::types::{ColumnType, Kind, Overflow, common_type};
 
 pub(super) const FUNCTIONS: &[Family] = &[
@@ -21,6 +21,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("nullIf", TakesNulls, null_if),
     ("least greatest", TakesNulls, extreme),
     ("ignore", TakesNulls, ignore),
+    ("throwIf", TakesNulls, throw_if),
     ("toNullable assumeNotNull", TakesNulls, nullability),
 ];
 
@@ -115,6 +116,21 @@ fn ignore(call: &Call) -> Result<Operand> {
     let zeros =
         |args: &[ArrayRef]| Ok(Arc::new(UInt8Array::from_value(0, args.first().map_or(1, Array::len))) as _);
     Kernel::taking_nulls(call.name, Kind::UINT8.into(), zeros).call(&call.args)
+}
+
+/// 0, or an error if its condition holds.
+fn throw_if(call: &Call) -> Result<Operand> {
+    let ([condition], message) = call.args_and_optional()?;
+    let message = message.cloned().unwrap_or_else(|| Operand::string("the condition of throwIf holds"));
+    let text = call.constant_text(&message)?.to_owned();
+    let kernel = Kernel::taking_nulls(call.name, Kind::UINT8.into(), move |args| {
+        match args[0].as_boolean().true_count() {
+            0 => Ok(Arc::new(UInt8Array::from_value(0, args[0].len())) as _),
+            _ => Err(error!(Invalid, "{text}")),
+        }
+    });
+    let of = Kind::Bool.nullable_if(condition.of.nullable);
+    kernel.call([&Operand { expr: condition.condition()?, of }, &message])
 }
 
 fn nullability(call: &Call) -> Result<Operand> {

@@ -53,8 +53,12 @@ pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::{call_over, is_window};
 
+pub(crate) fn is_scalar(name: &str) -> bool {
+    registry::find(name).is_ok()
+}
+
 pub(crate) fn exists(name: &str) -> bool {
-    registry::find(name).is_ok() || Aggregate::find(name).is_some()
+    is_scalar(name) || Aggregate::find(name).is_some()
 }
 
 /// With the aggregates, but without their combinators.

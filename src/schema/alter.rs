@@ -375,12 +375,13 @@ impl Definition {
                     } else {
                         self.check_changeable(name, "converted")
                     }?;
-                    if self
-                        .projections
-                        .iter()
-                        .any(|projection| projection.is_aggregate && projection.names(name))
-                    {
-                        self.check_unprojected(name, "converted")?;
+                    let mut aggregates = self.projections.iter().filter(|projection| projection.is_aggregate);
+                    if let Some(projection) = aggregates.find(|projection| projection.names(name)) {
+                        bail!(
+                            Invalid,
+                            "column {name} is in projection {}, so it cannot be converted",
+                            projection.name
+                        );
                     }
                 }
                 place(columns, vec![new], position.as_ref(), at)?;

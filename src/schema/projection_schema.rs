@@ -14,7 +14,7 @@ use super::projection::{PART_OFFSET, ProjectionDefinition, as_aggregate, is_aggr
 use crate::error::{Result, bail};
 use crate::functions::{Reduction, is_deterministic};
 use crate::storage::Millis;
-use crate::syntax::{Expression, Literal};
+use crate::syntax::{Expression, Literal, is_or_is_in};
 use crate::types::{ColumnType, Kind};
 
 /// The ids of the columns that are not the table's own start here.
@@ -48,6 +48,13 @@ impl ProjectionSchema {
             .collect();
         if let Some(column) = used.iter().find(|column| !column.is_stored()) {
             bail!(Invalid, "column {} is not stored, so a projection cannot use it", column.name);
+        }
+        let mut named = declared.select.iter().chain(&declared.key).flat_map(Expression::columns);
+        let is_known = |name: &str| {
+            (has_offsets && name == PART_OFFSET) || used.iter().any(|column| is_or_is_in(name, &column.name))
+        };
+        if let Some(name) = named.find(|name| !is_known(name)) {
+            bail!(Invalid, "there is no column {name}");
         }
         let inputs = used.iter().map(|column| column.name.clone()).collect();
         let (mut columns, mut order_by): (Vec<_>, _) =

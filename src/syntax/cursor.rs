@@ -45,6 +45,7 @@ pub(crate) struct Cursor {
     /// How many query parameters it has read.
     pub parameters: usize,
     pub(super) selects: usize,
+    pub(super) is_in_recursion: bool,
     pub(super) growth: Growth,
 }
 
@@ -68,6 +69,7 @@ impl Cursor {
             placeholders: Placeholders::default(),
             parameters: 0,
             selects: 0,
+            is_in_recursion: false,
             growth: Growth::default(),
         })
     }

@@ -162,7 +162,9 @@ fn number_or_word(text: &str, follows_dot: bool) -> (Token, usize) {
             length = if exponent > 0 { start + exponent } else { length };
         }
     }
-    if word.len() > length {
+    let is_before_keyword =
+        || Name::bare(&word[length..]).is_among("AND OR THEN ELSE END FROM AS IN WHEN UNION");
+    if word.len() > length && !is_before_keyword() {
         (Token::Word(Name::bare(word)), word.len())
     } else {
         (Token::Number(text[..length].replace('_', "")), length)

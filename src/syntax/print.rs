@@ -259,10 +259,7 @@ impl Display for SetOperator {
 
 /// Whether a side of a set operation has clauses that could be taken for those of the whole.
 fn needs_brackets(side: &Query) -> bool {
-    let is_open = |select: &Select| {
-        select.order_by.is_empty() && select.limit_by.is_none() && select.limit == Limit::default()
-    };
-    side.with != With::default() || !side.as_select().is_some_and(is_open)
+    side.with != With::default() || side.as_select().is_none_or(Select::is_arranged)
 }
 
 impl Display for Query {

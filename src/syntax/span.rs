@@ -1,5 +1,6 @@
 //! Places in a statement, and how an error shows them.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Debug};
 use std::ops::Range;
 use std::sync::Arc;
@@ -85,10 +86,16 @@ impl Debug for Span {
 /// The one of `known` that `written` is most likely a misspelling of.
 fn nearest<'a>(written: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let (written, allowed) = (written.to_lowercase(), (written.chars().count() / 2).min(2));
+    let letters = |name: &str| BTreeSet::from_iter(name.chars());
+    let distance = |name: String| match levenshtein(&written, &name) {
+        // Two letters that have changed places are one mistake.
+        2 if name.len() == written.len() && letters(&name) == letters(&written) => 1,
+        distance => distance,
+    };
     known
         .into_iter()
         .filter(|name| name.len().abs_diff(written.len()) <= 4 * allowed && name.len() <= 200)
-        .map(|name| (levenshtein(&written, &name.to_lowercase()), name))
+        .map(|name| (distance(name.to_lowercase()), name))
         .filter(|(distance, _)| *distance <= allowed)
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, name)| name)

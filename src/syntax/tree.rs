@@ -365,6 +365,11 @@ impl Window {
 }
 
 impl Select {
+    /// Whether it has an `ORDER BY` or any limit.
+    pub fn is_arranged(&self) -> bool {
+        !self.order_by.is_empty() || self.limit_by.is_some() || self.limit != Limit::default()
+    }
+
     /// The expressions of its clauses, but for `FROM`.
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
         let limits = self.limit_by.iter().map(|(limit, _)| limit).chain([&self.limit]);
@@ -378,6 +383,14 @@ impl Select {
 }
 
 impl Tables {
+    /// Those after `ON`.
+    pub fn conditions(&self) -> impl Iterator<Item = &Node> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Join(join) if let Constraint::On(condition) = &join.constraint => Some(condition),
+            _ => None,
+        })
+    }
+
     fn sizes(&self) -> Vec<Size> {
         let of_nodes = |nodes: &[Node]| nodes.iter().map(|node| node.size).collect();
         let of_table = |table: &Table| match &table.source {

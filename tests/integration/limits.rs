@@ -81,7 +81,7 @@ async fn past_a_limit_a_statement_is_refused() {
         format!("SELECT 1 FROM t{}", " CROSS JOIN t".repeat(10_000)),
         format!("SELECT k AS a0, {} FROM t", doubling("aOLD + aOLD AS aNEW")),
         format!("SELECT {}, k AS a0 FROM t", list(5000, ",", |n| format!("a{} AS a{}", 5000 - n, 5001 - n))),
-        format!("WITH 1 AS a0, {} SELECT a60", doubling("aOLD + aOLD AS aNEW")),
+        format!("WITH k AS a0, {} SELECT a60 FROM t", doubling("aOLD + aOLD AS aNEW")),
         format!(
             "WITH c0 AS (SELECT 1), {} SELECT * FROM c60",
             doubling("cNEW AS (SELECT 1 FROM cOLD AS a, cOLD AS b)")

@@ -112,3 +112,44 @@ async fn all_uses_of_a_random_alias_see_one_value() {
         FROM (SELECT rand() AS a, a AS b, rand() AS c FROM numbers(1000) WHERE a % 2 = 0 ORDER BY a % 7 LIMIT 100)";
     assert_eq!(run(&session, sql).await, "100\t1\t0\n");
 }
+
+#[tokio::test]
+async fn what_release_0_1_accepted_keeps_its_meaning() {
+    let session = session().await;
+    for (sql, rows) in [
+        ("SELECT b FROM (SELECT 1 a, 10 b) l RIGHT ANTI JOIN (SELECT 2 a, 20 b) r ON l.a = r.a", "20"),
+        (
+            "SELECT a FROM (SELECT 1 a) l LEFT SEMI JOIN (SELECT 1 a) r ON l.a = r.a JOIN (SELECT 1 z) q ON a = z",
+            "1",
+        ),
+        ("SELECT (-1)::UInt8, -1::UInt8, (1.50)::String", "255\t-1\t1.5"),
+        ("WITH a + 1 AS b SELECT b * 2 AS b FROM (SELECT 1 a, 30 b)", "4"),
+        (
+            "WITH 1 AS c SELECT count() FROM (SELECT 1 a) l JOIN (SELECT 1 a, 5 c) r ON l.a = r.a AND c = 1",
+            "1",
+        ),
+        ("SELECT e FROM numbers(1) ARRAY JOIN [7] e", "7"),
+        (
+            "SELECT DECIMAL(9,2) '1.25', double precision '1.5', TIMESTAMP WITH TIME ZONE '2025-03-01 10:00:00'",
+            "1.25\t1.5\t2025-03-01 10:00:00",
+        ),
+        ("SELECT date '1998-12-01' - interval '90' day (3)", "1998-09-02"),
+        (
+            "SELECT r.a, count() FROM (SELECT 1 a) l JOIN (SELECT 1 a) r USING (a) GROUP BY a HAVING `count()` > 0",
+            "1\t1",
+        ),
+        ("SELECT p.x AS p, p.y FROM (SELECT CAST((1, 2) AS Tuple(x Int8, y Int8)) p)", "1\t2"),
+        ("(SELECT number + 1 AS x FROM numbers(2)) ORDER BY number DESC LIMIT 1", "2"),
+        (
+            "SELECT 1 format, 2 'two', CASE desc WHEN 1 THEN 3 END, FROM (SELECT 1 AS desc) WHERE desc=1and 1",
+            "1\t2\t3",
+        ),
+        ("SELECT toTypeName(c), c IN (VALUES (1), (2)) FROM (VALUES (1)) AS v (c)", "Int64\t1"),
+        (
+            "SELECT number FROM (SELECT * FROM numbers(1) LIMIT 5) n WHERE EXISTS (SELECT 1 FROM numbers(1) m WHERE m.number = n.number LIMIT 1)",
+            "0",
+        ),
+    ] {
+        assert_eq!(run(&session, sql).await, format!("{rows}\n"), "{sql}");
+    }
+}

@@ -49,7 +49,7 @@ pub(super) struct Frame {
     pub windows: Vec<(Name, Window)>,
     pub derived: Derived,
     pub clause: Clause,
-    /// In `ORDER BY`, the results by name.
+    /// The results by name, for the clauses that come after them. For `WHERE`, those of a `REPLACE`.
     pub results: BTreeMap<String, Operand>,
     /// Those of its columns that subqueries use.
     pub reached: BTreeSet<Column>,
@@ -64,11 +64,13 @@ pub(super) struct Recursion {
     pub reads: usize,
 }
 
-/// Where the rules for a name differ.
+/// Those where the rules differ.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Clause {
     /// Here a column comes before an alias, and neither side of a join comes before the other.
     On,
+    /// `WHERE` or `HAVING`.
+    Filter,
     #[default]
     Other,
 }
@@ -82,6 +84,8 @@ pub(super) struct Link {
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Role {
+    /// Its rows are a statement's answer, whose columns can share a name.
+    Statement,
     /// Of a set operation, whose `WITH` is its own too.
     Side,
     Table,

@@ -2,7 +2,7 @@
 
 use futures::FutureExt;
 
-use super::analyzer::{Analyzer, Frame, Place, Role};
+use super::analyzer::{Analyzer, Clause, Frame, Place, Role};
 use super::names::Meaning;
 use crate::error::{Result, bail};
 use crate::functions::{self, Aggregate, Operand, Term, call_over};
@@ -30,6 +30,11 @@ impl Analyzer<'_> {
             let x = self.term(x, place).await?;
             return self.membership(&call.name, x, &query, place).boxed().await;
         }
+        // The arguments of an aggregate or of `arrayJoin` are computed before the filter that they stand in.
+        let clause = self.frames[place.frame].clause;
+        if clause == Clause::Filter && (call.over.is_some() || !functions::is_scalar(&call.name)) {
+            self.frames[place.frame].clause = Clause::Other;
+        }
         let mut args = vec![];
         for arg in call.args.iter().chain(&call.filter) {
             match arg.form() {
@@ -48,7 +53,9 @@ impl Analyzer<'_> {
                 _ => args.push(self.term(arg, place).await?),
             }
         }
-        self.call_with(call, args, place).await
+        let term = self.call_with(call, args, place).await;
+        self.frames[place.frame].clause = clause;
+        term
     }
 
     /// `call` with `args` in place of its own, and of its `FILTER`.

@@ -110,9 +110,10 @@ impl Analyzer<'_> {
     pub fn check_in_from(&self, expr: &Expr, frame: usize, clause: &str, span: &Span) -> Result<()> {
         self.check_stage(expr, frame, Stage::Rows, clause).map_err(|error| span.mark(error))?;
         match self.frames[frame].derived.is_used_by(expr) {
-            true => {
-                Err(span.mark(error!(Unsupported, "arrayJoin and random aliases cannot stand in {clause}")))
-            }
+            true => Err(span.mark(error!(
+                Unsupported,
+                "arrayJoin, a random alias or a subquery over outer columns cannot stand in {clause}"
+            ))),
             false => Ok(()),
         }
     }

@@ -9,11 +9,13 @@ use super::scope::{Entry, Scope, Visibility};
 use super::tables::Relation;
 use crate::error::{Result, error};
 use crate::functions::{Operand, call};
-use crate::sql::plan::{self, Source, Stage};
+use crate::sql::plan::{self, Source, Stage, has_empty_gaps};
 use crate::stack::polled_with_stack;
+use crate::storage::Millis;
 use crate::syntax::suggesting;
 use crate::syntax::tree::{Constraint, Form, Join, JoinKind, Step, Strictness, Tables};
 use crate::syntax::{Name, Span};
+use crate::types::common_type;
 
 fn join_type(join: &Join) -> JoinType {
     match (join.kind, join.strictness) {
@@ -57,6 +59,24 @@ fn keys(names: &[(String, Span)], scope: &Scope, side: &str) -> Result<Vec<Entry
         }
     };
     names.iter().map(|(name, span)| key(name).map_err(|error| span.mark(error))).collect()
+}
+
+/// The value of a `USING` column, in a type that holds both sides. `None` if it is the column of the side that is kept.
+fn merged_value(kind: JoinKind, left: Operand, right: Operand) -> Result<Option<Operand>> {
+    let common = common_type([&left.of, &right.of]).ok();
+    let kept = match kind {
+        JoinKind::Full if left.of.nullable => {
+            return call("coalesce", vec![left, right], Millis::default()).map(Some);
+        }
+        // An array's gaps are empty, and where both sides have a row they are equal.
+        JoinKind::Full => {
+            let is_gap = call("empty", vec![left.clone()], Millis::default())?;
+            return call("if", vec![is_gap, right, left], Millis::default()).map(Some);
+        }
+        JoinKind::Right => right,
+        JoinKind::Inner | JoinKind::Left => left,
+    };
+    common.filter(|common| common.kind != kept.of.kind).map(|common| kept.to(&common.kind)).transpose()
 }
 
 impl Analyzer<'_> {
@@ -110,20 +130,25 @@ impl Analyzer<'_> {
             conditions.push(condition);
         }
 
-        let left_scope =
-            left_scope.or_null(matches!(kind, JoinType::Right | JoinType::Full | JoinType::RightAnti));
-        let right_scope =
-            right_scope.or_null(matches!(kind, JoinType::Left | JoinType::Full | JoinType::LeftAnti));
-        let (mut shown, mut merged) = (vec![], Vec::<(Operand, String)>::new());
+        let misses_left = matches!(kind, JoinType::Right | JoinType::Full | JoinType::RightAnti);
+        let misses_right = matches!(kind, JoinType::Left | JoinType::Full | JoinType::LeftAnti);
+        let missing = [(&left_scope, misses_left), (&right_scope, misses_right)]
+            .into_iter()
+            .filter(|(_, can_miss)| *can_miss);
+        let emptied = missing
+            .flat_map(|(scope, _)| scope.fields())
+            .filter(|(_, field)| has_empty_gaps(field))
+            .collect();
+        let (left_scope, right_scope) = (left_scope.or_null(misses_left), right_scope.or_null(misses_right));
+        let (mut shown, mut merged) = (vec![], vec![]);
         for (a, b) in keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?)
         {
-            shown.push(match join.kind {
-                JoinKind::Inner | JoinKind::Left => a,
-                JoinKind::Right => b,
-                JoinKind::Full => {
-                    let (value, name) =
-                        (call("coalesce", vec![a.operand(), b.operand()], now)?, self.plan_name("__using"));
-                    let entry = Entry::computed(&a.name, Visibility::Shown, &name, &value.of);
+            let entry = if join.kind == JoinKind::Right { &b } else { &a };
+            shown.push(match merged_value(join.kind, a.operand(), b.operand())? {
+                None => entry.clone(),
+                Some(value) => {
+                    let name = self.plan_name("__using");
+                    let entry = Entry::computed(&entry.name, Visibility::Shown, &name, &value.of);
                     merged.push((value, name));
                     entry
                 }
@@ -135,7 +160,10 @@ impl Analyzer<'_> {
             _ => vec![],
         };
         let condition = datafusion::logical_expr::utils::conjunction(conditions);
-        let source = Source::Join(Box::new(plan::Join { left, right, kind, condition, tested, merged }));
-        Ok((source, left_scope.beside(right_scope).merging(shown)))
+        let source =
+            Source::Join(Box::new(plan::Join { left, right, kind, condition, tested, emptied, merged }));
+        let [tests_left, tests_right] = [JoinKind::Right, JoinKind::Left]
+            .map(|kind| join.kind == kind && join.strictness != Strictness::All);
+        Ok((source, left_scope.tested(tests_left).beside(right_scope.tested(tests_right)).merging(shown)))
     }
 }

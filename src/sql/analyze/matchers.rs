@@ -3,7 +3,7 @@
 use super::analyzer::{Analyzer, Place};
 use crate::error::{Result, bail, error};
 use crate::functions::Term;
-use crate::syntax::suggesting;
+
 use crate::syntax::tree::{Call, Choice, Form, Matcher, Node, Transformer};
 use crate::syntax::{Name, Span};
 
@@ -36,14 +36,6 @@ fn substituted(body: &Node, parameter: &Name, value: &Node) -> Result<Node> {
         }
         _ => Ok(body.clone()),
     }
-}
-
-fn position(columns: &[Matched], name: &str) -> Result<usize> {
-    columns.iter().position(|matched| matched.column == name).ok_or_else(|| {
-        let error = error!(Invalid, "there is no column {name} among those that are chosen")
-            .named("UNKNOWN_IDENTIFIER");
-        suggesting(error, name, columns.iter().map(|matched| matched.column.as_str()))
-    })
 }
 
 impl Analyzer<'_> {
@@ -109,8 +101,10 @@ impl Analyzer<'_> {
             }
             Transformer::Replace(values) => {
                 for (value, name) in values {
-                    let at = position(columns, &name.text)?;
-                    (columns[at].term, columns[at].is_column) = (self.term(value, place).await?, false);
+                    let term = self.term(value, place).await?;
+                    for matched in columns.iter_mut().filter(|matched| matched.column == name.text) {
+                        (matched.term, matched.is_column) = (term.clone(), false);
+                    }
                 }
             }
             Transformer::Apply(function) => {

@@ -46,22 +46,19 @@ impl Analyzer<'_> {
         }
         let alias = frame.aliases.get(first).filter(|_| frame.expanding.last() != Some(first));
         let alias = alias.map(|named| (Meaning::Alias(named.clone()), rest));
-        if rest.is_empty() && frame.clause != Clause::On {
-            let result = frame.results.get(first).filter(|_| frame.expanding.is_empty());
-            if let found @ Some(_) = alias {
-                return Ok(found);
-            } else if let Some(result) = result {
-                return Ok(Some((Meaning::Term(Term::Value(result.clone())), rest)));
-            }
+        let is_in_on = frame.clause == Clause::On;
+        if rest.is_empty() && alias.is_some() && (!is_in_on || frame.shared.contains_key(first)) {
+            return Ok(alias);
+        } else if let Some(result) =
+            frame.results.get(first).filter(|_| rest.is_empty() && frame.expanding.is_empty())
+        {
+            return Ok(Some((Meaning::Term(Term::Value(result.clone())), rest)));
         }
-        match frame.scope.find(names, frame.clause != Clause::On)? {
-            // In `t.x` a table comes before an alias, and an alias before a column.
-            Some((_, elements)) if alias.is_some() && !rest.is_empty() && elements.len() == rest.len() => {
-                Ok(alias)
-            }
-            Some((entry, elements)) => Ok(Some((Meaning::Column(entry.clone()), elements))),
-            None if alias.is_some() => Ok(alias),
-            None => self.outer_meaning(names, place.frame),
+        match frame.scope.find(names, !is_in_on) {
+            Ok(Some((entry, elements))) => Ok(Some((Meaning::Column(entry.clone()), elements))),
+            _ if alias.is_some() => Ok(alias),
+            Ok(None) => self.outer_meaning(names, place.frame),
+            Err(ambiguous) => Err(ambiguous),
         }
     }
 
@@ -161,24 +158,28 @@ impl Analyzer<'_> {
 
     /// `value` of the query at `outer`, as the one at `inner` sees it.
     fn correlated(&mut self, value: Operand, inner: usize, outer: usize) -> Result<Operand> {
-        let (frame, mut reached) = (&self.frames[outer], vec![]);
+        let between = Vec::from_iter(self.links(inner).map(|link| link.frame).take_while(|at| *at != outer));
+        for at in between.into_iter().chain([inner]) {
+            self.frames[at].is_correlated |= value.expr.any_column_refs();
+        }
+        self.as_outer(value, outer)
+    }
+
+    /// `value` of the query at `outer`, for the plan of a subquery.
+    pub fn as_outer(&mut self, value: Operand, outer: usize) -> Result<Operand> {
+        let frame = &mut self.frames[outer];
         let unfit = || {
             error!(
                 Unsupported,
-                "a subquery cannot use an aggregate, a window or arrayJoin of the query around it"
+                "a subquery can use the columns of the query around it, but not its aggregates or windows"
             )
         };
         let expr = value.expr.transform_up(|part| {
             let Expr::Column(column) = part else { return Ok(Transformed::no(part)) };
             let field = Arc::clone(frame.scope.field_of(&column).ok_or_else(unfit)?);
-            reached.push(column.clone());
+            frame.reached.insert(column.clone());
             Ok(Transformed::yes(Expr::OuterReferenceColumn(field, column)))
         })?;
-        let between = Vec::from_iter(self.links(inner).map(|link| link.frame).take_while(|at| *at != outer));
-        for at in between.into_iter().chain([inner]) {
-            self.frames[at].is_correlated |= expr.transformed;
-        }
-        self.frames[outer].reached.extend(reached);
         Ok(Operand { expr: expr.data, of: value.of })
     }
 }

@@ -24,6 +24,12 @@ pub(super) struct Analyzed {
 }
 
 impl Execution<'_> {
+    /// For the answer of a `SELECT`.
+    pub(in crate::sql) async fn plan_answer(&self, query: &Query) -> Result<LogicalPlan> {
+        Ok(Analyzer::new(self).query(query, Link { frame: 0, role: Role::Statement }).await?.plan)
+    }
+
+    /// Each of its columns has a name of its own.
     pub(in crate::sql) async fn plan(&self, query: &Query) -> Result<LogicalPlan> {
         Ok(Analyzer::new(self).query(query, Link { frame: 0, role: Role::Table }).await?.plan)
     }

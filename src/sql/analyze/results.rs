@@ -41,8 +41,9 @@ fn name_of(node: &Node) -> String {
     }
 }
 
-/// Gives a later result with a name that is taken a number. Columns of different tables can share a name.
-pub(super) fn outputs(items: Vec<Item>) -> Vec<Output> {
+/// Gives a later result with a name that is taken a number. Columns of different tables keep theirs if it `shares_names`,
+/// and otherwise get their table's before it.
+pub(super) fn outputs(items: Vec<Item>, shares_names: bool) -> Vec<Output> {
     let (mut takers, mut names) = (BTreeMap::<String, Vec<Option<&TableReference>>>::new(), BTreeMap::new());
     let (of_matchers, others): (Vec<_>, Vec<_>) =
         items.iter().enumerate().partition(|(_, item)| item.node.is_none());
@@ -54,10 +55,12 @@ pub(super) fn outputs(items: Vec<Item>) -> Vec<Output> {
         );
         let can_share =
             |other: &Option<&TableReference>| table.zip(*other).is_some_and(|(own, other)| own != other);
-        if !takers.get(&name).is_none_or(|others| others.iter().all(can_share)) {
+        let others = takers.get(&name).map(|others| others.iter().all(can_share));
+        if others.is_some_and(|are_of_other_tables| !(are_of_other_tables && shares_names)) {
             let written = item.node.as_ref().map_or(name, name_of);
-            let mut numbered = (1..).map(|number| format!("{written}:{number}"));
-            (table, name) = (None, numbered.find(|name| !takers.contains_key(name)).unwrap_or_default());
+            let numbered = (1..).map(|number| format!("{written}:{number}"));
+            let mut names = (others == Some(true)).then(|| written.clone()).into_iter().chain(numbered);
+            (table, name) = (None, names.find(|name| !takers.contains_key(name)).unwrap_or_default());
         }
         takers.entry(name.clone()).or_default().push(table);
         names.insert(at, Column::new(table.cloned(), name));

@@ -9,12 +9,18 @@ use datafusion::logical_expr::Expr;
 
 use crate::error::{Result, error};
 use crate::functions::Operand;
+use crate::sql::plan::has_empty_gaps;
 use crate::syntax::Name;
 use crate::types::{ColumnType, Kind};
 
-#[derive(Clone, Copy, PartialEq)]
+/// Of the columns that a name fits, it means one with the first of these.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Visibility {
+    /// Of a `USING`.
+    Shared,
     Shown,
+    /// Of the side of a semi or an anti join that only says which rows to keep.
+    Tested,
     /// No star has it.
     Hidden,
     /// A `USING` column has taken its name, so it needs its table's.
@@ -74,7 +80,7 @@ impl Scope {
         let mut entries: Vec<_> =
             self.entries.into_iter().filter(|entry| entry.visibility != Visibility::Merged).collect();
         let shown: Vec<_> =
-            entries.iter_mut().filter(|entry| entry.visibility == Visibility::Shown).collect();
+            entries.iter_mut().filter(|entry| entry.visibility != Visibility::Hidden).collect();
         if !columns.is_empty() && columns.len() != shown.len() {
             return Err(error!(
                 Invalid,
@@ -89,8 +95,15 @@ impl Scope {
 
     /// For the side of a join that can be missing.
     pub fn or_null(mut self, can_miss: bool) -> Self {
-        for entry in self.entries.iter_mut().filter(|entry| can_miss && !entry.field.is_nullable()) {
+        for entry in self.entries.iter_mut().filter(|entry| can_miss && !has_empty_gaps(&entry.field)) {
             entry.field = Arc::new(entry.field.as_ref().clone().with_nullable(true));
+        }
+        self
+    }
+
+    pub fn tested(mut self, is_tested: bool) -> Self {
+        for entry in self.entries.iter_mut().filter(|_| is_tested) {
+            entry.visibility = entry.visibility.max(Visibility::Tested);
         }
         self
     }
@@ -107,7 +120,7 @@ impl Scope {
             self.entries[*at].visibility = Visibility::Merged;
         }
         let merged =
-            merged.into_iter().map(|entry| Entry { table: None, visibility: Visibility::Shown, ..entry });
+            merged.into_iter().map(|entry| Entry { table: None, visibility: Visibility::Shared, ..entry });
         Self::new(self.tables, merged.chain(self.entries).collect())
     }
 
@@ -150,9 +163,8 @@ impl Scope {
             found.retain(|entry| {
                 end == names.len() || matches!(ColumnType::of(&entry.field).kind, Kind::Tuple(_))
             });
-            if found.iter().any(|entry| entry.visibility == Visibility::Shown) {
-                found.retain(|entry| entry.visibility != Visibility::Hidden);
-            }
+            let best = found.iter().map(|entry| entry.visibility).min();
+            found.retain(|entry| Some(entry.visibility) == best);
             match found[..] {
                 [] => {}
                 [first, ..] if found.len() == 1 || (prefers_left && start == 0 && self.tables.len() == 2) => {
@@ -174,8 +186,9 @@ impl Scope {
     pub fn star(&self, table: &[Name]) -> Vec<(String, &Entry)> {
         let is_shown = |entry: &&Entry| entry.visibility != Visibility::Hidden && self.is_in(entry, table);
         let name = |entry: &Entry| {
-            let mut namesakes = self.candidates(table, &entry.name).filter(is_shown);
-            let is_first = namesakes.next().is_some_and(|first| std::ptr::eq(first, entry));
+            let first =
+                self.candidates(table, &entry.name).filter(is_shown).min_by_key(|entry| entry.visibility);
+            let is_first = first.is_some_and(|first| std::ptr::eq(first, entry));
             match entry.table.and_then(|at| self.tables[at].last()).filter(|_| !is_first) {
                 Some(table) => format!("{table}.{}", entry.name),
                 None => entry.name.clone(),

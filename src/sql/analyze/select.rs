@@ -5,14 +5,14 @@ use std::sync::atomic::Ordering;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr};
 
-use super::analyzer::{Analyzer, Place};
+use super::analyzer::{Analyzer, Clause, Place, Role};
 use super::names::{Meaning, collect_aliases};
 use super::results::{Item, outputs};
 use crate::error::{Result, error};
 use crate::functions::{Aggregate, Operand, PREWHERE, call};
 use crate::sql::plan::{self, Arrangement, Located, Slice, Source, Stage, sort_keys};
 use crate::syntax::limits::{MAX_SELECTS, too_many_selects};
-use crate::syntax::tree::{Form, Limit, Node, Order, Select};
+use crate::syntax::tree::{Form, Limit, Node, Order, Select, Tables, Transformer};
 use crate::types::Kind;
 
 /// The result that `node` stands for, if it is a position.
@@ -36,11 +36,12 @@ impl Analyzer<'_> {
             return Err(too_many_selects());
         }
         let (frame, mut aliases) = (&mut self.frames[at], BTreeMap::new());
-        select.nodes().try_for_each(|node| collect_aliases(node, &mut aliases))?;
-        // In `WITH 1 AS a SELECT a AS a` the second only names the result.
-        aliases.retain(|name, named| {
-            !frame.shared.contains_key(name) || named.as_name().is_none_or(|own| own.text != *name)
-        });
+        select
+            .nodes()
+            .chain(select.from.iter().flat_map(Tables::conditions))
+            .try_for_each(|node| collect_aliases(node, &mut aliases))?;
+        // In `WITH 1 AS a SELECT a + 1 AS a` the second only names the result.
+        aliases.retain(|name, _| !frame.shared.contains_key(name));
         frame.aliases.extend(aliases);
         (frame.windows, frame.has_group_by) = (select.windows.clone(), !select.group_by.is_empty());
 
@@ -51,18 +52,21 @@ impl Analyzer<'_> {
         // The aggregates among the results must know whether the filter uses the outer query's columns.
         let filter = self.filter(select, at).await?;
         let items = self.items(&select.items, at).await?;
+        self.frames[at].results =
+            items.iter().rev().map(|item| (item.name.clone(), item.value.clone())).collect();
         let keys = self.group_keys(&select.group_by, &items, at).await?;
         let having = self.late_filter(select.having.as_ref(), at, Stage::Groups, "HAVING").await?;
         let qualify = self.late_filter(select.qualify.as_ref(), at, Stage::Windows, "QUALIFY").await?;
         let arrangement = self.arrangement(select, &items, at).await?;
 
         let frame = &mut self.frames[at];
+        let shares_names = frame.parent.as_ref().is_some_and(|link| link.role == Role::Statement);
         let select = plan::Select {
             reached: std::mem::take(&mut frame.reached),
             renamed: frame.scope.renamed_columns(),
             derived: std::mem::take(&mut frame.derived),
             follows_order: frame.follows_order,
-            outputs: outputs(items),
+            outputs: outputs(items, shares_names),
             source,
             filter,
             keys,
@@ -74,6 +78,11 @@ impl Analyzer<'_> {
     }
 
     async fn filter(&mut self, select: &Select, at: usize) -> Result<Option<Expr>> {
+        if select.prewhere.is_none() && select.filter.is_none() {
+            return Ok(None);
+        }
+        self.frames[at].results = self.replacements(&select.items, at).await?;
+        self.frames[at].clause = Clause::Filter;
         let (mut conditions, now) = (vec![], self.execution.now);
         if let Some(node) = &select.prewhere {
             conditions.push(call(
@@ -85,8 +94,24 @@ impl Analyzer<'_> {
         if let Some(node) = &select.filter {
             conditions.push(self.condition(node, at, Stage::Rows, "WHERE").await?);
         }
+        (self.frames[at].clause, self.frames[at].results) = (Clause::Other, BTreeMap::new());
         let both = if conditions.len() > 1 { Some(call("and", conditions, now)?) } else { conditions.pop() };
         both.as_ref().map(Operand::condition).transpose()
+    }
+
+    /// The values that a `REPLACE` among `items` gives to names.
+    async fn replacements(&mut self, items: &[Node], at: usize) -> Result<BTreeMap<String, Operand>> {
+        let mut replaced = BTreeMap::new();
+        for item in items {
+            let Form::Matcher(matcher) = item.form() else { continue };
+            for transformer in &matcher.transformers {
+                let Transformer::Replace(values) = transformer else { continue };
+                for (value, name) in values {
+                    replaced.insert(name.text.clone(), self.value(value, at).await?);
+                }
+            }
+        }
+        Ok(replaced)
     }
 
     async fn late_filter(
@@ -97,7 +122,10 @@ impl Analyzer<'_> {
         clause: &str,
     ) -> Result<Option<Located>> {
         let Some(node) = node else { return Ok(None) };
-        Ok(Some((self.condition(node, at, latest, clause).await?.condition()?, node.span.clone())))
+        self.frames[at].clause = Clause::Filter;
+        let condition = self.condition(node, at, latest, clause).await?.condition()?;
+        self.frames[at].clause = Clause::Other;
+        Ok(Some((condition, node.span.clone())))
     }
 
     /// `value` in the form that is best to group or to partition by, and that other expressions hold it in.
@@ -153,7 +181,8 @@ impl Analyzer<'_> {
         let mut waiting = Vec::from_iter(
             items.iter().rev().map(|item| (item.value.clone(), item.node.clone(), item.span.clone())),
         );
-        let (mut keys, place) = (vec![], Place::of(at));
+        let (mut keys, place, results) =
+            (vec![], Place::of(at), std::mem::take(&mut self.frames[at].results));
         while let Some((value, node, span)) = waiting.pop() {
             let derived = &self.frames[at].derived;
             if derived.stage(&value.expr) == Stage::Rows {
@@ -190,6 +219,7 @@ impl Analyzer<'_> {
                 waiting.push((self.value(&node, at).await?, Some(node), span.clone()));
             }
         }
+        self.frames[at].results = results;
         Ok(keys)
     }
 
@@ -205,10 +235,6 @@ impl Analyzer<'_> {
             limits_by.push((self.slice(limit, at).await?, self.limit_keys(keys, items, at).await?));
         }
         let mut order = vec![];
-        if !select.order_by.is_empty() {
-            self.frames[at].results =
-                items.iter().rev().map(|item| (item.name.clone(), item.value.clone())).collect();
-        }
         for element in &select.order_by {
             order.extend(self.order(element, select.order_by.len() == 1, items, at).await?);
         }

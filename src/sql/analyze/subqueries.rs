@@ -6,30 +6,20 @@ use datafusion::arrow::array::{ArrayRef, new_empty_array};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::Spans;
-use datafusion::logical_expr::expr::{Exists, InSubquery};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Subquery};
+use datafusion::logical_expr::expr::Exists;
+use datafusion::logical_expr::{
+    Distinct, Expr, FetchType, Filter, LogicalPlan, LogicalPlanBuilder, Sort, Subquery,
+};
 
-use super::analyzer::{Analyzer, Link, Place, Role};
+use super::analyzer::{Analyzer, Clause, Link, Place, Role};
 use super::queries::Analyzed;
 use crate::error::{ErrorKind, Result, bail};
-use crate::functions::{Operand, Term};
+use crate::functions::{Operand, Term, call};
 use crate::sql::execution::Execution;
-use crate::sql::plan::structure_of;
+use crate::sql::plan::{Computation, is_plain, project, structure_of};
+use crate::storage::Millis;
 use crate::syntax::tree::{Form, Node, Query, Source, Table};
 use crate::types::{ColumnType, Kind, Overflow, convert};
-
-/// A subquery that DataFusion turns into a join, and the type of its column.
-fn correlated(plan: LogicalPlan) -> (Subquery, Option<ColumnType>) {
-    let of = <[_; 1]>::try_from(structure_of(&plan)).ok().map(|[(_, of)]| of);
-    (
-        Subquery {
-            outer_ref_columns: plan.all_out_ref_exprs(),
-            subquery: Arc::new(plan),
-            spans: Spans::new(),
-        },
-        of,
-    )
-}
 
 impl Analyzer<'_> {
     async fn subquery(&mut self, query: &Query, place: &Place) -> Result<Analyzed> {
@@ -42,19 +32,42 @@ impl Analyzer<'_> {
         if !is_correlated {
             return self.execution.scalar(plan).await;
         }
-        let (subquery, Some(of)) = correlated(plan) else {
-            bail!(Unsupported, "a subquery over the columns of the outer query can give only one column");
-        };
-        let field = Arc::clone(subquery.subquery.schema().field(0));
-        let can_miss = !has_one_row(&subquery.subquery);
-        let value = Operand::from_field(Expr::ScalarSubquery(subquery), &field);
-        Ok(Operand { of: of.or_null(can_miss), ..value })
+        let can_miss = !has_one_row(&plan);
+        let (plan, of) = as_one_column(plan)?;
+        let expr = self.for_each_row(Expr::ScalarSubquery, plan, place);
+        let value = Operand { expr, of: of.or_null(can_miss || of.kind.is_composite()) };
+        if matches!(of.kind, Kind::Array(_) | Kind::Map(_)) {
+            value.converted(&of, Overflow::Refuse)
+        } else {
+            Ok(value)
+        }
+    }
+
+    /// What stands for a subquery that uses the columns of the queries around it.
+    fn for_each_row(&mut self, form: fn(Subquery) -> Expr, plan: LogicalPlan, place: &Place) -> Expr {
+        let frame = &self.frames[place.frame];
+        let mut own = plan.all_out_ref_exprs();
+        own.retain(|used| matches!(used, Expr::OuterReferenceColumn(_, column) if frame.scope.field_of(column).is_some()));
+        let expr = form(Subquery { outer_ref_columns: own, subquery: Arc::new(plan), spans: Spans::new() });
+        // In a filter DataFusion can order this join with the others.
+        if frame.clause == Clause::Filter && frame.expanding.is_empty() && is_plain(&expr) {
+            return expr;
+        }
+        let computation = Computation::Subquery(self.plan_name("__subquery"));
+        self.frames[place.frame].derived.computed(computation, Operand { expr, ..Operand::null() })
+    }
+
+    fn has_rows(&mut self, plan: LogicalPlan, place: &Place) -> Operand {
+        Operand::from_condition(
+            self.for_each_row(|subquery| Expr::Exists(Exists::new(subquery, false)), plan, place),
+            false,
+        )
     }
 
     pub async fn exists(&mut self, query: &Query, place: &Place) -> Result<Operand> {
         let Analyzed { plan, is_correlated } = self.subquery(query, place).await?;
         if is_correlated {
-            return Ok(Operand::from_condition(Expr::Exists(Exists::new(correlated(plan).0, false)), false));
+            return Ok(self.has_rows(without_arrangement(plan), place));
         }
         let first = self
             .execution
@@ -93,12 +106,49 @@ impl Analyzer<'_> {
                 self.execution.now,
             );
         }
-        let (x, (subquery, Some(of))) = (x.into_value()?, correlated(plan)) else {
-            bail!(Unsupported, "IN over the columns of the outer query can test only one column");
+        let (x, (plan, of), now) = (x.into_value()?, as_one_column(plan)?, self.execution.now);
+        let member = Operand { expr: Expr::Column(plan.schema().qualified_field(0).into()), of };
+        let is_same =
+            call("equals", vec![member, self.as_outer(x.clone(), place.frame)?], now)?.condition()?;
+        let mut found = self.has_rows(LogicalPlan::Filter(Filter::try_new(is_same, Arc::new(plan))?), place);
+        if test == "notIn" {
+            found = call("not", vec![found], now)?;
+        }
+        if x.of.nullable {
+            found = call("if", vec![call("isNull", vec![x], now)?, Operand::null(), found], now)?;
+        }
+        Ok(Term::Value(found))
+    }
+}
+
+/// `plan` with one column, in the natural form of its type, and that type. Several columns make a tuple.
+fn as_one_column(plan: LogicalPlan) -> Result<(LogicalPlan, ColumnType)> {
+    let columns = plan.schema().columns().into_iter().zip(plan.schema().fields());
+    let mut columns =
+        Vec::from_iter(columns.map(|(column, field)| Operand::from_field(Expr::Column(column), field)));
+    let value =
+        if columns.len() == 1 { columns.remove(0) } else { call("tuple", columns, Millis::default())? };
+    Ok((
+        if let Expr::Column(_) = value.expr { plan } else { project(plan, [value.expr.alias("__member")])? },
+        value.of,
+    ))
+}
+
+/// `plan` without those last steps that leave a row if there is any.
+fn without_arrangement(mut plan: LogicalPlan) -> LogicalPlan {
+    loop {
+        plan = match &plan {
+            LogicalPlan::Limit(limit)
+                if limit.skip.is_none()
+                    && !matches!(limit.get_fetch_type(), Ok(FetchType::Literal(Some(0)))) =>
+            {
+                limit.input.as_ref().clone()
+            }
+            LogicalPlan::Sort(Sort { input, .. }) | LogicalPlan::Distinct(Distinct::All(input)) => {
+                input.as_ref().clone()
+            }
+            _ => return plan,
         };
-        let nullable = x.of.nullable || of.nullable;
-        let test = Expr::InSubquery(InSubquery::new(Box::new(x.expr), subquery, test == "notIn"));
-        Ok(Term::Value(Operand::from_condition(test, nullable)))
     }
 }
 

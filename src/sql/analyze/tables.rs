@@ -47,8 +47,7 @@ impl Analyzer<'_> {
                 }
                 let named = self.frames[owner].queries[position].clone();
                 let plan = self.rows_of_named(owner, position).boxed().await?;
-                let (source, scope) =
-                    self.of_plan(plan, is_sorted(&named.query), vec![], alias.or(Some(&named.name)))?;
+                let (source, scope) = self.of_plan(plan, vec![], alias.or(Some(&named.name)))?;
                 Ok((source, scope.renamed(&named.name, &named.columns)?))
             }
             tree::Source::Named(names) => {
@@ -59,7 +58,7 @@ impl Analyzer<'_> {
             }
             tree::Source::Query(query) => {
                 let plan = self.query(query, Link { frame: at, role: Role::Table }).await?.plan;
-                self.of_plan(plan, is_sorted(query), vec![], alias)
+                self.of_plan(plan, vec![], alias)
             }
             tree::Source::Called(names, args) => self.called(names, args, alias, at).boxed().await,
             tree::Source::Joined(tables) => self.joined(tables, at).await,
@@ -79,13 +78,7 @@ impl Analyzer<'_> {
         })
     }
 
-    fn of_plan(
-        &mut self,
-        plan: LogicalPlan,
-        is_sorted: bool,
-        name: Vec<String>,
-        alias: Option<&Name>,
-    ) -> Result<Relation> {
+    fn of_plan(&mut self, plan: LogicalPlan, name: Vec<String>, alias: Option<&Name>) -> Result<Relation> {
         let qualifier =
             self.qualifier(alias.map(|alias| &alias.text).or(name.last()).map_or("subquery", String::as_str));
         let plan = LogicalPlanBuilder::from(plan).alias(qualifier)?.build()?;
@@ -93,7 +86,7 @@ impl Analyzer<'_> {
             Entry::new(field.name(), Visibility::Shown, Column::from((qualifier, field)), Arc::clone(field))
         });
         let scope = Scope::of_table(name, entries);
-        Ok((Source::Query { plan, is_sorted }, scope))
+        Ok((Source::Query(plan), scope))
     }
 
     /// All but the first `shown` of its columns are hidden.
@@ -154,7 +147,7 @@ impl Analyzer<'_> {
         if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
             let rows =
                 execution.read_view(table.definition(), view, modifiers, arguments.unwrap_or_default());
-            return self.of_plan(rows.await.map_err(in_table)?, false, names, alias);
+            return self.of_plan(rows.await.map_err(in_table)?, names, alias);
         } else if arguments.is_some() {
             bail!(Invalid, "{name} is a table, so it takes no arguments");
         }
@@ -225,10 +218,6 @@ impl Analyzer<'_> {
         let mut frames = [at].into_iter().chain(self.links(at).map(|link| link.frame));
         frames.any(|at| self.frames[at].shared.contains_key(&name.text))
     }
-}
-
-fn is_sorted(query: &Query) -> bool {
-    query.as_select().is_some_and(|select| !select.order_by.is_empty())
 }
 
 impl Execution<'_> {

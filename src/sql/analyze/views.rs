@@ -118,7 +118,13 @@ impl Execution<'_> {
                 position.ok_or_else(|| error!(Invalid, "its rows have no column {}", column.name))?;
             let (qualifier, field) = plan.schema().qualified_field(position);
             let value = Operand::from_field(Expr::Column(Column::from((qualifier, field))), field);
-            columns.push(value.cast(&column.of())?.into_value(plan.schema())?.alias(&column.name));
+            // A NULL that the column could not have when the view was made is still shown.
+            columns.push(
+                value
+                    .cast(&column.of().or_null(value.of.nullable))?
+                    .into_value(plan.schema())?
+                    .alias(&column.name),
+            );
         }
         project(plan, columns)
     }

@@ -41,7 +41,9 @@ fn measurable(key: &Operand) -> Result<Operand> {
     match &key.of.kind {
         // A bound can lie outside the type of the key.
         Kind::Int(int) if int.bits == 64 => key.to(&Kind::Decimal { precision: 21, scale: 0 }),
-        Kind::Int(_) | Kind::Date | Kind::Date32 | Kind::DateTime(_) | Kind::Bool => key.to(&Kind::INT64),
+        Kind::Int(_) | Kind::Date | Kind::Date32 | Kind::DateTime(_) | Kind::Bool | Kind::Enum(_) => {
+            key.to(&Kind::INT64)
+        }
         kind if kind.is_number() => Ok(key.clone()),
         _ => bail!(
             Unsupported,
@@ -49,6 +51,13 @@ fn measurable(key: &Operand) -> Result<Operand> {
             key.of
         ),
     }
+}
+
+fn has_fraction(frame: &WindowFrame) -> bool {
+    [&frame.start_bound, &frame.end_bound].into_iter().any(|bound| {
+        matches!(bound, WindowFrameBound::Preceding(offset) | WindowFrameBound::Following(offset)
+            if offset.try_as_str().flatten().is_some_and(|digits| digits.contains('.')))
+    })
 }
 
 impl Analyzer<'_> {
@@ -74,6 +83,12 @@ impl Analyzer<'_> {
                 (order.is_descending != Some(true), order.nulls_first == Some(true));
             let key = self.window_key(&order.key, at).await?;
             if frame.units == WindowFrameUnits::Range && has_offset {
+                if has_fraction(&frame)
+                    && !key.of.kind.is_float()
+                    && !matches!(key.of.kind, Kind::Decimal { .. })
+                {
+                    bail!(Invalid, "RANGE over {} takes a whole number for its offset", key.of);
+                }
                 let key = measurable(&key).map_err(|error| order.key.span.mark(error))?;
                 order_by.extend(sort_keys(&key, is_ascending, nulls_first)?.into_iter().take(1));
                 continue;

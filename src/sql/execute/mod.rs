@@ -33,7 +33,7 @@ impl Execution<'_> {
         input: Option<Box<dyn Read + Send>>,
     ) -> Result<Option<LogicalPlan>> {
         match statement {
-            Statement::Select(query) => return self.plan(&query).await.map(Some),
+            Statement::Select(query) => return self.plan_answer(&query).await.map(Some),
             Statement::Explain { query, runs } => return self.explain(&query, runs).await.map(Some),
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Repair(table) => return self.repair(table).await.map(Some),

@@ -62,7 +62,7 @@ impl Execution<'_> {
             Show::Check(name, partition) => self.check(&name, partition).await,
             Show::Columns(name) => describe(&self.columns(&name).await?),
             Show::Structure(query) => {
-                let structure = structure_of(&self.plan(&query).await?);
+                let structure = structure_of(&self.plan_answer(&query).await?);
                 describe(
                     &structure.into_iter().map(|(name, of)| Column::new(name, Some(of))).collect::<Vec<_>>(),
                 )

@@ -3,16 +3,15 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
-use datafusion::functions_aggregate::count::count_all;
+
 use datafusion::functions_window::rank::rank_udwf;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, Subquery, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, lit};
 use indexmap::IndexMap;
 
 use super::columns::{free_name, replace};
 use super::steps::{filter, limit_by, project, ranked};
-use crate::error::{Result, error};
+use crate::error::Result;
 use crate::functions::Operand;
 use crate::syntax::Span;
 
@@ -41,26 +40,6 @@ pub(in crate::sql) struct Arrangement {
     pub with_ties: bool,
 }
 
-/// DataFusion plans `EXISTS` and `IN` over the outer query's columns only in a filter.
-fn outside_filter(expr: Expr) -> Result<Expr> {
-    let change = |part| match part {
-        Expr::Exists(exists) => {
-            let rows = LogicalPlanBuilder::from(exists.subquery.subquery.clone());
-            let count = Arc::new(rows.aggregate(Vec::<Expr>::new(), [count_all().unalias()])?.build()?);
-            Ok(Transformed::yes(
-                Expr::ScalarSubquery(Subquery { subquery: count, ..exists.subquery }).gt(lit(0_i64)),
-            ))
-        }
-        Expr::InSubquery(_) => Err(error!(
-            Unsupported,
-            "IN over the columns of the outer query can only stand in WHERE or HAVING"
-        )
-        .into()),
-        other => Ok(Transformed::no(other)),
-    };
-    Ok(expr.transform_up(change)?.data)
-}
-
 impl Output {
     /// Its expression in a projection, and the column that this makes.
     fn projected(self, input: &DFSchema) -> Result<(Expr, Column)> {
@@ -69,10 +48,7 @@ impl Output {
                 return Ok((Expr::Column(column.clone()), column));
             }
             column if self.is_column => column,
-            expr => {
-                let expr = outside_filter(expr).map_err(|error| self.span.mark(error))?;
-                Operand { expr, of: self.value.of }.into_value(input)?
-            }
+            expr => Operand { expr, of: self.value.of }.into_value(input)?,
         };
         Ok((expr.alias_qualified(self.name.relation.clone(), &self.name.name), self.name))
     }
@@ -128,12 +104,10 @@ impl Arrangement {
         let mut carried = IndexMap::new();
         let mut column_for = |part: &Expr| match (shown.get(part), part) {
             (Some(result), _) => Some((*result).clone()),
-            (None, Expr::Column(_) | Expr::ScalarSubquery(_)) => {
-                let column = carried.entry(part.clone()).or_insert_with(|| {
-                    let own = part.try_as_col().filter(|column| !names.contains(&column.name)).cloned();
-                    let column = own.unwrap_or_else(|| {
-                        Column::new_unqualified(free_name("__key", |name| names.contains(name)))
-                    });
+            (None, Expr::Column(own)) => {
+                let column = carried.entry(own.clone()).or_insert_with(|| {
+                    let name = free_name(&own.name, |name| names.contains(name));
+                    let column = if name == own.name { own.clone() } else { Column::new_unqualified(name) };
                     names.insert(column.name.clone());
                     column
                 });
@@ -143,11 +117,10 @@ impl Arrangement {
         };
         let keys = self.limits_by.iter_mut().flat_map(|(_, keys)| keys).map(|(key, _)| key);
         for key in self.order.iter_mut().map(|(key, _)| &mut key.expr).chain(keys) {
-            *key = outside_filter(std::mem::take(key))?;
             replace(key, &mut column_for)?;
         }
-        let named = |(part, column): (Expr, Column)| {
-            if part.try_as_col() == Some(&column) { part } else { part.alias(column.name) }
+        let named = |(own, column): (Column, Column)| {
+            if own == column { Expr::Column(own) } else { Expr::Column(own).alias(column.name) }
         };
         Ok(carried.into_iter().map(named).collect())
     }

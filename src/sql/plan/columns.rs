@@ -18,7 +18,7 @@ pub(super) fn used_columns(expr: &Expr, found: &mut BTreeSet<Column>) {
             }
             Expr::ScalarSubquery(subquery) => Some(subquery),
             Expr::Exists(exists) => Some(&exists.subquery),
-            Expr::InSubquery(test) => Some(&test.subquery),
+
             _ => None,
         };
         for outer in subquery.iter().flat_map(|subquery| &subquery.outer_ref_columns) {

@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::common::Column;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use indexmap::IndexMap;
 
 use super::columns::{columns_in, free_name, replace, used_columns};
-use super::steps::{array_join, extend};
+use super::correlated::with_subquery;
+use super::steps::{array_join, extend, filter};
 use crate::error::Result;
 use crate::functions::Operand;
 
@@ -27,6 +29,8 @@ pub(in crate::sql) enum Computation {
     Random,
     /// `arrayJoin`, which makes a row of each element.
     Element,
+    /// One that uses the columns of each row, with a start for the names of its own new columns.
+    Subquery(String),
 }
 
 #[derive(Default)]
@@ -129,6 +133,20 @@ impl Derived {
         self.pending.iter_mut().try_for_each(|(_, input, _)| change(&mut input.expr))
     }
 
+    /// `plan` with only the rows that meet `condition`. What needs no pending value is tested first.
+    pub(super) fn filter(&mut self, mut plan: LogicalPlan, condition: Expr) -> Result<LogicalPlan> {
+        if self.pending.is_empty() {
+            return filter(plan, condition);
+        }
+        let is_late = |part: &Expr| columns_in([part]).iter().any(|column| self.is_pending(column));
+        let (late, early): (Vec<_>, Vec<_>) =
+            split_conjunction_owned(condition).into_iter().partition(is_late);
+        for condition in [early, late].into_iter().filter_map(conjunction) {
+            plan = filter(self.provide(plan, [&condition])?, condition)?;
+        }
+        Ok(plan)
+    }
+
     /// `plan` with the pending values that `exprs` use.
     pub(super) fn provide<'a>(
         &mut self,
@@ -175,6 +193,7 @@ impl Derived {
 fn add(plan: LogicalPlan, (computation, input, name): (Computation, Operand, String)) -> Result<LogicalPlan> {
     match computation {
         Computation::Random => extend(plan, vec![input.expr.alias(name)]),
+        Computation::Subquery(prefix) => with_subquery(plan, input.expr, &name, &prefix),
         Computation::Element => array_join(plan, &[(input, name)], false),
     }
 }

@@ -2,6 +2,7 @@
 
 mod arrange;
 mod columns;
+mod correlated;
 mod derived;
 mod result;
 mod select;
@@ -11,9 +12,10 @@ mod steps;
 
 pub(super) use arrange::{Arrangement, Output, Slice};
 
+pub(super) use correlated::is_plain;
 pub(super) use derived::{Computation, Derived, Stage};
 pub(super) use result::{columns_of, structure_of};
 pub(super) use select::{Located, Select};
 pub(super) use sets::{common_structure, conformed, set_operation, union_all};
-pub(super) use source::{Join, Source};
+pub(super) use source::{Join, Source, has_empty_gaps};
 pub(super) use steps::{elements_type, project, sort_keys};

@@ -11,7 +11,7 @@ use super::arrange::{Arrangement, Output};
 use super::columns::{columns_in, free_name, replace};
 use super::derived::Derived;
 use super::source::Source;
-use super::steps::{filter, numbered};
+use super::steps::numbered;
 use crate::error::{Result, error};
 use crate::syntax::Span;
 
@@ -48,17 +48,17 @@ impl Select {
         let mut plan = std::mem::replace(&mut self.source, Source::OneRow).plan(&needed)?;
 
         if let Some(condition) = self.filter.take() {
-            plan = filter(self.derived.provide(plan, [&condition])?, condition)?;
+            plan = self.derived.filter(plan, condition)?;
         }
         if is_grouped {
             plan = self.grouped(plan)?;
         }
         if let Some((condition, _)) = self.having {
-            plan = filter(self.derived.provide(plan, [&condition])?, condition)?;
+            plan = self.derived.filter(plan, condition)?;
         }
         plan = self.derived.provide_windows(plan)?;
         if let Some((condition, _)) = self.qualify {
-            plan = filter(self.derived.provide(plan, [&condition])?, condition)?;
+            plan = self.derived.filter(plan, condition)?;
         }
         plan = self.derived.provide_all(plan)?;
         if is_sorted && limits_in_order {

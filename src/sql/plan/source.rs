@@ -1,12 +1,14 @@
 //! The rows of a `FROM`. They are planned last, when it is known which of their columns are used.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, NullEquality, ScalarValue, TableReference};
 use datafusion::datasource::provider_as_source;
+use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{
     self as logical, Expr, JoinConstraint, JoinType, LogicalPlan, LogicalPlanBuilder, lit,
 };
@@ -15,15 +17,14 @@ use super::columns::{all_columns, columns_in, used_columns};
 use super::steps::{array_join, extend, limit_by, numbered, project};
 use crate::error::Result;
 use crate::functions::Operand;
+use crate::stack::with_stack;
+use crate::types::{ColumnType, Kind, Overflow};
 
 pub(in crate::sql) enum Source {
     /// For a query without `FROM`.
     OneRow,
     Table(TableReference, Arc<dyn TableProvider>),
-    Query {
-        plan: LogicalPlan,
-        is_sorted: bool,
-    },
+    Query(LogicalPlan),
     Join(Box<Join>),
     ArrayJoin {
         input: Box<Source>,
@@ -39,20 +40,41 @@ pub(in crate::sql) struct Join {
     pub condition: Option<Expr>,
     /// Of a semi or an anti join, the columns of the side that only says which rows to keep.
     pub tested: Vec<(Column, FieldRef)>,
+    /// The columns of a side that can be missing, of those that are then empty.
+    pub emptied: Vec<(Column, FieldRef)>,
     /// The values of the `USING` columns that neither side has by itself.
     pub merged: Vec<(Operand, String)>,
+}
+
+/// Whether a column with this field is empty, and not NULL, where its side of a join has no row.
+pub(in crate::sql) fn has_empty_gaps(field: &Field) -> bool {
+    let of = ColumnType::of(field);
+    !of.nullable && matches!(of.kind, Kind::Array(_) | Kind::Map(_)) && of.data_type() == *field.data_type()
+}
+
+/// DataFusion drops a sort that nothing above asks for, unless it has a limit. It says whether the rows are sorted.
+fn keep_sort(plan: LogicalPlan) -> DataFusionResult<Transformed<LogicalPlan>> {
+    match plan {
+        LogicalPlan::Sort(_) => {
+            LogicalPlanBuilder::from(plan).limit(0, Some(i64::MAX as usize))?.build().map(Transformed::yes)
+        }
+        LogicalPlan::Projection(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Filter(_)
+        | LogicalPlan::Limit(_)
+        | LogicalPlan::Unnest(_) => plan.map_children(|input| with_stack(|| keep_sort(input))),
+        _ => Ok(Transformed::no(plan)),
+    }
 }
 
 impl Source {
     /// Makes DataFusion keep the order of its first query, and says whether that has any.
     pub fn keep_order(&mut self) -> Result<bool> {
         match self {
-            // A sort without a limit is dropped if nothing above asks for it.
-            Self::Query { plan, is_sorted: true } => {
-                *plan = LogicalPlanBuilder::from(std::mem::take(plan))
-                    .limit(0, Some(i64::MAX as usize))?
-                    .build()?;
-                Ok(true)
+            Self::Query(plan) => {
+                let kept = keep_sort(std::mem::take(plan))?;
+                *plan = kept.data;
+                Ok(kept.transformed)
             }
             Self::Join(join) => join.left.keep_order(),
             Self::ArrayJoin { input, .. } => input.keep_order(),
@@ -64,7 +86,7 @@ impl Source {
     pub(super) fn plan(self, needed: &BTreeSet<Column>) -> Result<LogicalPlan> {
         match self {
             Self::OneRow => Ok(LogicalPlanBuilder::empty(true).build()?),
-            Self::Query { plan, .. } => Ok(plan),
+            Self::Query(plan) => Ok(plan),
             Self::Table(name, table) => {
                 let own = needed.iter().filter(|column| column.relation.as_ref() == Some(&name));
                 let (names, schema) = (BTreeSet::from_iter(own.map(|column| &column.name)), table.schema());
@@ -119,9 +141,27 @@ impl Join {
                 extend(join(left, right, kind)?, shown.into_iter().map(gap).collect::<Result<_>>()?)?
             }
         };
+        let emptied = BTreeMap::from_iter(
+            self.emptied
+                .into_iter()
+                .filter(|(column, _)| needed.contains(column) && joined.schema().has_column(column)),
+        );
+        let joined = if emptied.is_empty() { joined } else { with_empty_gaps(joined, &emptied)? };
         let merged =
             self.merged.into_iter().map(|(value, name)| Ok(value.into_value(joined.schema())?.alias(name)));
         let merged = merged.collect::<Result<_>>()?;
         extend(joined, merged)
     }
+}
+
+fn with_empty_gaps(joined: LogicalPlan, emptied: &BTreeMap<Column, FieldRef>) -> Result<LogicalPlan> {
+    let filled = |column: Column| {
+        let Some(of) = emptied.get(&column).map(|field| ColumnType::of(field)) else {
+            return Ok(Expr::Column(column));
+        };
+        let value = Operand { expr: Expr::Column(column.clone()), of: of.or_null(true) };
+        Ok(value.converted(&of, Overflow::Refuse)?.expr.alias_qualified(column.relation, column.name))
+    };
+    let columns = joined.schema().columns().into_iter().map(filled).collect::<Result<Vec<_>>>()?;
+    project(joined, columns)
 }

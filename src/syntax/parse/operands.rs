@@ -15,9 +15,10 @@ use crate::syntax::tree::{Form, Node};
 const AFTER_OPERANDS: &str = "AND OR AS ASC DESC BETWEEN ELSE END EXCEPT FORMAT FROM GROUP HAVING ILIKE IN INTERSECT \
     INTO IS LIKE LIMIT ORDER SETTINGS THEN UNION WHEN WHERE";
 const UNITS: &str = "Nanosecond Microsecond Millisecond Second Minute Hour Day Week Month Quarter Year";
-/// Besides `DATE` and `TIMESTAMP`, the types that can stand before a string.
-const STRING_TYPES: &str = "BIGINT BOOL BOOLEAN DATE32 DATETIME DECIMAL DOUBLE FLOAT FLOAT32 FLOAT64 INT INT16 INT32 \
-    INT64 INT8 INTEGER NUMERIC REAL SMALLINT STRING TEXT TINYINT UINT16 UINT32 UINT64 UINT8 UUID VARCHAR";
+/// Those that can stand before a string, as in `DATE '2025-03-01'`.
+const STRING_TYPES: &str = "BIGINT BOOL BOOLEAN CHAR CHARACTER DATE DATE32 DATETIME DATETIME64 DEC DECIMAL DOUBLE FLOAT \
+    FLOAT32 FLOAT64 INT INT16 INT32 INT64 INT8 INTEGER NUMERIC REAL SMALLINT STRING TEXT TIMESTAMP TINYINT UINT16 UINT32 \
+    UINT64 UINT8 UUID VARCHAR";
 
 /// The unit of time that `word` names, as the names of functions spell it.
 pub(super) fn unit(word: &str) -> Option<&'static str> {
@@ -93,7 +94,7 @@ impl Cursor {
         if self.eat_token(Token::RParen) {
             return Node::call("tuple", vec![], self.since(start));
         }
-        let first = match self.is_query_at(0) {
+        let first = match self.is_query_at(0) || (self.sees("VALUES") && self.peek(1) == &Token::LParen) {
             true => Node::new(Form::Subquery(self.query()?), self.since(start))?,
             false => self.aliased()?,
         };
@@ -162,15 +163,19 @@ impl Cursor {
     }
 
     fn keyword_or_name(&mut self, start: &Span) -> Result<Node> {
-        let is_before_string = matches!(self.peek(1), Token::String(_));
         let is_before_operand =
             self.is_operand_at(1) || matches!(self.peek(1), Token::LBracket | Token::Plus);
         if self.sees("NOT") && (is_before_operand || matches!(self.peek(1), Token::Word(_))) {
             self.advance(1);
             Node::call("not", vec![self.above(Level::Not)?], self.since(start))
-        } else if self.sees("CASE") && (is_before_operand || self.is_at(1, "WHEN")) {
+        } else if self.sees("CASE")
+            && (is_before_operand
+                || self.is_at(1, "WHEN")
+                || self.is_at(2, "WHEN")
+                || self.peek(2) == &Token::Period)
+        {
             self.case(start)
-        } else if self.sees("INTERVAL") && self.is_operand_at(1) {
+        } else if self.sees("INTERVAL") && (self.is_operand_at(1) || self.peek(1) == &Token::Plus) {
             self.interval(start)
         } else if self.sees("EXISTS") && self.peek(1) == &Token::LParen {
             self.advance(1);
@@ -178,22 +183,42 @@ impl Cursor {
         } else if self.sees("ARRAY") && self.peek(1) == &Token::LBracket {
             self.advance(1);
             self.array(start)
-        } else if is_before_string && self.is_at(0, "DATE TIMESTAMP") {
-            let name =
-                if self.eat_any(&["DATE", "TIMESTAMP"]) == Some("DATE") { "toDate" } else { "toDateTime" };
-            Node::call(name, vec![self.operand()?], self.since(start))
-        } else if is_before_string && self.is_at(0, STRING_TYPES) {
-            let to = match self.name()? {
-                sized if sized.ends_with(|c: char| c.is_ascii_digit()) => sized,
-                to => to.to_ascii_uppercase(),
-            };
-            let to = self.literal(Literal::String(to));
-            Node::call("CAST", vec![self.operand()?, to], self.since(start))
+        } else if let Some(length) = self.type_before_string() {
+            self.typed_string(length, start)
         } else if self.is_at(0, "CURRENT_DATE CURRENT_TIMESTAMP") && self.peek(1) != &Token::LParen {
             Node::call(&self.name()?, vec![], self.since(start))
         } else {
             self.name_or_call(start)
         }
+    }
+
+    /// The number of tokens in a type that comes next, if a string follows it.
+    fn type_before_string(&self) -> Option<usize> {
+        let is_in_brackets = |at: &usize| matches!(self.peek(*at), Token::Number(_) | Token::Comma);
+        let length = match self.peek(1) {
+            Token::String(_) => 1,
+            Token::LParen => {
+                (2..).find(|at| !is_in_brackets(at)).filter(|at| self.peek(*at) == &Token::RParen)? + 1
+            }
+            _ if self.sees("DOUBLE PRECISION") => 2,
+            _ if self.sees("TIMESTAMP WITH TIME ZONE") || self.sees("TIMESTAMP WITHOUT TIME ZONE") => 4,
+            _ => return None,
+        };
+        (matches!(self.peek(length), Token::String(_)) && self.is_at(0, STRING_TYPES)).then_some(length)
+    }
+
+    fn typed_string(&mut self, length: usize, start: &Span) -> Result<Node> {
+        if self.is_at(0, "DATE TIMESTAMP") && self.peek(1) != &Token::LParen {
+            let name = if self.sees("DATE") { "toDate" } else { "toDateTime" };
+            self.advance(length);
+            return Node::call(name, vec![self.operand()?], self.since(start));
+        }
+        // SQL's names are in capitals, and ClickHouse's end in a size.
+        let is_sized =
+            matches!(self.peek(0), Token::Word(word) if word.text.ends_with(|c: char| c.is_ascii_digit()));
+        let to = self.type_text(true).map(|to| if is_sized { to } else { to.to_ascii_uppercase() })?;
+        let to = self.literal(Literal::String(to));
+        Node::call("CAST", vec![self.operand()?, to], self.since(start))
     }
 
     fn name_or_call(&mut self, start: &Span) -> Result<Node> {
@@ -241,6 +266,13 @@ impl Cursor {
         let unit = match (self.peek(0), count.form()) {
             (Token::Word(word), _) if let Some(unit) = unit(&word.text) => {
                 self.advance(1);
+                // Standard SQL lets the number of digits follow.
+                if matches!(
+                    [0, 1, 2].map(|ahead| self.peek(ahead)),
+                    [Token::LParen, Token::Number(_), Token::RParen]
+                ) {
+                    self.advance(3);
+                }
                 unit
             }
             (_, Form::Literal(Literal::String(text))) => {
@@ -262,7 +294,7 @@ impl Cursor {
 
     /// A type, left as text for those who know types. Only inside brackets can it be several words.
     pub(super) fn type_text(&mut self, in_brackets: bool) -> Result<String> {
-        let (mut spelled, mut depth) = (self.name()?, 0);
+        let (mut spelled, mut depth) = (self.alias()?.text, 0);
         loop {
             match self.peek(0) {
                 Token::LParen => depth += 1,

@@ -257,7 +257,7 @@ impl Cursor {
     fn converted(&mut self, value: Node, to: String) -> Result<Node> {
         let span = self.since(&value.span);
         let text = |text: String| Node::leaf(Form::Literal(Literal::String(text)), span.clone());
-        match value.as_number() {
+        match value.as_number().filter(|_| !value.span.text().starts_with('(')) {
             Some(digits) if to == "String" => Ok(text(digits.into())),
             // The minus would wrap around.
             Some(digits) if let Some(digits) = digits.strip_prefix('-').filter(|_| to.contains("UInt")) => {

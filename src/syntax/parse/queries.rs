@@ -97,7 +97,8 @@ impl Cursor {
     fn rest_of_query(&mut self, with: With, mut last: Side, start: &Span) -> Result<Arc<Query>> {
         let (mut sides, mut operators) = (vec![], vec![]);
         // An `ORDER BY` or a `LIMIT` after the last side is for all of them, unless an earlier side has had its own.
-        let mut sides_are_arranged = false;
+        // Nor is it in a recursive query, whose sides run apart.
+        let mut sides_are_arranged = self.is_in_recursion;
         let outer = loop {
             let mut arrangement = Select::default();
             let is_arranged = self.arrangement(&mut arrangement)?;
@@ -135,8 +136,14 @@ impl Cursor {
         let (with, select, span) = match side {
             Side::Open(with, select, span) => (with, *select, span),
             Side::Closed(query) => {
-                let span = query.span.clone();
-                (With::default(), Select::all_of(Table::new(Source::Query(query), span.clone())), span)
+                match (query.as_select().filter(|select| !select.is_arranged()), query.span.clone()) {
+                    (Some(select), span) => (query.with.clone(), select.clone(), span),
+                    (None, span) => (
+                        With::default(),
+                        Select::all_of(Table::new(Source::Query(query), span.clone())),
+                        span,
+                    ),
+                }
             }
         };
         let select = match (select.limit.count.is_some(), limit.count.is_some() || limit.offset.is_some()) {
@@ -179,7 +186,12 @@ impl Cursor {
         if !self.eat("WITH") {
             return Ok(with);
         }
-        with.is_recursive = self.is_name_at(1) && !self.is_at(1, "AS") && self.eat("RECURSIVE");
+        with.is_recursive = (self.is_name_at(1)
+            || matches!(self.peek(1), Token::Number(_) | Token::String(_)))
+            && !self.is_at(1, "AS")
+            && self.eat("RECURSIVE");
+        let was_in_recursion = self.is_in_recursion;
+        self.is_in_recursion |= with.is_recursive;
         self.list(|cursor| {
             if cursor.sees_named_query() {
                 let (name, columns) = (cursor.word()?, cursor.arguments(Self::word)?);
@@ -199,6 +211,7 @@ impl Cursor {
             with.values.push(value);
             Ok(())
         })?;
+        self.is_in_recursion = was_in_recursion;
         Ok(with)
     }
 

@@ -26,8 +26,11 @@ impl Cursor {
         self.quantifiers(&mut select)?;
         loop {
             select.items.push(self.item()?);
-            let ends =
-                |cursor: &Self| cursor.sees("FROM") || matches!(cursor.peek(0), Token::End | Token::RParen);
+            let ends = |cursor: &Self| {
+                ["FROM", "ORDER BY", "UNION ALL", "UNION DISTINCT"].iter().any(|words| cursor.sees(words))
+                    || (cursor.is_at(0, "LIMIT WHERE") && matches!(cursor.peek(1), Token::Number(_)))
+                    || matches!(cursor.peek(0), Token::End | Token::RParen)
+            };
             if !self.eat_token(Token::Comma) || ends(self) {
                 break;
             }
@@ -64,7 +67,7 @@ impl Cursor {
             select.distinct_on = self.list(Self::aliased)?;
             self.expect_token(Token::RParen)?;
         } else if self.is_operand_at(1)
-            || matches!(self.peek(1), Token::Mul | Token::LBracket)
+            || matches!(self.peek(1), Token::Mul | Token::LBracket | Token::Plus)
             || self.sees("DISTINCT")
         {
             select.is_distinct = self.eat_any(&["DISTINCT", "ALL"]) == Some("DISTINCT");

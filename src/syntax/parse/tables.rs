@@ -5,7 +5,7 @@ use crate::error::{Result, bail, error};
 use crate::syntax::cursor::Cursor;
 use crate::syntax::lexer::{Token, syntax_error};
 use crate::syntax::limits::MAX_JOINED_TABLES;
-use crate::syntax::tree::{Constraint, Join, JoinKind, Source, Step, Strictness, Table, Tables};
+use crate::syntax::tree::{Constraint, Join, JoinKind, Node, Source, Step, Strictness, Table, Tables};
 
 const BEFORE_JOIN: &str = "ALL ANTI ANY ASOF CROSS FULL GLOBAL INNER LEFT NATURAL OUTER PASTE RIGHT SEMI";
 /// With the clauses and the words of a join, these are no aliases without `AS`.
@@ -48,12 +48,29 @@ impl Cursor {
         let mut steps = vec![];
         loop {
             steps.push(match self.eat_any(&["ARRAY JOIN", "LEFT ARRAY JOIN", "INNER ARRAY JOIN"]) {
-                Some(words) => {
-                    Step::ArrayJoin { is_left: words.starts_with("LEFT"), arrays: self.list(Self::aliased)? }
-                }
+                Some(words) => Step::ArrayJoin {
+                    is_left: words.starts_with("LEFT"),
+                    arrays: self.list(Self::joined_array)?,
+                },
                 None if self.sees_join() => Step::Join(Box::new(self.join()?)),
                 None => return Ok(steps),
             });
+        }
+    }
+
+    fn joined_array(&mut self) -> Result<Node> {
+        let array = self.node()?;
+        if self.eat("AS") || self.sees_bare_alias() { self.named(array) } else { Ok(array) }
+    }
+
+    fn sees_bare_alias(&self) -> bool {
+        match self.peek(0) {
+            Token::Word(word) if word.is("COMMENT") => !matches!(self.peek(1), Token::String(_)),
+            Token::Word(word) if word.is_among("ALL ANY PASTE") => !self.sees_join(),
+            Token::Word(word) => {
+                ![CLAUSES, BEFORE_JOIN, AFTER_TABLE].iter().any(|words| word.is_among(words))
+            }
+            next => matches!(next, Token::String(_)),
         }
     }
 
@@ -109,15 +126,7 @@ impl Cursor {
         let start = self.span();
         let mut table = Table::new(self.nested(Self::source)?, self.since(&start));
         table.is_final = self.eat("FINAL");
-        let has_alias = match self.peek(0) {
-            Token::Word(word) if word.is("COMMENT") => !matches!(self.peek(1), Token::String(_)),
-            Token::Word(word) if word.is_among("ALL ANY PASTE") => !self.sees_join(),
-            Token::Word(word) => {
-                ![CLAUSES, BEFORE_JOIN, AFTER_TABLE].iter().any(|words| word.is_among(words))
-            }
-            next => matches!(next, Token::String(_)),
-        };
-        if self.eat("AS") || has_alias {
+        if self.eat("AS") || self.sees_bare_alias() {
             (table.alias, table.columns) = (Some(self.alias()?), self.arguments(Self::word)?);
         }
         table.is_final |= self.eat("FINAL");
@@ -143,7 +152,7 @@ impl Cursor {
             self.refuse(&["LATERAL"])?;
         }
         if !self.eat_token(Token::LParen) {
-            let name = self.separated(Token::Period, Self::word)?;
+            let name = self.separated(Token::Period, Self::alias)?;
             if self.peek(0) != &Token::LParen {
                 return Ok(Source::Named(name));
             }
