@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
+use datafusion::sql::sqlparser::parser::ParserError;
 use parquet::errors::ParquetError;
 
 /// The result of anything in this crate that can fail.
@@ -165,6 +166,18 @@ impl From<DataFusionError> for Error {
             _ => ErrorKind::Invalid,
         };
         Self { message: root.strip_backtrace(), ..Self::caused_by(kind, error) }
+    }
+}
+
+/// For a program that parses SQL of its own with DataFusion's parser.
+impl From<ParserError> for Error {
+    fn from(error: ParserError) -> Self {
+        match error {
+            ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => {
+                error!(Invalid, "Syntax error: {cause}").named("SYNTAX_ERROR")
+            }
+            ParserError::RecursionLimitExceeded => error!(Limit, "the statement nests too deep"),
+        }
     }
 }
 
