@@ -32,8 +32,8 @@ pub(super) const FUNCTIONS: &[Family] = &[
     ("arraySum arrayMin arrayMax arrayAvg", TakesNulls, reduce),
 ];
 
-pub(super) fn takes_lambda(name: &str) -> bool {
-    FUNCTIONS.iter().any(|(names, ..)| names.split(' ').any(|known| known == name))
+pub(crate) fn takes_lambda(name: &str) -> bool {
+    FUNCTIONS.iter().any(|(names, ..)| names.split(' ').any(|known| known.eq_ignore_ascii_case(name)))
 }
 
 /// The first array.

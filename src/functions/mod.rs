@@ -40,6 +40,7 @@ use registry::{Call, FUNCTIONS, Family, Nature, apply, call_with, misuse};
 pub(crate) use aggregate::AggregateRecipe;
 pub(crate) use aggregate::{Aggregate, Reduction, Wanted};
 pub(crate) use composite::elements;
+pub(crate) use higher_order::takes_lambda;
 pub(crate) use install::{udafs, udfs};
 pub(crate) use kernel::{Kernel, Steady};
 pub(crate) use lambda::Term;

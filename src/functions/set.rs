@@ -44,6 +44,15 @@ fn membership(call: &Call) -> Result<Operand> {
                 |row| Ok(Operand::constant(ScalarValue::try_from_array(&items, row)?, of.as_ref().clone()));
             Some((0..items.len()).map(member).collect::<Result<_>>()?)
         }
+        (Kind::Array(_), None) if depth(&set.of.kind) > depth(&x.of.kind) => {
+            let found = apply("has", [set, x])?;
+            let found = if x.of.nullable {
+                apply("if", [&apply("isNull", [x])?, &Operand::null(), &found])?
+            } else {
+                found
+            };
+            return finish(found.condition()?);
+        }
         _ => None,
     };
     if x.of.kind == Kind::Nothing {

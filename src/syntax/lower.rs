@@ -91,27 +91,29 @@ impl Lowering<'_> {
 }
 
 impl Cursor {
-    fn lowered(&mut self, given: Option<&mut Vec<Given>>) -> Result<Expression> {
-        let node = self.node()?;
-        Lowering { placeholders: &self.placeholders, given, variables: vec![] }.lower(&node, false)
+    fn lowered(&self, node: &Node, given: Option<&mut Vec<Given>>) -> Result<Expression> {
+        Lowering { placeholders: &self.placeholders, given, variables: vec![] }.lower(node, false)
     }
 
     pub fn expression(&mut self) -> Result<Expression> {
-        self.lowered(None)
+        self.node().and_then(|node| self.lowered(&node, None))
     }
 
     /// Each subquery and query parameter goes to `given`, and its position there stands for it.
     pub fn expression_with(&mut self, given: &mut Vec<Given>) -> Result<Expression> {
-        self.lowered(Some(given))
+        self.node().and_then(|node| self.lowered(&node, Some(given)))
     }
 
     /// `name = value`, where the value is a literal or a bare word.
     pub fn setting(&mut self) -> Result<(String, Literal)> {
         let name = self.name()?;
         self.expect_token(Token::Eq)?;
-        let start = self.span();
-        let value = self.expression()?.into_setting(&name).map_err(|error| start.mark(error))?;
-        Ok((name, value))
+        let node = self.node()?;
+        let value = match node.form() {
+            Form::Parameter { name, of } => self.placeholders.text(name, of),
+            _ => self.lowered(&node, None)?.into_setting(&name),
+        };
+        Ok((name, value.map_err(|error| node.span.mark(error))?))
     }
 
     /// What follows the name in `CREATE FUNCTION`.

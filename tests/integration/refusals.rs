@@ -34,6 +34,7 @@ async fn clauses_are_never_dropped_in_silence() {
         ("SELECT arrayMap(x -> (SELECT x), a) FROM t", "lambda"),
         ("SELECT sum(k) OVER (ORDER BY toString(k) RANGE 1 PRECEDING) FROM t", "RANGE"),
         ("CREATE MATERIALIZED VIEW v ORDER BY k AS SELECT k FROM t WHERE k = {k:UInt8}", "parameters"),
+        ("SELECT 1 FROM t JOIN t AS u ON k = k", "several tables"),
         ("SET wibble = 1", "UNKNOWN_SETTING"),
         ("OPTIMIZE TABLE t CLEANUP", "CLEANUP"),
         ("ALTER TABLE t DELETE WHERE 1, ADD COLUMN b UInt8", "must come before"),

@@ -67,7 +67,7 @@ pub(super) struct Recursion {
 /// Those where the rules differ.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Clause {
-    /// Here a column comes before an alias, and neither side of a join comes before the other.
+    /// Here a column comes before an alias, unless both sides of the join have it.
     On,
     /// `WHERE` or `HAVING`.
     Filter,

@@ -50,12 +50,30 @@ impl Analyzer<'_> {
                     let matched = self.matched(matcher, &arg.span, place).boxed().await?;
                     args.extend(matched.into_iter().map(|column| column.term));
                 }
+                Form::Name(_)
+                    if args.is_empty()
+                        && let Some(lambda) = self.function_as_lambda(call, place) =>
+                {
+                    args.push(lambda)
+                }
                 _ => args.push(self.term(arg, place).await?),
             }
         }
         let term = self.call_with(call, args, place).await;
         self.frames[place.frame].clause = clause;
         term
+    }
+
+    /// In `arrayMap(toString, a)` the first argument is `x -> toString(x)`, unless it names a value.
+    fn function_as_lambda(&self, call: &Call, place: &Place) -> Option<Term> {
+        let (first, arrays) = call.args.split_first().filter(|(_, arrays)| !arrays.is_empty())?;
+        let name = first
+            .as_name()
+            .filter(|name| functions::takes_lambda(&call.name) && functions::is_scalar(&name.text))?;
+        let own = place.parameters..place.parameters + arrays.len();
+        let body = Term::Call(name.text.clone(), own.clone().map(Term::Parameter).collect());
+        matches!(self.meaning(std::slice::from_ref(name), place), Ok(None))
+            .then(|| Term::Lambda(own, Box::new(body)))
     }
 
     /// `call` with `args` in place of its own, and of its `FILTER`.

@@ -13,7 +13,7 @@ use crate::sql::plan::{self, Source, Stage, has_empty_gaps};
 use crate::stack::polled_with_stack;
 use crate::storage::Millis;
 use crate::syntax::suggesting;
-use crate::syntax::tree::{Constraint, Form, Join, JoinKind, Step, Strictness, Tables};
+use crate::syntax::tree::{Constraint, Form, Join, JoinKind, Node, Step, Strictness, Tables};
 use crate::syntax::{Name, Span};
 use crate::types::common_type;
 
@@ -59,6 +59,23 @@ fn keys(names: &[(String, Span)], scope: &Scope, side: &str) -> Result<Vec<Entry
         }
     };
     names.iter().map(|(name, span)| key(name).map_err(|error| span.mark(error))).collect()
+}
+
+/// In `ON id = id` both names would be the left side's column, which nobody means.
+fn check_sides_differ(condition: &Node, scope: &Scope) -> Result<()> {
+    match condition.as_call() {
+        Some((_, [a, b]))
+            if a == b
+                && let Some(name) = a.as_name() =>
+        {
+            scope
+                .find(std::slice::from_ref(name), false)
+                .map(drop)
+                .map_err(|error| condition.span.mark(error))
+        }
+        Some((_, args)) => args.iter().try_for_each(|arg| check_sides_differ(arg, scope)),
+        None => Ok(()),
+    }
 }
 
 /// The value of a `USING` column, in a type that holds both sides. `None` if it is the column of the side that is kept.
@@ -122,6 +139,7 @@ impl Analyzer<'_> {
         let mut conditions = pairs.zip(&names).map(equal).collect::<Result<Vec<_>>>()?;
         if let Constraint::On(node) = &join.constraint {
             let outer = self.swap_scope(left_scope.clone().beside(right_scope.clone()), at);
+            check_sides_differ(node, &self.frames[at].scope)?;
             self.frames[at].clause = Clause::On;
             let condition = self.condition(node, at, Stage::Rows, "ON").await?.condition()?;
             self.frames[at].clause = Clause::Other;

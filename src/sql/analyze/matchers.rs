@@ -2,7 +2,8 @@
 
 use super::analyzer::{Analyzer, Place};
 use crate::error::{Result, bail, error};
-use crate::functions::Term;
+use crate::functions::{Term, elements};
+use crate::types::Kind;
 
 use crate::syntax::tree::{Call, Choice, Form, Matcher, Node, Transformer};
 use crate::syntax::{Name, Span};
@@ -40,11 +41,39 @@ fn substituted(body: &Node, parameter: &Name, value: &Node) -> Result<Node> {
 
 impl Analyzer<'_> {
     pub async fn matched(&mut self, matcher: &Matcher, span: &Span, place: &Place) -> Result<Vec<Matched>> {
-        let mut columns = self.chosen(matcher, span, place.frame).map_err(|error| span.mark(error))?;
+        let is_table =
+            matcher.table.is_empty() || !self.frames[place.frame].scope.star(&matcher.table).is_empty();
+        let columns = match !is_table
+            && matcher.choice == Choice::All
+            && self.meaning(&matcher.table, place)?.is_some()
+        {
+            true => self.elements_of(&matcher.table, span, place).await,
+            false => self.chosen(matcher, span, place.frame),
+        };
+        let mut columns = columns.map_err(|error| span.mark(error))?;
         for transformer in &matcher.transformers {
             self.transform(&mut columns, transformer, place).await.map_err(|error| span.mark(error))?;
         }
         Ok(columns)
+    }
+
+    /// `tuple.*`.
+    async fn elements_of(&mut self, names: &[Name], span: &Span, place: &Place) -> Result<Vec<Matched>> {
+        let (tuple, whole) = (self.name(names, place).await?.into_value()?, Name::joined(names));
+        let Kind::Tuple(fields) = &tuple.of.kind else {
+            bail!(Invalid, "{whole} is neither a table nor a tuple")
+        };
+        let matched =
+            fields.iter().zip(elements(&tuple)?).zip(1..).map(|((field, value), number): (_, usize)| {
+                let column = field.name.clone().unwrap_or_else(|| number.to_string());
+                Matched {
+                    written: named(&format!("{whole}.{column}"), span),
+                    column,
+                    term: Term::Value(value),
+                    is_column: false,
+                }
+            });
+        Ok(matched.collect())
     }
 
     fn chosen(&self, matcher: &Matcher, span: &Span, frame: usize) -> Result<Vec<Matched>> {

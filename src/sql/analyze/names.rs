@@ -54,7 +54,7 @@ impl Analyzer<'_> {
         {
             return Ok(Some((Meaning::Term(Term::Value(result.clone())), rest)));
         }
-        match frame.scope.find(names, !is_in_on) {
+        match frame.scope.find(names, !is_in_on || alias.is_none()) {
             Ok(Some((entry, elements))) => Ok(Some((Meaning::Column(entry.clone()), elements))),
             _ if alias.is_some() => Ok(alias),
             Ok(None) => self.outer_meaning(names, place.frame),

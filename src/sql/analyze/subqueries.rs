@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
 
 use super::analyzer::{Analyzer, Clause, Link, Place, Role};
 use super::queries::Analyzed;
-use crate::error::{ErrorKind, Result, bail};
+use crate::error::{Result, bail};
 use crate::functions::{Operand, Term, call};
 use crate::sql::execution::Execution;
 use crate::sql::plan::{Computation, is_plain, project, structure_of};
@@ -84,14 +84,11 @@ impl Analyzer<'_> {
             Form::Name(names) if names.len() <= 2 && self.meaning(names, place)?.is_none() => names,
             _ => return Ok(None),
         };
-        if self.named_query(names, place.frame).is_none() {
-            let name = self.execution.table_name(names)?;
-            // It is then reported as an unknown column.
-            if !name.is_system()
-                && self.execution.table(&name).await.is_err_and(|error| error.kind() == ErrorKind::NotFound)
-            {
-                return Ok(None);
-            }
+        // It is then reported as an unknown column.
+        if self.query_or_later(names, place.frame).await?.is_none()
+            && self.execution.lacks_table(&self.execution.table_name(names)?).await
+        {
+            return Ok(None);
         }
         Query::all_of(Table::new(Source::Named(names.clone()), set.span.clone())).map(Some)
     }

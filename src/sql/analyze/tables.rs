@@ -41,7 +41,9 @@ impl Analyzer<'_> {
         let (modifiers, alias) =
             (Modifiers { is_final: table.is_final, sample, ..Modifiers::default() }, table.alias.as_ref());
         match &table.source {
-            tree::Source::Named(names) if let Some((owner, position)) = self.named_query(names, at) => {
+            tree::Source::Named(names)
+                if let Some((owner, position)) = self.query_or_later(names, at).await? =>
+            {
                 if !modifiers.is_empty() {
                     bail!(Invalid, "{} is a query, so it takes no FINAL or SAMPLE", names[0]);
                 }
@@ -66,7 +68,7 @@ impl Analyzer<'_> {
     }
 
     /// The frame whose `WITH` gives a query these `names`, and its position there.
-    pub fn named_query(&self, names: &[Name], frame: usize) -> Option<(usize, usize)> {
+    fn named_query(&self, names: &[Name], frame: usize) -> Option<(usize, usize)> {
         let [name] = names else { return None };
         let visible =
             |link: &Link| (link.frame, if let Role::Named(count) = link.role { count } else { usize::MAX });
@@ -76,6 +78,19 @@ impl Analyzer<'_> {
                 self.frames[at].queries.iter().take(count).position(|named| named.name.text == name.text)?,
             ))
         })
+    }
+
+    /// As [`Self::named_query`]. A query that comes later in a `WITH` counts too, if no table has its name.
+    pub async fn query_or_later(&self, names: &[Name], frame: usize) -> Result<Option<(usize, usize)>> {
+        let later = |link: &Link| {
+            let (Role::Named(visible), [name]) = (&link.role, names) else { return None };
+            let position = self.frames[link.frame].queries.iter().position(|named| named.name == *name)?;
+            (position > *visible).then_some((link.frame, position))
+        };
+        let (None, Some(later)) = (self.named_query(names, frame), self.links(frame).find_map(later)) else {
+            return Ok(self.named_query(names, frame));
+        };
+        Ok(self.execution.lacks_table(&self.execution.table_name(names)?).await.then_some(later))
     }
 
     fn of_plan(&mut self, plan: LogicalPlan, name: Vec<String>, alias: Option<&Name>) -> Result<Relation> {
@@ -178,7 +193,7 @@ impl Analyzer<'_> {
             let table = self.execution.table_function(&function, &self.constants(args, at).await?).await?;
             return Ok(self.of_provider(table, usize::MAX, vec![function], alias));
         }
-        if self.execution.table(&name).await.is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        if self.execution.lacks_table(&name).await {
             let error = error!(
                 Unsupported,
                 "the table function {function} is not supported: use numbers, values, file or s3"
@@ -230,6 +245,10 @@ impl Execution<'_> {
                 bail!(Invalid, "{} is not a table's name: write table or database.table", Name::joined(names))
             }
         }
+    }
+
+    pub(super) async fn lacks_table(&self, name: &TableName) -> bool {
+        !name.is_system() && self.table(name).await.is_err_and(|error| error.kind() == ErrorKind::NotFound)
     }
 
     /// The files and format, if `query` is `SELECT * FROM file(...)` or `s3(...)` and no more, with no structure.

@@ -35,15 +35,20 @@ enum Operator {
     /// The opposite of a binary one.
     Negated(&'static str),
     Postfix(&'static str),
+    /// `IS [NOT] TRUE` or `FALSE`.
+    Truth {
+        wanted: bool,
+        is_negated: bool,
+    },
     Conditional,
     Cast,
     Subscript,
     Element,
 }
 
-const PHRASES: [(&str, Level, Operator); 22] = {
+const PHRASES: [(&str, Level, Operator); 26] = {
     use Level::{Comparison, Is};
-    use Operator::{Between, Binary, Chain, In, Negated, Postfix};
+    use Operator::{Between, Binary, Chain, In, Negated, Postfix, Truth};
     [
         ("AND", Level::And, Chain("and")),
         ("OR", Level::Or, Chain("or")),
@@ -64,6 +69,10 @@ const PHRASES: [(&str, Level, Operator); 22] = {
         ("NOT RLIKE", Comparison, Negated("match")),
         ("IS NULL", Is, Postfix("isNull")),
         ("IS NOT NULL", Is, Postfix("isNotNull")),
+        ("IS TRUE", Is, Truth { wanted: true, is_negated: false }),
+        ("IS FALSE", Is, Truth { wanted: false, is_negated: false }),
+        ("IS NOT TRUE", Is, Truth { wanted: true, is_negated: true }),
+        ("IS NOT FALSE", Is, Truth { wanted: false, is_negated: true }),
         ("IS DISTINCT FROM", Is, Negated("isNotDistinctFrom")),
         ("IS NOT DISTINCT FROM", Is, Binary("isNotDistinctFrom")),
         ("DIV", Level::Product, Binary("intDiv")),
@@ -159,15 +168,8 @@ impl Cursor {
             self.advance(length);
             left = self.operation(left, level, operator)?;
         }
-        if least == Level::Any && self.is_at(0, "IS ESCAPE AT SIMILAR COLLATE XOR") {
-            self.refuse(&[
-                "IS TRUE",
-                "IS FALSE",
-                "IS NOT TRUE",
-                "IS NOT FALSE",
-                "AT TIME ZONE",
-                "SIMILAR TO",
-            ])?;
+        if least == Level::Any && self.is_at(0, "ESCAPE AT SIMILAR COLLATE XOR") {
+            self.refuse(&["AT TIME ZONE", "SIMILAR TO"])?;
             if self.is_operand_at(1) {
                 self.refuse(&["ESCAPE", "COLLATE", "XOR"])?;
             }
@@ -226,6 +228,11 @@ impl Cursor {
                 (join, vec![test(lower, low)?, test(upper, high)?])
             }
             Operator::Postfix(name) => (name, vec![left]),
+            Operator::Truth { wanted, is_negated } => {
+                let args = vec![left, self.literal(Literal::Bool(wanted))];
+                let test = Node::call("isNotDistinctFrom", args, self.since(&start))?;
+                return if is_negated { Node::call("not", vec![test], self.since(&start)) } else { Ok(test) };
+            }
             Operator::Conditional => {
                 let then = self.node()?;
                 self.expect_token(Token::Colon)?;
