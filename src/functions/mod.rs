@@ -34,7 +34,7 @@ mod tokenizer;
 mod tokens;
 mod window;
 
-use registry::{Call, FUNCTIONS, Family, Nature, apply, call_with, misuse};
+use registry::{Call, FUNCTIONS, Family, Nature, call_with, misuse};
 
 #[cfg(feature = "distributed")]
 pub(crate) use aggregate::AggregateRecipe;
@@ -48,8 +48,8 @@ pub(crate) use nan::nan_last;
 pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::ScalarRecipe;
-pub(crate) use regex::UNICODE_CLASSES;
-pub(crate) use registry::{call, is_deterministic, takes_pattern, unknown};
+pub(crate) use regex::{UNICODE_CLASSES, translated};
+pub(crate) use registry::{apply, call, is_deterministic, takes_pattern, unknown};
 pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::{call_over, is_window};

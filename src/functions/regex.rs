@@ -39,7 +39,7 @@ fn ascii_form(escaped: char) -> Option<&'static str> {
 }
 
 /// `pattern` as the regex crate must read it. One that is malformed stays, so that the error shows what was written.
-pub(super) fn translated(pattern: &str) -> Cow<'_, str> {
+pub(crate) fn translated(pattern: &str) -> Cow<'_, str> {
     if let Some(rest) = pattern.strip_prefix(UNICODE_CLASSES) {
         return rest.into();
     }

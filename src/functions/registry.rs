@@ -139,7 +139,7 @@ fn check_size(result: &Expr, args: &[Operand]) -> Result<()> {
 }
 
 /// [`call`] for one function that is defined by others.
-pub(super) fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<Operand> {
+pub(crate) fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<Operand> {
     call(name, args.map(Operand::clone).into(), Millis::default())
 }
 

@@ -106,6 +106,12 @@ async fn a_view_with_parameters_is_shown_as_a_statement_that_makes_it() {
 }
 
 #[tokio::test]
+async fn the_pattern_of_a_matcher_has_ascii_classes_too() {
+    let sql = r"SELECT COLUMNS('^\\w+$') FROM (SELECT 1 AS cafe, 2 AS `café`)";
+    assert_eq!(run(&session().await, sql).await, "1\n");
+}
+
+#[tokio::test]
 async fn all_uses_of_a_random_alias_see_one_value() {
     let session = session().await;
     let sql = "SELECT countIf(a = b), countIf(a = c) < 3, max(a % 2)

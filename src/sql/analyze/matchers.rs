@@ -2,7 +2,7 @@
 
 use super::analyzer::{Analyzer, Place};
 use crate::error::{Result, bail, error};
-use crate::functions::{Term, elements};
+use crate::functions::{Term, elements, translated};
 use crate::types::Kind;
 
 use crate::syntax::tree::{Call, Choice, Form, Matcher, Node, Transformer};
@@ -23,7 +23,8 @@ fn named(name: &str, span: &Span) -> Node {
 }
 
 fn pattern(text: &str) -> Result<regex::Regex> {
-    regex::Regex::new(text).map_err(|cause| error!(Invalid, "'{text}' is not a regular expression: {cause}"))
+    regex::Regex::new(&translated(text))
+        .map_err(|cause| error!(Invalid, "'{text}' is not a regular expression: {cause}"))
 }
 
 /// `body` with `value` for `parameter`, as far as a name needs it.

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
 
 use super::columns::{all_columns, free_name};
 use crate::error::{Result, bail};
-use crate::functions::{Operand, call, nan_last};
+use crate::functions::{Operand, apply, call, nan_last};
 use crate::storage::Millis;
 use crate::types::{ColumnType, Element, Kind, Overflow};
 
@@ -80,10 +80,6 @@ pub(in crate::sql) fn sort_keys(
     let nulls = (key.of.kind.is_float() && key.of.nullable)
         .then(|| key.expr.clone().is_null().sort(!nulls_first, false));
     Ok([nan_last(key)?.sort(is_ascending, nulls_first)].into_iter().chain(nulls).collect())
-}
-
-fn apply<const N: usize>(name: &str, args: [&Operand; N]) -> Result<Operand> {
-    call(name, args.map(Operand::clone).into(), Millis::default())
 }
 
 /// The type of each element of an array, or of each entry of a map.
