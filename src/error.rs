@@ -53,7 +53,8 @@ pub struct Error {
 }
 
 impl Error {
-    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+    /// An error of your own, such as for a [`SkipIndex`](crate::SkipIndex) to give.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self { kind, name: None, message: message.into(), place: None, source: None }
     }
 

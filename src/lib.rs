@@ -28,7 +28,7 @@ pub use distributed::{Cluster, PlanCodec, Worker};
 pub use engine::buffer::{Buffer, BufferBuilder};
 pub use engine::memory::{Memory, MemoryBuilder};
 pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartCheck, PartInfo};
-pub use engine::{Insert, Log, LogBuilder, Null};
+pub use engine::{Health, Insert, Log, LogBuilder, Null, Overwrite, ReadOptions, Receipt};
 pub use environment::Environment;
 pub use error::{Error, ErrorKind, Result};
 pub use object_store;

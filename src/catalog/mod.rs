@@ -19,11 +19,12 @@ mod views;
 use std::sync::Arc;
 
 use datafusion::catalog::CatalogProvider;
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 
 use crate::engine::merge_tree::MergeTree;
-use crate::engine::{AnyTable, Insert};
+use crate::engine::provider::Latest;
+use crate::engine::{AnyTable, Health, Insert, Receipt};
 use crate::error::{Result, bail};
 use crate::schema::Definition;
 use crate::storage::{Durability, UniqueId, reserve};
@@ -48,7 +49,10 @@ impl Database {
     /// The MergeTree called `name`, which is `table` or `database.table` as in SQL.
     pub async fn merge_tree(&self, name: &str) -> Result<Arc<MergeTree>> {
         match self.rows_of(&TableName::parse(name, DEFAULT_DATABASE)?).await? {
-            AnyTable::MergeTree(table) => Ok(table),
+            AnyTable::MergeTree(table) => {
+                table.follow();
+                Ok(table)
+            }
             other => {
                 bail!(Invalid, "table {name} is a {}, not a MergeTree", other.definition().engine.name())
             }
@@ -57,7 +61,32 @@ impl Database {
 
     /// Adds rows to the table called `name`, of whichever engine, as [`MergeTree::insert`] does.
     pub async fn insert(&self, name: &str, rows: impl Into<Insert>) -> Result<u64> {
-        self.rows_of(&TableName::parse(name, DEFAULT_DATABASE)?).await?.insert(rows.into()).await
+        Ok(self.insert_with_receipt(name, rows).await?.rows)
+    }
+
+    /// As [`Self::insert`], and says what it has done.
+    pub async fn insert_with_receipt(&self, name: &str, rows: impl Into<Insert>) -> Result<Receipt> {
+        self.latest_of(name).await?.insert(rows.into()).await
+    }
+
+    /// As [`MergeTree::last_sequence`], for the MergeTree, Log or Buffer called `name`.
+    pub async fn last_sequence(&self, name: &str, writer: &str) -> Result<Option<u64>> {
+        Arc::clone(&self.latest_of(name).await?.view().storage).last_sequence(writer.into()).await
+    }
+
+    fn latest_of<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Arc<Latest>>> {
+        Box::pin(async move {
+            Ok(Arc::clone(self.rows_of(&TableName::parse(name, DEFAULT_DATABASE)?).await?.latest()))
+        })
+    }
+
+    /// Of all the tables that this process has open, taken together.
+    pub fn health(&self) -> Health {
+        let tables = self.0.open.latest();
+        tables
+            .iter()
+            .map(|table| table.view().storage.health())
+            .fold(Health::new(&self.0.environment), Health::and)
     }
 
     /// The tables, to register in a `SessionContext` of your own. Each database is a schema.
@@ -69,16 +98,23 @@ impl Database {
     ///
     /// Memory tables lose their rows. If a Buffer cannot flush, nothing is closed.
     pub async fn close(&self) -> Result<()> {
-        self.close_buffers(|_| true).await?;
-        let open = self.0.open.list(|_| true).await;
-        let closed =
-            join_all(open.iter().filter_map(|(_, open)| open.table.parts()).map(|parts| parts.close())).await;
-        self.0.open.forget(|_| true).await;
-        // A process that has only read may lack the permission.
-        garbage::collect(self, &[])
-            .await
-            .unwrap_or_else(|error| tracing::warn!(%error, "dropped tables were not deleted"));
-        closed.into_iter().collect()
+        self.close_tables().await
+    }
+
+    fn close_tables(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            self.close_buffers(|_| true).await?;
+            let open = self.0.open.list(|_| true).await;
+            let closed =
+                join_all(open.iter().filter_map(|(_, open)| open.table.parts()).map(|parts| parts.close()))
+                    .await;
+            self.0.open.forget(|_| true).await;
+            // A process that has only read may lack the permission.
+            garbage::collect(self, &[])
+                .await
+                .unwrap_or_else(|error| tracing::warn!(%error, "dropped tables were not deleted"));
+            closed.into_iter().collect()
+        })
     }
 
     pub(crate) async fn table(&self, name: &TableName) -> Result<AnyTable> {

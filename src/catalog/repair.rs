@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+
 use super::database::Database;
 use super::state::Entry;
 use super::{Catalog, Change, DEFAULT_DATABASE, TableName};
@@ -16,18 +18,24 @@ impl Database {
     ///
     /// It keeps all that can be proved, sets the rest aside, deletes nothing, and says what it found.
     pub async fn repair(&self) -> Result<Vec<Finding>> {
-        let mut findings = self.0.log.repair(&self.0.tables.folder("aside"), Catalog::salvaged).await?;
-        findings.extend(self.name_lost_tables().await?);
-        for name in self.latest_state().await?.all_tables() {
-            match self.repair_named(&name).await {
-                Ok(found) => findings.extend(found),
-                Err(error) if error.kind() == ErrorKind::Corrupt => {
-                    findings.push(Finding { table: name.to_string(), ..Finding::lost(error.to_string()) })
+        self.repair_all().await
+    }
+
+    fn repair_all(&self) -> BoxFuture<'_, Result<Vec<Finding>>> {
+        Box::pin(async move {
+            let mut findings = self.0.log.repair(&self.0.tables.folder("aside"), Catalog::salvaged).await?;
+            findings.extend(self.name_lost_tables().await?);
+            for name in self.latest_state().await?.all_tables() {
+                match self.repair_named(&name).await {
+                    Ok(found) => findings.extend(found),
+                    Err(error) if error.kind() == ErrorKind::Corrupt => {
+                        findings.push(Finding { table: name.to_string(), ..Finding::lost(error.to_string()) })
+                    }
+                    Err(error) => return Err(error),
                 }
-                Err(error) => return Err(error),
             }
-        }
-        Ok(findings)
+            Ok(findings)
+        })
     }
 
     /// As [`Self::repair`], for the table called `name` alone.
@@ -35,35 +43,37 @@ impl Database {
         self.repair_named(&TableName::parse(name, DEFAULT_DATABASE)?).await
     }
 
-    pub(crate) async fn repair_named(&self, name: &TableName) -> Result<Vec<Finding>> {
-        let id = self.latest_state().await?.attached(name)?;
-        let repair = async {
-            let (log, mut findings) = self.repair_logs(id).await?;
-            log.check_exists()?;
-            let Some(definition) = log.state().definition.clone() else {
-                self.alter(false, |catalog| catalog.drop_table(name)).await?;
-                return Ok(vec![Finding::mended(
-                    "its own log says that it was dropped, and now the catalog does too",
-                )]);
-            };
-            if let Some(source) = definition.view.as_ref().and_then(|view| view.source.as_ref()) {
-                let feed = |catalog: &Catalog| {
-                    Ok((!catalog.feeds.contains_key(&id)).then(|| vec![Change::Feed(id, source.into())]))
+    pub(crate) fn repair_named<'a>(&'a self, name: &'a TableName) -> BoxFuture<'a, Result<Vec<Finding>>> {
+        Box::pin(async move {
+            let id = self.latest_state().await?.attached(name)?;
+            let repair = async {
+                let (log, mut findings) = self.repair_logs(id).await?;
+                log.check_exists()?;
+                let Some(definition) = log.state().definition.clone() else {
+                    self.alter(false, |catalog| catalog.drop_table(name)).await?;
+                    return Ok(vec![Finding::mended(
+                        "its own log says that it was dropped, and now the catalog does too",
+                    )]);
                 };
-                if self.0.log.commit(Durability::Synced, feed).await? {
-                    findings.push(Finding::lost(
-                        "the view had stopped following its source, and follows it again",
-                    ));
+                if let Some(source) = definition.view.as_ref().and_then(|view| view.source.as_ref()) {
+                    let feed = |catalog: &Catalog| {
+                        Ok((!catalog.feeds.contains_key(&id)).then(|| vec![Change::Feed(id, source.into())]))
+                    };
+                    if self.0.log.commit(Durability::Synced, feed).await? {
+                        findings.push(Finding::lost(
+                            "the view had stopped following its source, and follows it again",
+                        ));
+                    }
                 }
-            }
-            if let Some(parts) = self.latest_table(name).await?.parts() {
-                let has_lost = findings.iter().any(|finding| finding.is_loss);
-                findings.extend(repair_parts(&parts.table, has_lost).await?);
-            }
-            Ok::<_, crate::Error>(findings)
-        };
-        let findings = repair.await.map_err(|error| error.at(format_args!("table {name}")))?;
-        Ok(findings.into_iter().map(|finding| Finding { table: name.to_string(), ..finding }).collect())
+                if let Some(parts) = self.latest_table(name).await?.parts() {
+                    let has_lost = findings.iter().any(|finding| finding.is_loss);
+                    findings.extend(repair_parts(&parts.table, has_lost).await?);
+                }
+                Ok::<_, crate::Error>(findings)
+            };
+            let findings = repair.await.map_err(|error| error.at(format_args!("table {name}")))?;
+            Ok(findings.into_iter().map(|finding| Finding { table: name.to_string(), ..finding }).collect())
+        })
     }
 
     /// The log that lists the table's parts, and what was found.

@@ -66,7 +66,8 @@ impl Database {
             .as_ref()
             .and_then(|open| open.gatherer.as_ref())
             .map(|old| old.redefined(Arc::clone(&definition)));
-        *slot = Some(Open { gatherer: gatherer.transpose()?, home, definition, table: table.clone() });
+        let open = Open { gatherer: gatherer.transpose()?, home, definition, table: table.clone() };
+        self.0.open.note(id, slot.insert(open));
         Ok(table)
     }
 
@@ -82,6 +83,7 @@ impl Database {
         Ok(match (&definition.engine, old) {
             (_, Some(AnyTable::Memory(old))) => AnyTable::Memory(old.redefined(own, true)?),
             (_, Some(AnyTable::Buffer(old))) => AnyTable::Buffer(old.redefined(own)?),
+            (_, Some(AnyTable::Null(old))) => AnyTable::Null(old.redefined(own)?),
             (EngineKind::Memory, _) => AnyTable::Memory(Memory::with(own, environment)?),
             (EngineKind::Null, _) => AnyTable::Null(Null::with(own, environment)?),
             (EngineKind::Buffer { destination, limits }, _) => {
@@ -228,7 +230,9 @@ impl Database {
             None,
             self.0.environment.clone(),
         )?;
-        Ok(Arc::clone(open.gatherer.insert(gatherer)))
+        open.gatherer = Some(Arc::clone(&gatherer));
+        self.0.open.note(id, open);
+        Ok(gatherer)
     }
 
     pub(super) async fn table_log(&self, id: UniqueId) -> Result<Arc<TableLog>> {

@@ -77,11 +77,13 @@ impl Followers for ViewsOf {
 
 impl Database {
     /// The table called `name`, or the one after `TO` if that is a materialized view.
-    pub(crate) async fn rows_of(&self, name: &TableName) -> Result<AnyTable> {
-        let table = self.table(name).await?;
-        match table.definition().view.as_ref().and_then(|view| view.target.as_ref()) {
-            Some(target) => self.table(&target.into()).await,
-            None => Ok(table),
-        }
+    pub(crate) fn rows_of<'a>(&'a self, name: &'a TableName) -> BoxFuture<'a, Result<AnyTable>> {
+        Box::pin(async move {
+            let table = self.table(name).await?;
+            match table.definition().view.as_ref().and_then(|view| view.target.as_ref()) {
+                Some(target) => self.table(&target.into()).await,
+                None => Ok(table),
+            }
+        })
     }
 }

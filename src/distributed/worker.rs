@@ -11,6 +11,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_distributed::{
     DistributedExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
+use futures::future::BoxFuture;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tonic::service::interceptor::InterceptedService;
@@ -120,28 +121,35 @@ impl Worker {
 
     /// Accepts connections until the future is dropped. It fails at once if [`Self::check`] would.
     pub async fn serve(self, listener: TcpListener) -> Result<()> {
-        let (mut server, bearer) = (self.server(&listener)?, self.links.bearer()?);
-        let admit = move |request: Request<()>| {
-            let header = |name| request.metadata().get(name).map_or(&[][..], |value| value.as_bytes());
-            if bearer.as_ref().is_some_and(|bearer| bearer.as_bytes().ct_ne(header(TOKEN_HEADER)).into()) {
-                return Err(Status::unauthenticated("the token is wrong or missing"));
-            }
-            match String::from_utf8_lossy(header(VERSION_HEADER)) {
-                version if version == VERSION => Ok(request),
-                version => Err(Status::failed_precondition(format!(
-                    "its version is '{VERSION}', and the coordinator's is '{version}'"
-                ))),
-            }
-        };
-        let session = move |query| std::future::ready(self.session(query));
-        let service = datafusion_distributed::Worker::from_session_builder(session)
-            .with_version(VERSION)
-            .into_worker_server();
-        let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
-        let served = server
-            .add_service(InterceptedService::new(service, admit))
-            .serve_with_incoming(connections)
-            .await;
-        served.map_err(|cause| error!(Storage, "the worker stopped: {cause}"))
+        self.accept(listener).await
+    }
+
+    fn accept(self, listener: TcpListener) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            let (mut server, bearer) = (self.server(&listener)?, self.links.bearer()?);
+            let admit = move |request: Request<()>| {
+                let header = |name| request.metadata().get(name).map_or(&[][..], |value| value.as_bytes());
+                if bearer.as_ref().is_some_and(|bearer| bearer.as_bytes().ct_ne(header(TOKEN_HEADER)).into())
+                {
+                    return Err(Status::unauthenticated("the token is wrong or missing"));
+                }
+                match String::from_utf8_lossy(header(VERSION_HEADER)) {
+                    version if version == VERSION => Ok(request),
+                    version => Err(Status::failed_precondition(format!(
+                        "its version is '{VERSION}', and the coordinator's is '{version}'"
+                    ))),
+                }
+            };
+            let session = move |query| std::future::ready(self.session(query));
+            let service = datafusion_distributed::Worker::from_session_builder(session)
+                .with_version(VERSION)
+                .into_worker_server();
+            let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
+            let served = server
+                .add_service(InterceptedService::new(service, admit))
+                .serve_with_incoming(connections)
+                .await;
+            served.map_err(|cause| error!(Storage, "the worker stopped: {cause}"))
+        })
     }
 }

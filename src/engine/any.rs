@@ -1,20 +1,16 @@
 //! A table of whichever engine.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use datafusion::catalog::TableProvider;
-use datafusion::logical_expr::Expr;
 
 use super::buffer::Buffer;
 use super::insert::Insert;
 use super::memory::Memory;
 use super::merge_tree::MergeTree;
-use super::merge_tree::alter::{Edit, EditKind, alter_and_warn};
-use super::provider::{Mutation, View};
+use super::provider::{Latest, View};
 use super::{Log, Null};
-use crate::error::{Result, bail};
-use crate::functions::Operand;
+use crate::error::Result;
 use crate::schema::Definition;
 use crate::schema::settings::SettingsChange;
 
@@ -28,16 +24,6 @@ pub(crate) enum AnyTable {
 }
 
 impl AnyTable {
-    /// `None` for a provider that is not one of ours.
-    pub fn of(provider: &Arc<dyn TableProvider>) -> Option<Self> {
-        let any = || Arc::clone(provider) as Arc<dyn std::any::Any + Send + Sync>;
-        let found = any().downcast().map(Self::MergeTree).or_else(|_| any().downcast().map(Self::Log));
-        let found = found
-            .or_else(|_| any().downcast().map(Self::Memory))
-            .or_else(|_| any().downcast().map(Self::Null));
-        found.or_else(|_| any().downcast().map(Self::Buffer)).ok()
-    }
-
     /// With the settings that are this catalog's own.
     pub fn shown_definition(&self) -> Definition {
         let mut definition = self.definition().clone();
@@ -57,6 +43,17 @@ impl AnyTable {
         }
     }
 
+    pub fn latest(&self) -> &Arc<Latest> {
+        match self {
+            Self::MergeTree(table) => &table.live.latest,
+            Self::Log(table) => &table.live.latest,
+            Self::Memory(table) => &table.live.latest,
+            Self::Null(table) => &table.live.latest,
+            Self::Buffer(table) => &table.live.latest,
+        }
+    }
+
+    /// Under the definition that it had when it was looked up, which one statement keeps to.
     pub fn view(&self) -> &View {
         match self {
             Self::MergeTree(table) => &table.view,
@@ -81,34 +78,7 @@ impl AnyTable {
     }
 
     pub async fn insert(&self, insert: Insert) -> Result<u64> {
-        self.view().insert(insert).await
-    }
-
-    /// Gives the number of rows that matched. A delete only masks the rows of parts.
-    pub async fn mutate(
-        &self,
-        condition: Expr,
-        assignments: Option<Vec<(String, Operand)>>,
-        text: String,
-    ) -> Result<u64> {
-        let now = self.view().storage.environment().now();
-        match self {
-            Self::MergeTree(handle) => {
-                handle.table.snapshot_within(Duration::ZERO).await?;
-                let table = handle.table.current()?;
-                let definition = &table.schema.definition;
-                let kind = if assignments.is_none() {
-                    EditKind::Mask(condition)
-                } else {
-                    EditKind::Mutate(Mutation::new(definition, condition, assignments, now)?)
-                };
-                alter_and_warn(&table, definition, &[Edit { kind, partition_id: None, text }]).await
-            }
-            Self::Memory(table) => {
-                table.mutate(vec![Mutation::new(self.definition(), condition, assignments, now)?]).await
-            }
-            _ => bail!(Unsupported, "a {} table takes no UPDATE or DELETE", self.definition().engine_name()),
-        }
+        Ok(self.view().insert(insert).await?.rows)
     }
 
     /// A Buffer loses only the rows that it holds.
@@ -118,7 +88,7 @@ impl AnyTable {
             Self::Log(table) => table.delete_all().await,
             Self::Memory(table) => table.delete_all().await,
             Self::Null(_) => Ok(()),
-            Self::Buffer(table) => table.discard().await,
+            Self::Buffer(table) => table.discard().await.map(drop),
         }
     }
 }

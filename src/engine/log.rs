@@ -6,8 +6,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use object_store::ObjectStore;
 use object_store::path::Path;
 
-use super::merge_tree::MergeTree;
-use super::provider::{Draft, View, draft_methods, public_table};
+use super::merge_tree::{MergeTree, Wanted};
+use super::provider::{Draft, Live, View, draft_methods, public_table};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::EngineKind;
@@ -21,6 +21,7 @@ use crate::storage::Location;
 pub struct Log {
     pub(super) parts: Arc<MergeTree>,
     pub(crate) view: View,
+    pub(crate) live: Arc<Live>,
 }
 
 public_table!(Log);
@@ -48,7 +49,12 @@ impl Log {
     }
 
     pub(crate) fn of(parts: Arc<MergeTree>) -> Arc<Self> {
-        Arc::new(Self { view: parts.view.clone(), parts })
+        Arc::new(Self { view: parts.view.clone(), live: Arc::clone(&parts.live), parts })
+    }
+
+    /// As [`MergeTree::last_sequence`].
+    pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
+        self.parts.last_sequence(writer).await
     }
 
     /// Removes every row. Queries that are running finish on the rows they started with.
@@ -72,15 +78,23 @@ pub struct LogBuilder {
 impl LogBuilder {
     draft_methods!(with settings);
 
-    /// Creates the table under `path`, or opens the one that is there, which must match.
+    /// As [`MergeTreeBuilder::evolve_schema`](crate::MergeTreeBuilder::evolve_schema).
+    pub fn evolve_schema(mut self) -> Self {
+        self.draft.evolves_schema = true;
+        self
+    }
+
+    /// Creates the table under `path`, or opens the one that is there, which must be able to take rows of this schema.
     pub async fn open(self, store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<Log>> {
-        let (location, definition) =
-            (Location::new(store, path.into()), self.draft.definition(EngineKind::Log)?);
+        let (location, definition) = (
+            Location::new(store, path.into()),
+            Arc::unwrap_or_clone(self.draft.definition(EngineKind::Log)?),
+        );
         MergeTree::open_as(
             &EngineKind::Log,
             location,
             self.draft.environment.unwrap_or_default(),
-            Some(&definition),
+            Some(Wanted { definition, evolves: self.draft.evolves_schema }),
         )
         .await
         .map(Log::of)

@@ -2,6 +2,7 @@
 
 mod any;
 pub(crate) mod buffer;
+mod external;
 mod insert;
 mod log;
 pub(crate) mod memory;
@@ -11,8 +12,10 @@ pub(crate) mod provider;
 mod rules;
 
 pub(crate) use any::AnyTable;
-pub use insert::Insert;
+pub(crate) use external::ExternalTables;
+pub use insert::{Insert, Overwrite, Receipt};
 pub use log::{Log, LogBuilder};
 pub use null::Null;
 pub(crate) use provider::{Follower, Followers, Modifiers, Mutation, Sample, Storage, Transformation, View};
-pub(crate) use rules::{Accelerate, optimizer_rules, rules};
+pub use provider::{Health, ReadOptions};
+pub(crate) use rules::{Accelerate, FinalKeyword, KeepPreparedDml, optimizer_rules, rules};

@@ -9,8 +9,11 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
 
-use super::insert::Insert;
-use super::provider::{Buffered, Draft, QueryId, Request, Snapshot, Storage, View, batches, public_table};
+use super::insert::{Hold, Insert, Receipt};
+use super::provider::{
+    Buffered, Draft, Latest, Live, QueryId, Request, RowChange, Snapshot, Storage, View, batches,
+    public_table,
+};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{Definition, EngineKind, Merging};
@@ -19,6 +22,7 @@ use crate::schema::{Definition, EngineKind, Merging};
 #[derive(Debug)]
 pub struct Null {
     pub(crate) view: View,
+    pub(crate) live: Arc<Live>,
 }
 
 public_table!(Null);
@@ -32,16 +36,22 @@ impl Null {
     /// A stand-in for the table of `storage` that has only `rows`, as its materialized views see it.
     pub(crate) fn showing(storage: &dyn Storage, rows: Vec<RecordBatch>) -> Result<Arc<Self>> {
         let definition = Definition { merging: Merging::Ordinary, ..storage.definition().clone() };
-        Ok(Arc::new(Self {
-            view: Self::with(Arc::new(definition), storage.environment().clone())?
-                .view
-                .clone()
-                .with_pending(rows),
-        }))
+        let void = Void { definition: Arc::new(definition), environment: storage.environment().clone() };
+        Ok(Self::of(View::new(Arc::new(void))?.with_pending(rows)))
     }
 
     pub(crate) fn with(definition: Arc<Definition>, environment: Environment) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self { view: View::new(Arc::new(Void { definition, environment }))? }))
+        Ok(Self::of(View::new(Arc::new(Void { definition, environment }))?))
+    }
+
+    fn of(view: View) -> Arc<Self> {
+        Arc::new(Self { live: Live::new(Latest::new(view.clone(), None)), view })
+    }
+
+    /// The same table under `definition`, which its older handles then follow.
+    pub(crate) fn redefined(&self, definition: Arc<Definition>) -> Result<Arc<Self>> {
+        let void = Void { definition, environment: self.view.storage.environment().clone() };
+        Ok(Arc::new(Self { view: self.live.latest.replace(Arc::new(void))?, live: Arc::clone(&self.live) }))
     }
 }
 
@@ -64,14 +74,28 @@ impl Storage for Void {
         Box::pin(async move { Ok(self as _) })
     }
 
-    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<Receipt>> {
         Box::pin(async move {
             if self.definition.is_view_without_rows() {
                 bail!(Invalid, "a view has no rows of its own to insert into");
             }
             let rows = insert.completed(Arc::clone(&self.definition), self.environment.now());
-            rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64)).await
+            rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64))
+                .await
+                .map(Receipt::of_rows)
         })
+    }
+
+    fn mutate(self: Arc<Self>, _: RowChange) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(std::future::ready(Ok(0)))
+    }
+
+    fn truncate(self: Arc<Self>) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(std::future::ready(Ok(0)))
+    }
+
+    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+        Box::pin(async move { Ok((self as _, Arc::new(()) as _)) })
     }
 }
 

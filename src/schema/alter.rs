@@ -110,7 +110,7 @@ impl Definition {
         self.last_column_id
     }
 
-    fn highest_id(&self) -> ColumnId {
+    pub(super) fn highest_id(&self) -> ColumnId {
         self.columns.iter().map(|column| column.id).fold(self.last_column_id, ColumnId::max)
     }
 
@@ -280,6 +280,9 @@ impl Definition {
             }
             Alteration::Comment(comment) => new.comment.clone_from(comment),
         }
+        new.former_names.retain(|name, id| {
+            columns.iter().any(|column| column.id == *id) && columns.iter().all(|column| column.name != *name)
+        });
         new.columns = Columns::new(columns)?;
         if matches!(
             alteration,
@@ -329,6 +332,7 @@ impl Definition {
                 {
                     bail!(Invalid, "renaming {name} to {to} would move it into or out of a Nested");
                 }
+                self.former_names.insert(name.into(), columns[at].id);
                 columns[at].name.clone_from(to);
                 columns
                     .iter_mut()
@@ -453,7 +457,7 @@ impl Definition {
             && (has_same_columns || !matches!(self.merging, Merging::Summing { .. }))
     }
 
-    /// Whether a handle that was opened with this definition can still read and insert under `new`.
+    /// Whether parts that are written under this definition are right for `new` as they are.
     pub fn is_extended_by(&self, new: &Self) -> bool {
         let is_kept = |old: &Column| new.columns.iter().any(|column| column.has_meaning_of(old));
         let is_harmless = |column: &Column| {

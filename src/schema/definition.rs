@@ -20,6 +20,8 @@ pub(crate) struct Definition {
     pub columns: Columns,
     /// The highest id that a dropped or added column has had, so that none is used again.
     pub last_column_id: ColumnId,
+    /// What columns were called before they were renamed, so that a Buffer or a plan with the old name still finds them.
+    pub former_names: BTreeMap<String, ColumnId>,
     pub partition_by: Vec<Expression>,
     /// An element may be [`descending`](super::descending).
     pub order_by: Vec<Expression>,

@@ -9,6 +9,7 @@ mod constraint;
 mod definition;
 mod disk;
 mod engine;
+mod evolution;
 mod index;
 mod key;
 mod merging;

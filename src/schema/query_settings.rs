@@ -47,6 +47,9 @@ settings! {
         optimize_on_insert: bool = true,
         insert_deduplicate: bool = true,
         insert_deduplication_token: String = String::new(),
+        /// These two say what a plain session's `INSERT OVERWRITE` replaces, if not every row.
+        overwrite_partitions: bool = false,
+        overwrite_where: String = String::new(),
         do_not_merge_across_partitions_select_final: bool = false,
     }
 }

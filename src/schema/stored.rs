@@ -46,6 +46,8 @@ struct StoredDefinition {
     columns: Columns,
     #[serde(default)]
     last_column_id: ColumnId,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    former_names: BTreeMap<String, ColumnId>,
     partition_by: Vec<Expression>,
     order_by: Vec<Expression>,
     primary_key: Option<Vec<Expression>>,

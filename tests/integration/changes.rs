@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion_mergetree::{Database, ErrorKind, MergeTree, install};
 use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
+use tokio_util::sync::CancellationToken;
 
 use crate::support::{
     TestClock, context_with, objects, pair_table, pairs, query, refusal, run, session, totals,
@@ -51,7 +52,8 @@ async fn upserts_from_rust() {
     table.optimize().await.unwrap();
     assert_eq!(query(&context_with(&wider), "SELECT sum(w) FROM t").await, ["41"]);
     wider.alter("DROP COLUMN w, MODIFY COLUMN v String").await.unwrap();
-    assert_eq!(table.insert(pairs([1], 1)).await.unwrap_err().kind(), ErrorKind::Aborted);
+    table.insert(pairs([1], 1)).await.unwrap();
+    assert_eq!(query(&context, "SELECT v || '!' FROM latest WHERE k < 3 ORDER BY k").await, ["1!", "10!"]);
 }
 
 #[tokio::test]
@@ -168,22 +170,19 @@ async fn a_change_of_type_catches_up_with_inserts() {
     let open = || pair_table().open(store.clone(), "t");
     let (writer, table) = (open().await.unwrap(), open().await.unwrap());
     table.insert(pairs(0..1000, 1)).await.unwrap();
+    let (context, altered) = (context_with(&table), CancellationToken::new());
+    let ended = altered.clone();
     let inserts = tokio::spawn(async move {
         let mut rows = 1000;
-        loop {
-            match writer.insert(pairs([rows], 1)).await {
-                Ok(_) => rows += 1,
-                Err(error) => return (rows, error.kind()),
-            }
+        while !ended.is_cancelled() {
+            rows += writer.insert(pairs([rows], 1)).await.unwrap() as i64;
         }
+        rows
     });
-    let altered = table.alter("MODIFY COLUMN v String").await.unwrap();
-    let (rows, kind) = inserts.await.unwrap();
-    assert_eq!(kind, ErrorKind::Aborted);
-    assert_eq!(
-        query(&context_with(&altered), "SELECT v || '!', count(*) FROM t GROUP BY v").await,
-        [format!("1! {rows}")]
-    );
+    table.alter("MODIFY COLUMN v String").await.unwrap();
+    altered.cancel();
+    let rows = inserts.await.unwrap();
+    assert_eq!(query(&context, "SELECT v || '!', count(*) FROM t GROUP BY v").await, [format!("1! {rows}")]);
 }
 
 #[tokio::test]

@@ -14,10 +14,10 @@ const LAYOUT: &[(&str, &str)] = &[
         "sql distributed setup format catalog engine exec schema functions types syntax environment storage \
          skip_index repair members tasks stack error",
     ),
-    ("engine", "rules any buffer log memory null merge_tree provider insert"),
+    ("engine", "rules external any buffer log memory null merge_tree provider insert"),
     (
         "engine/merge_tree",
-        "rules builder handle storage background open repair check alter garbage insert delivery mover merge \
+        "rules builder handle storage background open repair check insert commit alter garbage delivery mover merge \
          projection merged_part ttl scan write table skip_index manifest fold part prune",
     ),
 ];

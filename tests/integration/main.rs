@@ -19,9 +19,12 @@ mod damage;
 mod differential;
 #[cfg(all(feature = "cli", feature = "cloud", feature = "distributed"))]
 mod distributed;
+mod dml;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod emulators;
 mod erasure;
+mod evolution;
+mod exactly_once;
 mod faults;
 mod files;
 mod full_disk;
@@ -30,6 +33,7 @@ mod garbage;
 mod imports;
 mod indexes;
 mod limits;
+mod live;
 mod memory_and_log;
 mod merges;
 mod model;
@@ -42,6 +46,9 @@ mod repair;
 mod saved_files;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod servers;
+#[cfg(all(feature = "cli", feature = "cloud"))]
+mod service;
+mod soak;
 mod stored_format;
 mod support;
 mod tiers;

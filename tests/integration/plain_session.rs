@@ -189,7 +189,7 @@ async fn insert_into_fills_defaults_and_hidden_columns() {
     );
     for refused in [
         "INSERT INTO t (name) VALUES ('no id')",
-        "INSERT OVERWRITE t VALUES (1, 'a', 'b')",
+        "REPLACE INTO t VALUES (1, 'a', 'b')",
         "DELETE FROM t WHERE 1 = 0",
     ] {
         assert!(async { context.sql(refused).await?.collect().await }.await.is_err(), "{refused}");

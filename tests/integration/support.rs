@@ -78,6 +78,10 @@ pub async fn query(context: &SessionContext, sql: &str) -> Vec<String> {
     lines(&batches.await.unwrap_or_else(|error| panic!("{sql}: {error}")))
 }
 
+pub async fn failure(context: &SessionContext, sql: &str) -> String {
+    async { context.sql(sql).await?.collect().await }.await.expect_err(sql).to_string()
+}
+
 /// A plain session with `table` as `t`.
 pub fn context_with(table: &Arc<MergeTree>) -> SessionContext {
     let context = SessionContext::new();

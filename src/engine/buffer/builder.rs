@@ -9,8 +9,10 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 
 use super::Lookup;
+use super::front::Following;
 use super::handle::Buffer;
-use super::recognize::destination_of;
+use super::queue::Queue;
+use super::recognize::{destination_of, live_of};
 use super::rejected::Rejected;
 use crate::engine::provider::{Draft, draft_methods};
 use crate::error::Result;
@@ -27,6 +29,7 @@ pub struct BufferBuilder {
     pub(super) limits: BufferLimits,
     pub(super) destination: Option<Arc<dyn TableProvider>>,
     pub(super) log_folder: Option<PathBuf>,
+    inherits_columns: bool,
 }
 
 fn millis(time: Duration) -> u64 {
@@ -34,8 +37,7 @@ fn millis(time: Duration) -> u64 {
 }
 
 fn fixed(table: Arc<dyn TableProvider>) -> Lookup {
-    let destination = destination_of(table);
-    Lookup::new(move || Box::pin(std::future::ready(Ok(destination.clone()))))
+    Lookup::new(move || Box::pin(std::future::ready(Ok(destination_of(Arc::clone(&table))))))
 }
 
 impl BufferBuilder {
@@ -45,13 +47,14 @@ impl BufferBuilder {
             limits: BufferLimits::default(),
             destination: None,
             log_folder: None,
+            inherits_columns: false,
         }
     }
 
     draft_methods!();
 
-    /// Any provider that takes inserts. Columns match by name, and are converted. Without a destination the
-    /// buffer is a window that a flush empties.
+    /// Any provider that takes inserts. Columns match by name, and are converted. The buffer's columns
+    /// follow the `ALTER`s of one of this crate's tables. Without a destination it is a window that a flush empties.
     pub fn destination(self, table: Arc<dyn TableProvider>) -> Self {
         Self { destination: Some(table), ..self }
     }
@@ -99,14 +102,16 @@ impl BufferBuilder {
         let definition =
             self.draft.definition(EngineKind::Buffer { destination: None, limits: self.limits })?;
         let environment = self.draft.environment.unwrap_or_default();
-        let buffer = Buffer::with(
-            definition,
-            self.limits,
-            self.destination.map(fixed),
-            Rejected::own(self.log_folder.as_ref(), environment.clone()),
-            self.log_folder,
-            environment,
-        )?;
+        let ours = self.destination.as_deref().and_then(live_of);
+        let definition = match ours.filter(|_| self.inherits_columns) {
+            Some(table) => Arc::new(definition.with_columns_of(table.latest.view().storage.definition())?),
+            None => definition,
+        };
+        let following = ours.map(|table| Following::new(&definition, Arc::clone(&table.latest)));
+        let rejected = Rejected::own(self.log_folder.as_ref(), environment.clone());
+        let queue =
+            Queue::start(self.limits, self.destination.map(fixed), rejected, self.log_folder, environment)?;
+        let buffer = Buffer::over(queue, definition, following)?;
         buffer.queue.find_destination().await?;
         buffer.queue.log().await.map(drop).map(|()| buffer)
     }
@@ -116,5 +121,11 @@ impl Buffer {
     /// Starts to define a buffer with the columns of `schema`.
     pub fn builder(schema: impl Into<SchemaRef>) -> BufferBuilder {
         BufferBuilder::new(schema.into())
+    }
+
+    /// Starts to define a buffer that has `table` as its [destination](BufferBuilder::destination), and the columns and
+    /// defaults of that.
+    pub fn in_front_of(table: Arc<dyn TableProvider>) -> BufferBuilder {
+        BufferBuilder { inherits_columns: true, ..Self::builder(table.schema()) }.destination(table)
     }
 }

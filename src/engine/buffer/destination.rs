@@ -1,12 +1,11 @@
 //! The table behind a Buffer.
 
-use std::collections::BTreeMap;
+use std::any::Any;
 use std::fmt::{self, Debug};
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::dml::InsertOp;
@@ -15,15 +14,16 @@ use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use futures::{Stream, StreamExt, TryStreamExt};
 
-use crate::engine::insert::{Feeders, Insert, Mark};
+use super::columns::shared;
+use crate::engine::insert::{Feeders, Insert, Mark, Receipt, Replace, RetryKey, RetryKeys};
 use crate::engine::merge_tree::Table;
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::provider::{Modifiers, View};
+use crate::engine::merge_tree::scan::PartsSnapshot;
+use crate::engine::provider::{Modifiers, Storage, View};
 use crate::error::{ErrorKind, Result, bail};
-use crate::exec::{conform, fits};
-use crate::schema::{Block, Columns, Definition};
+use crate::exec::conform;
+use crate::schema::Definition;
 use crate::storage::Durability;
-use crate::types::{ColumnType, Overflow};
 
 type Found = BoxFuture<'static, Result<Destination>>;
 
@@ -62,9 +62,19 @@ impl Lookup {
 pub(crate) struct Destination {
     pub(super) provider: Arc<dyn TableProvider>,
     /// `None` for another's provider.
-    pub(super) ours: Option<View>,
+    pub(super) ours: Option<Arc<View>>,
     /// If it is a Buffer too, its own destination.
     pub(super) next: Option<Lookup>,
+}
+
+/// What a write to the destination says besides its rows. See [`Insert`].
+#[derive(Default)]
+pub(super) struct Terms {
+    pub mark: Option<Mark>,
+    pub token: String,
+    pub joined: RetryKeys,
+    pub replaces: Option<Replace>,
+    pub is_synced: bool,
 }
 
 impl Destination {
@@ -85,19 +95,31 @@ impl Destination {
         self.ours.as_ref()?.storage.feeders()
     }
 
-    pub async fn latest_mark(&self, writer: &str) -> Result<Option<u64>> {
-        let Some(parts) = self.parts() else { return Ok(None) };
-        parts.last_sequence(writer).await
+    pub fn takes_marks(&self) -> bool {
+        self.ours.as_ref().is_some_and(|table| table.storage.takes_marks())
     }
 
-    /// Its rows as they are now, and for each of `writers` the last sequence number among them.
-    pub async fn read(&self, writers: &[Arc<str>]) -> Result<(Arc<dyn TableProvider>, Vec<Option<u64>>)> {
-        let Some(table) = &self.ours else {
-            return Ok((Arc::clone(&self.provider), vec![None; writers.len()]));
-        };
-        let view = table.showing(|_| true).pinned().await?;
-        let marks = writers.iter().map(|writer| view.mark(writer)).collect();
-        Ok((Arc::new(view), marks))
+    pub fn deduplicates(&self) -> bool {
+        self.ours.as_ref().is_some_and(|table| table.storage.deduplicates())
+    }
+
+    pub async fn latest_mark(&self, writer: &str) -> Result<Option<u64>> {
+        let Some(parts) = self.parts() else { return Ok(None) };
+        parts.last_sequence(writer.into()).await
+    }
+
+    /// Whether it has had an insert with `key`, as far as this process knows.
+    pub fn has_key(&self, key: &RetryKey) -> bool {
+        self.parts().is_some_and(|parts| parts.log.state().has_key(key))
+    }
+
+    /// Its rows as they are now, and if it has parts their state.
+    pub async fn read(&self) -> Result<(Arc<dyn TableProvider>, Option<Arc<Manifest>>)> {
+        let Some(table) = &self.ours else { return Ok((Arc::clone(&self.provider), None)) };
+        let view = table.pinned_as_stored().await?.showing_all();
+        let snapshot = view.snapshot(None).await?;
+        let parts = (&*snapshot as &dyn Any).downcast_ref::<PartsSnapshot>();
+        Ok((Arc::new(view), parts.map(|parts| Arc::clone(&parts.manifest))))
     }
 
     /// `table`, from [`Self::read`], as if it also had `held`.
@@ -112,17 +134,16 @@ impl Destination {
         };
         let (columns, now) = (&view.storage.definition().columns, view.storage.environment().now());
         let plain = columns.plain_schema();
-        let pending = held.iter().map(|rows| columns.complete(&shared(rows, columns)?, &plain, now));
+        let pending = held.iter().map(|rows| columns.complete(&shared(rows, view)?, &plain, now));
         Ok(view.clone().modified(modifiers)?.with_pending(pending.collect::<Result<_>>()?))
     }
 
     /// Writes the columns that both have, in one insert.
-    pub async fn write(
+    pub(super) async fn write(
         &self,
         batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
-        mark: Option<Mark>,
-        is_synced: bool,
-    ) -> Result<u64> {
+        terms: Terms,
+    ) -> Result<Receipt> {
         let schema = self.provider.schema();
         let Some(table) = &self.ours else {
             let batches: Vec<_> = batches.map(|batch| conform(&batch?, &schema, false)).try_collect().await?;
@@ -131,15 +152,18 @@ impl Destination {
             let input = MemorySourceConfig::try_new_exec(&[batches], schema, None)?;
             collect(self.provider.insert_into(&state, input, InsertOp::Append).await?, state.task_ctx())
                 .await?;
-            return Ok(rows);
+            return Ok(Receipt::of_rows(rows));
         };
-        let insert =
-            Insert { mark: mark.filter(|_| self.keeps_marks()), is_synced, ..insert_of(table, batches) };
+        let Terms { mark, token, joined, replaces, is_synced } = terms;
+        let mut insert = Insert { mark, joined, is_synced, ..insert_of(table, batches) };
+        (insert.settings.insert_deduplicate, insert.settings.insert_deduplication_token) =
+            (!token.is_empty(), token);
+        let insert = replaces.into_iter().fold(insert, Insert::replacing);
         match table.insert(insert).await {
             // The rows have arrived, and must not be sent again.
             Err(error) if error.kind() == ErrorKind::ViewFailed => {
                 tracing::error!(%error, "a Buffer's flush did not reach a view");
-                Ok(0)
+                Ok(Receipt::default())
             }
             outcome => outcome,
         }
@@ -163,7 +187,7 @@ impl Destination {
         let Some(table) = &self.ours else { return conform(rows, &self.provider.schema(), false).map(drop) };
         let (storage, Definition { columns, constraints, .. }) = (&table.storage, table.storage.definition());
         let now = storage.environment().now();
-        let rows = columns.complete(&shared(rows, columns)?, &columns.plain_schema(), now)?;
+        let rows = columns.complete(&shared(rows, table)?, &columns.plain_schema(), now)?;
         constraints.iter().try_for_each(|constraint| constraint.check(&rows, columns, now))?;
         storage.check_rows(&rows)
     }
@@ -193,34 +217,12 @@ impl Destination {
     }
 }
 
-fn insert_of(table: &View, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Insert {
-    let columns = table.storage.definition().columns.clone();
-    let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &columns)).boxed());
+fn insert_of(table: &Arc<View>, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Insert {
+    let table = Arc::clone(table);
+    let mut insert = Insert::from_blocks(batches.map(move |batch| shared(&batch?, &table)).boxed());
     // Inserts that each kept to the limit must not jam the buffer together.
     insert.settings.max_partitions_per_insert_block = 0;
     // Two flushes can be alike, and neither is a retry of the other.
     insert.settings.insert_deduplicate = false;
     insert
-}
-
-/// The columns of `batch` that a table of `columns` takes.
-fn shared(batch: &RecordBatch, columns: &Columns) -> Result<Block> {
-    let (mut fields, mut arrays, mut omitted) = (vec![], vec![], BTreeMap::new());
-    for (position, (field, values)) in batch.schema_ref().fields().iter().zip(batch.columns()).enumerate() {
-        let Some(column) = columns.find(field.name()).ok().filter(|column| column.is_insertable()) else {
-            continue;
-        };
-        let mut own = Block::from(batch.project(&[position])?);
-        if !fits(values, field, &column.field()) {
-            let types = (&ColumnType::of(field), &(column.name.clone(), column.of()));
-            own = Block::converted(&own.rows, [types].into_iter(), Overflow::Refuse)?;
-        }
-        omitted.extend(own.omitted.into_values().map(|rows| (arrays.len(), rows)));
-        fields.push(own.rows.schema_ref().field(0).clone());
-        arrays.push(Arc::clone(own.rows.column(0)));
-    }
-    if arrays.is_empty() {
-        bail!(Invalid, "the buffer and its destination have no column in common");
-    }
-    Ok(Block { omitted, ..RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?.into() })
 }

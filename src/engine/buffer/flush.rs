@@ -8,7 +8,7 @@ use datafusion::arrow::array::RecordBatch;
 use futures::future::{BoxFuture, join_all};
 use futures::{StreamExt, stream};
 
-use super::destination::Destination;
+use super::destination::{Destination, Terms};
 use super::layer::Layer;
 use super::queue::Queue;
 use super::rejected::{described, refused};
@@ -41,6 +41,9 @@ impl Queue {
             {
                 self.state.lock().layers[position].remove(mark, |_| true);
             }
+            if let Some(destination) = &destination {
+                self.drop_repeats(position, destination);
+            }
             let Some((end, batches)) = self.state.lock().layers[position].begin_flush() else { break };
             let outcome = match &destination {
                 Some(destination) => {
@@ -51,7 +54,10 @@ impl Queue {
                         sequence: end,
                         lifetime: (!is_durable).then_some(MARK_LIFETIME),
                     };
-                    destination.write(stream::iter(batches).map(Ok), Some(mark), is_durable).await.map(drop)
+                    let joined = self.state.lock().layers[position].keys_through(end);
+                    let mark = Some(mark).filter(|_| destination.keeps_marks());
+                    let terms = Terms { mark, joined, is_synced: is_durable, ..Terms::default() };
+                    destination.write(stream::iter(batches).map(Ok), terms).await.map(drop)
                 }
                 None => Ok(()),
             };
@@ -64,10 +70,22 @@ impl Queue {
                 (Err(cause), Some(destination)) if cause.kind() == ErrorKind::Invalid => {
                     self.set_aside(position, &destination, cause).await?
                 }
+                (Err(cause), Some(destination))
+                    if cause.kind() == ErrorKind::Aborted && self.drop_repeats(position, &destination) => {}
                 (outcome, _) => outcome?,
             }
         }
         self.trim_log().await
+    }
+
+    /// Lets go of the inserts that have reached `destination` by another way, and says whether there were any.
+    fn drop_repeats(&self, position: usize, destination: &Destination) -> bool {
+        let layer = &mut self.state.lock().layers[position];
+        let has_repeats = layer.keys.earliest().any(|key| destination.has_key(&key));
+        if has_repeats {
+            layer.remove(u64::MAX, |entry| entry.key.as_ref().is_some_and(|key| destination.has_key(key)));
+        }
+        has_repeats
     }
 
     /// Takes the rows that `destination` refuses out of a flush that has failed. Fails with `cause` if no row is to blame.
@@ -96,11 +114,17 @@ impl Queue {
             .iter()
             .map(|((at, rows), cause)| described(&batches[*at].slice(rows.start, rows.len()), cause, now));
         let rows = stream::iter(rows.collect::<Vec<_>>());
-        let set_aside = async { self.rejected.table.find().await?.write(rows, None, true).await };
+        let terms = Terms { is_synced: true, ..Terms::default() };
+        let set_aside =
+            async { Ok::<_, Error>(self.rejected.table.find().await?.write(rows, terms).await?.rows) };
         let count = set_aside
             .await
             .map_err(|error| error.at(format_args!("cannot set aside the rows that fail with '{first}'")))?;
         self.rejected.rows.fetch_add(count, Ordering::Relaxed);
+        self.last_failure.set(
+            &first.clone().at(format_args!("{count} rows are in {}", self.rejected.place)),
+            &self.environment,
+        );
         tracing::error!(
             "a Buffer's destination refused {count} rows, which are now in {}: {first}",
             self.rejected.place
@@ -170,31 +194,40 @@ impl Queue {
         Ok(())
     }
 
-    pub async fn flush_due(&self) -> Result<()> {
-        self.flush_where(|extent| self.limits.must_flush(extent) || self.limits.may_flush(extent)).await
+    pub fn flush_due(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            self.flush_where(|extent| self.limits.must_flush(extent) || self.limits.may_flush(extent)).await
+        })
     }
 
-    pub async fn flush_all(&self) -> Result<()> {
-        self.log().await?;
-        self.flush_where(|_| true).await.and(self.trim_log().await)
+    pub fn flush_all(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            self.log().await?;
+            self.flush_where(|_| true).await.and(self.trim_log().await)
+        })
     }
 
-    pub async fn discard(&self) -> Result<()> {
+    /// Gives the number of rows that it held.
+    pub async fn discard(&self) -> Result<u64> {
         self.log().await?;
         let no_flush = self.flushes.write().await;
-        self.state.lock().layers.iter_mut().for_each(|layer| _ = layer.remove(u64::MAX, |_| true));
+        let entries: Vec<_> =
+            self.state.lock().layers.iter_mut().flat_map(|layer| layer.remove(u64::MAX, |_| true)).collect();
+        let rows = entries.into_iter().map(|entry| entry.rows.num_rows() as u64).sum();
         drop(no_flush);
-        self.trim_log().await
+        self.trim_log().await.map(|()| rows)
     }
 
-    pub async fn close(&self) -> Result<()> {
-        self.state.lock().is_closed = true;
-        let outcome = self.flush_where(|_| true).await.and(self.trim_log().await);
-        match (&outcome, self.log.get()) {
-            (Err(_), _) => self.state.lock().is_closed = false,
-            (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
-        }
-        outcome
+    pub fn close(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            self.state.lock().is_closed = true;
+            let outcome = self.flush_where(|_| true).await.and(self.trim_log().await);
+            match (&outcome, self.log.get()) {
+                (Err(_), _) => self.state.lock().is_closed = false,
+                (Ok(()), log) => log.into_iter().for_each(|log| log.release()),
+            }
+            outcome
+        })
     }
 }
 

@@ -9,11 +9,11 @@ use datafusion::catalog::TableProvider;
 use tokio_util::sync::DropGuard;
 
 use super::destination::Lookup;
-use super::front::Front;
+use super::front::{Following, Front};
 use super::queue::Queue;
 use super::rejected::Rejected;
 use crate::engine::insert::Insert;
-use crate::engine::provider::{View, public_table};
+use crate::engine::provider::{Latest, Live, Storage, View, public_table};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::schema::{BufferLimits, Definition};
@@ -28,8 +28,7 @@ pub struct Buffer {
     pub(super) queue: Arc<Queue>,
     front: Arc<Front>,
     pub(crate) view: View,
-    /// Ends the background task with the last handle.
-    running: Arc<DropGuard>,
+    pub(crate) live: Arc<Live>,
 }
 
 public_table!(Buffer);
@@ -43,18 +42,35 @@ impl Buffer {
         log_folder: Option<PathBuf>,
         environment: Environment,
     ) -> Result<Arc<Self>> {
-        let (queue, running) = Queue::start(limits, destination, rejected, log_folder, environment)?;
-        Self::over(queue, Arc::new(running), definition)
+        Self::over(Queue::start(limits, destination, rejected, log_folder, environment)?, definition, None)
     }
 
-    fn over(queue: Arc<Queue>, running: Arc<DropGuard>, definition: Arc<Definition>) -> Result<Arc<Self>> {
-        let front = Arc::new(Front::new(Arc::clone(&queue), definition));
-        Ok(Arc::new(Self { view: View::new(Arc::clone(&front) as _)?, front, queue, running }))
+    pub(super) fn over(
+        (queue, running): (Arc<Queue>, DropGuard),
+        definition: Arc<Definition>,
+        following: Option<Following>,
+    ) -> Result<Arc<Self>> {
+        let front = Arc::new(Front::new(Arc::clone(&queue), definition, following));
+        let view = View::new(Arc::clone(&front) as _)?;
+        Ok(Arc::new(Self {
+            live: Live::new(Latest::new(view.clone(), Some(Arc::new(running)))),
+            view,
+            front,
+            queue,
+        }))
     }
 
-    /// A buffer with the same rows under other columns.
+    /// A buffer with the same rows under other columns, which its older handles then follow.
     pub(crate) fn redefined(&self, definition: Arc<Definition>) -> Result<Arc<Self>> {
-        Self::over(Arc::clone(&self.queue), Arc::clone(&self.running), definition)
+        let (queue, live) = (Arc::clone(&self.queue), Arc::clone(&self.live));
+        let front = Arc::new(Front::new(Arc::clone(&queue), definition, None));
+        Ok(Arc::new(Self { view: live.latest.replace(Arc::clone(&front) as _)?, live, front, queue }))
+    }
+
+    /// The highest sequence number of `writer` that it holds or its destination has, from
+    /// [`Insert::with_mark`]. After a restart, the writer goes on from the next.
+    pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
+        Arc::clone(&self.front).last_sequence(writer.into()).await
     }
 
     /// Writes all that it holds to the destination.
@@ -99,13 +115,13 @@ impl Buffer {
         self.queue.size().1
     }
 
-    pub(crate) async fn discard(&self) -> Result<()> {
+    pub(crate) async fn discard(&self) -> Result<u64> {
         self.queue.discard().await
     }
 
     /// Returns once the rows are in the destination. Inserts that come within `patience` share the flush,
     /// and its failure, after which their rows are not kept.
     pub(crate) async fn insert_and_wait(&self, insert: Insert, patience: Duration) -> Result<u64> {
-        self.front.add(insert, Some(patience)).await
+        Ok(self.front.add(insert, Some(patience)).await?.rows)
     }
 }

@@ -8,6 +8,7 @@ use datafusion::arrow::compute::{concat_batches, filter_record_batch};
 use tokio::sync::oneshot;
 
 use super::rejected::Piece;
+use crate::engine::insert::{RetryKey, RetryKeys};
 use crate::error::Result;
 use crate::schema::Extent;
 use crate::storage::Millis;
@@ -24,6 +25,7 @@ pub(super) struct Entry {
     pub added: Millis,
     pub rows: RecordBatch,
     pub bytes: u64,
+    pub key: Option<RetryKey>,
     /// Is told how the flush went.
     pub waiter: Option<oneshot::Sender<Result<()>>>,
 }
@@ -38,6 +40,8 @@ pub(super) struct Layer {
     pub flushing: Option<u64>,
     /// Whether it has had rows, and its mark has not been retired.
     pub has_mark: bool,
+    /// Of its entries.
+    pub keys: RetryKeys,
     rows: u64,
     bytes: u64,
     /// How many of the last entries are single inserts.
@@ -51,6 +55,7 @@ impl Layer {
             entries: VecDeque::new(),
             flushing: None,
             has_mark: false,
+            keys: RetryKeys::default(),
             rows: 0,
             bytes: 0,
             loose: 0,
@@ -65,13 +70,16 @@ impl Layer {
     pub fn push(&mut self, entry: Entry) {
         (self.rows, self.bytes) = (self.rows + entry.rows.num_rows() as u64, self.bytes + entry.bytes);
         self.has_mark = true;
+        entry.key.iter().for_each(|key| self.keys.add(key));
         self.entries.push_back(entry);
     }
 
     /// Follows [`Self::push`], unless the destination may already hold some of the entries.
     pub fn join_small_inserts(&mut self) {
-        let is_small =
-            self.entries.back().is_some_and(|last| last.rows.num_rows() < 32 && last.waiter.is_none());
+        let is_small = self
+            .entries
+            .back()
+            .is_some_and(|last| last.rows.num_rows() < 32 && last.waiter.is_none() && last.key.is_none());
         self.loose = if is_small { self.loose + 1 } else { 0 };
         debug_assert!(self.loose <= self.entries.len());
         if self.loose < JOINED_INSERTS {
@@ -109,6 +117,17 @@ impl Layer {
         ))
     }
 
+    /// Of the entries up to `end`.
+    pub fn keys_through(&self, end: u64) -> RetryKeys {
+        let mut keys = RetryKeys::default();
+        self.entries
+            .iter()
+            .take_while(|entry| entry.sequence <= end)
+            .flat_map(|entry| &entry.key)
+            .for_each(|key| keys.add(key));
+        keys
+    }
+
     /// As [`Self::begin_flush`], if a flush has begun.
     pub fn repeat_flush(&mut self) -> Option<(u64, Vec<RecordBatch>)> {
         self.flushing.and_then(|_| self.begin_flush())
@@ -133,7 +152,7 @@ impl Layer {
     pub fn remove(&mut self, end: u64, is_done: impl Fn(&Entry) -> bool) -> VecDeque<Entry> {
         let (done, kept): (VecDeque<_>, _) =
             self.entries.drain(..).partition(|entry| entry.sequence <= end && is_done(entry));
-        (self.rows, self.bytes, self.loose) = (0, 0, 0);
+        (self.rows, self.bytes, self.loose, self.keys) = (0, 0, 0, RetryKeys::default());
         kept.into_iter().for_each(|entry| self.push(entry));
         if self.entries.front().is_none_or(|first| Some(first.sequence) > self.flushing) {
             self.flushing = None;

@@ -7,17 +7,19 @@ use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::TableProvider;
+use futures::future::BoxFuture;
 use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, RwLock, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::destination::{Destination, Lookup};
+use super::destination::{Destination, Lookup, Terms};
 use super::layer::{Entry, Layer};
 use super::rejected::Rejected;
+use super::retries::{key_of, with_key};
 use super::wal::Wal;
-use crate::engine::insert::Feeders;
-use crate::engine::provider::Pins;
+use crate::engine::insert::{Feeders, Receipt, RetryKey};
+use crate::engine::provider::{Health, LastFailure, Pins};
 use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{BufferLimits, Extent};
@@ -47,6 +49,7 @@ pub(super) struct Queue {
     pub feeders: Feeders,
     pub pins: Pins<Rows>,
     pub rejected: Rejected,
+    pub last_failure: LastFailure,
     /// Whether the destination was too slow to find at an insert, and has not been found since.
     is_out_of_reach: AtomicBool,
     own: Weak<Self>,
@@ -59,8 +62,8 @@ pub(super) struct Queue {
     is_due: Notify,
 }
 
-/// A layer's writer, and its rows with their sequence numbers.
-type Contents = (Arc<str>, Vec<(u64, RecordBatch)>);
+/// A layer's writer, and its rows with their sequence numbers and keys.
+type Contents = (Arc<str>, Vec<(u64, Option<RetryKey>, RecordBatch)>);
 
 fn writer(owner: UniqueId, layer: u32) -> String {
     format!("buffer-{owner}-{layer}")
@@ -81,6 +84,7 @@ impl Queue {
         let queue = Arc::new_cyclic(|own| Self {
             own: own.clone(),
             rejected,
+            last_failure: LastFailure::default(),
             is_out_of_reach: AtomicBool::new(false),
             feeders: Feeders::default(),
             pins: Pins::default(),
@@ -104,6 +108,7 @@ impl Queue {
         while stop.run_until_cancelled(tokio::time::timeout(TICK, self.is_due.notified())).await.is_some() {
             if let Err(error) = self.flush_due().await {
                 tracing::warn!(%error, "a Buffer keeps its rows after a failed flush");
+                self.last_failure.set(&error, &self.environment);
                 stop.run_until_cancelled(tokio::time::sleep(TICK * 4)).await;
             }
         }
@@ -117,39 +122,45 @@ impl Queue {
     }
 
     /// Opened at first use, so that merely listing a table does not claim its log.
-    pub async fn log(&self) -> Result<Option<&Arc<Wal>>> {
-        let Some(folder) = &self.log_folder else { return Ok(None) };
-        let open = || async {
-            let (folder, id) = (folder.clone(), self.id);
-            let (log, records) = compute(move || Wal::open(&folder, id)).await?;
-            let layers = &mut self.state.lock().layers;
-            for record in records {
-                let writer = writer(record.owner, record.layer);
-                let position = layers.iter().position(|layer| *layer.writer == writer).unwrap_or_else(|| {
-                    layers.push(Layer::new(writer));
-                    layers.len() - 1
-                });
-                let (added, bytes) = (self.environment.now(), rows_size(&record.rows) as u64);
-                layers[position].push(Entry {
-                    sequence: record.sequence,
-                    first_sequence: record.sequence,
-                    added,
-                    bytes,
-                    rows: record.rows,
-                    waiter: None,
-                });
-            }
-            Ok(Arc::new(log))
-        };
-        self.log.get_or_try_init(open).await.map(Some)
+    pub fn log(&self) -> BoxFuture<'_, Result<Option<&Arc<Wal>>>> {
+        Box::pin(async move {
+            let Some(folder) = &self.log_folder else { return Ok(None) };
+            let open = || async {
+                let (folder, id) = (folder.clone(), self.id);
+                let (log, records) = compute(move || Wal::open(&folder, id)).await?;
+                let layers = &mut self.state.lock().layers;
+                for record in records {
+                    let writer = writer(record.owner, record.layer);
+                    let position =
+                        layers.iter().position(|layer| *layer.writer == writer).unwrap_or_else(|| {
+                            layers.push(Layer::new(writer));
+                            layers.len() - 1
+                        });
+                    let (added, bytes) = (self.environment.now(), rows_size(&record.rows) as u64);
+                    layers[position].push(Entry {
+                        sequence: record.sequence,
+                        first_sequence: record.sequence,
+                        added,
+                        bytes,
+                        key: key_of(&record.rows),
+                        rows: record.rows,
+                        waiter: None,
+                    });
+                }
+                Ok(Arc::new(log))
+            };
+            self.log.get_or_try_init(open).await.map(Some)
+        })
     }
 
-    pub async fn find_destination(&self) -> Result<Option<Destination>> {
-        let Some(lookup) = &self.destination else { return Ok(None) };
-        let destination = lookup.find().await.map_err(|error| error.at("the Buffer's destination"))?;
-        destination.feeders().into_iter().for_each(|feeders| feeders.add(self.own.clone()));
-        self.is_out_of_reach.store(false, Ordering::Relaxed);
-        Ok(Some(destination))
+    pub fn find_destination(&self) -> BoxFuture<'_, Result<Option<Destination>>> {
+        Box::pin(async move {
+            let Some(lookup) = &self.destination else { return Ok(None) };
+            let destination = lookup.find().await.map_err(|error| error.at("the Buffer's destination"))?;
+            destination.feeders().into_iter().for_each(|feeders| feeders.add(self.own.clone()));
+            self.is_out_of_reach.store(false, Ordering::Relaxed);
+            Ok(Some(destination))
+        })
     }
 
     /// For an insert, which goes on while the destination is missing or its store is down.
@@ -168,32 +179,107 @@ impl Queue {
         (extents.iter().map(|extent| extent.rows).sum(), extents.iter().map(|extent| extent.bytes).sum())
     }
 
-    pub async fn contents(&self) -> Result<Vec<Contents>> {
-        self.log().await?;
-        let entries =
-            |layer: &Layer| layer.entries.iter().map(|entry| (entry.sequence, entry.rows.clone())).collect();
-        Ok(self.state.lock().layers.iter().map(|layer| (Arc::clone(&layer.writer), entries(layer))).collect())
-    }
-
-    /// For an insert that is too large for a layer.
-    pub async fn pass_through(
-        &self,
-        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
-    ) -> Result<u64> {
-        match self.find_destination().await? {
-            Some(destination) => destination.write(batches, None, self.log_folder.is_some()).await,
-            None => batches.try_fold(0, async |rows, batch| Ok(rows + batch.num_rows() as u64)).await,
+    pub fn health(&self) -> Health {
+        let oldest =
+            self.state.lock().layers.iter().filter_map(|layer| Some(layer.entries.front()?.added)).min();
+        Health {
+            buffered_rows: self.size().0,
+            buffered_age: oldest.map(|added| self.environment.now().since(added)),
+            last_failure: self.last_failure.get(),
+            ..Health::new(&self.environment)
         }
     }
 
-    /// `rows` fit an empty layer. With `patience`, it waits that long for company and then for the flush.
-    pub async fn add(&self, rows: RecordBatch, bytes: u64, patience: Option<Duration>) -> Result<()> {
+    /// The highest sequence number of `writer` among its rows.
+    pub async fn last_held(&self, writer: &str) -> Result<Option<u64>> {
+        self.log().await?;
+        Ok(self
+            .state
+            .lock()
+            .layers
+            .iter()
+            .filter_map(|layer| Some(*layer.keys.marks.get(writer)?.end()))
+            .max())
+    }
+
+    /// Flushes the inserts of `writer` that are in the layers from `first` on. A later one must not overtake them.
+    async fn flush_marks(&self, writer: &str, first: usize) -> Result<()> {
+        self.log().await?;
+        let end = |(position, layer): (usize, &Layer)| {
+            layer.keys.marks.get(writer).and(layer.entries.back()).map(|last| (position, last.sequence))
+        };
+        let layers: Vec<_> =
+            self.state.lock().layers.iter().enumerate().skip(first).filter_map(end).collect();
+        for (position, through) in layers {
+            self.flush(position, through).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn contents(&self) -> Result<Vec<Contents>> {
+        self.log().await?;
+        let entries = |layer: &Layer| {
+            layer
+                .entries
+                .iter()
+                .map(|entry| (entry.sequence, entry.key.clone(), entry.rows.clone()))
+                .collect()
+        };
+        Ok(self.state.lock().layers.iter().map(|layer| (Arc::clone(&layer.writer), entries(layer))).collect())
+    }
+
+    /// For an insert that no layer can take.
+    pub async fn pass_through(
+        &self,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+        terms: Terms,
+    ) -> Result<Receipt> {
+        match &terms.mark {
+            Some(mark) => self.flush_marks(&mark.writer, 0).await?,
+            // The first try may be among the rows that it holds.
+            None if !terms.token.is_empty()
+                && self.state.lock().layers.iter().any(|layer| !layer.keys.is_empty()) =>
+            {
+                self.flush_all().await?
+            }
+            None => {}
+        }
+        match self.find_destination().await? {
+            Some(destination) => {
+                destination.write(batches, Terms { is_synced: self.log_folder.is_some(), ..terms }).await
+            }
+            None => batches
+                .try_fold(0, async |rows, batch| Ok(rows + batch.num_rows() as u64))
+                .await
+                .map(Receipt::of_rows),
+        }
+    }
+
+    /// Says whether it took `rows`, which fit an empty layer, or had them by their `key` already.
+    ///
+    /// With `patience`, it waits that long for company and then for the flush.
+    pub async fn add(
+        &self,
+        rows: RecordBatch,
+        bytes: u64,
+        patience: Option<Duration>,
+        key: Option<RetryKey>,
+        destination: Option<&Destination>,
+    ) -> Result<bool> {
         debug_assert!(rows.num_rows() > 0, "a layer without rows counts as empty");
         let log = self.log().await?;
-        let encoded = log.map(|_| Wal::encode(&rows)).transpose()?;
+        // A writer keeps to one layer, so that its inserts reach the destination in order.
+        let own_layer = match &key {
+            Some(RetryKey::Mark { writer, .. }) => {
+                self.flush_marks(writer, self.limits.layers as usize).await?;
+                Some(u64::from(crc32fast::hash(writer.as_bytes())))
+            }
+            _ => None,
+        };
+        let encoded = log.map(|_| Wal::encode(&with_key(&rows, key.as_ref())?)).transpose()?;
         let (waiter, outcome) = patience.map(|_| oneshot::channel()).unzip();
         let mut entry =
-            Entry { sequence: 0, first_sequence: 0, added: self.environment.now(), rows, bytes, waiter };
+            Entry { sequence: 0, first_sequence: 0, added: self.environment.now(), rows, bytes, key, waiter };
         let (mut retries, mut has_failed) = (RETRY_MILLIS.into_iter(), false);
         let (position, sequence) = loop {
             let (position, newest) = {
@@ -201,8 +287,15 @@ impl Queue {
                 if state.is_closed {
                     bail!(Aborted, "the Buffer is closed");
                 }
-                let (position, sequence) =
-                    ((state.last_sequence % self.limits.layers) as usize, state.last_sequence + 1);
+                // An insert leaves its layer only once the destination has it.
+                if let Some(key) = &entry.key
+                    && (state.layers.iter().any(|layer| layer.keys.covers(key))
+                        || destination.is_some_and(|destination| destination.has_key(key)))
+                {
+                    break (None, state.last_sequence);
+                }
+                let position = (own_layer.unwrap_or(state.last_sequence) % self.limits.layers) as usize;
+                let sequence = state.last_sequence + 1;
                 let layer = &mut state.layers[position];
                 let Extent { millis, rows, bytes } = layer.extent(entry.added);
                 let after =
@@ -219,7 +312,7 @@ impl Queue {
                     if self.limits.may_flush(after) {
                         self.is_due.notify_one();
                     }
-                    break (position, sequence);
+                    break (Some(position), sequence);
                 }
                 (position, layer.entries.back().map_or(0, |last| last.sequence))
             };
@@ -238,7 +331,22 @@ impl Queue {
         if let Some(log) = log.cloned() {
             compute(move || log.sync(sequence)).await?;
         }
-        let Some((patience, mut outcome)) = patience.zip(outcome) else { return Ok(()) };
+        match (position, patience.zip(outcome)) {
+            (Some(position), Some((patience, outcome))) => {
+                self.wait(position, sequence, patience, outcome).await.map(|()| true)
+            }
+            _ => Ok(position.is_some()),
+        }
+    }
+
+    /// For the `outcome` of the flush of the insert `sequence`, which it starts itself after `patience`.
+    async fn wait(
+        &self,
+        position: usize,
+        sequence: u64,
+        patience: Duration,
+        mut outcome: oneshot::Receiver<Result<()>>,
+    ) -> Result<()> {
         let discarded = |_| error!(Aborted, "the rows were discarded before they were flushed");
         if let Ok(outcome) = tokio::time::timeout(patience, &mut outcome).await {
             return outcome.map_err(discarded)?;

@@ -10,17 +10,19 @@ use crate::engine::log::Log;
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::null::Null;
+use crate::engine::provider::Live;
+
+/// `None` unless `provider` is one of our tables itself.
+pub(crate) fn live_of(provider: &dyn TableProvider) -> Option<&Arc<Live>> {
+    (provider.downcast_ref::<MergeTree>().map(|table| &table.live))
+        .or_else(|| provider.downcast_ref::<Log>().map(|table| &table.live))
+        .or_else(|| provider.downcast_ref::<Memory>().map(|table| &table.live))
+        .or_else(|| provider.downcast_ref::<Null>().map(|table| &table.live))
+        .or_else(|| provider.downcast_ref::<Buffer>().map(|table| &table.live))
+}
 
 pub(crate) fn destination_of(provider: Arc<dyn TableProvider>) -> Destination {
-    let buffer = provider.downcast_ref::<Buffer>();
-    let views = [
-        provider.downcast_ref::<MergeTree>().map(|table| &table.view),
-        provider.downcast_ref::<Log>().map(|table| &table.view),
-        provider.downcast_ref::<Memory>().map(|table| &table.view),
-        provider.downcast_ref::<Null>().map(|table| &table.view),
-        buffer.map(|table| &table.view),
-    ];
-    let ours = views.into_iter().flatten().next().cloned();
-    let next = buffer.and_then(|buffer| buffer.queue.destination.clone());
+    let ours = live_of(&*provider).map(|live| live.latest.view());
+    let next = provider.downcast_ref::<Buffer>().and_then(|buffer| buffer.queue.destination.clone());
     Destination { provider, ours, next }
 }

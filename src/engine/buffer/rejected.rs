@@ -11,7 +11,7 @@ use object_store::memory::InMemory;
 use tokio::sync::OnceCell;
 
 use super::destination::{Destination, Lookup};
-use crate::engine::merge_tree::MergeTree;
+use crate::engine::merge_tree::{MergeTree, Wanted};
 use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::{Column, Columns, Definition, EngineKind};
@@ -72,12 +72,16 @@ fn own_table(folder: Option<PathBuf>, environment: Environment) -> Lookup {
                     &EngineKind::MergeTree,
                     Location::root(Arc::new(disk)),
                     environment.clone(),
-                    Some(&definition()?),
+                    Some(Wanted { definition: definition()?, evolves: false }),
                 )
                 .await
             };
             let table: &Arc<MergeTree> = table.get_or_try_init(open).await?;
-            Ok(Destination { provider: Arc::clone(table) as _, ours: Some(table.view.clone()), next: None })
+            Ok(Destination {
+                provider: Arc::clone(table) as _,
+                ours: Some(table.live.latest.view()),
+                next: None,
+            })
         }
         .boxed()
     })

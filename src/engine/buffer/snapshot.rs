@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
+use super::columns::{as_own, counterpart};
 use super::destination::Destination;
 use super::queue::{Queue, Rows};
-use crate::engine::provider::{Buffered, QueryId, Request, Snapshot, batches, schema_of};
+use crate::engine::provider::{Adapted, Buffered, QueryId, Request, Snapshot, View, batches, schema_of};
 use crate::error::{Result, bail};
-use crate::exec::{ConformExec, filtered, needed};
-use crate::functions::UsesColumns;
+use crate::exec::needed;
 use crate::schema::Definition;
 
 #[derive(Debug)]
 pub(super) struct BufferSnapshot {
     pub queue: Arc<Queue>,
-    definition: Arc<Definition>,
+    pub definition: Arc<Definition>,
     /// `None` in front of another's provider, whose rows are fixed only by planning a scan.
     pub rows: Option<Arc<Rows>>,
 }
@@ -29,15 +29,18 @@ impl Rows {
     /// Unless the destination keeps marks, no flush may be running.
     pub(super) async fn now(queue: &Queue, destination: Option<Destination>) -> Result<Arc<Self>> {
         // The buffer comes first: a row that leaves it meanwhile is then in both, and the marks tell.
-        let (writers, layers): (Vec<_>, Vec<_>) = queue.contents().await?.into_iter().unzip();
-        let (table, marks) = match &destination {
-            Some(destination) => {
-                destination.read(&writers).await.map(|(table, marks)| (Some(table), marks))?
-            }
-            None => (None, vec![None; writers.len()]),
+        let layers = queue.contents().await?;
+        let (table, state) = match &destination {
+            Some(destination) => destination.read().await.map(|(table, state)| (Some(table), state))?,
+            None => (None, None),
         };
-        let held = layers.into_iter().zip(marks).flat_map(|(entries, mark)| {
-            entries.into_iter().filter(move |(sequence, _)| Some(*sequence) > mark).map(|(_, rows)| rows)
+        let state = state.as_deref();
+        let held = layers.into_iter().flat_map(|(writer, entries)| {
+            let mark = state.and_then(|state| state.writers.get(&*writer)).copied();
+            entries.into_iter().filter_map(move |(sequence, key, rows)| {
+                let is_repeat = key.zip(state).is_some_and(|(key, state)| state.has_key(&key));
+                (Some(sequence) > mark && !is_repeat).then_some(rows)
+            })
         });
         Ok(Arc::new(Self { held: held.collect(), destination: destination.zip(table) }))
     }
@@ -64,14 +67,15 @@ impl BufferSnapshot {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let Request { columns, filters, modifiers, pending, .. } = request;
         let (mut inputs, now) = (vec![], self.queue.environment.now());
+        let held = match rows.destination.as_ref().and_then(|(_, table)| table.downcast_ref::<View>()) {
+            Some(table) => as_own(&rows.held, &self.definition, table)?,
+            None => rows.held.clone(),
+        };
         match &rows.destination {
             Some((destination, table)) if !modifiers.is_empty() => {
                 let plain = self.definition.columns.plain_schema();
-                let held = rows
-                    .held
-                    .iter()
-                    .chain(&pending)
-                    .map(|rows| self.definition.columns.adapt(rows, &plain, now));
+                let held =
+                    held.iter().chain(&pending).map(|rows| self.definition.columns.adapt(rows, &plain, now));
                 let table = destination.modified(table, modifiers, held.collect::<Result<_>>()?)?;
                 return self.scan_destination(&table, rows, state, columns, &filters).await;
             }
@@ -86,12 +90,11 @@ impl BufferSnapshot {
         let chunk = |rows: &RecordBatch| {
             Arc::new(Buffered { rows: rows.clone(), definition: Arc::clone(&self.definition), now }) as _
         };
-        let (chunks, pin) = (rows.held.iter().map(chunk).collect(), Some(Arc::clone(rows) as _));
+        let (chunks, pin) = (held.iter().map(chunk).collect(), Some(Arc::clone(rows) as _));
         inputs.push(batches::scan_pinned(chunks, &self.definition, state, columns, filters, pin)?);
         Ok(UnionExec::try_new(inputs)?)
     }
 
-    /// A filter goes to the destination if its columns are the same there.
     async fn scan_destination(
         &self,
         table: &dyn TableProvider,
@@ -100,31 +103,17 @@ impl BufferSnapshot {
         columns: &[&str],
         filters: &[Expr],
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (theirs, ours) = (table.schema(), schema_of(&self.definition, &needed(columns, filters))?);
-        let is_same = |name: &str| matches!((theirs.field_with_name(name), ours.field_with_name(name)), (Ok(a), Ok(b)) if a == b);
-        let (mut pushed, mut kept) = (vec![], vec![]);
-        for filter in filters {
-            let support = match filter.columns().iter().all(|used| is_same(&used.name)) {
-                true => table.supports_filters_pushdown(&[filter])?.pop(),
-                false => None,
-            };
-            pushed.extend(
-                matches!(
-                    support,
-                    Some(TableProviderFilterPushDown::Exact | TableProviderFilterPushDown::Inexact)
-                )
-                .then(|| filter.clone()),
-            );
-            kept.extend((support != Some(TableProviderFilterPushDown::Exact)).then(|| filter.clone()));
-        }
-        let names = needed(columns, &kept);
-        let projection: Vec<_> = names.iter().filter_map(|name| theirs.index_of(name).ok()).collect();
-        let mut rows = ConformExec::new(
-            table.scan(state, Some(&projection), &pushed, None).await?,
-            schema_of(&self.definition, &names)?,
-        );
-        rows.pin = Some(Arc::clone(pinned) as _);
-        filtered(Arc::new(rows), columns.len(), kept)
+        let (theirs, schema) = (table.schema(), schema_of(&self.definition, &needed(columns, filters))?);
+        let (ours, is_own) =
+            (table.downcast_ref::<View>(), |name: &str| self.definition.columns.find(name).is_ok());
+        let source = |name: &String| {
+            let column = ours.and_then(|table| counterpart(name, is_own, table.storage.definition()));
+            theirs.index_of(column.map_or(name, |column| &column.name)).ok()
+        };
+        let sources = schema.fields().iter().map(|field| source(field.name())).collect();
+        Adapted { table, schema, sources, pin: Some(Arc::clone(pinned) as _) }
+            .scan(state, columns, filters)
+            .await
     }
 }
 

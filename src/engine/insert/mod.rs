@@ -2,10 +2,17 @@
 
 mod feeders;
 mod identity;
+mod receipt;
+mod replace;
+mod retries;
 mod rows;
 mod staged;
 
 pub(crate) use feeders::{Feeder, Feeders};
+pub use receipt::Receipt;
+pub use replace::Overwrite;
+pub(crate) use replace::{Hold, Removal, Replace};
+pub(crate) use retries::{RetryKey, RetryKeys};
 pub use rows::Insert;
 pub(crate) use rows::{Mark, gathered};
 pub(crate) use staged::{Staged, Staging};

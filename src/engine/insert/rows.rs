@@ -12,6 +12,8 @@ use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::identity::Identity;
+use super::replace::Replace;
+use super::retries::{RetryKey, RetryKeys};
 use crate::error::Error;
 use crate::schema::{Block, Blocks, Definition, Settings};
 use crate::storage::Millis;
@@ -30,6 +32,10 @@ pub struct Insert {
     pub(crate) identity: Option<Identity>,
     /// How many materialized views it has come through.
     pub(crate) depth: usize,
+    pub(crate) replaces: Option<Replace>,
+    /// Of the inserts that it is made of. It fails if the table has any of them.
+    pub(crate) joined: RetryKeys,
+    pub(crate) evolves_schema: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +56,26 @@ impl Insert {
             pool: None,
             identity: None,
             depth: 0,
+            replaces: None,
+            joined: RetryKeys::default(),
+            evolves_schema: false,
+        }
+    }
+
+    /// It is synced, or a power cut could lose both the old rows and the new. Equal content does not make it a retry.
+    pub(crate) fn replacing(mut self, replaces: Replace) -> Self {
+        self.settings.insert_deduplicate &= !self.settings.insert_deduplication_token.is_empty();
+        Self { replaces: Some(replaces), is_synced: true, ..self }
+    }
+
+    /// Its mark, or else its token.
+    pub(crate) fn retry_key(&self) -> Option<RetryKey> {
+        match (&self.mark, self.settings.insert_deduplication_token.as_str()) {
+            (Some(mark), _) => Some(RetryKey::Mark { writer: mark.writer.clone(), sequence: mark.sequence }),
+            (None, "") => None,
+            (None, token) => {
+                self.settings.insert_deduplicate.then(|| RetryKey::Token(Identity::token(token).finish()))
+            }
         }
     }
 
@@ -128,8 +154,15 @@ impl Insert {
         Self { settings, ..self }
     }
 
+    /// First adds to a MergeTree or a Log the columns and struct fields of the first batch that it lacks, and widens the
+    /// types that are too narrow for it. That change stays even if the insert then fails.
+    #[must_use]
+    pub fn with_schema_evolution(self) -> Self {
+        Self { evolves_schema: true, ..self }
+    }
+
     /// Makes the insert safe to repeat. A MergeTree or a Log remembers each writer's highest sequence number, and
-    /// adds nothing for an insert whose number is not higher.
+    /// adds nothing for an insert whose number is not higher. So does a Buffer in front of one.
     #[must_use]
     pub fn with_mark(self, writer: impl Into<String>, sequence: u64) -> Self {
         Self { mark: Some(Mark { writer: writer.into(), sequence, lifetime: None }), ..self }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
+use super::receipt::Receipt;
 use super::rows::Insert;
 use crate::error::Result;
 use crate::storage::UniqueId;
@@ -24,8 +25,8 @@ pub(crate) trait Staged: Send + Sync {
 
     fn discard(&self) -> BoxFuture<'_, ()>;
 
-    /// Gives the number of rows that it added, and whether those are all. Only then does it send to `targets`.
-    fn commit<'a>(&'a self, targets: &'a [UniqueId]) -> BoxFuture<'a, Result<(u64, bool)>>;
+    /// Gives what it added, and whether that is all its rows. Only then does it send to `targets`.
+    fn commit<'a>(&'a self, targets: &'a [UniqueId]) -> BoxFuture<'a, Result<(Receipt, bool)>>;
 
     /// Makes its table expect the rows, which join it if `source` commits.
     fn follow<'a>(&'a self, source: &'a dyn Staged) -> BoxFuture<'a, Result<()>>;

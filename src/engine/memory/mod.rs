@@ -4,12 +4,13 @@ mod held;
 mod ring;
 mod store;
 
+use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::MemoryPool;
 
-use super::provider::{Draft, Mutation, View, draft_methods, public_table};
+use super::provider::{Draft, Latest, Live, Mutation, View, draft_methods, public_table};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::{Definition, EngineKind};
@@ -21,6 +22,7 @@ use store::Store;
 pub struct Memory {
     store: Arc<Store>,
     pub(crate) view: View,
+    pub(crate) live: Arc<Live>,
 }
 
 public_table!(Memory);
@@ -37,31 +39,46 @@ impl Memory {
 
     fn of(store: Store) -> Result<Arc<Self>> {
         let store = Arc::new(store);
-        Ok(Arc::new(Self { view: View::new(Arc::clone(&store) as _)?, store }))
+        let view = View::new(Arc::clone(&store) as _)?;
+        Ok(Arc::new(Self { live: Live::new(Latest::new(view.clone(), None)), view, store }))
+    }
+
+    fn latest_store(&self) -> Arc<Store> {
+        let latest = Arc::clone(&self.live.latest.view().storage) as Arc<dyn Any + Send + Sync>;
+        latest.downcast().unwrap_or_else(|_| Arc::clone(&self.store))
     }
 
     /// The rows that it holds.
     pub fn total_rows(&self) -> u64 {
-        self.store.ring().rows
+        self.latest_store().ring().rows
     }
 
     /// The memory that its rows keep alive.
     pub fn total_bytes(&self) -> u64 {
-        self.store.ring().bytes
+        self.latest_store().ring().bytes
     }
 
     /// Removes every row. Queries that are running finish on the rows they started with.
     pub async fn delete_all(&self) -> Result<()> {
-        self.store.clear()
+        self.latest_store().clear().await.map(drop)
     }
 
     pub(crate) async fn mutate(&self, mutations: Vec<Mutation>) -> Result<u64> {
-        Arc::clone(&self.store).mutate(mutations).await
+        Arc::clone(&self.store).apply(mutations).await
     }
 
-    /// A table with the same rows under `definition`. If it `takes_over`, this one refuses further writes.
+    /// A table with the same rows under `definition`. If it `takes_over`, the older handles follow it.
     pub(crate) fn redefined(&self, definition: Arc<Definition>, takes_over: bool) -> Result<Arc<Self>> {
-        Self::of(self.store.redefined(definition, takes_over)?)
+        let store = self.store.redefined(definition, takes_over)?;
+        if !takes_over {
+            return Self::of(store);
+        }
+        let store = Arc::new(store);
+        Ok(Arc::new(Self {
+            view: self.live.latest.replace(Arc::clone(&store) as _)?,
+            live: Arc::clone(&self.live),
+            store,
+        }))
     }
 }
 

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use super::held::Held;
 use super::ring::{Block, Ring};
-use crate::engine::insert::{Feeders, Insert};
-use crate::engine::provider::{Mutation, Pins, QueryId, Request, Snapshot, Storage, batches};
+use crate::engine::insert::{Feeders, Hold, Insert, Receipt, Removal, Replace};
+use crate::engine::provider::{Mutation, Pins, QueryId, Request, RowChange, Snapshot, Storage, batches};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::functions::evaluate;
@@ -34,9 +34,26 @@ pub(super) struct Store {
     pool: Option<Arc<dyn MemoryPool>>,
     /// And whether another store has taken over. It is locked only to swap blocks in or out.
     ring: Mutex<(Ring, bool)>,
-    mutating: tokio::sync::Mutex<()>,
+    mutating: Arc<tokio::sync::Mutex<()>>,
     feeders: Feeders,
     pins: Pins<Ring>,
+}
+
+/// The rows of one moment, which no other statement changes meanwhile.
+struct HeldRows {
+    ring: Arc<Ring>,
+    _turn: tokio::sync::OwnedMutexGuard<()>,
+}
+
+/// New blocks, by the addresses of those that they replace.
+type Rewritten = BTreeMap<usize, Block>;
+
+fn address(block: &Block) -> usize {
+    Arc::as_ptr(block).addr()
+}
+
+fn with_blocks(ring: &Ring, rewritten: &Rewritten) -> Ring {
+    ring.blocks.iter().map(|block| Arc::clone(rewritten.get(&address(block)).unwrap_or(block))).collect()
 }
 
 impl Store {
@@ -67,15 +84,23 @@ impl Store {
     fn change(&self, change: impl FnOnce(&mut Ring)) -> Result<()> {
         match &mut *self.ring.lock() {
             (ring, false) => change(ring),
-            (_, true) => bail!(Aborted, "the table's definition has changed: open it again"),
+            (_, true) => bail!(Aborted, "an ALTER is changing the table's columns"),
         }
         Ok(())
     }
 
-    pub fn clear(&self) -> Result<()> {
-        // The blocks are freed outside the lock.
-        let mut old = Ring::default();
-        self.change(|ring| std::mem::swap(ring, &mut old))
+    /// Gives the number of rows that it had.
+    pub fn clear(&self) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(async move {
+            // The blocks are freed outside the lock.
+            let (_turn, mut old) = (self.mutating.lock().await, Ring::default());
+            self.change(|ring| std::mem::swap(ring, &mut old)).map(|()| old.rows)
+        })
+    }
+
+    async fn held_rows(&self) -> HeldRows {
+        let turn = Arc::clone(&self.mutating).lock_owned().await;
+        HeldRows { ring: Arc::new(self.ring()), _turn: turn }
     }
 
     /// `block` with each batch that `change` gives anew.
@@ -92,9 +117,19 @@ impl Store {
     }
 
     /// Changes the rows that are there when it starts, all at once or not at all.
-    pub async fn mutate(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<u64> {
+    pub async fn apply(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<u64> {
         self.feeders.drain().await?;
-        let (_turn, store) = (self.mutating.lock().await, Arc::clone(&self));
+        let held = self.held_rows().await;
+        let (rewritten, matched) = Arc::clone(&self).mutated(Arc::clone(&held.ring), mutations).await?;
+        self.change(|ring| *ring = with_blocks(ring, &rewritten)).map(|()| matched)
+    }
+
+    /// What becomes of the blocks of `before`, and how many rows matched.
+    async fn mutated(
+        self: Arc<Self>,
+        before: Arc<Ring>,
+        mutations: Vec<Mutation>,
+    ) -> Result<(Rewritten, u64)> {
         let rewrite = move || {
             let matched = std::cell::Cell::new(0);
             let change = |held: &Held| {
@@ -107,20 +142,41 @@ impl Store {
                 }
                 Ok(changed)
             };
-            let (before, address) = (store.ring(), |block: &Block| Arc::as_ptr(block).addr());
             let rewritten =
-                before.blocks.iter().map(|block| Ok((address(block), store.rewritten(block, &change)?)));
-            let rewritten = rewritten.collect::<Result<BTreeMap<_, _>>>()?;
-            store.change(|ring| {
-                *ring = ring
-                    .blocks
-                    .iter()
-                    .map(|block| Arc::clone(rewritten.get(&address(block)).unwrap_or(block)))
-                    .collect()
-            })?;
-            Ok(matched.get())
+                before.blocks.iter().map(|block| Ok((address(block), self.rewritten(block, &change)?)));
+            Ok((rewritten.collect::<Result<_>>()?, matched.get()))
         };
         compute(rewrite).await
+    }
+
+    /// Adds `blocks`, in place of the rows that `replaces` says.
+    async fn add(self: Arc<Self>, blocks: Vec<Block>, replaces: Option<Replace>) -> Result<()> {
+        let given = match &replaces {
+            Some(Replace::Rows(Removal { hold: Some(hold), .. })) => Some(Arc::clone(hold)),
+            Some(_) => Some(Arc::new(self.held_rows().await) as Hold),
+            None => None,
+        };
+        let rewritten = match (&replaces, given.as_ref().map(|hold| hold.downcast_ref::<HeldRows>())) {
+            (_, Some(None)) => bail!(Aborted, "the table has just been replaced by another"),
+            (Some(Replace::Rows(removal)), Some(Some(held))) => {
+                let delete =
+                    Mutation::new(&self.definition, (removal.condition)()?, None, self.environment.now())?;
+                Some(Arc::clone(&self).mutated(Arc::clone(&held.ring), vec![delete]).await?.0)
+            }
+            _ => None,
+        };
+        self.change(|ring| {
+            match (replaces, rewritten) {
+                (_, Some(rewritten)) => *ring = with_blocks(ring, &rewritten),
+                // It is all one partition.
+                (Some(Replace::Partitions), _) if blocks.is_empty() => {}
+                (Some(_), _) => *ring = Ring::default(),
+                (None, _) => {}
+            }
+            let newest = blocks.len().max(1);
+            blocks.into_iter().for_each(|block| ring.push(block));
+            ring.trim(&self.settings, newest);
+        })
     }
 
     pub fn redefined(&self, definition: Arc<Definition>, takes_over: bool) -> Result<Self> {
@@ -185,8 +241,40 @@ impl Storage for Store {
         })
     }
 
-    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>> {
+    fn mutate(self: Arc<Self>, change: RowChange) -> BoxFuture<'static, Result<u64>> {
         Box::pin(async move {
+            let mutation = Mutation::new(
+                &self.definition,
+                change.condition,
+                change.assignments,
+                self.environment.now(),
+            )?;
+            self.apply(vec![mutation]).await
+        })
+    }
+
+    fn truncate(self: Arc<Self>) -> BoxFuture<'static, Result<u64>> {
+        Box::pin(async move {
+            self.feeders.drain().await?;
+            self.clear().await
+        })
+    }
+
+    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+        Box::pin(async move {
+            self.feeders.drain().await?;
+            let held = self.held_rows().await;
+            let rows = Rows { ring: Arc::clone(&held.ring), definition: Arc::clone(&self.definition) };
+            Ok((Arc::new(rows) as _, Arc::new(held) as _))
+        })
+    }
+
+    fn write(self: Arc<Self>, mut insert: Insert) -> BoxFuture<'static, Result<Receipt>> {
+        Box::pin(async move {
+            let replaces = insert.replaces.take();
+            if replaces.as_ref().is_some_and(Replace::needs_drain) {
+                self.feeders.drain().await?;
+            }
             let pool = self
                 .pool
                 .clone()
@@ -209,12 +297,9 @@ impl Storage for Store {
                 }
                 (rows, room) = (rows + batch.num_rows() as u64, room.saturating_sub(batch.num_rows() as u64));
             }
-            self.change(|ring| {
-                let newest = blocks.len().max(1);
-                blocks.into_iter().for_each(|block| ring.push(block.into()));
-                ring.trim(&self.settings, newest);
-            })?;
-            Ok(rows)
+            self.add(blocks.into_iter().map(Block::from).collect(), replaces)
+                .await
+                .map(|()| Receipt::of_rows(rows))
         })
     }
 }

@@ -1,10 +1,11 @@
 //! The task that merges, moves and collects garbage while a table is open.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::task::JoinSet;
+use futures::future::BoxFuture;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, interval_at};
 use tokio_util::sync::CancellationToken;
 
@@ -17,6 +18,61 @@ use crate::error::{ErrorKind, Result, error};
 const TICK: Duration = Duration::from_secs(5);
 /// An idle handle still follows the log, to learn of a drop before the log itself is deleted.
 const FOLLOW_AGE: Duration = Duration::from_secs(60);
+
+/// The background work of an open table. It ends when this is dropped.
+#[derive(Debug)]
+pub(super) struct Background {
+    task: Mutex<Option<JoinHandle<()>>>,
+    following: Once,
+    stop: CancellationToken,
+}
+
+impl Background {
+    pub fn start(table: &Arc<Table>) -> Self {
+        let stop = CancellationToken::new();
+        Self {
+            task: Mutex::new(Some(tokio::spawn(run(Arc::clone(table), stop.clone())))),
+            following: Once::new(),
+            stop,
+        }
+    }
+
+    /// Keeps up with other processes even while the table is idle. DataFusion asks a registered table for its columns
+    /// in a call that cannot wait for the store.
+    pub fn follow(&self, table: &Arc<Table>) {
+        // Under another clock, whoever moves it decides when things happen.
+        if table.environment.machine.has_real_time() {
+            let (stop, table) = (self.stop.clone(), Arc::clone(table));
+            self.following.call_once(|| _ = tokio::spawn(stop.run_until_cancelled_owned(follow(table))));
+        }
+    }
+
+    pub async fn end(&self, table: &Table) {
+        self.stop.cancel();
+        if let Some(task) = self.task.lock().await.take()
+            && let Err(error) = task.await
+        {
+            tracing::warn!(table = %table.location, %error, "the background task failed");
+        }
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.stop.cancel();
+    }
+}
+
+async fn follow(mut table: Arc<Table>) {
+    while let Ok(current) = table.current() {
+        table = current;
+        let quarter = table.refresh_interval().clamp(Duration::from_secs(1), FOLLOW_AGE) / 4;
+        tokio::time::sleep(quarter).await;
+        if report(&table, table.log.state_within(quarter * 3).await.map(drop)) {
+            tokio::time::sleep(TICK).await;
+        }
+    }
+}
 
 /// Work of one kind.
 #[derive(Default)]
@@ -36,6 +92,7 @@ fn report(table: &Table, outcome: Result<()>) -> bool {
     let failure = outcome.err().filter(|error| error.kind() != ErrorKind::Aborted);
     failure
         .inspect(|error| tracing::warn!(table = %table.location, %error, "background work failed"))
+        .inspect(|error| table.last_failure.set(error, &table.environment))
         .is_some()
 }
 
@@ -70,7 +127,7 @@ impl Lane {
 }
 
 /// Ends, with its work, once `stop` is cancelled or the table is dropped.
-pub(super) async fn run(mut table: Arc<Table>, stop: CancellationToken) {
+async fn run(mut table: Arc<Table>, stop: CancellationToken) {
     let mut ticks = interval_at(tokio::time::Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut merges, mut moves) = (Lane::default(), Lane::default());
@@ -103,18 +160,20 @@ pub(super) async fn run(mut table: Arc<Table>, stop: CancellationToken) {
 }
 
 /// Runs the merges and moves that are due, of at most `max_bytes` each.
-pub(super) async fn catch_up(table: &Arc<Table>, max_bytes: u64) -> Result<()> {
-    let never = CancellationToken::new();
-    loop {
-        let table = table.current()?;
-        let outcome = if let Some(merge) = merge::next(&table, max_bytes, &never) {
-            merge.run().await
-        } else if let Some(moving) = Move::next(&table, max_bytes, &never) {
-            moving.run().await
-        } else {
-            return Ok(());
-        };
-        // Another writer has been quicker.
-        outcome.or_else(|error| if error.kind() == ErrorKind::Aborted { Ok(()) } else { Err(error) })?;
-    }
+pub(super) fn catch_up(table: &Arc<Table>, max_bytes: u64) -> BoxFuture<'_, Result<()>> {
+    Box::pin(async move {
+        let never = CancellationToken::new();
+        loop {
+            let table = table.current()?;
+            let outcome = if let Some(merge) = merge::next(&table, max_bytes, &never) {
+                merge.run().await
+            } else if let Some(moving) = Move::next(&table, max_bytes, &never) {
+                moving.run().await
+            } else {
+                return Ok(());
+            };
+            // Another writer has been quicker.
+            outcome.or_else(|error| if error.kind() == ErrorKind::Aborted { Ok(()) } else { Err(error) })?;
+        }
+    })
 }

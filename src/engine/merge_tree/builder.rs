@@ -7,6 +7,7 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 
 use super::handle::MergeTree;
+use super::open::Wanted;
 use crate::engine::provider::{Draft, draft_methods};
 use crate::error::{Result, error};
 use crate::schema::{
@@ -130,17 +131,25 @@ impl MergeTreeBuilder {
         self
     }
 
+    /// Lets [`open`](Self::open) change a stored table to fit this schema: it adds the columns and struct fields that the
+    /// table lacks, and widens types that are too narrow. An added column without a default is made nullable.
+    pub fn evolve_schema(mut self) -> Self {
+        self.draft.evolves_schema = true;
+        self
+    }
+
     /// Creates the table under `path`, or opens the one that is there.
     ///
-    /// A stored table must have the columns, keys and settings that were given here. To take it as it is,
-    /// use [`MergeTree::open`].
+    /// A stored table must have the keys and settings that were given here, and columns that hold the values of these.
+    /// It may have wider types, and more columns if an insert can leave those out. The handle has the table's columns.
+    /// To take a table as it is, use [`MergeTree::open`].
     pub async fn open(self, store: Arc<dyn ObjectStore>, path: impl Into<Path>) -> Result<Arc<MergeTree>> {
         let (location, definition) = (Location::new(store, path.into()), self.definition()?);
         MergeTree::open_as(
             &EngineKind::MergeTree,
             location,
             self.draft.environment.unwrap_or_default(),
-            Some(&definition),
+            Some(Wanted { definition, evolves: self.draft.evolves_schema }),
         )
         .await
     }

@@ -1,5 +1,6 @@
 //! `CHECK TABLE`.
 
+use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 
 use super::alter::Selection;
@@ -20,12 +21,14 @@ pub struct PartCheck {
 
 impl Table {
     /// It fails only if the log itself cannot be read.
-    pub async fn check_parts(&self, selection: &Selection) -> Result<Vec<PartCheck>> {
-        self.log.check().await?;
-        let snapshot = self.snapshot_within(std::time::Duration::ZERO).await?;
-        let check = |part: Part| async move {
-            PartCheck { name: part.name.to_string(), fault: self.fault_in(&part).await }
-        };
-        Ok(stream::iter(selection.of(&snapshot.parts)?).map(check).buffered(4 * cores()).collect().await)
+    pub fn check_parts<'a>(&'a self, selection: &'a Selection) -> BoxFuture<'a, Result<Vec<PartCheck>>> {
+        Box::pin(async move {
+            self.log.check().await?;
+            let snapshot = self.snapshot_within(std::time::Duration::ZERO).await?;
+            let check = |part: Part| async move {
+                PartCheck { name: part.name.to_string(), fault: self.fault_in(&part).await }
+            };
+            Ok(stream::iter(selection.of(&snapshot.parts)?).map(check).buffered(4 * cores()).collect().await)
+        })
     }
 }

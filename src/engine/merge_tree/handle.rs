@@ -4,38 +4,38 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use datafusion::catalog::TableProvider;
+use futures::future::BoxFuture;
 use object_store::ObjectStore;
 use object_store::path::Path;
-use tokio::sync::Mutex;
-use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
 
+use super::background::Background;
 use super::check::PartCheck;
 use super::manifest::{Change, Manifest, TableLog};
 use super::merge::{self, Optimize};
-use super::open::open_log;
+use super::open::{Wanted, open_log};
 use super::part::Part;
 use super::scan::PartsSnapshot;
-use super::table::{Mounts, Switch, Table, admitted, check_like};
+use super::table::{Mounts, Switch, Table, admitted, check_compatible};
 use super::{alter, background, garbage, repair};
-use crate::engine::provider::{Modifiers, Sample, Storage, View, public_table};
+use crate::engine::provider::{Latest, Live, ReadOptions, Storage, View, public_table};
 use crate::environment::Environment;
-use crate::error::{ErrorKind, Result, bail, error};
+use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::repair::Finding;
-use crate::schema::{Definition, EngineKind};
+use crate::schema::EngineKind;
 use crate::storage::{Durability, Location};
 
 /// A table of sorted, immutable parts with a sparse index, in any [`ObjectStore`].
 ///
 /// Register it in a `SessionContext` to query it. While it is open it merges parts and collects garbage on
 /// the Tokio runtime that opened it, which needs its timer enabled. Any number of processes may open one
-/// table.
+/// table. A handle follows every `ALTER`: its own at once, and those of others within `refresh_parts_interval`.
 #[derive(Debug)]
 pub struct MergeTree {
+    /// These two have the definition that the handle was made with. A statement of a `Session` looks the table up anew.
     pub(crate) table: Arc<Table>,
     pub(crate) view: View,
-    background: Mutex<Option<JoinHandle<()>>>,
-    pub(super) stop: CancellationToken,
+    pub(crate) live: Arc<Live>,
+    background: Arc<Background>,
 }
 
 /// One part of a [`MergeTree`].
@@ -71,54 +71,78 @@ impl MergeTree {
         Self::open_as(&EngineKind::MergeTree, Location::new(store, path.into()), environment, None).await
     }
 
-    /// Creates the table as `new`, or checks that the stored one matches. Its engine must be like `engine`.
-    pub(crate) async fn open_as(
+    /// Creates the table as `wanted`, or checks that the stored one fits. Its engine must be like `engine`.
+    pub(crate) fn open_as(
         engine: &EngineKind,
         location: Location,
         environment: Environment,
-        new: Option<&Definition>,
-    ) -> Result<Arc<Self>> {
-        let location = location.read_only_if(environment.is_read_only);
-        let new = match new {
-            Some(new) => Some(admitted(new.clone(), &environment).await?),
-            None => None,
-        };
-        if new.iter().flat_map(|new| &new.settings).any(|(name, _)| name == "table_disk") {
-            bail!(Invalid, "table_disk is for a table in a Database: this one is opened where it lies");
-        }
-        let log = open_log(&location, &environment, new.as_ref()).await?;
-        if let Some(stored) = log.state().definition.as_ref().map(|stored| &stored.engine)
-            && stored != engine
-            && !(stored.is_log() && engine.is_log())
-        {
-            bail!(Invalid, "the table at '{location}' is a {}, not a {}", stored.name(), engine.name());
-        }
-        let table = Table::new(location, environment, log)?;
-        if let Some(wanted) = new {
-            check_like(&table, wanted).map_err(|error| {
-                error.at(format_args!("{}::open takes the table as it is", engine.name()))
-            })?;
-            table.add_disks().await?;
-        }
-        repair::torn_parts(&table).await?;
-        Self::of(Arc::new(table))
+        wanted: Option<Wanted>,
+    ) -> BoxFuture<'_, Result<Arc<Self>>> {
+        Box::pin(async move {
+            let location = location.read_only_if(environment.is_read_only);
+            let (new, evolves) = match wanted {
+                Some(wanted) => (Some(admitted(wanted.definition, &environment).await?), wanted.evolves),
+                None => (None, false),
+            };
+            if new.iter().flat_map(|new| &new.settings).any(|(name, _)| name == "table_disk") {
+                bail!(Invalid, "table_disk is for a table in a Database: this one is opened where it lies");
+            }
+            let log = open_log(&location, &environment, new.as_ref()).await?;
+            if let Some(stored) = log.state().definition.as_ref().map(|stored| &stored.engine)
+                && stored != engine
+                && !(stored.is_log() && engine.is_log())
+            {
+                bail!(Invalid, "the table at '{location}' is a {}, not a {}", stored.name(), engine.name());
+            }
+            let table = Arc::new(Table::new(location, environment, log)?);
+            if let Some(wanted) = &new {
+                let stored = match evolves {
+                    true => table.under(&Arc::new(table.schema.definition.evolved(&wanted.columns)?))?,
+                    false => Arc::clone(&table),
+                };
+                let advice = |error: Error| match evolves {
+                    true => error,
+                    false => error
+                        .at(format_args!("{}::open takes the table as it is", engine.name()))
+                        .advising("evolve_schema adds columns and widens types"),
+                };
+                check_compatible(&table, &stored.schema, wanted.clone()).map_err(advice)?;
+                table.add_disks().await?;
+            }
+            repair::torn_parts(&table).await?;
+            if let Some(wanted) = new.filter(|_| evolves) {
+                alter::evolve(&table, &wanted.columns).await?;
+            }
+            Self::of(table.current()?).inspect(|handle| handle.follow())
+        })
     }
 
-    /// A handle with the latest definition, which takes over the background work.
+    /// Another handle of the table, which is made with its latest definition.
     pub(crate) fn successor(&self) -> Result<Arc<Self>> {
-        self.stop.cancel();
-        Self::of(self.table.current()?)
+        let table = self.table.current()?;
+        let view = self.view.over(Arc::clone(&table) as _)?;
+        Ok(Arc::new(Self {
+            table,
+            view,
+            live: Arc::clone(&self.live),
+            background: Arc::clone(&self.background),
+        }))
     }
 
     pub(crate) fn of(table: Arc<Table>) -> Result<Arc<Self>> {
-        let (view, stop) = (View::new(Arc::clone(&table) as _)?, CancellationToken::new());
-        let background = Mutex::new(Some(tokio::spawn(background::run(Arc::clone(&table), stop.clone()))));
-        Ok(Arc::new(Self { table, view, background, stop }))
+        let (view, background) = (View::new(Arc::clone(&table) as _)?, Arc::new(Background::start(&table)));
+        let live = Live::new(Latest::new(view.clone(), Some(Arc::clone(&background) as _)));
+        Ok(Arc::new(Self { table, view, live, background }))
+    }
+
+    /// For a handle that a user keeps.
+    pub(crate) fn follow(&self) {
+        self.background.follow(&self.table);
     }
 
     /// The highest sequence number that `writer` has committed with [`Insert::with_mark`](crate::Insert::with_mark).
     pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
-        self.table.last_sequence(writer).await
+        Arc::clone(&self.table).last_sequence(writer.into()).await
     }
 
     /// The parts that hold its rows now, by partition and then from oldest to newest.
@@ -134,7 +158,7 @@ impl MergeTree {
                 files: part.data.column_files().iter().map(|file| folder.path(file)).collect(),
             })
         };
-        self.table.snapshot().await?.parts.iter().map(describe).collect()
+        self.table.snapshot_for(None).await?.parts.iter().map(describe).collect()
     }
 
     /// Reads the log and every part from the store, and compares them with their checksums. A damaged log is an error.
@@ -165,16 +189,12 @@ impl MergeTree {
     /// Each query sees the latest rows, so it can stay registered as the upserted view of the table. After
     /// [`install`](crate::install), a `DELETE` on it removes every row of the keys that it matches.
     pub fn with_final(&self) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(self.view.clone().modified(Modifiers { is_final: true, ..Modifiers::default() })?))
+        self.read(ReadOptions::default().with_final())
     }
 
     /// The share `size` of the table by its `SAMPLE BY` key, after the share `offset`. Both are from 0 to 1.
     pub fn with_sample(&self, size: f64, offset: f64) -> Result<Arc<dyn TableProvider>> {
-        if !(size > 0.0 && size <= 1.0) {
-            bail!(Invalid, "a sample's size is above 0 and at most 1, not {size}");
-        }
-        let sample = Some(Sample::new(&format!("{size:.12}"), &format!("{offset:.12}"))?);
-        Ok(Arc::new(self.view.clone().modified(Modifiers { sample, ..Modifiers::default() })?))
+        self.read(ReadOptions::default().with_sample(size, offset))
     }
 
     /// The rows that `FREEZE WITH NAME` kept under `name`, with the columns that the table had then.
@@ -202,8 +222,8 @@ impl MergeTree {
             .map(drop)
     }
 
-    pub(crate) async fn optimize_as(&self, request: &Optimize) -> Result<bool> {
-        merge::optimize(&self.table, request).await
+    pub(crate) fn optimize_as<'a>(&'a self, request: &'a Optimize) -> BoxFuture<'a, Result<bool>> {
+        Box::pin(async move { merge::optimize(&self.table, request).await })
     }
 
     /// Cancels this handle's merges, and starts none until [`Self::start_merges`].
@@ -218,10 +238,7 @@ impl MergeTree {
 
     /// Removes every row. Queries that are running finish on the rows they started with.
     pub async fn delete_all(&self) -> Result<()> {
-        let truncate = |state: &Manifest| {
-            Ok((!state.parts.is_empty() || self.table.deduplicates()).then(|| vec![Change::Truncate]))
-        };
-        self.table.freeing(|| async { self.table.commit(Durability::Synced, truncate).await.map(drop) }).await
+        self.table.remove_all().await.map(drop)
     }
 
     /// Deletes the objects that are due for it now, without waiting for the background task.
@@ -243,44 +260,45 @@ impl MergeTree {
     ///
     /// Nothing is lost without it, but a table that only short-lived processes write would never be merged.
     pub async fn close(&self) -> Result<()> {
-        const SMALL_MERGE_BYTES: u64 = 32 << 20;
-        self.end_background().await;
-        let merges = self.table.environment.merge_slots.is_some()
-            && self.table.has_inserted.swap(false, Ordering::Relaxed);
-        let tidy = async {
-            if merges {
-                background::catch_up(&self.table, SMALL_MERGE_BYTES).await?;
-            }
-            garbage::collect(&*self.table.current()?).await
-        };
-        // It can all be done later, and a process that has only read may lack the permission or the disks.
-        match tidy.await {
-            Err(error)
-                if merges
-                    && !matches!(
-                        error.kind(),
-                        ErrorKind::Aborted | ErrorKind::NotFound | ErrorKind::Limit
-                    ) =>
-            {
+        self.tidy().await
+    }
+
+    fn tidy(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            const SMALL_MERGE_BYTES: u64 = 32 << 20;
+            self.end_background().await;
+            let merges = self.table.environment.merge_slots.is_some()
+                && self.table.has_inserted.swap(false, Ordering::Relaxed);
+            let tidy = async {
+                if merges {
+                    background::catch_up(&self.table, SMALL_MERGE_BYTES).await?;
+                }
+                garbage::collect(&*self.table.current()?).await
+            };
+            // It can all be done later, and a process that has only read may lack the permission or the disks.
+            match tidy.await {
                 Err(error)
-            }
-            Err(error) if error.is_refusal() => Ok(()),
-            outcome => {
-                outcome.unwrap_or_else(
+                    if merges
+                        && !matches!(
+                            error.kind(),
+                            ErrorKind::Aborted | ErrorKind::NotFound | ErrorKind::Limit
+                        ) =>
+                {
+                    Err(error)
+                }
+                Err(error) if error.is_refusal() => Ok(()),
+                outcome => {
+                    outcome.unwrap_or_else(
                     |error| tracing::warn!(table = %self.table.location, %error, "the table was not tidied"),
                 );
-                Ok(())
+                    Ok(())
+                }
             }
-        }
+        })
     }
 
     pub(crate) async fn end_background(&self) {
-        self.stop.cancel();
-        if let Some(task) = self.background.lock().await.take()
-            && let Err(error) = task.await
-        {
-            tracing::warn!(table = %self.table.location, %error, "the background task failed");
-        }
+        self.background.end(&self.table).await;
         let releases = std::mem::take(&mut *self.table.releases.lock());
         futures::future::join_all(releases).await;
     }
@@ -303,12 +321,6 @@ impl MergeTree {
             Err(error) if error.kind() == ErrorKind::Corrupt => Ok(()),
             Err(error) => Err(error),
         }
-    }
-}
-
-impl Drop for MergeTree {
-    fn drop(&mut self) {
-        self.stop.cancel();
     }
 }
 

@@ -1,4 +1,4 @@
-//! An insert: rows are gathered into large blocks, written as parts, and committed at once.
+//! An insert: rows are gathered into large blocks, and written as parts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,35 +9,29 @@ use datafusion::arrow::compute::concat_batches;
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::delivery::conclude;
+use super::commit::StagedParts;
 use super::fold::split_and_sort;
-use super::manifest::{Change, Delivery, Manifest};
+use super::manifest::Manifest;
 use super::part::{Part, PartData, Partition};
-use super::table::{Placing, Table, cancelled};
+use super::table::{Placing, Table};
 use super::write::{PartWriter, Write};
 use super::{projection, ttl};
-use crate::engine::insert::{Insert, Mark, Staged, gathered};
+use crate::engine::insert::{Insert, Replace, Staged, gathered};
 use crate::error::{Result, error};
 use crate::schema::{Settings, TableSettings};
-use crate::storage::UniqueId;
 use crate::tasks::{Workers, spawn};
 use crate::types::rows_size;
 
-/// An insert whose parts are written, and in no table yet.
-pub(crate) struct StagedParts {
-    write: Arc<Write>,
-    parts: Vec<Arc<PartData>>,
-    rows: u64,
-    mark: Option<Mark>,
-    identity: Option<String>,
-}
-
-pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<StagedParts>> {
+pub(crate) fn stage(table: &Arc<Table>, mut insert: Insert) -> BoxFuture<'_, Result<StagedParts>> {
     Box::pin(async move {
         let (settings, mark, identity) =
             (insert.settings_in_pool(), insert.mark.clone(), insert.identity.clone());
+        let (joined, replaces) = (std::mem::take(&mut insert.joined), insert.replaces.take());
         table.log.check_writable()?;
-        let delay = backpressure(&*table.snapshot().await?, &table.schema.settings)?;
+        if replaces.as_ref().is_some_and(Replace::needs_drain) {
+            table.feeders.drain().await?;
+        }
+        let delay = backpressure(&*table.snapshot_for(None).await?, &table.schema.settings)?;
         if !delay.is_zero() {
             table.merges.wake();
             tokio::time::sleep(delay).await;
@@ -68,7 +62,7 @@ pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<
             parts.iter().map(|part| part.rows).sum::<u64>() <= rows,
             "an insert makes no rows of its own"
         );
-        let staged = StagedParts { write, parts, rows, mark, identity };
+        let staged = StagedParts { write, parts, rows, mark, identity, joined, replaces };
         match failure {
             Some(error) => {
                 staged.discard().await;
@@ -77,101 +71,6 @@ pub(crate) fn stage(table: &Arc<Table>, insert: Insert) -> BoxFuture<'_, Result<
             None => Ok(staged),
         }
     })
-}
-
-impl Staged for StagedParts {
-    fn id(&self) -> UniqueId {
-        self.write.id
-    }
-
-    fn is_empty(&self) -> bool {
-        self.parts.is_empty()
-    }
-
-    fn table_id(&self) -> Result<UniqueId> {
-        self.write
-            .table
-            .id
-            .ok_or_else(|| error!(Invalid, "a materialized view joins only the tables of a database"))
-    }
-
-    fn discard(&self) -> BoxFuture<'_, ()> {
-        Box::pin(async move {
-            _ = self.write.finish(Err::<(), _>(cancelled()), |_, _| Ok(None)).await;
-        })
-    }
-
-    fn commit<'a>(&'a self, targets: &'a [UniqueId]) -> BoxFuture<'a, Result<(u64, bool)>> {
-        Box::pin(async move {
-            let (Self { write, rows, mark, identity, .. }, repeated) = (self, AtomicU64::new(0));
-            let edit = |(): &(), state: &Manifest| {
-                let is_seen = |part: &Arc<PartData>| {
-                    identity.as_ref().is_some_and(|identity| state.has_seen(identity, &part.partition.id))
-                };
-                let (seen, parts): (Vec<_>, Vec<_>) = self.parts.iter().cloned().partition(is_seen);
-                repeated.store(seen.iter().map(|part| part.rows).sum(), Ordering::Relaxed);
-                if mark.as_ref().is_some_and(|mark| state.writers.get(&mark.writer) >= Some(&mark.sequence))
-                    || (parts.is_empty() && !seen.is_empty())
-                    || (*rows == 0 && mark.is_none())
-                {
-                    return Ok(None);
-                }
-                let (window, partitions) = (
-                    write.schema().settings.non_replicated_deduplication_window,
-                    parts.iter().map(|part| Arc::clone(&part.partition.id)).collect(),
-                );
-                let remember =
-                    identity.clone().map(|identity| Change::Remember { identity, partitions, window });
-                let send = (!targets.is_empty() && seen.is_empty())
-                    .then(|| Change::Deliver(Delivery::Send { insert: write.id, targets: targets.to_vec() }));
-                let inserts = parts.into_iter().map(Change::Insert);
-                Ok(Some(
-                    remember
-                        .into_iter()
-                        .chain(inserts)
-                        .chain(mark.clone().map(Change::from))
-                        .chain(send)
-                        .collect(),
-                ))
-            };
-            if !write.finish(Ok(()), edit).await? {
-                return Ok((0, false));
-            }
-            self.owe_merges();
-            let repeated = repeated.into_inner();
-            Ok((rows - repeated, repeated == 0))
-        })
-    }
-
-    fn follow<'a>(&'a self, source: &'a dyn Staged) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            let (write, insert, source, parts) =
-                (self.write.id, source.id(), source.table_id()?, self.parts.clone());
-            let expect = Change::Deliver(Delivery::Expect { write, source, insert, parts });
-            self.write.finish(Ok(()), |(), _| Ok(Some(vec![expect.clone()]))).await.map(drop)
-        })
-    }
-
-    fn conclude(&self, is_sent: bool) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async move {
-            conclude(&self.write.table.log, self.write.id, is_sent, self.write.durability())
-                .await
-                .map(|()| self.owe_merges())
-        })
-    }
-}
-
-impl StagedParts {
-    fn owe_merges(&self) {
-        self.write.table.has_inserted.store(true, Ordering::Relaxed);
-        self.write.table.merges.wake();
-    }
-}
-
-impl From<Mark> for Change {
-    fn from(Mark { writer, sequence, lifetime }: Mark) -> Self {
-        Self::Mark { writer, sequence, lifetime: lifetime.map(|lifetime| lifetime.as_secs()) }
-    }
 }
 
 /// How long an insert waits for merges to catch up.

@@ -4,6 +4,7 @@ pub(crate) mod alter;
 mod background;
 mod builder;
 mod check;
+mod commit;
 pub(crate) mod delivery;
 mod fold;
 mod garbage;
@@ -29,7 +30,7 @@ mod write;
 pub use builder::MergeTreeBuilder;
 pub use check::PartCheck;
 pub use handle::{MergeTree, PartInfo};
-pub(crate) use open::open_log;
+pub(crate) use open::{Wanted, open_log};
 #[cfg(feature = "vector")]
 pub(crate) use rules::FindNearest;
 pub(crate) use rules::UseProjections;

@@ -35,3 +35,10 @@ pub(crate) async fn open_log(
     }
     Ok(Arc::new(log))
 }
+
+/// What a builder asks for.
+pub(crate) struct Wanted {
+    pub definition: Definition,
+    /// Whether a stored table is to be given the columns and types that it lacks.
+    pub evolves: bool,
+}

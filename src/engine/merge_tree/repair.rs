@@ -23,29 +23,36 @@ fn aside(table: &Location) -> Location {
 }
 
 /// `log` is that of the table at `location`.
-pub(crate) async fn repair_log(location: &Location, log: &TableLog) -> Result<Vec<Finding>> {
-    let advice = |error: Error| match error.kind() {
-        ErrorKind::Corrupt => error.advising(format_args!(
-            "its rows are in the Parquet files of {}",
-            location.folder("data").address()
-        )),
-        _ => error,
-    };
-    log.repair(&aside(location), Manifest::salvaged).await.map_err(advice)
+pub(crate) fn repair_log<'a>(
+    location: &'a Location,
+    log: &'a TableLog,
+) -> BoxFuture<'a, Result<Vec<Finding>>> {
+    Box::pin(async move {
+        let advice = |error: Error| match error.kind() {
+            ErrorKind::Corrupt => error.advising(format_args!(
+                "its rows are in the Parquet files of {}",
+                location.folder("data").address()
+            )),
+            _ => error,
+        };
+        log.repair(&aside(location), Manifest::salvaged).await.map_err(advice)
+    })
 }
 
 /// Detaches the parts that cannot be read. If the log `has_lost` edits, it also saves the files that those may have listed.
-pub(crate) async fn repair_parts(table: &Arc<Table>, has_lost: bool) -> Result<Vec<Finding>> {
-    let table = &table.latest().await?;
-    let (state, mut findings) = (table.snapshot_within(Duration::ZERO).await?, vec![]);
-    for part in &state.parts {
-        findings.extend(repair_part(table, part).await?);
-    }
-    if has_lost {
-        retire_column_ids(table).await?;
-        findings.extend(save_unlisted_files(table).await?);
-    }
-    Ok(findings)
+pub(crate) fn repair_parts(table: &Arc<Table>, has_lost: bool) -> BoxFuture<'_, Result<Vec<Finding>>> {
+    Box::pin(async move {
+        let table = &table.latest().await?;
+        let (state, mut findings) = (table.snapshot_within(Duration::ZERO).await?, vec![]);
+        for part in &state.parts {
+            findings.extend(repair_part(table, part).await?);
+        }
+        if has_lost {
+            retire_column_ids(table).await?;
+            findings.extend(save_unlisted_files(table).await?);
+        }
+        Ok(findings)
+    })
 }
 
 /// What is wrong with `part` for good. A store that fails says nothing of that.

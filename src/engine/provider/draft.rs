@@ -19,6 +19,7 @@ pub(crate) struct Draft {
     pub ttls: Vec<(String, String)>,
     settings: Vec<(String, Literal)>,
     pub environment: Option<Environment>,
+    pub evolves_schema: bool,
 }
 
 impl Draft {
@@ -32,6 +33,7 @@ impl Draft {
             ttls: vec![],
             settings: vec![],
             environment: None,
+            evolves_schema: false,
         }
     }
 

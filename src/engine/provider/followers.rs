@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::{mpsc, oneshot};
 
 use super::storage::Storage;
-use crate::engine::insert::{Insert, Staged, gathered};
+use crate::engine::insert::{Insert, Receipt, Staged, gathered};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{Block, Blocks, EngineKind};
 use crate::tasks::spawn;
@@ -38,8 +38,8 @@ pub(crate) struct InsertTarget {
 }
 
 impl InsertTarget {
-    pub async fn insert(&self, insert: Insert) -> Result<u64> {
-        if insert.mark.is_some() && !self.storage.keeps_marks() {
+    pub async fn insert(&self, insert: Insert) -> Result<Receipt> {
+        if insert.mark.is_some() && !self.storage.takes_marks() {
             return Err(error!(
                 Unsupported,
                 "a {} table keeps no writers' marks",
@@ -74,7 +74,7 @@ enum TableWrite {
     /// A table without parts, which is kept waiting for the end of its rows.
     Waiting {
         end: oneshot::Sender<()>,
-        outcome: BoxFuture<'static, Result<u64>>,
+        outcome: BoxFuture<'static, Result<Receipt>>,
         keeps_rows: bool,
     },
 }
@@ -99,7 +99,7 @@ impl TableWrite {
         }
     }
 
-    async fn commit(self) -> Result<u64> {
+    async fn commit(self) -> Result<Receipt> {
         match self {
             Self::Parts(staged) => Ok(staged.commit(&[]).await?.0),
             Self::Waiting { end, outcome, .. } => {
@@ -175,11 +175,11 @@ impl TableWrites {
     }
 
     /// The first table that keeps rows decides the outcome. Those with parts then get theirs, whatever becomes of this process.
-    async fn commit(mut self) -> Result<u64> {
+    async fn commit(mut self) -> Result<Receipt> {
         let mut own_rows = None;
         if matches!(self.0[0], TableWrite::Waiting { keeps_rows: true, .. }) {
             match self.0.remove(0).commit().await {
-                Ok(rows) => own_rows = Some(rows),
+                Ok(rows) if !rows.is_duplicate => own_rows = Some(rows),
                 failure => {
                     self.discard().await;
                     return failure;
@@ -197,7 +197,7 @@ impl TableWrites {
                 other => waiting.push(other),
             }
         }
-        let lacking = |rows: u64, cause: Error| {
+        let lacking = |Receipt { rows, .. }, cause: Error| {
             error!(ViewFailed, "the table has its {rows} rows, but a view lacks them: {cause}")
         };
         let mut late = None;
@@ -207,9 +207,9 @@ impl TableWrites {
                 None => error,
             })?;
             let concluded = join_all(others.iter().map(|other| other.conclude(is_whole))).await;
-            match (rows, is_whole) {
-                (0, false) => return Ok(0),
-                (_, false) => bail!(
+            match (rows.rows, is_whole) {
+                (0, false) => return Ok(rows),
+                (rows, false) => bail!(
                     ViewFailed,
                     "the table has the {rows} rows of the partitions that were no retry, and its views lack them"
                 ),
@@ -224,13 +224,13 @@ impl TableWrites {
                 (outcome, _) => late = outcome.err().or(late),
             }
         }
-        let rows = own_rows.unwrap_or(0);
+        let rows = own_rows.unwrap_or_default();
         late.map_or(Ok(rows), |cause| Err(lacking(rows, cause)))
     }
 }
 
 /// Commits `first`, once the tables of `others` expect their parts. See [`Staged::commit`].
-async fn send(first: &dyn Staged, others: &[Box<dyn Staged>]) -> Result<(u64, bool)> {
+async fn send(first: &dyn Staged, others: &[Box<dyn Staged>]) -> Result<(Receipt, bool)> {
     let targets = others.iter().map(|other| other.table_id()).collect::<Result<Vec<_>>>()?;
     let outcome = match join_all(others.iter().map(|other| other.follow(first)))
         .await

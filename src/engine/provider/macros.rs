@@ -1,4 +1,4 @@
-//! The routine methods of our `TableProvider`s, and what the public table types share.
+//! The routine methods of our `TableProvider`s.
 
 use std::sync::Arc;
 
@@ -21,13 +21,16 @@ pub(crate) fn without_rule(statement: &str) -> DataFusionError {
 }
 
 /// The methods of `TableProvider` that reading needs, for a type that has the field `schema` and the method
-/// `plan_scan`, or whose `$inner` field has.
+/// `plan_scan`.
 macro_rules! scan_methods {
-    ($table_type:ident $(, $inner:ident)?) => {
+    ($table_type:ident) => {
         fn schema(&self) -> datafusion::arrow::datatypes::SchemaRef {
-            std::sync::Arc::clone(&self$(.$inner)?.schema)
+            std::sync::Arc::clone(&self.schema)
         }
 
+        $crate::engine::provider::scan_methods!(without schema $table_type);
+    };
+    (without schema $table_type:ident $(, $inner:ident)?) => {
         fn table_type(&self) -> datafusion::logical_expr::TableType {
             datafusion::logical_expr::TableType::$table_type
         }
@@ -53,34 +56,64 @@ macro_rules! scan_methods {
 
 pub(crate) use scan_methods;
 
-/// All the methods of `TableProvider`, for a `View` or a type whose `$view` field is one.
-macro_rules! table_methods {
-    ($($view:ident)?) => {
-        $crate::engine::provider::scan_methods!(Base $(, $view)?);
+/// All the methods of `TableProvider`, for a `Live` or a type whose `$live` field has one.
+macro_rules! live_methods {
+    ($($live:ident)?) => {
+        $crate::engine::provider::scan_methods!(without schema Base $(, $live)?);
+
+        fn schema(&self) -> datafusion::arrow::datatypes::SchemaRef {
+            Arc::clone(&self$(.$live)?.view().schema)
+        }
 
         fn get_column_default(&self, column: &str) -> Option<&Expr> {
-            self$(.$view)?.column_default(column)
+            self$(.$live)?.column_default(column)
         }
 
         fn supports_filters_pushdown(
             &self,
             filters: &[&Expr],
-        ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
-            self$(.$view)?.pushdown(filters)
+        ) -> datafusion::error::Result<Vec<datafusion::logical_expr::TableProviderFilterPushDown>> {
+            self$(.$live)?.latest.view().pushdown(filters)
         }
 
         fn insert_into<'a, 'b, 'f>(
             &'a self,
-            _: &'b dyn Session,
-            input: Arc<dyn ExecutionPlan>,
-            op: InsertOp,
+            state: &'b dyn Session,
+            input: Arc<dyn datafusion::physical_plan::ExecutionPlan>,
+            op: datafusion::logical_expr::dml::InsertOp,
         ) -> Planned<'f>
         where
             'a: 'f,
             'b: 'f,
             Self: 'f,
         {
-            self$(.$view)?.plan_insert(input, op)
+            Box::pin(std::future::ready(self$(.$live)?.plan_insert(state, input, op).map_err(Into::into)))
+        }
+
+        fn truncate<'a, 'b, 'f>(&'a self, _: &'b dyn Session) -> Planned<'f>
+        where
+            'a: 'f,
+            'b: 'f,
+            Self: 'f,
+        {
+            Box::pin(std::future::ready(self$(.$live)?.plan_truncate().map_err(Into::into)))
+        }
+
+        fn merge_into<'a, 'b, 'f>(
+            &'a self,
+            state: &'b dyn Session,
+            source: Arc<dyn datafusion::physical_plan::ExecutionPlan>,
+            schema: datafusion::common::DFSchemaRef,
+            on: Expr,
+            clauses: Vec<datafusion::logical_expr::dml::MergeIntoClause>,
+        ) -> Planned<'f>
+        where
+            'a: 'f,
+            'b: 'f,
+            Self: 'f,
+        {
+            let op = datafusion::logical_expr::dml::MergeIntoOp { on, clauses };
+            Box::pin(std::future::ready(self$(.$live)?.plan_merge(state, source, schema, op).map_err(Into::into)))
         }
 
         fn delete_from<'a, 'b, 'f>(&'a self, _: &'b dyn Session, _: Vec<Expr>) -> Planned<'f>
@@ -108,42 +141,4 @@ macro_rules! table_methods {
     };
 }
 
-pub(crate) use table_methods;
-
-/// Makes a public table of a type with a `view`.
-macro_rules! public_table {
-    ($table:ty) => {
-        const _: () = {
-            use std::sync::Arc;
-
-            use datafusion::catalog::{Session, TableProvider};
-            use datafusion::logical_expr::dml::InsertOp;
-            use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
-            use datafusion::physical_plan::ExecutionPlan;
-            use $crate::engine::provider::Planned;
-
-            impl $table {
-                /// Adds a batch, several, or a stream of them, and gives the number of rows added.
-                ///
-                /// Columns are matched by name and converted to the table's types. One that is left out
-                /// takes its default, or NULL. After an error nothing has been added, unless its kind is
-                /// [`CommitUnknown`](crate::ErrorKind::CommitUnknown) or
-                /// [`ViewFailed`](crate::ErrorKind::ViewFailed).
-                pub async fn insert(&self, rows: impl Into<$crate::Insert>) -> $crate::Result<u64> {
-                    self.view.insert(rows.into()).await
-                }
-
-                /// The table with its MATERIALIZED, ALIAS and virtual columns after the others.
-                pub fn with_hidden_columns(&self) -> Arc<dyn TableProvider> {
-                    Arc::new(self.view.showing(|_| true))
-                }
-            }
-
-            impl TableProvider for $table {
-                $crate::engine::provider::table_methods!(view);
-            }
-        };
-    };
-}
-
-pub(crate) use public_table;
+pub(crate) use live_methods;

@@ -12,6 +12,18 @@ use crate::schema::{Column, Columns, DefaultKind, Definition, check_nested};
 use crate::storage::Millis;
 use crate::types::{cast, check_range};
 
+/// A plain session's `DELETE` or `UPDATE`. The expressions are over stored and virtual columns.
+#[derive(Clone, Debug)]
+pub(crate) struct RowChange {
+    pub condition: Expr,
+    /// Without them it deletes.
+    pub assignments: Option<Vec<(String, Operand)>>,
+    /// Whether the condition is on what `FINAL` shows, where a row stands for all those of its key.
+    pub is_final: bool,
+    /// For `system.mutations`.
+    pub text: String,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Mutation {
     pub condition: Expr,

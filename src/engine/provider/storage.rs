@@ -10,14 +10,16 @@ use datafusion::catalog::Session;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 
+use super::health::Health;
+use super::mutation::RowChange;
 use super::pins::QueryId;
 use super::request::{Modifiers, Request};
-use crate::engine::insert::{Feeders, Insert, Staging};
+use crate::engine::insert::{Feeders, Hold, Insert, Receipt, Staging};
 use crate::environment::Environment;
 use crate::error::{Result, bail};
-use crate::schema::{Definition, Merging};
+use crate::schema::{Column, Definition, Merging};
 
-/// What an engine does. A [`View`](super::View) makes a `TableProvider` of it.
+/// What an engine does, under one definition. A [`View`](super::View) makes a `TableProvider` of it.
 pub(crate) trait Storage: Any + Debug + Send + Sync {
     fn definition(&self) -> &Definition;
 
@@ -30,8 +32,47 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
     /// Its rows now, or as `query` has seen them before.
     fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>>;
 
-    /// Adds all of the rows or none, and gives their number.
-    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<u64>>;
+    /// Adds all of the rows or none, and with them takes out those that the insert replaces.
+    fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<Receipt>>;
+
+    /// Gives the number of rows that matched.
+    fn mutate(self: Arc<Self>, change: RowChange) -> BoxFuture<'static, Result<u64>>;
+
+    /// Removes every row, those that Buffers hold for it too, and gives their number.
+    fn truncate(self: Arc<Self>) -> BoxFuture<'static, Result<u64>>;
+
+    /// Its rows now, which no other statement changes while the [`Hold`] lasts. Inserts go on.
+    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>>;
+
+    /// The same table under a later definition, if this process has seen one.
+    fn successor(self: Arc<Self>) -> Option<Arc<dyn Storage>> {
+        None
+    }
+
+    /// Looks for other processes' commits, if it is `at_once` or the refresh interval has passed.
+    fn refresh(&self, _at_once: bool) -> BoxFuture<'_, Result<()>> {
+        Box::pin(std::future::ready(Ok(())))
+    }
+
+    /// See [`Definition::evolved`].
+    fn evolve(self: Arc<Self>, _wanted: Vec<Column>) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            bail!(
+                Unsupported,
+                "an insert cannot change the columns of a {} table",
+                self.definition().engine_name()
+            )
+        })
+    }
+
+    /// The highest sequence number of `writer` that it has taken, from any process.
+    fn last_sequence(self: Arc<Self>, _writer: String) -> BoxFuture<'static, Result<Option<u64>>> {
+        Box::pin(std::future::ready(Ok(None)))
+    }
+
+    fn health(&self) -> Health {
+        Health::new(self.environment())
+    }
 
     fn check(&self, modifiers: &Modifiers) -> Result<()> {
         if modifiers.sample.is_some() && self.definition().sample_by.is_none() {
@@ -66,6 +107,11 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
     }
 
     /// Whether it honours [`Insert::with_mark`].
+    fn takes_marks(&self) -> bool {
+        self.keeps_marks()
+    }
+
+    /// Whether it commits a mark with its rows.
     fn keeps_marks(&self) -> bool {
         false
     }
@@ -78,8 +124,8 @@ pub(crate) trait Snapshot: Any + Debug + Send + Sync {
         request: Request<'a>,
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>>;
 
-    /// The highest sequence number of `writer` that it holds.
-    fn mark(&self, _writer: &str) -> Option<u64> {
+    /// The table under the definition that these rows have, if that can be later than the one that was asked for them.
+    fn storage(&self) -> Option<Arc<dyn Storage>> {
         None
     }
 }

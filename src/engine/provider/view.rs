@@ -1,16 +1,15 @@
-//! A choice of a table's columns, as a `TableProvider`.
+//! A choice of a table's columns, as a `TableProvider` whose schema never changes.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::DFSchema;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::datasource::sink::DataSinkExec;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
@@ -21,15 +20,16 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
+use super::adapt::{Adapted, check_readable};
+use super::defaults::column_defaults;
 use super::followers::{Followers, InsertTarget};
-use super::macros::{Planned, table_methods};
+use super::macros::{Planned, scan_methods};
 use super::pins::QueryId;
 use super::request::{Modifiers, Request};
-use super::sink::{Sink, column_defaults};
 use super::storage::{Snapshot, Storage};
-use crate::engine::insert::Insert;
+use crate::engine::insert::{Insert, Receipt};
 use crate::error::{Result, error};
-use crate::exec::{in_session, needs_operator, simplify};
+use crate::exec::{in_session, needed, needs_operator, simplify};
 use crate::functions::{UsesColumns, evaluator};
 use crate::schema::{Column, DefaultKind};
 
@@ -43,6 +43,8 @@ pub(crate) struct View {
     defaults: Arc<BTreeMap<String, Expr>>,
     modifiers: Modifiers,
     pending: Vec<RecordBatch>,
+    /// Whether `schema` is from a definition before that of `storage`.
+    is_outdated: bool,
     /// A catalog sets them.
     pub followers: Arc<OnceLock<Arc<dyn Followers>>>,
 }
@@ -60,10 +62,29 @@ impl View {
             snapshot: None,
             modifiers: Modifiers::default(),
             pending: vec![],
+            is_outdated: false,
             followers: Arc::default(),
             defaults: Arc::new(column_defaults(columns)?),
             storage,
         })
+    }
+
+    /// The columns of `SELECT *` in `storage`, which is the same table under another definition.
+    pub fn over(&self, storage: Arc<dyn Storage>) -> Result<Self> {
+        Ok(Self { followers: Arc::clone(&self.followers), ..Self::new(storage)? })
+    }
+
+    /// For a plan that was made when the table had the columns of `schema`.
+    pub fn planned_as(&self, schema: SchemaRef) -> Self {
+        Self { schema, is_outdated: true, ..self.clone() }
+    }
+
+    pub fn showing_all(&self) -> Self {
+        self.showing(|name| self.schema.index_of(name).is_err())
+    }
+
+    pub fn columns(&self) -> Result<DFSchema> {
+        Ok(DFSchema::try_from(self.schema())?)
     }
 
     /// Adds the MATERIALIZED, ALIAS and virtual columns whose names are `wanted`.
@@ -89,6 +110,23 @@ impl View {
         Ok(Self { snapshot: Some(Arc::clone(&self.storage).read(None).await?), ..self })
     }
 
+    /// As [`Self::pinned`], with the columns that those rows have.
+    pub async fn pinned_as_stored(&self) -> Result<Self> {
+        let snapshot = Arc::clone(&self.storage).read(None).await?;
+        Ok(self
+            .later(&*snapshot)
+            .map_or_else(|| Ok(self.clone()), |storage| self.over(storage))?
+            .pinned_to(snapshot))
+    }
+
+    /// The table that `snapshot` is of, if its definition is not this one's.
+    fn later(&self, snapshot: &dyn Snapshot) -> Option<Arc<dyn Storage>> {
+        let own = self.storage.definition();
+        snapshot
+            .storage()
+            .filter(|theirs| !std::ptr::eq(theirs.definition(), own) && theirs.definition() != own)
+    }
+
     pub(crate) async fn snapshot(&self, query: Option<QueryId>) -> Result<Arc<dyn Snapshot>> {
         match &self.snapshot {
             Some(snapshot) => Ok(Arc::clone(snapshot)),
@@ -98,12 +136,7 @@ impl View {
 
     /// Whether nothing has been asked of it yet.
     pub fn is_unmodified(&self) -> bool {
-        self.modifiers.is_empty()
-    }
-
-    /// Whether it shows the latest rows under `FINAL` and nothing else.
-    pub fn is_latest_final(&self) -> bool {
-        self.modifiers.is_final && self.modifiers.sample.is_none() && self.snapshot.is_none()
+        self.modifiers.is_empty() && !self.is_outdated
     }
 
     pub fn pinned_to(self, snapshot: Arc<dyn Snapshot>) -> Self {
@@ -114,21 +147,28 @@ impl View {
         self.storage.check(&modifiers).map(|()| Self { modifiers, ..self })
     }
 
-    pub fn with_pending(self, pending: Vec<RecordBatch>) -> Self {
-        Self { pending, ..self }
+    /// A scan checks that the table takes them.
+    pub(super) fn with_modifiers(self, modifiers: Modifiers) -> Self {
+        Self { modifiers, ..self }
     }
 
-    /// Of the rows that it is pinned to.
-    pub fn mark(&self, writer: &str) -> Option<u64> {
-        self.snapshot.as_ref()?.mark(writer)
+    pub fn with_pending(self, pending: Vec<RecordBatch>) -> Self {
+        Self { pending, ..self }
     }
 
     pub fn target(&self) -> InsertTarget {
         InsertTarget { storage: Arc::clone(&self.storage), followers: Arc::clone(&self.followers) }
     }
 
-    pub async fn insert(&self, insert: Insert) -> Result<u64> {
+    pub async fn insert(&self, insert: Insert) -> Result<Receipt> {
         self.target().insert(insert).await
+    }
+
+    /// `exprs` with the casts that its columns' types call for.
+    pub fn coerced(&self, exprs: &[Expr]) -> Result<Vec<Expr>> {
+        let (simplifier, columns) =
+            (ExprSimplifier::new(SimplifyContext::builder().build()), self.columns()?);
+        exprs.iter().map(|expr| Ok(simplifier.coerce(unnormalize_col(expr.clone()), &columns)?)).collect()
     }
 
     /// An expression of a query over this view, as the optimiser would hand it to a scan.
@@ -162,7 +202,28 @@ impl View {
 }
 
 impl TableProvider for View {
-    table_methods!();
+    scan_methods!(Base);
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        self.pushdown(filters)
+    }
+
+    fn insert_into<'a, 'b, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+        _: Arc<dyn ExecutionPlan>,
+        _: InsertOp,
+    ) -> Planned<'f>
+    where
+        'a: 'f,
+        'b: 'f,
+        Self: 'f,
+    {
+        Box::pin(std::future::ready(Err(error!(Invalid, "a snapshot can only be read").into())))
+    }
 }
 
 impl View {
@@ -191,6 +252,12 @@ impl View {
         Box::pin(async move {
             let wanted = projection
                 .map_or_else(|| Ok(self.schema.as_ref().clone()), |columns| self.schema.project(columns))?;
+            let snapshot = self.snapshot(QueryId::of(state)).await?;
+            if self.is_outdated || self.later(&*snapshot).is_some() {
+                let columns: Vec<_> = wanted.fields().iter().map(|field| field.name().as_str()).collect();
+                return Ok(Box::pin(self.scan_later(snapshot, state, &columns, filters)).await?);
+            }
+            self.storage.check(&self.modifiers)?;
             let outputs = wanted
                 .fields()
                 .iter()
@@ -208,7 +275,6 @@ impl View {
                 .collect::<Result<Vec<_>>>()?;
             let filters = filters.into_iter().flat_map(split_conjunction_owned).collect();
 
-            let snapshot = self.snapshot(QueryId::of(state)).await?;
             let exec = snapshot
                 .scan(
                     state,
@@ -233,25 +299,39 @@ impl View {
         })
     }
 
-    pub fn plan_insert<'a>(&'a self, input: Arc<dyn ExecutionPlan>, op: InsertOp) -> Planned<'a> {
-        Box::pin(async move {
-            let sink = Sink::new(self.target());
-            if self.snapshot.is_some() {
-                return Err(error!(Invalid, "a snapshot can only be read").into());
-            }
-            if op != InsertOp::Append {
-                return Err(error!(Unsupported, "{op} is not supported: this table takes INSERT INTO").into());
-            }
-            if self.storage.definition().columns.iter().filter(|column| column.is_ordinary()).count()
-                < self.schema.fields().len()
-            {
-                return Err(error!(
-                    Invalid,
-                    "hidden columns cannot be inserted: insert into the table itself"
-                )
-                .into());
-            }
-            Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)) as _)
-        })
+    /// Reads the rows of `snapshot`, whose table has other columns than those that the query was planned with.
+    async fn scan_later(
+        &self,
+        snapshot: Arc<dyn Snapshot>,
+        state: &dyn Session,
+        columns: &[&str],
+        filters: &[Expr],
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let table = self.over(snapshot.storage().unwrap_or_else(|| Arc::clone(&self.storage)))?;
+        // The index that was chosen for the nearest rows may be gone.
+        let modifiers = Modifiers {
+            is_final: self.modifiers.is_final,
+            sample: self.modifiers.sample,
+            ..Modifiers::default()
+        };
+        let table = table
+            .showing_all()
+            .with_modifiers(modifiers)
+            .with_pending(self.pending.clone())
+            .pinned_to(snapshot);
+        let filters = self.coerced(filters)?;
+        let positions = needed(columns, &filters).into_iter().map(|name| self.schema.index_of(name));
+        let schema = Arc::new(self.schema.project(&positions.collect::<Result<Vec<_>, _>>()?)?);
+        let source = |field: &FieldRef| {
+            let name = table
+                .storage
+                .definition()
+                .counterpart(field.name())
+                .map_or(field.name(), |column| &column.name);
+            let found = table.schema.fields().find(name);
+            check_readable(field, found.map(|(_, field)| field)).map(|()| found.map(|(position, _)| position))
+        };
+        let sources = schema.fields().iter().map(source).collect::<Result<_>>()?;
+        Adapted { table: &table, schema, sources, pin: None }.scan(state, columns, &filters).await
     }
 }

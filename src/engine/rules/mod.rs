@@ -2,6 +2,10 @@
 
 mod accelerate;
 mod dml;
+mod final_keyword;
+mod fix_columns;
+mod prepared;
+mod source;
 
 use std::sync::Arc;
 
@@ -12,9 +16,11 @@ use super::merge_tree::FindNearest;
 use super::merge_tree::UseProjections;
 
 pub(crate) use accelerate::Accelerate;
+pub(crate) use final_keyword::FinalKeyword;
+pub(crate) use prepared::KeepPreparedDml;
 
 pub(crate) fn rules() -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
-    vec![Arc::new(dml::CaptureDml), Arc::new(UseProjections)]
+    vec![Arc::new(dml::CaptureDml), Arc::new(fix_columns::FixColumns), Arc::new(UseProjections)]
 }
 
 pub(crate) fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {

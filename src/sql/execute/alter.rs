@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::ident;
 
+use futures::future::BoxFuture;
+
 use super::partitions::{partition_in, selection};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::MergeTree;
@@ -284,9 +286,8 @@ impl MergeTree {
     /// Runs what would follow `ALTER TABLE name`, such as `ADD COLUMN note String` or `DROP PARTITION 202501`.
     /// All of it takes effect, or none.
     ///
-    /// It gives a handle with the new definition. An older handle goes on working after columns are added, and
-    /// fails with [`Aborted`](ErrorKind::Aborted) after other changes to columns, keys or settings. Subqueries,
-    /// and commands that name another table, need a [`Session`](crate::Session).
+    /// This handle and every other follow the change, so the one that it gives back is this one. Subqueries, and
+    /// commands that name another table, need a [`Session`](crate::Session).
     pub async fn alter(self: &Arc<Self>, commands: &str) -> Result<Arc<Self>> {
         let table = self.table.latest().await?;
         match alter_commands(commands)? {
@@ -302,17 +303,7 @@ impl MergeTree {
             }
             statement => _ = self.change(statement, false).await?,
         }
-        let current = self.table.current()?;
-        if Arc::ptr_eq(&current, &self.table) {
-            return Ok(Arc::clone(self));
-        }
-        let handle = Self::of(current)?;
-        self.view
-            .followers
-            .get()
-            .into_iter()
-            .for_each(|followers| _ = handle.view.followers.set(Arc::clone(followers)));
-        Ok(handle)
+        Ok(Arc::clone(self))
     }
 
     /// Deletes the rows that meet a condition in ClickHouse SQL, as `DELETE FROM` does, and gives their number.
@@ -338,30 +329,32 @@ impl MergeTree {
         .await
     }
 
-    async fn change(self: &Arc<Self>, statement: Statement<'_>, masks: bool) -> Result<u64> {
-        let Statement::Alter { alter: mut statement, .. } = statement else {
-            bail!(Invalid, "expected changes to columns or to rows")
-        };
-        if !statement.given.is_empty() {
-            bail!(Unsupported, "a subquery or a query parameter needs a Session");
-        }
-        for command in &mut statement.commands {
-            if let RowAction::Delete { is_lightweight, .. } = &mut command.action {
-                *is_lightweight = masks;
+    fn change<'a>(self: &'a Arc<Self>, statement: Statement<'a>, masks: bool) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(async move {
+            let Statement::Alter { alter: mut statement, .. } = statement else {
+                bail!(Invalid, "expected changes to columns or to rows")
+            };
+            if !statement.given.is_empty() {
+                bail!(Unsupported, "a subquery or a query parameter needs a Session");
             }
-        }
-        let table = self.table.latest().await?;
-        let new = altered(&table.schema.definition, &statement.alterations)?;
-        let mut edits = edits(
-            &statement.commands,
-            &AnyTable::MergeTree(Arc::clone(self)),
-            &new,
-            &[],
-            BTreeMap::new(),
-            table.environment.now(),
-        )?;
-        edits.extend(changed_indexes(&table.schema.definition, &new, &statement.alterations));
-        edits.extend(new_ttl(&table.schema.definition, &new));
-        alter_and_warn(&table, &new, &edits).await
+            for command in &mut statement.commands {
+                if let RowAction::Delete { is_lightweight, .. } = &mut command.action {
+                    *is_lightweight = masks;
+                }
+            }
+            let table = self.table.latest().await?;
+            let new = altered(&table.schema.definition, &statement.alterations)?;
+            let mut edits = edits(
+                &statement.commands,
+                &AnyTable::MergeTree(Arc::clone(self)),
+                &new,
+                &[],
+                BTreeMap::new(),
+                table.environment.now(),
+            )?;
+            edits.extend(changed_indexes(&table.schema.definition, &new, &statement.alterations));
+            edits.extend(new_ttl(&table.schema.definition, &new));
+            alter_and_warn(&table, &new, &edits).await
+        })
     }
 }

@@ -67,6 +67,11 @@ impl<S: State> CommitLog<S> {
         Arc::clone(&self.head.read().state)
     }
 
+    /// The number of the latest edit that this process has seen.
+    pub fn version(&self) -> u64 {
+        self.head.read().number
+    }
+
     /// For a log that is known to have been begun.
     pub fn check_exists(&self) -> Result<()> {
         if self.head.read().number == 0 {

@@ -2,6 +2,7 @@
 
 mod draw;
 mod model;
+mod registered;
 
 use std::sync::Arc;
 

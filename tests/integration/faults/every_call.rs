@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use datafusion_mergetree::{Database, ErrorKind, Result};
+use datafusion::prelude::SessionContext;
+use datafusion_mergetree::{Database, ErrorKind, Result, install};
 use tokio_util::sync::CancellationToken;
 
 use super::store::{Fate, Fault, FaultyStore};
@@ -38,6 +39,13 @@ enum Trouble {
 async fn operate(database: &Database, sql: &str) -> Result<()> {
     match sql {
         "collect" => database.merge_tree("t").await?.maintain().await,
+        _ if let Some(sql) = sql.strip_prefix("plain: ") => {
+            let context = SessionContext::new();
+            install(&context)?;
+            context.register_table("t", database.merge_tree("t").await?)?;
+            context.sql("SET mergetree.overwrite_where = 'k > 2'").await?;
+            Ok(context.sql(sql).await?.collect().await.map(drop)?)
+        }
         _ => try_run(&database.session(), sql).await.map(drop),
     }
 }
@@ -133,6 +141,8 @@ operations! {
     merge: "", "OPTIMIZE TABLE t";
     update: "", "ALTER TABLE t UPDATE v = 9 WHERE k IN (2, 3)";
     delete: "", "DELETE FROM t WHERE k IN (2, 3)";
+    merge_into: "", "plain: MERGE INTO t USING (VALUES (2), (5)) AS s (k) ON t.k = s.k WHEN MATCHED THEN UPDATE SET v = 9 WHEN NOT MATCHED THEN INSERT VALUES (s.k, 0)";
+    overwrite: "", "plain: INSERT OVERWRITE t VALUES (6, 6)";
     change_of_type: "ALTER TABLE t DROP INDEX i", "ALTER TABLE t MODIFY COLUMN v String";
     move_to_disk: "", "ALTER TABLE t MOVE PARTITION 0 TO DISK 'cold'";
     move_to_table: "", "ALTER TABLE t MOVE PARTITION 0 TO TABLE u";

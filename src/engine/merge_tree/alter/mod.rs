@@ -2,7 +2,9 @@
 
 mod derive;
 mod edit;
+mod hold;
 mod keys;
+mod overtaken;
 mod partitions;
 mod retry;
 mod revise;
@@ -14,20 +16,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
+
 use super::delivery::settle_expected;
 use super::manifest::{Change, Manifest};
 use super::part::Part;
 use super::skip_index::check_types;
 use super::table::{Table, Wait, check_policy};
 use super::write::{Claim, Write};
-use crate::error::{Result, bail};
-use crate::schema::Definition;
+use crate::error::{ErrorKind, Result, bail};
+use crate::schema::{Column, Definition};
 use crate::storage::Durability;
 use retry::{register, retrying};
 use revise::Revised;
 use stage::Stage;
 
 pub(crate) use edit::{Edit, EditKind};
+pub(crate) use hold::HeldParts;
+pub(crate) use overtaken::converted;
 pub(crate) use partitions::PartCommand;
 pub(crate) use selection::Selection;
 pub(crate) use transfer::{move_parts, settle_move};
@@ -43,16 +49,39 @@ pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, ed
     alter(table, new, edits).await
 }
 
-pub(crate) async fn change_parts(table: &Arc<Table>, commands: &[(PartCommand, Selection)]) -> Result<()> {
-    let change = || Box::pin(partitions::change_parts(table, commands));
-    let frees = |command: &PartCommand| {
-        matches!(command, PartCommand::Drop | PartCommand::DropDetached | PartCommand::Unfreeze(_))
-    };
-    if commands.iter().all(|(command, _)| frees(command)) {
-        table.freeing(change).await
-    } else {
-        change().await
+/// Makes the table take `wanted`. See [`Definition::evolved`].
+pub(crate) async fn evolve(table: &Arc<Table>, wanted: &[Column]) -> Result<()> {
+    loop {
+        let table = table.latest().await?;
+        let new = Arc::new(table.schema.definition.evolved(wanted)?);
+        if new == table.schema.definition {
+            return Ok(());
+        }
+        match Box::pin(alter(&table, &new, &[])).await {
+            // Other copies of the same program are likely to be doing the same.
+            Err(error)
+                if error.kind() == ErrorKind::Aborted
+                    && table.check_unchanged(&table.log.state()).is_err() => {}
+            outcome => return outcome.map(drop),
+        }
     }
+}
+
+pub(crate) fn change_parts<'a>(
+    table: &'a Arc<Table>,
+    commands: &'a [(PartCommand, Selection)],
+) -> BoxFuture<'a, Result<()>> {
+    Box::pin(async move {
+        let change = || Box::pin(partitions::change_parts(table, commands));
+        let frees = |command: &PartCommand| {
+            matches!(command, PartCommand::Drop | PartCommand::DropDetached | PartCommand::Unfreeze(_))
+        };
+        if commands.iter().all(|(command, _)| frees(command)) {
+            table.freeing(change).await
+        } else {
+            change().await
+        }
+    })
 }
 
 /// Gives `table` the definition `new`, and then makes `edits`. Gives the number of rows that they matched.

@@ -31,6 +31,10 @@ impl Manifest {
         })
     }
 
+    pub fn has_identity(&self, identity: &str) -> bool {
+        self.inserts.iter().any(|insert| insert.identity == identity)
+    }
+
     pub(super) fn remember_insert(&mut self, identity: &str, partitions: &[Arc<str>], window: u64) {
         let blocks = partitions.iter().cloned().zip(self.last_block + 1..).collect();
         self.inserts.enqueue_mut(SeenInsert { identity: identity.into(), blocks });

@@ -209,7 +209,11 @@ impl Choosing {
         let (snapshot, settings) =
             (self.view.snapshot(QueryId::of(state)).await?, &Settings::of(state.config()));
         let parts = (&*snapshot as &dyn Any).downcast_ref::<PartsSnapshot>();
-        if let Some(parts) = parts.filter(|_| settings.optimize_use_projections) {
+        if let Some(parts) = parts.filter(|parts| {
+            // An ALTER since the query was analyzed may have changed the projections.
+            settings.optimize_use_projections
+                && *parts.table.schema.definition == *self.view.storage.definition()
+        }) {
             let inputs: Vec<_> = self
                 .query
                 .wanted

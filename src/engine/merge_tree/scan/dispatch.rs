@@ -8,7 +8,7 @@ use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
 use super::plan::{MergeTreeExec, PartsSnapshot, Prepared, Scan};
-use crate::engine::provider::{Buffered, Request, Snapshot, batches};
+use crate::engine::provider::{Buffered, Request, Snapshot, Storage, batches};
 use crate::error::Result;
 use crate::exec::spread;
 use crate::schema::Settings;
@@ -74,7 +74,7 @@ impl Snapshot for PartsSnapshot {
         Box::pin(self.plan(state, request))
     }
 
-    fn mark(&self, writer: &str) -> Option<u64> {
-        self.manifest.writers.get(writer).copied()
+    fn storage(&self) -> Option<Arc<dyn Storage>> {
+        Some(Arc::clone(&self.table) as _)
     }
 }

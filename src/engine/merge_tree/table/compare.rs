@@ -7,30 +7,49 @@ use crate::error::{Result, bail};
 use crate::schema::{Column, Definition, TableSchema};
 use crate::syntax::Literal;
 
+/// `wanted` must have the same columns.
 pub(crate) fn check_like(table: &Table, wanted: Definition) -> Result<()> {
-    match difference(&table.schema, &TableSchema::new(Arc::new(wanted))?) {
+    let describe = |column: &Column| (column.field().with_metadata(Default::default()), attributes(column));
+    let (stored, given) = (table.schema.columns(), &wanted.columns);
+    let pairs =
+        (0..stored.len().max(given.len())).map(|position| (stored.get(position), given.get(position)));
+    let column = pairs.filter(|(a, b)| a.map(describe) != b.map(describe)).find_map(|(a, b)| b.or(a));
+    check(table, &table.schema, column.map(|column| column.name.clone()), wanted)
+}
+
+/// As [`check_like`], for `table` under `stored`, and for a program that may be older. The table must hold the values of its
+/// columns, and need no others.
+pub(crate) fn check_compatible(table: &Table, stored: &TableSchema, wanted: Definition) -> Result<()> {
+    let fits = |given: &&Column| {
+        stored.columns().find(&given.name).is_ok_and(|own| own.holds(given) && has_stated(own, given))
+    };
+    let is_needed = |own: &&Column| own.is_required() && wanted.columns.find(&own.name).is_err();
+    let column = wanted.columns.iter().find(|given| !fits(given)).or(stored.columns().iter().find(is_needed));
+    check(table, stored, column.map(|column| column.name.clone()), wanted)
+}
+
+fn check(table: &Table, stored: &TableSchema, column: Option<String>, wanted: Definition) -> Result<()> {
+    let wanted = TableSchema::new(Arc::new(wanted))?;
+    match column.map(|name| format!("column {name}")).or_else(|| difference(stored, &wanted)) {
         Some(what) => bail!(AlreadyExists, "the table at '{}' differs in {what}", table.location),
         None => Ok(()),
     }
 }
 
-/// The first thing that `wanted` asks for and `stored` is not.
+fn attributes(column: &Column) -> impl PartialEq + use<> {
+    let Column { default_kind, default, codec, function, statistics, ttl, .. } = column.clone();
+    (default_kind, default, codec, function, statistics, ttl)
+}
+
+/// Whether `own` has all that `given` says besides its type.
+fn has_stated(own: &Column, given: &Column) -> bool {
+    let mut stated = own.modified(given);
+    stated.function = given.function.clone().or(own.function.clone());
+    own.is_ordinary() == given.is_ordinary() && attributes(&stated) == attributes(own)
+}
+
+/// The first thing besides columns that `wanted` asks for and `stored` is not.
 fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
-    let describe = |column: &Column| {
-        let field = column.field().with_metadata(Default::default());
-        (
-            field,
-            column.default_kind,
-            column.default.clone(),
-            column.codec.clone(),
-            column.function.clone(),
-            column.statistics.clone(),
-            column.ttl.clone(),
-        )
-    };
-    let count = stored.columns().len().max(wanted.columns().len());
-    let pairs = (0..count).map(|position| (stored.columns().get(position), wanted.columns().get(position)));
-    let column = pairs.filter(|(a, b)| a.map(describe) != b.map(describe)).find_map(|(a, b)| b.or(a));
     let keys = [
         ("its partition key", &stored.partition_key, &wanted.partition_key),
         ("its sorting key", &stored.sorting_key, &wanted.sorting_key),
@@ -59,5 +78,5 @@ fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
         derived(&wanted.definition).into_iter().find(|wanted| !derived(&stored.definition).contains(wanted));
     let engine = (stored.definition.merging != wanted.definition.merging)
         .then(|| format!("its engine, {}", stored.definition.merging));
-    column.map(|column| format!("column {}", column.name)).or(key).or(engine).or(derived).or(setting)
+    key.or(engine).or(derived).or(setting)
 }

@@ -9,7 +9,7 @@ mod registry;
 mod shared;
 mod wait;
 
-pub(crate) use compare::check_like;
+pub(crate) use compare::{check_compatible, check_like};
 pub(crate) use mounts::{Mounts, admitted};
 pub(crate) use peers::{Peer, Peers};
 pub(crate) use placement::{Placing, no_room};

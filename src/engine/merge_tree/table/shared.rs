@@ -16,7 +16,7 @@ use crate::engine::merge_tree::fold::Rule;
 use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
 use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::skip_index::{TableIndex, indexes_of};
-use crate::engine::provider::{Pins, QueryId};
+use crate::engine::provider::{LastFailure, Pins, QueryId};
 use crate::environment::Environment;
 use crate::error::{Error, Result, bail};
 use crate::schema::{Definition, ProjectionSchema, TableSchema};
@@ -45,6 +45,7 @@ pub(crate) struct Table {
     /// Whether this process has added parts, and so owes the table some merging.
     pub has_inserted: Arc<AtomicBool>,
     pub feeders: Feeders,
+    pub last_failure: Arc<LastFailure>,
     /// The tasks that give up the leases of cancelled writes.
     pub releases: Arc<Mutex<Vec<JoinHandle<()>>>>,
     snapshots: Arc<Mutex<Vec<Weak<Manifest>>>>,
@@ -71,6 +72,7 @@ impl Table {
             merges: Arc::default(),
             has_inserted: Arc::default(),
             feeders: Feeders::default(),
+            last_failure: Arc::default(),
             snapshots: Arc::default(),
             pins: Arc::default(),
             environment,
@@ -121,25 +123,28 @@ impl Table {
         self.under(&self.log.state_within(Duration::ZERO).await?.current_definition()?)
     }
 
-    /// The state to read. This process deletes none of its parts while it is held.
-    pub async fn snapshot(&self) -> Result<Arc<Manifest>> {
-        self.snapshot_within(
-            self.refresh_age.unwrap_or(Duration::from_secs(self.schema.settings.refresh_parts_interval)),
-        )
-        .await
+    /// How long another process's commits can go unseen.
+    pub fn refresh_interval(&self) -> Duration {
+        self.refresh_age.unwrap_or(Duration::from_secs(self.schema.settings.refresh_parts_interval))
     }
 
-    /// As [`Self::snapshot`], and the same for every scan of `query`.
+    /// The state to read. This process deletes none of its parts while it is held.
+    pub async fn snapshot(&self) -> Result<Arc<Manifest>> {
+        self.snapshot_within(self.refresh_interval()).await
+    }
+
+    /// As [`Self::snapshot`], under whichever definition the table has, and the same for every scan of `query`.
     pub async fn snapshot_for(&self, query: Option<QueryId>) -> Result<Arc<Manifest>> {
-        let latest = self.snapshot().await?;
-        if query.is_none() {
-            return Ok(latest);
-        }
-        let first = self.pins.first(query, self.hold(Manifest::clone(&latest)));
-        self.check(&first).map(|()| first)
+        let latest = self.any_snapshot(self.refresh_interval()).await?;
+        Ok(if query.is_some() { self.pins.first(query, self.hold(Manifest::clone(&latest))) } else { latest })
     }
 
     pub async fn snapshot_within(&self, max_age: Duration) -> Result<Arc<Manifest>> {
+        let snapshot = self.any_snapshot(max_age).await?;
+        self.check(&snapshot).map(|()| snapshot)
+    }
+
+    async fn any_snapshot(&self, max_age: Duration) -> Result<Arc<Manifest>> {
         self.log.state_within(max_age).await?;
         let snapshot = {
             // The collector takes this lock too, so it sees every snapshot that is older than its own state.
@@ -149,13 +154,14 @@ impl Table {
             snapshots.push(Arc::downgrade(&snapshot));
             snapshot
         };
-        self.check(&snapshot)?;
+        snapshot.current_definition()?;
         self.mount(&snapshot).await.map(|()| snapshot)
     }
 
-    /// The latest of all processes.
-    pub async fn last_sequence(&self, writer: &str) -> Result<Option<u64>> {
-        Ok(self.snapshot_within(Duration::ZERO).await?.writers.get(writer).copied())
+    /// Whether an `ALTER` has made parts that are written under this definition unfit for the table.
+    pub fn is_overtaken(&self) -> bool {
+        let state = self.log.state();
+        state.definition.is_some() && self.check(&state).is_err()
     }
 
     pub async fn mount(&self, state: &Manifest) -> Result<()> {
@@ -211,7 +217,7 @@ impl Table {
     /// Whatever writes rows again must know all their columns.
     pub fn check_unchanged(&self, state: &Manifest) -> Result<()> {
         if state.current_definition()? != self.schema.definition {
-            bail!(Aborted, "the table's definition has changed: open it again");
+            bail!(Aborted, "an ALTER has just changed the table: run the statement again");
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use uuid::Uuid;
 use crate::engine::merge_tree::manifest::{CLAIM_AGE, Change, Manifest, ORPHAN_AGE};
 use crate::engine::merge_tree::part::{Part, PartData};
 use crate::engine::merge_tree::table::{Running, Table};
-use crate::error::{ErrorKind, Result, bail};
+use crate::error::{Error, ErrorKind, Result, bail};
 use crate::schema::TableSchema;
 use crate::storage::{DiskName, Durability, Location, Millis, ObjectId, UniqueId, Upload};
 use crate::syntax::Expression;
@@ -107,6 +107,11 @@ impl Write {
         Self::new(table, vec![], Workers::new(0)).synced_if(true)
     }
 
+    /// The same write, for `table` under a later definition.
+    pub fn under(&self, table: &Arc<Table>) -> Self {
+        Self { table: Arc::clone(table), ..self.clone() }
+    }
+
     pub fn on(&self, disk: &DiskName) -> Result<Self> {
         Ok(Self { disk: disk.clone(), folder: self.table.data.folder(disk)?, ..self.clone() })
     }
@@ -151,7 +156,7 @@ impl Write {
     }
 
     /// The rules for a write that has lost a race.
-    fn check(&self, state: &Manifest) -> Result<()> {
+    pub fn check(&self, state: &Manifest) -> Result<()> {
         if !state.is_live(self.id) || state.deliveries.refused.contains(&self.id) {
             bail!(Aborted, "this write stalled until its lease ran out, and nothing of it was committed");
         }
@@ -196,12 +201,12 @@ impl Write {
         let Claim { inputs, is_exclusive, moving_to } = self.claim.lock().clone();
         let parts: Vec<_> = inputs.iter().map(|part| part.name.clone()).collect();
         let lease = |state: &Manifest| {
-            self.check(state).map(|()| {
+            state.current_definition().and_then(|_| self.check(state)).map(|()| {
                 Some(vec![Change::Lease { write: self.id, parts: parts.clone(), is_exclusive, moving_to }])
             })
         };
         self.has_asked_for_lease.store(true, Ordering::Relaxed);
-        Unfinished(Some(self)).finished(self.table.commit(Durability::Synced, lease).await.map(drop))
+        Unfinished(Some(self)).finished(self.table.log.commit(Durability::Synced, lease).await.map(drop))
     }
 
     async fn release(&self) -> Result<()> {
@@ -216,17 +221,26 @@ impl Write {
         if is_due { self.lease().await } else { Ok(()) }
     }
 
+    /// Keeps the lease until that fails.
+    pub async fn renew(&self) -> Error {
+        loop {
+            tokio::time::sleep(CLAIM_AGE / 12).await;
+            if let Err(error) = self.renew_if_due().await {
+                return error;
+            }
+        }
+    }
+
+    /// Gives up its lease, if it still has one, without waiting.
+    pub fn abandon(&self) {
+        drop(Unfinished(Some(self).filter(|_| self.table.log.state().has_lease(self.id))));
+    }
+
     /// Keeps the lease while `work` runs, even if that waits for input.
     pub async fn leased<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let renew = async {
-            loop {
-                tokio::time::sleep(CLAIM_AGE / 12).await;
-                self.renew_if_due().await?;
-            }
-        };
         Unfinished(Some(self)).finished(tokio::select! {
             result = work => result,
-            failure = renew => failure,
+            failure = self.renew() => Err(failure),
         })
     }
 
@@ -236,24 +250,35 @@ impl Write {
         written: Result<T>,
         decide: impl Fn(&T, &Manifest) -> Result<Option<Vec<Change>>> + Sync,
     ) -> Result<bool> {
-        let release = |state: &Manifest| state.has_lease(self.id).then_some(Change::Release(self.id));
         let commit = async {
             let written = written?;
-            let edit = |state: &Manifest| {
-                self.check(state)?;
-                Ok(decide(&written, state)?
-                    .map(|changes| changes.into_iter().chain(release(state)).collect()))
-            };
-            self.table.commit(self.durability, edit).await
+            self.commit(|state| decide(&written, state)).await
         };
-        let outcome = Unfinished(Some(self)).finished(commit.await);
+        self.end(commit.await).await
+    }
+
+    /// Commits what `decide` makes of the state, and says whether it did. [`Self::end`] must follow its last try.
+    pub async fn commit(
+        &self,
+        decide: impl Fn(&Manifest) -> Result<Option<Vec<Change>>> + Sync,
+    ) -> Result<bool> {
+        let edit = |state: &Manifest| {
+            self.check(state)?;
+            let release = state.has_lease(self.id).then_some(Change::Release(self.id));
+            Ok(decide(state)?.map(|changes| changes.into_iter().chain(release).collect()))
+        };
+        Unfinished(Some(self)).finished(self.table.commit(self.durability, edit).await)
+    }
+
+    /// Deletes its objects and gives up its lease, if `outcome` says that it has not committed.
+    pub async fn end(&self, outcome: Result<bool>) -> Result<bool> {
         if outcome
             .as_ref()
             .map_or_else(|error| error.kind() != ErrorKind::CommitUnknown, |committed| !committed)
         {
             let files = std::mem::take(&mut *self.files.lock());
             let mut cleaned = self.table.data.delete(files).await;
-            if release(&self.table.log.state()).is_some() {
+            if self.table.log.state().has_lease(self.id) {
                 cleaned = cleaned.and(self.release().await);
             }
             if let Err(error) = cleaned {

@@ -1,0 +1,64 @@
+//! `FROM t FINAL` in DataFusion's SQL, whose parser takes the word for an alias.
+
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::sql::sqlparser::ast::{TableAlias, TableFactor};
+
+use super::source::live_behind;
+use crate::engine::provider::View;
+use crate::error::error;
+
+#[derive(Debug)]
+pub(crate) struct FinalKeyword;
+
+fn is_keyword(alias: &TableAlias) -> bool {
+    !alias.explicit
+        && alias.columns.is_empty()
+        && alias.name.quote_style.is_none()
+        && alias.name.value.eq_ignore_ascii_case("final")
+}
+
+fn reads_ours(plan: &LogicalPlan) -> Result<bool> {
+    let LogicalPlan::TableScan(scan) = plan else { return Ok(false) };
+    let is_view = source_as_provider(&scan.source).is_ok_and(|table| table.is::<View>());
+    Ok(is_view || live_behind(&scan.source).is_some())
+}
+
+impl RelationPlanner for FinalKeyword {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let mut bare = match &relation {
+            TableFactor::Table { alias: Some(alias), args: None, .. } if is_keyword(alias) => {
+                relation.clone()
+            }
+            _ => return Ok(RelationPlanning::Original(Box::new(relation))),
+        };
+        if let TableFactor::Table { alias, .. } = &mut bare {
+            *alias = None;
+        }
+        match context.plan(bare)? {
+            LogicalPlan::TableScan(scan) if let Some(table) = live_behind(&scan.source) => {
+                let scan = TableScan { source: provider_as_source(table.with_final()?), ..scan };
+                Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
+                    LogicalPlan::TableScan(scan),
+                    None,
+                ))))
+            }
+            other if other.exists(reads_ours)? => Err(error!(
+                Unsupported,
+                "FINAL can follow only the name of a table itself: for an alias, write AS final"
+            )
+            .into()),
+            // On others' tables it stays an alias.
+            _ => Ok(RelationPlanning::Original(Box::new(relation))),
+        }
+    }
+}
