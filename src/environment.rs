@@ -1,4 +1,4 @@
-//! What tables share and tests replace: the cache, the disks, the merge slots, the clock and randomness.
+//! What tables share and tests replace: the memory budget, the caches, the disks, the merge slots, the clock and randomness.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -7,7 +7,9 @@ use tokio::sync::Semaphore;
 
 use crate::error::Result;
 use crate::skip_index::{IndexDeclaration, IndexTypes, SkipIndex};
-use crate::storage::{BlockCache, Clock, Disk, Machine, Millis, StorageConfiguration, StoragePolicy};
+use crate::storage::{
+    BlockCache, Budget, Clock, Disk, Machine, MemoryUsage, Millis, StorageConfiguration, StoragePolicy,
+};
 use crate::tasks::cores;
 
 /// The resources that tables draw on. Clones share them.
@@ -18,12 +20,14 @@ use crate::tasks::cores;
 /// ```
 /// use datafusion_mergetree::Environment;
 ///
-/// let small = Environment::default().with_cache_bytes(64 << 20).with_background_merges(1);
-/// assert_eq!(small.cached_bytes(), 0);
+/// let small = Environment::default().with_memory_limit(256 << 20).with_background_merges(1);
+/// assert_eq!(small.memory_usage().total(), 0);
 /// ```
 #[derive(Clone, Debug)]
 pub struct Environment {
     pub(crate) machine: Machine,
+    pub(crate) budget: Arc<Budget>,
+    /// The budget's cache of blocks.
     pub(crate) cache: Arc<BlockCache>,
     pub(crate) index_types: IndexTypes,
     /// `None` if there are no background merges.
@@ -35,9 +39,11 @@ pub struct Environment {
 
 impl Default for Environment {
     fn default() -> Self {
+        let budget = Budget::new(0, 1 << 30);
         Self {
             machine: Machine::default(),
-            cache: Arc::new(BlockCache::new(1 << 30)),
+            cache: Arc::clone(&budget.blocks),
+            budget,
             index_types: IndexTypes::default(),
             merge_slots: slots(cores().div_ceil(2)),
             move_slots: slots(8),
@@ -48,10 +54,24 @@ impl Default for Environment {
 }
 
 impl Environment {
-    /// Bounds the cache of decoded data and indexes. The default is 1 GiB, and 0 turns it off.
+    /// Bounds the memory of caches, inserts, merges, Buffers, Memory tables and the statements of every
+    /// [`Session`](crate::Session) together. It is ClickHouse's `max_server_memory_usage`.
+    ///
+    /// As memory runs short, caches shrink, then sorts and groupings spill to disk, then inserts wait, and only
+    /// then does a statement fail. The default, which 0 also gives, is nine tenths of the memory of the machine or
+    /// its cgroup on Linux, and no limit elsewhere. The result shares no budget or cache with earlier clones.
+    #[must_use]
+    pub fn with_memory_limit(self, bytes: u64) -> Self {
+        let budget = self.budget.with_limit(bytes);
+        Self { cache: Arc::clone(&budget.blocks), budget, ..self }
+    }
+
+    /// Bounds the cache of decoded data and indexes. The default is 1 GiB, and 0 turns it off. It never takes more than
+    /// 5/16 of the [memory limit](Self::with_memory_limit). The result shares no budget or cache with earlier clones.
     #[must_use]
     pub fn with_cache_bytes(self, bytes: u64) -> Self {
-        Self { cache: Arc::new(BlockCache::new(bytes)), ..self }
+        let budget = self.budget.with_cache_bytes(bytes);
+        Self { cache: Arc::clone(&budget.blocks), budget, ..self }
     }
 
     /// Bounds the background merges that run at once. The default is half the cores, and 0 leaves
@@ -115,6 +135,11 @@ impl Environment {
     /// The bytes of decoded data in the cache now.
     pub fn cached_bytes(&self) -> u64 {
         self.cache.bytes()
+    }
+
+    /// The memory limit, and who holds how much of it now.
+    pub fn memory_usage(&self) -> MemoryUsage {
+        self.budget.usage()
     }
 
     pub(crate) fn now(&self) -> Millis {

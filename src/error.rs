@@ -166,7 +166,8 @@ impl From<DataFusionError> for Error {
             DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => ErrorKind::Storage,
             _ => ErrorKind::Invalid,
         };
-        Self { message: root.strip_backtrace(), ..Self::caused_by(kind, error) }
+        let name = (kind == ErrorKind::Limit).then_some(Cow::Borrowed("MEMORY_LIMIT_EXCEEDED"));
+        Self { message: root.strip_backtrace(), name, ..Self::caused_by(kind, error) }
     }
 }
 

@@ -37,4 +37,4 @@ pub use schema::Settings;
 pub use setup::install;
 pub use skip_index::{IndexDeclaration, Probe, Segment, SkipIndex};
 pub use sql::{Io, Progress, Session, statements};
-pub use storage::{Clock, Disk, LocalStore, StoragePolicy, Volume};
+pub use storage::{Clock, Disk, LocalStore, MemoryUsage, StoragePolicy, Volume};

@@ -35,10 +35,12 @@ async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
     task.join_unwind().await.map_err(stopped)?
 }
 
-/// Bounds how much CPU work one insert or merge does at once.
+/// Bounds how much work one insert or merge does at once.
 #[derive(Clone, Debug)]
 pub(crate) struct Workers {
     pub count: usize,
+    /// The memory limit of the statement that they work for.
+    pub memory_limit: Option<usize>,
     free: Arc<Semaphore>,
 }
 
@@ -46,7 +48,7 @@ impl Workers {
     /// 0 is one for each core.
     pub fn new(count: u64) -> Self {
         let count = if count == 0 { cores() } else { count.min(1024) as usize };
-        Self { count, free: Arc::new(Semaphore::new(count)) }
+        Self { count, memory_limit: None, free: Arc::new(Semaphore::new(count)) }
     }
 
     /// As [`compute`], once a worker is free.

@@ -146,7 +146,7 @@ pub(super) async fn cut(
         .build();
     let plan = state.query_planner().create_physical_plan(&LogicalPlan::default(), &state).await?;
     // Encoding holds several copies of the rows.
-    let mut budget = memory_limit.map_or(MAX_BORDER_BYTES, |bytes| MAX_BORDER_BYTES.min(bytes / 8));
+    let mut budget = memory_limit.map_or(MAX_BORDER_BYTES, |bytes| MAX_BORDER_BYTES.min(bytes / 16));
     let handovers = std::mem::take(&mut *handovers.lock());
     for handover in handovers {
         handover.run(&mut budget).await?;

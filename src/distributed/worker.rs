@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::SessionState;
-use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_distributed::{
     DistributedExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
@@ -25,6 +23,7 @@ use super::link::{Links, MEMORY_HEADER, QueryLinks, TOKEN_HEADER, VERSION, VERSI
 use super::stage::{StageCodec, StageExec};
 use crate::catalog::Database;
 use crate::error::{Result, bail, error};
+use crate::storage::{Budget, StatementLimits, StatementPool};
 
 /// Runs the parts of queries that a [`Cluster`](crate::Cluster) sends it, on the tables of one database.
 ///
@@ -37,6 +36,7 @@ use crate::error::{Result, bail, error};
 #[derive(Clone)]
 pub struct Worker {
     codec: PlanCodec,
+    budget: Arc<Budget>,
     links: Links,
     identity: Option<Identity>,
 }
@@ -50,7 +50,8 @@ impl Debug for Worker {
 impl Worker {
     /// It only reads, so `database` may be [read-only](crate::Environment::read_only).
     pub fn new(database: &Database) -> Self {
-        Self { codec: PlanCodec::new(database), links: Links::default(), identity: None }
+        let budget = Arc::clone(&database.0.environment.budget);
+        Self { codec: PlanCodec::new(database), budget, links: Links::default(), identity: None }
     }
 
     /// Requires `token` of every caller, and shows it to the other workers.
@@ -78,9 +79,8 @@ impl Worker {
         WorkerQueryContext { builder, headers }: WorkerQueryContext,
     ) -> DataFusionResult<SessionState> {
         let limit = headers.get(MEMORY_HEADER).and_then(|bytes| bytes.to_str().ok()?.parse().ok());
-        let runtime = limit.into_iter().fold(RuntimeEnvBuilder::new(), |runtime, bytes| {
-            runtime.with_memory_pool(Arc::new(FairSpillPool::new(bytes)))
-        });
+        let limits = StatementLimits { max_memory_usage: limit.unwrap_or(0), ..StatementLimits::default() };
+        let runtime = StatementPool::new(&self.budget, limits).runtime();
         // Tables bring their own stores, so a plan has none to name.
         let runtime = runtime.build_arc()?;
         runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;

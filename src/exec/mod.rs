@@ -1,5 +1,6 @@
 //! Operators and expression rewrites that know no table.
 
+mod batch_size;
 mod comparison;
 mod conform;
 mod filter;
@@ -9,10 +10,13 @@ mod node;
 pub(crate) mod simplify;
 pub(crate) mod spread;
 mod substring;
+mod window;
 
+pub(crate) use batch_size::batch_rows;
 pub(crate) use conform::{ConformExec, conform, fits};
 pub(crate) use filter::{Step, filtered, in_terms_of, is_plain, needed, passing, selected};
 pub(crate) use group::GroupExec;
 pub(crate) use in_session::{in_session, needs_operator};
 pub(crate) use node::{Pin, Visit, Visited, leaf_properties, node_methods};
 pub(crate) use substring::Searched;
+pub(crate) use window::WindowExec;

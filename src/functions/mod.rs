@@ -38,7 +38,7 @@ use registry::{Call, FUNCTIONS, Family, Nature, call_with, misuse};
 
 #[cfg(feature = "distributed")]
 pub(crate) use aggregate::AggregateRecipe;
-pub(crate) use aggregate::{Aggregate, Reduction, Wanted};
+pub(crate) use aggregate::{Aggregate, Reduction, Wanted, with_compact_states};
 pub(crate) use composite::elements;
 pub(crate) use higher_order::takes_lambda;
 pub(crate) use install::{udafs, udfs};
@@ -51,6 +51,7 @@ pub(crate) use recipe::ScalarRecipe;
 pub(crate) use regex::{UNICODE_CLASSES, translated};
 pub(crate) use registry::{apply, call, is_deterministic, takes_pattern, unknown};
 pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
+pub(crate) use set::bytes_per_member;
 pub(crate) use tokenizer::Tokenizer;
 pub(crate) use window::{call_over, is_window};
 

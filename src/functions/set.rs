@@ -4,6 +4,7 @@ use std::hash::Hasher;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
+use datafusion::arrow::compute::{cast, filter, is_not_null};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, lit};
@@ -25,6 +26,19 @@ pub(super) const FUNCTIONS: &[Family] = &[("in notIn", TakesNulls, membership)];
 const MAX_LISTED_VALUES: usize = 10_000;
 const MAX_LISTED_TUPLES: usize = 100;
 
+/// Whether a large array of `members` becomes a set for values of kind `x` without a look at each member.
+fn is_hashed_whole(x: &Kind, members: &Kind) -> bool {
+    x == members || matches!((x, members), (Kind::Int(_), Kind::Int(_)))
+}
+
+/// Roughly what making a set takes for each of its `members`, besides copies of the values themselves.
+pub(crate) fn bytes_per_member(x: &Kind, members: &Kind) -> usize {
+    // A slot and an allocation in the set, and the single value that pruning makes of it.
+    const HASHED_BYTES: usize = 64 + size_of::<ScalarValue>();
+    let listed = size_of::<Operand>() + 2 * size_of::<ScalarValue>();
+    HASHED_BYTES + if is_hashed_whole(x, members) { 0 } else { 2 * listed }
+}
+
 fn membership(call: &Call) -> Result<Operand> {
     let [x, set] = call.args()?;
     let is_tuple = |operand: &Operand| matches!(operand.of.kind, Kind::Tuple(_));
@@ -37,7 +51,8 @@ fn membership(call: &Call) -> Result<Operand> {
         }
         (Kind::Array(of), Some(value)) if depth(&set.of.kind) > depth(&x.of.kind) => {
             let items = value.to_array()?.as_list::<i32>().value(0);
-            if items.len() > MAX_LISTED_VALUES && of.kind == x.of.kind {
+            if items.len() > MAX_LISTED_VALUES && is_hashed_whole(&x.of.kind, &of.kind) {
+                let items = if of.kind == x.of.kind { items } else { those_that_fit(&items, &x.of.kind)? };
                 return finish(hashed(x, items)?.condition()?);
             }
             let member =
@@ -59,6 +74,12 @@ fn membership(call: &Call) -> Result<Operand> {
         return Ok(Operand::null());
     }
     finish(contains(x, members.unwrap_or_else(|| vec![set.clone()]))?)
+}
+
+/// The `integers` that `kind` can hold, as that.
+fn those_that_fit(integers: &ArrayRef, kind: &Kind) -> Result<ArrayRef> {
+    let or_null = cast(integers, &kind.data_type())?;
+    Ok(filter(&or_null, &is_not_null(&or_null)?)?)
 }
 
 fn depth(kind: &Kind) -> usize {

@@ -15,16 +15,14 @@ use super::settings::AllSettings;
 use crate::catalog::{Database, TableName};
 use crate::engine::{AnyTable, Modifiers, View};
 use crate::error::{Result, error};
+use crate::exec::batch_rows;
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
 use crate::schema::Merging;
 use crate::stack::polled_with_stack;
-use crate::storage::Millis;
+use crate::storage::{Millis, StatementPool, limit_of};
 use crate::syntax::Literal;
-
-/// The cache takes one in so many bytes of a memory limit.
-const CACHE_SHARE: u64 = 8;
 
 #[derive(Clone)]
 pub(super) struct Execution<'a> {
@@ -35,6 +33,8 @@ pub(super) struct Execution<'a> {
     /// The session's, and those that come with the statement.
     pub temporary: Temporary,
     pub runtime: Arc<RuntimeEnv>,
+    /// That of the runtime.
+    pub pool: Arc<StatementPool>,
     /// An insert of literals never needs one.
     state: OnceLock<Arc<SessionState>>,
     pub now: Millis,
@@ -53,12 +53,12 @@ impl<'a> Execution<'a> {
     pub fn new(session: &'a Session, changes: &[(String, Literal)], temporary: Temporary) -> Result<Self> {
         let (settings, environment) =
             (session.settings.lock().with(changes)?, &session.database.0.environment);
-
-        environment.cache.limit(Some(settings.sql.max_memory_usage / CACHE_SHARE).filter(|bytes| *bytes > 0));
+        let pool = StatementPool::new(&environment.budget, settings.memory_limits());
         Ok(Self {
             database: &session.database,
             current_database: session.current_database.lock().clone(),
-            runtime: session.runtime(settings.sql.max_memory_usage)?,
+            runtime: pool.runtime().build_arc()?,
+            pool,
             state: OnceLock::new(),
             inserted: None,
             view_depth: 0,
@@ -111,7 +111,12 @@ impl<'a> Execution<'a> {
     }
 
     pub fn frame(&self, plan: LogicalPlan) -> DataFrame {
-        DataFrame::new(self.state().as_ref().clone(), plan)
+        let (mut state, settings) = (self.state().as_ref().clone(), &self.settings);
+        let rows = batch_rows(&plan, limit_of(&self.runtime.memory_pool), settings.threads());
+        if rows < settings.block_rows() {
+            *state.config_mut() = state.config().clone().with_batch_size(rows);
+        }
+        DataFrame::new(state, plan)
     }
 
     pub async fn answer(frame: DataFrame) -> Result<Answer> {

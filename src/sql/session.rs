@@ -5,15 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::execution::SessionState;
-use datafusion::execution::memory_pool::FairSpillPool;
-use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use parking_lot::Mutex;
 
 use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
-use crate::error::Result;
 use crate::format::read::Warnings;
 
 /// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
@@ -23,8 +21,6 @@ pub struct Session {
     pub(super) current_database: Mutex<String>,
     pub(super) settings: Mutex<AllSettings>,
     pub(super) temporary: Mutex<Temporary>,
-    /// With its memory limit. It outlasts a statement, as the rows of a Memory table do.
-    runtime: Mutex<(u64, Arc<RuntimeEnv>)>,
     pub(super) warnings: Warnings,
     pub(super) activity: Mutex<Activity>,
     #[cfg(feature = "distributed")]
@@ -59,7 +55,6 @@ impl Database {
             current_database: Mutex::new(DEFAULT_DATABASE.into()),
             settings: Mutex::default(),
             temporary: Mutex::default(),
-            runtime: Mutex::default(),
             warnings: Warnings::default(),
             activity: Mutex::default(),
             #[cfg(feature = "distributed")]
@@ -104,16 +99,5 @@ impl Session {
                 Some(Progress { rows, total_rows: Some(merges.iter().map(|merge| merge.total_rows()).sum()) })
             }
         }
-    }
-
-    pub(super) fn runtime(&self, max_memory: u64) -> Result<Arc<RuntimeEnv>> {
-        let mut current = self.runtime.lock();
-        if current.0 != max_memory {
-            // The other half is for what the pool does not count: the cache, scans, merges and the allocator.
-            let limited = RuntimeEnvBuilder::new()
-                .with_memory_pool(Arc::new(FairSpillPool::new(max_memory as usize / 2)));
-            *current = (max_memory, if max_memory == 0 { Arc::default() } else { limited.build_arc()? });
-        }
-        Ok(Arc::clone(&current.1))
     }
 }

@@ -17,6 +17,7 @@ use crate::format::FormatSettings;
 use crate::schema::Settings;
 use crate::schema::settings::is_without_effect;
 use crate::schema::settings::{above_zero, read, settings, unknown};
+use crate::storage::StatementLimits;
 use crate::syntax::Literal;
 use crate::tasks::Workers;
 
@@ -27,7 +28,7 @@ const WITHOUT_EFFECT: &str = " compile_expressions \
     output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache \
     read_in_order_two_level_merge_threshold read_in_order_use_buffering read_in_order_use_virtual_row optimize_read_in_window_order
     optimize_distinct_in_order optimize_move_to_prewhere_if_final optimize_functions_to_subcolumns optimize_use_implicit_projections
-    query_plan_optimize_lazy_materialization query_plan_read_in_order max_bytes_before_external_group_by max_bytes_before_external_sort
+    query_plan_optimize_lazy_materialization query_plan_read_in_order
     max_bytes_ratio_before_external_group_by max_bytes_ratio_before_external_sort group_by_two_level_threshold
     group_by_two_level_threshold_bytes distributed_aggregation_memory_efficient compile_aggregate_expressions join_algorithm
     enable_analyzer max_final_threads max_read_buffer_size max_compress_block_size min_compress_block_size
@@ -49,8 +50,10 @@ settings! {
         /// 0 is one for each core.
         max_threads: u64 = 0,
         max_block_size: NonZeroU64 = above_zero(65_409),
-        /// 0 is no limit.
+        /// 0 is no limit, here and in the next two.
         max_memory_usage: u64 = 0,
+        max_bytes_before_external_group_by: u64 = 0,
+        max_bytes_before_external_sort: u64 = 0,
         create_table_empty_primary_key_by_default: bool = true,
         allow_deprecated_syntax_for_merge_tree: bool = false,
         optimize_skip_merged_partitions: bool = false,
@@ -106,6 +109,15 @@ impl AllSettings {
         Workers::new(self.sql.max_threads).count
     }
 
+    pub fn memory_limits(&self) -> StatementLimits {
+        let bytes = |setting: u64| setting.try_into().unwrap_or(usize::MAX);
+        StatementLimits {
+            max_memory_usage: bytes(self.sql.max_memory_usage),
+            max_bytes_before_external_group_by: bytes(self.sql.max_bytes_before_external_group_by),
+            max_bytes_before_external_sort: bytes(self.sql.max_bytes_before_external_sort),
+        }
+    }
+
     pub fn block_rows(&self) -> usize {
         // DataFusion reserves memory by this figure.
         self.sql.max_block_size.get().min(1 << 20) as usize
@@ -123,6 +135,8 @@ impl AllSettings {
         let options = config.options_mut();
         // The logical plan knows more of nullability and types than the physical one.
         options.execution.skip_physical_aggregate_schema_check = true;
+        // A sort spills while half of the memory is still free, so it need set none aside.
+        options.execution.sort_spill_reservation_bytes = 0;
         options.optimizer.enable_leaf_expression_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         let builder = engine::rules()

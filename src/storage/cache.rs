@@ -81,13 +81,14 @@ impl BlockCache {
         self.entries.retain(|key, _| !is_gone(key.part));
     }
 
-    /// Shrinks to at most `bytes`, or grows back to the configured size, and gives the new bound.
-    pub fn limit(&self, bytes: Option<u64>) -> u64 {
-        let capacity = bytes.map_or(self.max_bytes, |bytes| bytes.min(self.max_bytes));
-        if capacity.abs_diff(self.entries.capacity()) >= self.entries.num_shards() as u64 {
-            self.entries.set_capacity(capacity);
-        }
-        capacity
+    /// Bounds it to its full size, halved so many `times`. Its inner proportions survive exact halves, and would
+    /// drift with each change to another size.
+    pub(super) fn halve(&self, times: u32) {
+        self.entries.set_capacity(self.max_bytes >> times);
+    }
+
+    pub(super) fn max_bytes(&self) -> u64 {
+        self.max_bytes
     }
 
     pub fn bytes(&self) -> u64 {
@@ -121,7 +122,7 @@ mod tests {
         }
         assert!((0..20).all(read));
         assert!(cache.bytes() <= 1 << 20);
-        cache.limit(Some(100_000));
-        assert!(cache.bytes() <= 100_000);
+        cache.halve(4);
+        assert!(cache.bytes() <= 1 << 16);
     }
 }

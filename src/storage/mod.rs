@@ -1,4 +1,4 @@
-//! Bytes at rest: disks, the durable local store, the commit log and the cache. Nothing here knows tables.
+//! Bytes at rest: disks, the durable local store, the commit log, the cache and the memory budget. Nothing here knows tables.
 
 mod cache;
 mod commit_log;
@@ -9,6 +9,7 @@ mod id;
 mod local;
 mod location;
 mod machine;
+mod memory;
 pub(crate) mod reserve;
 mod upload;
 pub(crate) mod value;
@@ -24,4 +25,6 @@ pub(crate) use local::{create_folder, sync_folder};
 pub(crate) use location::Location;
 pub use machine::Clock;
 pub(crate) use machine::Machine;
+pub use memory::MemoryUsage;
+pub(crate) use memory::{Budget, Evictable, MetadataCache, Owner, StatementLimits, StatementPool, limit_of};
 pub(crate) use upload::Upload;

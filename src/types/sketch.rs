@@ -26,6 +26,11 @@ impl<const CAPACITY: usize> DistinctSample<CAPACITY> {
         (self.hashes.len() as u128) << self.zeros
     }
 
+    /// The table has a byte of its own for each hash, and keeps an eighth of its slots free.
+    pub fn heap_bytes(&self) -> usize {
+        self.hashes.capacity() * 11 + 16
+    }
+
     pub fn to_datum(&self) -> Datum {
         let mut hashes: Vec<_> = self.hashes.iter().copied().collect();
         hashes.sort_unstable();
@@ -60,6 +65,10 @@ impl<const CAPACITY: usize> Digest<CAPACITY> {
         if self.centroids.len() > CAPACITY {
             self.compress();
         }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.centroids.capacity() * size_of::<(f64, f64)>()
     }
 
     fn total(&self) -> f64 {

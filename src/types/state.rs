@@ -18,8 +18,11 @@ pub(crate) struct States {
     heap_bytes: usize,
 }
 
+/// What an allocation takes besides its contents.
+const ALLOCATION_BYTES: usize = 8;
+
 fn held_bytes(group: &Group) -> usize {
-    group.as_deref().map_or(0, |state| size_of_val(state) + state.heap_bytes())
+    group.as_deref().map_or(0, |state| size_of_val(state) + ALLOCATION_BYTES + state.heap_bytes())
 }
 
 impl States {
@@ -45,8 +48,11 @@ impl States {
 
     /// Takes out the first `groups`.
     pub fn split_off(&mut self, groups: usize) -> Self {
-        self.heap_bytes -= self.heap_bytes / self.groups.len().max(1) * groups;
-        Self { groups: self.groups.drain(..groups).collect(), ..Self::new(&self.aggregation, 0) }
+        let rest = self.groups.split_off(groups);
+        let groups = std::mem::replace(&mut self.groups, rest);
+        let left = self.groups.iter().map(held_bytes).sum();
+        let heap_bytes = std::mem::replace(&mut self.heap_bytes, left).saturating_sub(left);
+        Self { aggregation: Arc::clone(&self.aggregation), groups, heap_bytes }
     }
 
     pub fn size(&self) -> usize {
@@ -68,7 +74,7 @@ impl States {
             let group = &mut self.groups[group];
             let before = held_bytes(group);
             add(row, group).ok_or_else(|| self.aggregation.unfit())?;
-            self.heap_bytes += held_bytes(group).saturating_sub(before);
+            self.heap_bytes = (self.heap_bytes + held_bytes(group)).saturating_sub(before);
         }
         Ok(())
     }

@@ -38,6 +38,11 @@ pub(super) trait State: Any + Send + Sync {
     }
 }
 
+/// Roughly what a `BTreeSet` or a `BTreeMap` of `len` entries takes. Its nodes have room for eleven, and are half full.
+pub(super) fn tree_bytes<Entry>(len: usize) -> usize {
+    size_of::<Entry>() * (2 * len).max(12)
+}
+
 /// `None` for a group of no rows.
 pub(super) type Group = Option<Box<dyn State>>;
 

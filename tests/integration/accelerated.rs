@@ -15,19 +15,25 @@ async fn groups_are_those_of_datafusion() {
     let session = session().await;
     run(&session, TABLE).await;
     for keys in ["many", "many, word", "maybe", "text", "word, text", "small, day, word", "day, maybe"] {
-        let query = format!(
+        let by = |more_keys| {
+            format!(
             "SELECT count(), sum(cityHash64(toString(({keys}, c, s, m, u)))) FROM (
                 SELECT {keys}, count() AS c, sumIf(small, k % 3 = 0) AS s, max(price) AS m, finalizeAggregation(maxState(k)) AS u
-                FROM t GROUP BY {keys})"
-        );
+                FROM t GROUP BY {keys} {more_keys})"
+        )
+        };
+        // A float is the same for every row here, and only DataFusion groups by one.
+        let (query, plain) = (by(""), by(", toFloat64(k % 1)"));
         assert!(run(&session, &format!("EXPLAIN {query}")).await.contains("GroupExec"), "{keys}");
-        // Under a memory limit, DataFusion groups.
-        let expected = run(&session, &format!("{query} SETTINGS max_memory_usage = 4000000000")).await;
-        for threads in [1, 2] {
+        assert!(!run(&session, &format!("EXPLAIN {plain}")).await.contains("GroupExec"), "{keys}");
+        let expected = run(&session, &plain).await;
+        for settings in
+            ["max_threads = 1", "max_threads = 2", "max_threads = 2, max_bytes_before_external_group_by = 1"]
+        {
             assert_eq!(
-                run(&session, &format!("{query} SETTINGS max_threads = {threads}")).await,
+                run(&session, &format!("{query} SETTINGS {settings}")).await,
                 expected,
-                "{keys}"
+                "{keys}, {settings}"
             );
         }
     }

@@ -35,6 +35,7 @@ mod indexes;
 mod limits;
 mod live;
 mod memory_and_log;
+mod memory_budget;
 mod merges;
 mod model;
 mod plain_session;

@@ -6,7 +6,7 @@ use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::Int64Type;
 use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryPool};
 use datafusion::prelude::SessionContext;
-use datafusion_mergetree::{ErrorKind, Log, Memory, MergeTree, Null};
+use datafusion_mergetree::{Database, Environment, ErrorKind, Log, Memory, MergeTree, Null};
 use object_store::memory::InMemory;
 
 use crate::support::{lines, objects, pairs, query, refusal, run, session};
@@ -39,12 +39,10 @@ async fn a_full_pool_is_an_error_that_adds_nothing() {
     table.delete_all().await.unwrap();
     assert_eq!(pool.reserved(), 0);
 
-    let (session, insert) = (session().await, "INSERT INTO m SELECT * FROM numbers(100000)");
-    run(
-        &session,
-        &format!("SET max_memory_usage = 2000000; CREATE TABLE m (n UInt64) ENGINE = Memory; {insert}"),
-    )
-    .await;
+    let database = Database::builder().environment(Environment::default().with_memory_limit(12 << 20));
+    let (session, insert) =
+        (database.temporary().await.unwrap().session(), "INSERT INTO m SELECT * FROM numbers(1000000)");
+    run(&session, &format!("CREATE TABLE m (n UInt64) ENGINE = Memory; {insert}")).await;
     assert!(refusal(&session, insert).await.contains("Memory table"));
 }
 

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use datafusion_mergetree::{Cluster, Environment, Worker};
+use datafusion_mergetree::{Cluster, Worker};
 use tokio::net::TcpListener;
 
+use crate::memory::MemoryArguments;
 use crate::{Failure, locate};
 
 pub const NO_PATH: &str = "workers share a database: give --path, or a configuration file that has a <path>";
@@ -91,12 +92,14 @@ pub struct WorkerArguments {
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
     #[command(flatten)]
+    memory: MemoryArguments,
+    #[command(flatten)]
     trust: Trust,
 }
 
 impl WorkerArguments {
     pub async fn serve(&self) -> Result<(), Failure> {
-        let (builder, path) = locate(Environment::default().read_only(), &self.config_file, &self.path)?;
+        let (builder, path) = locate(self.memory.environment().read_only(), &self.config_file, &self.path)?;
         let database = builder.open(path.ok_or(NO_PATH)?).await?;
         let worker = self.trust.token()?.into_iter().fold(Worker::new(&database), Worker::with_token);
         let mut worker = self

@@ -3,6 +3,7 @@
 #[cfg(feature = "distributed")]
 mod cluster;
 mod external;
+mod memory;
 mod parameters;
 mod progress;
 mod report;
@@ -20,6 +21,7 @@ use datafusion_mergetree::{Database, DatabaseBuilder, Environment, Io};
 use tokio::runtime::Runtime;
 
 use external::External;
+use memory::MemoryArguments;
 use report::say;
 use runner::Runner;
 use signals::{Signal, Signals};
@@ -62,6 +64,8 @@ struct Arguments {
     /// Go on after a statement fails.
     #[arg(long)]
     ignore_error: bool,
+    #[command(flatten)]
+    memory: MemoryArguments,
     #[arg(skip)]
     parameters: Vec<(String, String)>,
     #[cfg(feature = "distributed")]
@@ -89,8 +93,8 @@ impl Arguments {
     }
 
     async fn open(&self) -> Result<Database, Failure> {
-        let environment =
-            if self.readonly { Environment::default().read_only() } else { Environment::default() };
+        let environment = self.memory.environment();
+        let environment = if self.readonly { environment.read_only() } else { environment };
         Ok(match locate(environment, &self.config_file, &self.path)? {
             (builder, Some(path)) => builder.open(path).await?,
             #[cfg(feature = "distributed")]

@@ -87,8 +87,13 @@ impl TtlInfo {
 }
 
 pub(super) async fn metas(table: &Listed) -> Result<Vec<(&Part, Arc<PartMeta>)>> {
+    let cache = &table.engine.table.environment.budget.metadata;
     let metas = try_join_all(
-        table.state.parts.iter().map(async |part| part.meta(&table.engine.table.folder_of(part)?).await),
+        table
+            .state
+            .parts
+            .iter()
+            .map(async |part| part.meta(&table.engine.table.folder_of(part)?, cache).await),
     )
     .await?;
     Ok(table.state.parts.iter().zip(metas).collect())

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::{concat_batches, filter_record_batch};
+use datafusion::execution::memory_pool::MemoryReservation;
 use tokio::sync::oneshot;
 
 use super::rejected::Piece;
 use crate::engine::insert::{RetryKey, RetryKeys};
 use crate::error::Result;
 use crate::schema::Extent;
-use crate::storage::Millis;
+use crate::storage::{Budget, Millis, Owner};
 
 /// So many small inserts are joined, since each batch costs far more than its few rows.
 const JOINED_INSERTS: usize = 256;
@@ -44,12 +45,14 @@ pub(super) struct Layer {
     pub keys: RetryKeys,
     rows: u64,
     bytes: u64,
+    /// Of those bytes.
+    memory: MemoryReservation,
     /// How many of the last entries are single inserts.
     loose: usize,
 }
 
 impl Layer {
-    pub fn new(writer: impl Into<Arc<str>>) -> Self {
+    pub fn new(writer: impl Into<Arc<str>>, budget: &Arc<Budget>) -> Self {
         Self {
             writer: writer.into(),
             entries: VecDeque::new(),
@@ -58,6 +61,7 @@ impl Layer {
             keys: RetryKeys::default(),
             rows: 0,
             bytes: 0,
+            memory: budget.reservation(Owner::Buffers),
             loose: 0,
         }
     }
@@ -68,6 +72,11 @@ impl Layer {
     }
 
     pub fn push(&mut self, entry: Entry) {
+        self.memory.grow(entry.bytes as usize);
+        self.keep(entry);
+    }
+
+    fn keep(&mut self, entry: Entry) {
         (self.rows, self.bytes) = (self.rows + entry.rows.num_rows() as u64, self.bytes + entry.bytes);
         self.has_mark = true;
         entry.key.iter().for_each(|key| self.keys.add(key));
@@ -153,7 +162,8 @@ impl Layer {
         let (done, kept): (VecDeque<_>, _) =
             self.entries.drain(..).partition(|entry| entry.sequence <= end && is_done(entry));
         (self.rows, self.bytes, self.loose, self.keys) = (0, 0, 0, RetryKeys::default());
-        kept.into_iter().for_each(|entry| self.push(entry));
+        kept.into_iter().for_each(|entry| self.keep(entry));
+        self.memory.resize(self.bytes as usize);
         if self.entries.front().is_none_or(|first| Some(first.sequence) > self.flushing) {
             self.flushing = None;
         }

@@ -23,7 +23,7 @@ use crate::engine::provider::{Health, LastFailure, Pins};
 use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{BufferLimits, Extent};
-use crate::storage::UniqueId;
+use crate::storage::{Owner, UniqueId};
 use crate::tasks::compute;
 use crate::types::rows_size;
 
@@ -80,7 +80,9 @@ impl Queue {
     ) -> Result<(Arc<Self>, DropGuard)> {
         limits.check()?;
         let id = environment.machine.unique_id();
-        let layers = (0..limits.layers as u32).map(|layer| Layer::new(writer(id, layer))).collect();
+        let layers = (0..limits.layers as u32)
+            .map(|layer| Layer::new(writer(id, layer), &environment.budget))
+            .collect();
         let queue = Arc::new_cyclic(|own| Self {
             own: own.clone(),
             rejected,
@@ -133,7 +135,7 @@ impl Queue {
                     let writer = writer(record.owner, record.layer);
                     let position =
                         layers.iter().position(|layer| *layer.writer == writer).unwrap_or_else(|| {
-                            layers.push(Layer::new(writer));
+                            layers.push(Layer::new(writer, &self.environment.budget));
                             layers.len() - 1
                         });
                     let (added, bytes) = (self.environment.now(), rows_size(&record.rows) as u64);
@@ -255,6 +257,24 @@ impl Queue {
         }
     }
 
+    /// Flushes, unless that would free too little for the part that it makes, and waits if `bytes` still do not fit.
+    async fn make_room(&self, bytes: u64) -> Result<()> {
+        const MIN_FLUSH_BYTES: u64 = 1 << 20;
+        let budget = &self.environment.budget;
+        let flushed = if self.size().1 >= MIN_FLUSH_BYTES { self.flush_all().await } else { Ok(()) };
+        // Rows that cannot leave must not take the memory that their flush will need.
+        if let Err(cause) = flushed {
+            bail!(
+                Limit,
+                "memory is short under max_server_memory_usage, and the Buffer cannot flush: {cause}"
+            );
+        }
+        if budget.reservation(Owner::Buffers).try_grow(bytes as usize).is_err() {
+            budget.wait_for(Owner::Buffers, bytes as usize).await?;
+        }
+        Ok(())
+    }
+
     /// Says whether it took `rows`, which fit an empty layer, or had them by their `key` already.
     ///
     /// With `patience`, it waits that long for company and then for the flush.
@@ -268,6 +288,9 @@ impl Queue {
     ) -> Result<bool> {
         debug_assert!(rows.num_rows() > 0, "a layer without rows counts as empty");
         let log = self.log().await?;
+        if self.environment.budget.wants_flush() {
+            Box::pin(self.make_room(bytes)).await?;
+        }
         // A writer keeps to one layer, so that its inserts reach the destination in order.
         let own_layer = match &key {
             Some(RetryKey::Mark { writer, .. }) => {

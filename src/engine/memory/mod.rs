@@ -93,7 +93,8 @@ pub struct MemoryBuilder {
 impl MemoryBuilder {
     draft_methods!(with settings);
 
-    /// Counts its bytes against `pool`. By default an `INSERT INTO` counts against that of its session.
+    /// Counts its bytes against `pool`. By default a plain session's `INSERT INTO` counts against that session's, and
+    /// any other insert against the budget of the table's environment.
     pub fn memory_pool(self, pool: Arc<dyn MemoryPool>) -> Self {
         Self { pool: Some(pool), ..self }
     }

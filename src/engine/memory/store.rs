@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::Session;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, UnboundedMemoryPool};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
@@ -21,6 +21,7 @@ use crate::environment::Environment;
 use crate::error::{Result, bail};
 use crate::functions::evaluate;
 use crate::schema::{Column, Definition, MemorySettings};
+use crate::storage::{Owner, StatementPool};
 use crate::tasks::compute;
 use crate::types::{batch_of, cast};
 
@@ -275,15 +276,13 @@ impl Storage for Store {
             if replaces.as_ref().is_some_and(Replace::needs_drain) {
                 self.feeders.drain().await?;
             }
-            let pool = self
-                .pool
-                .clone()
-                .or(insert.pool.clone())
-                .unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
-            let (counted, block_rows) = (
-                MemoryConsumer::new("Memory table").register(&pool),
-                insert.settings.min_insert_block_size_rows.max(1),
-            );
+            // A statement of our own sessions has a pool only for as long as it runs.
+            let pool = self.pool.clone().or(insert.pool.clone().filter(|pool| !pool.is::<StatementPool>()));
+            let counted = match pool {
+                Some(pool) => MemoryConsumer::new("Memory table").register(&pool),
+                None => self.environment.budget.reservation(Owner::MemoryTables),
+            };
+            let block_rows = insert.settings.min_insert_block_size_rows.max(1);
             let mut batches = insert.completed(Arc::clone(&self.definition), self.environment.now());
             let (mut blocks, mut rows, mut room) = (Vec::<Vec<Arc<Held>>>::new(), 0, 0_u64);
             while let Some(batch) = batches.try_next().await? {

@@ -7,16 +7,16 @@ use std::time::Duration;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use futures::future::BoxFuture;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::commit::StagedParts;
 use super::fold::split_and_sort;
 use super::manifest::Manifest;
 use super::part::{Part, PartData, Partition};
 use super::table::{Placing, Table};
-use super::write::{PartWriter, Write};
+use super::write::{PartWriter, Write, insert_blocks};
 use super::{projection, ttl};
-use crate::engine::insert::{Insert, Replace, Staged, gathered};
+use crate::engine::insert::{Insert, Replace, Staged};
 use crate::error::{Result, error};
 use crate::schema::{Settings, TableSettings};
 use crate::tasks::{Workers, spawn};
@@ -51,8 +51,10 @@ pub(crate) fn stage(table: &Arc<Table>, mut insert: Insert) -> BoxFuture<'_, Res
             let write = Arc::clone(&renewed);
             async move { write.renew_if_due().await.map(|()| batch) }
         });
-        let parts = gathered(batches.boxed(), &settings)
-            .map_ok(|rows| spawn(write_block(Arc::clone(&write), rows, settings.clone())))
+        let parts = insert_blocks(batches.boxed(), &settings, &write)
+            .map_ok(|(rows, memory)| {
+                spawn(write_block(Arc::clone(&write), rows, settings.clone()).inspect(|_| drop(memory)))
+            })
             .try_buffered(write.workers.count)
             .try_concat();
         let (parts, failure) =

@@ -8,8 +8,9 @@ use super::part::{Part, PartData, Partition, block_columns};
 use super::scan::read_merged;
 use super::table::Table;
 use super::ttl::Sweep;
-use super::write::{PartWriter, Write};
+use super::write::{PartWriter, Write, WriteSizes};
 use crate::error::{Result, bail};
+use crate::storage::Owner;
 
 /// What `rule` and `sweep` leave of `sources`, without projections. `None` if that is nothing.
 pub(crate) async fn merge_rows(
@@ -24,6 +25,8 @@ pub(crate) async fn merge_rows(
     let total = |size: fn(&PartData) -> u64| sources.iter().map(|part| size(&part.data)).sum::<u64>();
     let (rows, bytes, keeps_all) =
         (total(PartData::live_rows), total(|part| part.uncompressed_bytes), rule.keeps_all());
+    let needed = WriteSizes::of(write).merge_bytes(rows, bytes, write.workers.count);
+    let _memory = table.environment.budget.wait_for(Owner::Merges, needed).await?;
     let mut columns = [table.schema.columns().stored(), block_columns(&table.schema)].concat();
     columns.retain(|column| !sweep.dropped.contains(&column.id));
     let (sweep, mut kept) = (Arc::new(sweep.clone()), 0);

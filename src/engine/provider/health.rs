@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use crate::environment::Environment;
 use crate::error::Error;
+use crate::storage::MemoryUsage;
 
 /// How a table, or all the open tables of a database, are keeping up. It is what this process knows, and needs no request
 /// to the store.
@@ -25,10 +26,12 @@ pub struct Health {
     /// The latest failure of a merge, a move, a flush, a refresh or garbage collection in the background, and its time.
     /// Such work is tried again, and this stays when it succeeds.
     pub last_failure: Option<(SystemTime, Error)>,
+    /// Of the whole environment, which other tables may share.
+    pub memory: MemoryUsage,
 }
 
 impl Health {
-    pub(crate) fn new(_environment: &Environment) -> Self {
+    pub(crate) fn new(environment: &Environment) -> Self {
         Self {
             parts: 0,
             max_parts_in_partition: 0,
@@ -36,6 +39,7 @@ impl Health {
             buffered_rows: 0,
             buffered_age: None,
             last_failure: None,
+            memory: environment.memory_usage(),
         }
     }
 
@@ -52,6 +56,7 @@ impl Health {
                 .into_iter()
                 .chain(other.last_failure)
                 .max_by_key(|(time, _)| *time),
+            memory: other.memory,
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The last rule of the physical optimiser, which puts in our own ways to group and to find the top rows.
+//! The last rule of the physical optimiser, which puts in our own ways to group and to find the top rows, and counts
+//! the memory of windows.
 
 use std::sync::Arc;
 
@@ -7,9 +8,11 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::AggregateExec;
 
 use crate::engine::merge_tree::scan::top_first;
-use crate::exec::GroupExec;
+use crate::exec::{GroupExec, WindowExec};
+use crate::functions::with_compact_states;
 
 #[derive(Debug)]
 pub(crate) struct Accelerate;
@@ -23,9 +26,16 @@ impl PhysicalOptimizerRule for Accelerate {
         // Ours may skip a partial aggregation, which this value forbids.
         let may_group = options.execution.skip_partial_aggregation_probe_ratio_threshold < 1.0;
         let replace = |plan: Arc<dyn ExecutionPlan>| {
-            let faster =
-                GroupExec::instead_of(plan.as_ref()).filter(|_| may_group).or_else(|| top_first(&plan));
-            Ok(faster.map_or(Transformed::no(plan), Transformed::yes))
+            let compact = plan
+                .downcast_ref::<AggregateExec>()
+                .and_then(with_compact_states)
+                .map(|plan| Arc::new(plan) as _);
+            let better = GroupExec::instead_of(compact.as_ref().unwrap_or(&plan).as_ref())
+                .filter(|_| may_group)
+                .or(compact)
+                .or_else(|| top_first(&plan))
+                .or_else(|| WindowExec::around(&plan));
+            Ok(better.map_or(Transformed::no(plan), Transformed::yes))
         };
         Ok(plan.transform_up(replace)?.data)
     }

@@ -1,75 +1,73 @@
-//! Splits a last stage with very many groups into buckets, each of which fits in the processor's cache for its turn.
+//! The groups that are in memory. Very many are split into buckets, each of which fits in the processor's cache
+//! for its turn.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_record_batch;
-use datafusion::common::hash_utils::{RandomState, create_hashes};
-use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode};
 
 use super::grouper::Grouper;
+use super::scatter::{BUCKETS, scatter};
 use crate::error::Result;
 use crate::types::rows_size;
 
 /// Keys up to this size are faster in one table.
 const WHOLE_BYTES: usize = 6 << 20;
-const BUCKET_BITS: u32 = 5;
 /// A turn pays only if it brings a bucket many rows.
 const TURN_BYTES: usize = 32 << 20;
 
 pub(super) struct Buckets {
     plan: Arc<AggregateExec>,
+    /// How often its rows have been spilled. From 1 on they are states, whatever the plan's input is.
+    pub level: u64,
     /// One at first. Each has the rows that wait for its turn.
     groupers: Vec<(Grouper, Vec<RecordBatch>)>,
-    waiting: MemoryReservation,
+    waiting_bytes: usize,
 }
 
 impl Buckets {
-    pub fn new(plan: &Arc<AggregateExec>, memory: MemoryReservation) -> Result<Self> {
+    pub fn new(plan: &Arc<AggregateExec>, level: u64) -> Result<Self> {
         Ok(Self {
             plan: Arc::clone(plan),
-            groupers: vec![(Grouper::new(plan, memory.new_empty())?, vec![])],
-            waiting: memory,
+            level,
+            groupers: vec![(Grouper::new(plan)?, vec![])],
+            waiting_bytes: 0,
         })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.waiting_bytes + self.groupers.iter().map(|(grouper, _)| grouper.bytes()).sum::<usize>()
+    }
+
+    pub fn has_several_groups(&self) -> bool {
+        !matches!(&self.groupers[..], [(whole, _)] if whole.groups() <= 1)
     }
 
     /// Gives any output that need not wait.
     pub fn add(&mut self, rows: &RecordBatch) -> Result<Option<RecordBatch>> {
         let [(whole, _)] = &mut self.groupers[..] else { return self.scatter(rows).map(|()| None) };
-        let output = whole.add(rows)?;
-        if self.plan.mode().input_mode() == AggregateInputMode::Partial
-            && whole.key_bytes() > WHOLE_BYTES
-            && let Some(states) = whole.undo()?
+        if self.level == 0 && self.plan.mode().input_mode() == AggregateInputMode::Raw {
+            return whole.add(rows);
+        }
+        whole.merge(rows)?;
+        if whole.key_bytes() > WHOLE_BYTES
+            && let Some(states) = whole.states()?
         {
-            let bucket = |_| Ok((Grouper::new(&self.plan, self.waiting.new_empty())?, vec![]));
-            self.groupers = (0..1 << BUCKET_BITS).map(bucket).collect::<Result<_>>()?;
+            let bucket = |_| Ok((Grouper::new(&self.plan)?, vec![]));
+            self.groupers = (0..BUCKETS).map(bucket).collect::<Result<_>>()?;
             self.scatter(&states)?;
         }
-        Ok(output)
+        Ok(None)
     }
 
-    /// The rows of one key keep their order.
     fn scatter(&mut self, rows: &RecordBatch) -> Result<()> {
-        let mut hashes = vec![0; rows.num_rows()];
-        // Not the seed by which the rows were sent to this partition.
-        create_hashes(
-            &rows.columns()[..self.plan.group_expr().expr().len()],
-            &RandomState::with_seed(1),
-            &mut hashes,
-        )?;
-        let mut positions = vec![vec![]; self.groupers.len()];
-        hashes
-            .iter()
-            .zip(0..)
-            .for_each(|(hash, row)| positions[(hash >> (u64::BITS - BUCKET_BITS)) as usize].push(row));
-        for ((_, waiting), positions) in self.groupers.iter_mut().zip(positions) {
-            waiting.push(take_record_batch(rows, &UInt32Array::from(positions))?);
+        for (bucket, rows) in scatter(rows, self.plan.group_expr().expr().len(), self.level)? {
+            self.groupers[bucket].1.push(rows);
         }
-        self.waiting.try_grow(rows_size(rows))?;
-        if self.waiting.size() > TURN_BYTES {
+        self.waiting_bytes += rows_size(rows);
+        if self.waiting_bytes > TURN_BYTES {
             self.groupers.iter_mut().try_for_each(take_turn)?;
-            self.waiting.free();
+            self.waiting_bytes = 0;
         }
         Ok(())
     }
@@ -84,8 +82,15 @@ impl Buckets {
         }
         Ok(None)
     }
+
+    /// All that it holds, as keys and states. Those of one key are in the order of their rows.
+    pub fn into_states(self) -> impl Iterator<Item = Result<RecordBatch>> {
+        self.groupers.into_iter().flat_map(|(mut grouper, waiting)| {
+            grouper.states().transpose().into_iter().chain(waiting.into_iter().map(Ok))
+        })
+    }
 }
 
 fn take_turn((grouper, waiting): &mut (Grouper, Vec<RecordBatch>)) -> Result<()> {
-    waiting.drain(..).try_for_each(|rows| grouper.add(&rows).map(drop))
+    waiting.drain(..).try_for_each(|rows| grouper.merge(&rows))
 }

@@ -1,17 +1,15 @@
-//! One partition of a grouping: our keys, and DataFusion's accumulators.
+//! One table of groups: our keys, and DataFusion's accumulators.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{
-    AggregateExec, AggregateInputMode, AggregateMode, AggregateOutputMode, aggregate_expressions,
-    evaluate_group_by, evaluate_many,
+    AggregateExec, AggregateMode, AggregateOutputMode, aggregate_expressions, evaluate_group_by,
+    evaluate_many,
 };
 
 use super::keys::{self, key_fields};
@@ -41,16 +39,24 @@ pub(super) struct Grouper {
     /// `None` once the groups have been given out.
     keys: Option<Box<dyn Keys>>,
     accumulators: Vec<Box<dyn GroupsAccumulator>>,
+    /// For each accumulator, the number of columns in its state.
+    state_widths: Vec<usize>,
     groups: Vec<usize>,
     rows: usize,
-    memory: MemoryReservation,
+    /// Of the keys and the accumulators, after the latest batch.
+    bytes: usize,
 }
 
 impl Grouper {
-    pub fn new(plan: &Arc<AggregateExec>, memory: MemoryReservation) -> Result<Self> {
+    pub fn new(plan: &Arc<AggregateExec>) -> Result<Self> {
         Ok(Self {
             arguments: aggregate_expressions(plan.aggr_expr(), plan.mode(), plan.group_expr().expr().len())?,
             accumulators: plan.aggr_expr().iter().map(accumulator).collect::<Result<_>>()?,
+            state_widths: plan
+                .aggr_expr()
+                .iter()
+                .map(|function| Ok(function.state_fields()?.len()))
+                .collect::<Result<_>>()?,
             plan: Arc::clone(plan),
             keys: Some(
                 keys::for_fields(&key_fields(plan))
@@ -58,7 +64,7 @@ impl Grouper {
             ),
             groups: vec![],
             rows: 0,
-            memory,
+            bytes: 0,
         })
     }
 
@@ -67,18 +73,55 @@ impl Grouper {
         Ok(Some(filter.evaluate(rows)?.into_array(rows.num_rows())?.as_boolean().clone()))
     }
 
-    /// Gives any output that need not wait.
+    /// Takes rows that are not states yet, and gives any output that need not wait.
     pub fn add(&mut self, rows: &RecordBatch) -> Result<Option<RecordBatch>> {
         let mut columns = evaluate_group_by(self.plan.group_expr(), rows)?.remove(0);
         let arguments = evaluate_many(&self.arguments, rows)?;
-        let Some(keys) = &mut self.keys else {
+        if self.keys.is_none() {
             for (at, (accumulator, arguments)) in self.accumulators.iter().zip(&arguments).enumerate() {
                 columns.extend(accumulator.convert_to_state(arguments, self.filter(at, rows)?.as_ref())?);
             }
             return batch_of(&self.plan.schema(), columns, rows.num_rows()).map(Some);
+        }
+        let count = self.assign(&columns, rows.num_rows())?;
+        for (at, arguments) in arguments.iter().enumerate() {
+            let filter = self.filter(at, rows)?;
+            self.accumulators[at].update_batch(arguments, &self.groups, filter.as_ref(), count)?;
+        }
+        self.measure();
+        self.rows += rows.num_rows();
+        if *self.plan.mode() == AggregateMode::Partial && is_futile(count, self.rows) {
+            self.finish()
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Takes keys, and after them the state of each function.
+    pub fn merge(&mut self, states: &RecordBatch) -> Result<()> {
+        let (keys, mut rest) = states.columns().split_at(self.plan.group_expr().expr().len());
+        let count = self.assign(keys, states.num_rows())?;
+        for (accumulator, width) in self.accumulators.iter_mut().zip(&self.state_widths) {
+            let state = rest
+                .split_off(..*width)
+                .ok_or_else(|| error!(Invalid, "an aggregate's state lacks a column"))?;
+            accumulator.merge_batch(state, &self.groups, count)?;
+        }
+        self.measure();
+        Ok(())
+    }
+
+    /// Finds the group of each row, and gives the number of groups.
+    fn assign(&mut self, columns: &[ArrayRef], rows: usize) -> Result<usize> {
+        let Some(keys) = &mut self.keys else {
+            bail!(Invalid, "rows came after their groups were given out")
         };
-        if keys.len() + rows.num_rows() >= u32::MAX as usize {
-            bail!(Limit, "one thread has over {} groups: set max_memory_usage, so that they spill", u32::MAX);
+        if keys.len() + rows >= u32::MAX as usize {
+            bail!(
+                Limit,
+                "one thread has over {} groups: set max_bytes_before_external_group_by, so that they spill",
+                u32::MAX
+            );
         }
         let schema = self.plan.schema();
         if let Some((_, field)) = columns
@@ -88,51 +131,50 @@ impl Grouper {
         {
             bail!(Invalid, "the key {} is NULL, which its type does not allow", field.name());
         }
-        self.groups.resize(rows.num_rows(), 0);
-        keys.assign(&columns, &mut self.groups);
-        let (count, mut bytes) = (keys.len(), keys.bytes());
-        for (at, arguments) in arguments.iter().enumerate() {
-            if self.plan.mode().input_mode() == AggregateInputMode::Raw {
-                let filter = self.filter(at, rows)?;
-                self.accumulators[at].update_batch(arguments, &self.groups, filter.as_ref(), count)?;
-            } else {
-                self.accumulators[at].merge_batch(arguments, &self.groups, count)?;
-            }
-            bytes += self.accumulators[at].size();
-        }
-        self.memory.try_resize(bytes)?;
-        self.rows += rows.num_rows();
-        if *self.plan.mode() == AggregateMode::Partial && is_futile(count, self.rows) {
-            self.finish()
-        } else {
-            Ok(None)
-        }
+        self.groups.resize(rows, 0);
+        keys.assign(columns, &mut self.groups);
+        Ok(keys.len())
+    }
+
+    fn measure(&mut self) {
+        self.bytes =
+            self.key_bytes() + self.accumulators.iter().map(|accumulator| accumulator.size()).sum::<usize>();
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn key_bytes(&self) -> usize {
         self.keys.as_ref().map_or(0, |keys| keys.bytes())
     }
 
+    pub fn groups(&self) -> usize {
+        self.keys.as_ref().map_or(0, |keys| keys.len())
+    }
+
     /// The groups as the plan gives them, unless there are none or they have been given.
     pub fn finish(&mut self) -> Result<Option<RecordBatch>> {
-        self.emit(self.plan.mode().output_mode(), &self.plan.schema())
+        let (count, columns) = (self.groups(), self.emit(self.plan.mode().output_mode())?);
+        columns.map(|columns| batch_of(&self.plan.schema(), columns, count)).transpose()
     }
 
-    /// The groups of a last stage in the form of its input.
-    pub fn undo(&mut self) -> Result<Option<RecordBatch>> {
-        self.emit(AggregateOutputMode::Partial, &self.plan.input().schema())
+    /// The groups as [`Self::merge`] takes them.
+    pub fn states(&mut self) -> Result<Option<RecordBatch>> {
+        let Some(columns) = self.emit(AggregateOutputMode::Partial)? else { return Ok(None) };
+        Ok(Some(RecordBatch::try_from_iter(columns.into_iter().map(|column| ("", column)))?))
     }
 
-    fn emit(&mut self, mode: AggregateOutputMode, schema: &SchemaRef) -> Result<Option<RecordBatch>> {
+    fn emit(&mut self, mode: AggregateOutputMode) -> Result<Option<Vec<ArrayRef>>> {
         let Some(keys) = self.keys.take().filter(|keys| keys.len() > 0) else { return Ok(None) };
-        let (count, mut columns): (_, Vec<ArrayRef>) = (keys.len(), keys.finish()?);
+        let mut columns = keys.finish()?;
         for accumulator in &mut self.accumulators {
             match mode {
                 AggregateOutputMode::Partial => columns.extend(accumulator.state(EmitTo::All)?),
                 AggregateOutputMode::Final => columns.push(accumulator.evaluate(EmitTo::All)?),
             }
         }
-        self.memory.free();
-        batch_of(schema, columns, count).map(Some)
+        self.bytes = 0;
+        Ok(Some(columns))
     }
 }

@@ -2,8 +2,11 @@
 
 mod buckets;
 mod grouper;
+mod grouping;
 mod keys;
 mod numbering;
+mod scatter;
+mod spill;
 mod strings;
 mod table;
 
@@ -13,22 +16,22 @@ use std::sync::Arc;
 use datafusion::common::Statistics;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as DataFusionResult;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{OrderingRequirements, PhysicalExpr};
-use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateOutputMode};
 use datafusion::physical_plan::execution_plan::{ChildrenPropertiesMode, ReplaceChildrenOptions};
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements, InputOrderMode,
     PlanProperties, StatisticsArgs,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{TryStreamExt, stream};
 
+use super::batch_size::batches;
 use crate::error::Error;
-use crate::types::sliced;
-use buckets::Buckets;
+use crate::storage::limit_of;
+use grouping::Grouping;
 use keys::key_fields;
 
 /// Runs the plan of an [`AggregateExec`], and is like it to the rest of the plan.
@@ -101,42 +104,24 @@ impl ExecutionPlan for GroupExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> DataFusionResult<SendableRecordBatchStream> {
-        // Only DataFusion's own can spill.
-        if !matches!(context.memory_pool().memory_limit(), MemoryLimit::Infinite) {
-            return self.plan.execute(partition, context);
-        }
-        let memory = MemoryConsumer::new(format!("GroupExec[{partition}]")).register(context.memory_pool());
-        let (metrics, batch_rows) =
-            (BaselineMetrics::new(&self.metrics, partition), context.session_config().batch_size());
-        let start = (
-            self.plan.input().execute(partition, context)?.fuse(),
-            Buckets::new(&self.plan, memory)?,
-            metrics,
-        );
-        let batches = stream::try_unfold(start, move |(mut input, mut buckets, metrics)| async move {
-            loop {
-                let rows = input.try_next().await?;
-                let timer = metrics.elapsed_compute().timer();
-                let output = match &rows {
-                    Some(rows) => buckets.add(rows)?,
-                    None => buckets.next()?,
-                };
-                timer.done();
-                if let Some(output) = output {
-                    metrics.record_output(output.num_rows());
-                    let batches = stream::iter(sliced(output, batch_rows)).map(Ok::<_, Error>);
-                    return Ok::<_, Error>(Some((batches, (input, buckets, metrics))));
-                } else if rows.is_none() {
-                    return Ok(None);
-                }
-            }
+        let batch_rows = context.session_config().batch_size();
+        // States go on to another stage, which copies what it keeps.
+        let is_last = self.plan.mode().output_mode() == AggregateOutputMode::Final;
+        let max_counted = if is_last { limit_of(context.memory_pool()) / 128 } else { usize::MAX };
+        let grouping = Box::new(Grouping::new(&self.plan, partition, &context, &self.metrics)?);
+        let groups = stream::try_unfold(grouping, move |mut grouping| async move {
+            let groups = grouping.next().await?;
+            Ok::<_, Error>(
+                groups.map(|groups| (stream::iter(batches(groups, batch_rows, max_counted)), grouping)),
+            )
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten().err_into())))
+        let output_rows = MetricBuilder::new(&self.metrics).output_rows(partition);
+        let counted = groups.try_flatten().inspect_ok(move |rows| output_rows.add(rows.num_rows()));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted.err_into())))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        let own = self.metrics.clone_inner();
-        if own.iter().next().is_some() { Some(own) } else { self.plan.metrics() }
+        Some(self.metrics.clone_inner())
     }
 
     /// It travels as DataFusion's own, and the worker puts this back.

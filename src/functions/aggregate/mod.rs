@@ -5,6 +5,7 @@
 
 mod builtin;
 mod clauses;
+mod compact;
 mod integer;
 #[cfg(feature = "distributed")]
 mod recipe;
@@ -25,6 +26,7 @@ use crate::types::{Aggregation, Combinator, Combined, Reducer};
 use builtin::Builtin;
 use clauses::Clauses;
 
+pub(crate) use compact::with_compact_states;
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::AggregateRecipe;
 pub(crate) use reduce::{Output, Reduce};

@@ -6,6 +6,7 @@ use datafusion::functions_aggregate::all_default_aggregate_functions;
 use datafusion::logical_expr::AggregateUDF;
 use serde::{Deserialize, Serialize};
 
+use super::compact::Compact;
 use super::integer::OfIntegers;
 use super::reduce::{Output, Reduce};
 use super::unreversed::Unreversed;
@@ -28,8 +29,9 @@ enum Form {
         takes_states: bool,
         output: Output,
     },
-    /// The name is that of one of DataFusion's functions.
+    /// The name is that of one of DataFusion's functions, here and next.
     Unreversed,
+    Compact,
 }
 
 impl AggregateRecipe {
@@ -37,6 +39,9 @@ impl AggregateRecipe {
     pub fn of(function: &AggregateUDF) -> Option<Self> {
         if let Some(Unreversed { builtin, .. }) = function.inner().downcast_ref() {
             return Some(Self { reducer: builtin.name().into(), form: Form::Unreversed });
+        }
+        if let Some(Compact { builtin }) = function.inner().downcast_ref() {
+            return Some(Self { reducer: builtin.name().into(), form: Form::Compact });
         }
         let (reducer, form) = match function.inner().downcast_ref::<OfIntegers>() {
             Some(ours) => (ours.reducer, Form::OfIntegers { result: ours.result.clone().into() }),
@@ -53,12 +58,15 @@ impl AggregateRecipe {
     pub fn make(self) -> Result<Arc<AggregateUDF>> {
         let unknown = || error!(Unsupported, "the aggregate {} is unknown", self.reducer);
         let reducer = || Reducer::find(&self.reducer).ok_or_else(unknown);
+        let builtin = || {
+            all_default_aggregate_functions()
+                .into_iter()
+                .find(|known| known.name() == self.reducer)
+                .ok_or_else(unknown)
+        };
         Ok(match self.form {
-            Form::Unreversed => {
-                let builtin =
-                    all_default_aggregate_functions().into_iter().find(|known| known.name() == self.reducer);
-                Unreversed::udaf(builtin.ok_or_else(unknown)?)
-            }
+            Form::Unreversed => Unreversed::udaf(builtin()?),
+            Form::Compact => Compact::udaf(builtin()?),
             Form::OfIntegers { result } => OfIntegers::udaf(reducer()?, result.kind),
             Form::Reduce {
                 state: Some(ColumnType { kind: Kind::State(aggregation), .. }),

@@ -73,7 +73,7 @@ impl Analyzer<'_> {
         };
 
         let reservation = MemoryConsumer::new("WITH RECURSIVE").register(&self.execution.runtime.memory_pool);
-        let (mut all, mut plans) = (vec![], starts);
+        let (mut all, mut plans, kept) = (vec![], starts, self.execution.pool.kept());
         let rounds = self.execution.settings.sql.max_recursive_cte_evaluation_depth;
         for _ in 0..=rounds {
             let plan =
@@ -83,6 +83,8 @@ impl Analyzer<'_> {
                 reservation.try_grow(rows.get_array_memory_size())?;
                 new.extend((rows.num_rows() > 0).then_some(rows));
             }
+            // The next round makes its sets anew.
+            self.execution.pool.release_kept_since(kept);
             if new.is_empty() {
                 return self.in_memory(&structure, all).map(Some);
             }

@@ -6,20 +6,22 @@ use datafusion::arrow::array::{ArrayRef, new_empty_array};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::Spans;
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::expr::Exists;
 use datafusion::logical_expr::{
     Distinct, Expr, FetchType, Filter, LogicalPlan, LogicalPlanBuilder, Sort, Subquery,
 };
+use futures::TryStreamExt;
 
 use super::analyzer::{Analyzer, Clause, Link, Place, Role};
 use super::queries::Analyzed;
 use crate::error::{Result, bail};
-use crate::functions::{Operand, Term, call};
+use crate::functions::{Operand, Term, bytes_per_member, call};
 use crate::sql::execution::Execution;
 use crate::sql::plan::{Computation, is_plain, project, structure_of};
 use crate::storage::Millis;
 use crate::syntax::tree::{Form, Node, Query, Source, Table};
-use crate::types::{ColumnType, Kind, Overflow, convert};
+use crate::types::{ColumnType, Kind, Overflow, convert, rows_size};
 
 impl Analyzer<'_> {
     async fn subquery(&mut self, query: &Query, place: &Place) -> Result<Analyzed> {
@@ -97,11 +99,9 @@ impl Analyzer<'_> {
     pub async fn membership(&mut self, test: &str, x: Term, query: &Query, place: &Place) -> Result<Term> {
         let Analyzed { plan, is_correlated } = self.subquery(query, place).await?;
         if !is_correlated {
-            return Term::call(
-                test,
-                vec![x, Term::Value(self.execution.set(plan).await?)],
-                self.execution.now,
-            );
+            let sought = if let Term::Value(x) = &x { Some(x.of.kind.clone()) } else { None };
+            let set = self.execution.set_for(sought, plan).await?;
+            return Term::call(test, vec![x, Term::Value(set)], self.execution.now);
         }
         let (x, (plan, of), now) = (x.into_value()?, as_one_column(plan)?, self.execution.now);
         let member = Operand { expr: Expr::Column(plan.schema().qualified_field(0).into()), of };
@@ -157,13 +157,23 @@ fn has_one_row(plan: &LogicalPlan) -> bool {
 
 impl Execution<'_> {
     /// The rows of `plan`, and their type. Several columns make a tuple.
-    async fn rows(&self, plan: LogicalPlan) -> Result<(ArrayRef, ColumnType)> {
+    ///
+    /// They are counted until the statement ends, as a set in which values of kind `sought` are looked up.
+    async fn rows(&self, plan: LogicalPlan, sought: Option<Kind>) -> Result<(ArrayRef, ColumnType)> {
         let types: Vec<_> = structure_of(&plan).into_iter().map(|(_, of)| of).collect();
-        let batches = self.frame(plan).collect().await?;
         let of = match &types[..] {
             [only] => only.clone(),
             _ => Kind::tuple(types).into(),
         };
+        let member_bytes = bytes_per_member(sought.as_ref().unwrap_or(&of.kind), &of.kind);
+        let memory = MemoryConsumer::new("the result of a subquery").register(&self.runtime.memory_pool);
+        let (mut stream, mut batches) = (self.frame(plan).execute_stream().await?, vec![]);
+        while let Some(rows) = stream.try_next().await? {
+            // The values are there as one array, in the form in which they are hashed, and in the set.
+            memory.try_grow(3 * rows_size(&rows) + rows.num_rows() * member_bytes)?;
+            batches.push(rows);
+        }
+        self.pool.keep(memory);
         let values = match batches
             .first()
             .map(|first| concat_batches(first.schema_ref(), &batches))
@@ -180,14 +190,19 @@ impl Execution<'_> {
 
     /// Its rows as an array.
     pub(in crate::sql) async fn set(&self, plan: LogicalPlan) -> Result<Operand> {
-        let (values, of) = self.rows(plan).await?;
+        self.set_for(None, plan).await
+    }
+
+    async fn set_for(&self, sought: Option<Kind>, plan: LogicalPlan) -> Result<Operand> {
+        let (values, of) = self.rows(plan, sought).await?;
         let (array, lengths) = (Kind::array(of), OffsetBuffer::from_lengths([values.len()]));
         Operand::first_of(&array.assemble(vec![values], lengths, 1, None)?, array.into())
     }
 
     /// Its one row.
     async fn scalar(&self, plan: LogicalPlan) -> Result<Operand> {
-        let (values, of) = self.rows(LogicalPlanBuilder::from(plan).limit(0, Some(2))?.build()?).await?;
+        let (values, of) =
+            self.rows(LogicalPlanBuilder::from(plan).limit(0, Some(2))?.build()?, None).await?;
         let of = of.or_null(!of.kind.is_composite());
         match values.len() {
             0 if of.nullable => Ok(Operand::constant(of.default_value()?, of)),

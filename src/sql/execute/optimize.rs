@@ -35,7 +35,8 @@ impl Execution<'_> {
         let schema = &table.table.schema;
         request.partition_id = partition_in(partition.as_ref(), schema, self.now)?;
         request.skips_merged_parts = self.settings.sql.optimize_skip_merged_partitions;
-        request.saves_memory = self.settings.sql.max_memory_usage > 0;
+        request.memory_limit =
+            Some(self.settings.memory_limits().max_memory_usage).filter(|bytes| *bytes > 0);
         request.distinct = match deduplicate {
             Some(Deduplicate::By(names)) => Some(names),
             Some(Deduplicate::AllExcept(names)) => {

@@ -115,11 +115,10 @@ impl Execution<'_> {
 
     /// The physical plan, which is where pruning shows. If it `runs`, with what each step did.
     pub(super) async fn explain(&self, query: &Query, runs: bool) -> Result<LogicalPlan> {
-        let plan = self.state().create_physical_plan(&self.plan(query).await?).await?;
+        let (state, plan) = self.frame(self.plan(query).await?).into_parts();
+        let plan = state.create_physical_plan(&plan).await?;
         if runs {
-            execute_stream(Arc::clone(&plan), self.state().task_ctx())?
-                .try_for_each(async |_| Ok(()))
-                .await?;
+            execute_stream(Arc::clone(&plan), state.task_ctx())?.try_for_each(async |_| Ok(())).await?;
         }
         let shown = if runs {
             DisplayableExecutionPlan::with_metrics(&*plan)

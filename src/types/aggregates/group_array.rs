@@ -31,6 +31,7 @@ fn of_arrays(inputs: &Inputs) -> Result<Rules> {
 struct Items {
     list: Datum,
     takes_arrays: bool,
+    /// Of the items' own contents.
     heap_bytes: usize,
 }
 
@@ -41,7 +42,7 @@ impl Items {
 
     fn push(&mut self, item: Datum) -> Option<()> {
         let Datum::List(items) = &mut self.list else { return None };
-        self.heap_bytes += 2 * size_of::<Datum>() + item.heap_bytes();
+        self.heap_bytes += item.heap_bytes();
         items.push(item);
         Some(())
     }
@@ -62,6 +63,7 @@ impl State for Items {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.heap_bytes
+        let Datum::List(items) = &self.list else { return 0 };
+        items.capacity() * size_of::<Datum>() + self.heap_bytes
     }
 }

@@ -83,4 +83,8 @@ impl State for Quantiles {
     fn stored(&self) -> Cow<'_, Datum> {
         Cow::Owned(self.0.to_datum())
     }
+
+    fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes()
+    }
 }

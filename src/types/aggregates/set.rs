@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use crate::error::Result;
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
-use crate::types::state_rules::{Rules, State};
+use crate::types::state_rules::{Rules, State, tree_bytes};
 use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[
@@ -40,16 +40,13 @@ fn of_arrays(inputs: &Inputs) -> Result<Rules> {
 struct Set {
     items: BTreeSet<Datum>,
     takes_arrays: bool,
+    /// Of the items' own contents.
     heap_bytes: usize,
 }
 
 impl Set {
-    fn bytes_of(item: &Datum) -> usize {
-        2 * size_of::<Datum>() + item.heap_bytes()
-    }
-
     fn insert(&mut self, item: Datum) {
-        let bytes = Self::bytes_of(&item);
+        let bytes = item.heap_bytes();
         if self.items.insert(item) {
             self.heap_bytes += bytes;
         }
@@ -70,7 +67,7 @@ impl State for Set {
         if self.items.is_empty() {
             // Sorted items make a tree without a search for each.
             self.items = items.into_iter().collect();
-            self.heap_bytes = self.items.iter().map(Self::bytes_of).sum();
+            self.heap_bytes = self.items.iter().map(Datum::heap_bytes).sum();
         } else {
             items.into_iter().for_each(|item| self.insert(item));
         }
@@ -82,6 +79,6 @@ impl State for Set {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.heap_bytes
+        tree_bytes::<Datum>(self.items.len()) + self.heap_bytes
     }
 }

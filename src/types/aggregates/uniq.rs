@@ -46,4 +46,8 @@ impl State for Uniq {
     fn stored(&self) -> Cow<'_, Datum> {
         Cow::Owned(self.0.to_datum())
     }
+
+    fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes()
+    }
 }

@@ -38,6 +38,14 @@ impl State for Value {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.value.as_ref().map_or(0, |value| size_of_val(value.items()))
+        self.value.as_ref().map_or(0, estimated_bytes)
     }
+}
+
+/// It is asked for each row, so a long list is judged by its first items.
+fn estimated_bytes(value: &Datum) -> usize {
+    const SAMPLE: usize = 4;
+    let Datum::List(items) = value else { return value.heap_bytes() };
+    let sampled: usize = items.iter().take(SAMPLE).map(estimated_bytes).sum();
+    size_of_val(&items[..]) + sampled * items.len().max(SAMPLE) / SAMPLE
 }

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::types::ColumnType;
 use crate::types::aggregation::{Combinator, Combined};
 use crate::types::datum::Datum;
-use crate::types::state_rules::{Rules, State};
+use crate::types::state_rules::{Rules, State, tree_bytes};
 
 impl Combinator {
     pub const DISTINCT: Self = Self { name: "Distinct", wrap };
@@ -27,6 +27,7 @@ fn wrap(inner: &Combined, args: &[ColumnType]) -> Result<Rules> {
 #[derive(Clone, Default)]
 struct Rows {
     positions: BTreeMap<Datum, usize>,
+    /// Of the rows' own contents.
     heap_bytes: usize,
 }
 
@@ -55,7 +56,7 @@ impl State for Rows {
     fn add(&mut self, row: Datum) -> Option<()> {
         let position = self.positions.len();
         if let Entry::Vacant(entry) = self.positions.entry(row) {
-            self.heap_bytes += 2 * size_of::<(Datum, usize)>() + entry.key().heap_bytes();
+            self.heap_bytes += entry.key().heap_bytes();
             entry.insert(position);
         }
         Some(())
@@ -71,6 +72,6 @@ impl State for Rows {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.heap_bytes
+        tree_bytes::<(Datum, usize)>(self.positions.len()) + self.heap_bytes
     }
 }

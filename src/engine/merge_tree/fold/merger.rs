@@ -26,6 +26,9 @@ pub(crate) type Input = BoxStream<'static, Result<RecordBatch>>;
 /// The first values of a key's prefix that are wanted, and the first that are not. Each is one row.
 pub(crate) type Bounds = [Option<Vec<ArrayRef>>; 2];
 
+/// A window is cut down if it has this many times the rows that are wanted.
+const MAX_WINDOWS: usize = 4;
+
 struct Head {
     rest: Input,
     rows: RecordBatch,
@@ -41,7 +44,11 @@ impl Head {
     }
 
     fn last_key(&self) -> Vec<ArrayRef> {
-        self.key.iter().map(|element| element.slice(element.len() - 1, 1)).collect()
+        self.key_at(self.rows.num_rows() - 1)
+    }
+
+    fn key_at(&self, row: usize) -> Vec<ArrayRef> {
+        self.key.iter().map(|element| element.slice(row, 1)).collect()
     }
 
     /// How many rows come before `bound`, counting its equals if they `tie_before`.
@@ -71,7 +78,7 @@ pub(crate) struct Merger {
     carried: Option<RecordBatch>,
     pub bounds: Bounds,
     /// It folds no fewer rows at a time.
-    pub window_rows: usize,
+    window_rows: usize,
     /// Where folding runs, if not on the thread that polls.
     pub workers: Option<Workers>,
 }
@@ -139,6 +146,11 @@ impl Merger {
         })
     }
 
+    /// Folds about `bytes` at a time, if that is fewer rows of `row_bytes` than usual.
+    pub fn limit_window(&mut self, bytes: usize, row_bytes: usize) {
+        self.window_rows = self.window_rows.min(bytes / row_bytes.max(1)).max(1);
+    }
+
     /// Gives each head some rows, and drops those that have no more.
     async fn refill(&mut self) -> Result<()> {
         let (folding, [low, high]) = (&self.folding, &self.bounds);
@@ -173,12 +185,31 @@ impl Merger {
                 (first, bound) = (position, head.last_key());
             }
         }
-        let mut runs = vec![];
-        for (position, head) in self.heads.iter_mut().enumerate() {
-            let count = head.count_before(&bound, position <= first)?;
-            runs.extend((count > 0).then(|| head.take(count)));
+        let mut counts = self.counts(first, self.heads[first].rows.num_rows())?;
+        // That can be a whole block of every input, and folding copies it twice.
+        let max_rows = self.window_rows * MAX_WINDOWS;
+        while let (total, Some((longest, count @ 2..))) =
+            (counts.iter().sum::<usize>(), counts.iter().copied().enumerate().max_by_key(|(_, count)| *count))
+            && total > max_rows
+        {
+            counts = self.counts(longest, (count * self.window_rows / total).max(1))?;
         }
-        Ok(runs)
+        Ok(self
+            .heads
+            .iter_mut()
+            .zip(counts)
+            .filter(|(_, count)| *count > 0)
+            .map(|(head, count)| head.take(count))
+            .collect())
+    }
+
+    /// How many rows of each head come no later than the first `rows` of the head at `last`.
+    fn counts(&self, last: usize, rows: usize) -> Result<Vec<usize>> {
+        let bound = self.heads[last].key_at(rows - 1);
+        let count = |(position, head): (usize, &Head)| {
+            if position == last { Ok(rows) } else { head.count_before(&bound, position < last) }
+        };
+        self.heads.iter().enumerate().map(count).collect()
     }
 
     /// A batch may have no rows.

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::part::Part;
 use super::table::{Table, Wait};
 use super::ttl;
+use super::write::WriteSizes;
 use crate::error::{ErrorKind, Result};
 use crate::storage::StoragePolicy;
 use crate::tasks::cores;
@@ -50,9 +51,9 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
         age: now.since(part.committed),
         is_busy: busy.contains(&part.name) || !policy.merges_on(&part.data.disk),
     };
-    let partitions = state.partitions();
+    let (partitions, sizes) = (state.partitions(), WriteSizes::new(table, None));
     let choices = partitions.iter().filter_map(|parts| {
-        let limits = Limits { parts: limits.parts.min(max_width(parts)), ..limits };
+        let limits = Limits { parts: limits.parts.min(max_width(parts, sizes)), ..limits };
         select(&parts.iter().map(candidate).collect::<Vec<_>>(), limits)
             .map(|(run, cost)| (&parts[run], cost))
     });
@@ -107,7 +108,7 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
     drop(state);
     // Each runs to its end even if another fails, so that it cleans up after itself.
     let outcomes: Vec<Result<()>> =
-        merges.buffer_unordered(if request.saves_memory { 1 } else { cores() }).collect().await;
+        merges.buffer_unordered(if request.memory_limit.is_some() { 1 } else { cores() }).collect().await;
     outcomes.into_iter().collect::<Result<()>>().map(|()| !is_noop)
 }
 
@@ -116,16 +117,15 @@ fn mergeable<'a>(parts: &'a [&'a Part], policy: &StoragePolicy) -> &'a [&'a Part
     parts.rsplit(|part| !policy.merges_on(&part.data.disk)).next().unwrap_or_default()
 }
 
-/// How many parts like these one merge may take, since it holds a granule of each.
-fn max_width(parts: &[&Part]) -> usize {
-    const MAX_HELD_BYTES: u64 = 48 << 20;
+/// How many parts like these one merge may take.
+fn max_width(parts: &[&Part], sizes: WriteSizes) -> usize {
     let held: u64 = parts.iter().map(|part| part.data.uncompressed_bytes / part.data.granules.max(1)).sum();
-    (parts.len() as u64 * MAX_HELD_BYTES / held.max(1)).max(8) as usize
+    sizes.merge_width(held as usize / parts.len().max(1))
 }
 
 /// If `sources` are too many for one merge, the smallest run of them to merge first.
-fn first_step<'a>(sources: &'a [&'a Part]) -> Option<&'a [&'a Part]> {
-    let width = max_width(sources);
+fn first_step<'a>(sources: &'a [&'a Part], sizes: WriteSizes) -> Option<&'a [&'a Part]> {
+    let width = max_width(sources, sizes);
     let excess = sources.len().checked_sub(width).filter(|excess| *excess > 0)?;
     sources
         .windows(width.min(excess + 1))
@@ -134,7 +134,7 @@ fn first_step<'a>(sources: &'a [&'a Part]) -> Option<&'a [&'a Part]> {
 
 /// Merges `newest` with the older parts of its partition, however often others get there first.
 async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Result<()> {
-    let slots = table.environment.merge_slots.as_ref().filter(|_| request.saves_memory);
+    let slots = table.environment.merge_slots.as_ref().filter(|_| request.memory_limit.is_some());
     let _slot = OptionFuture::from(slots.map(|slots| slots.acquire())).await;
     let (mut has_lost, mut wait) = (false, Wait::new(table));
     loop {
@@ -152,7 +152,7 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         {
             return Ok(());
         }
-        let step = first_step(sources);
+        let step = first_step(sources, WriteSizes::new(table, request.memory_limit));
         let sources = step.unwrap_or(sources);
         debug_assert!(state.are_neighbours(sources), "a merge that skips a part reorders equal keys");
         table.log.prepare().await?;
@@ -160,8 +160,8 @@ async fn merge_up_to(table: &Arc<Table>, newest: Part, request: &Optimize) -> Re
         // Starting first cancels this process's own background merges, and so ends their claims.
         match Merge::start(table, sources, None) {
             Some(merge) if !sources.iter().any(|part| claimed.contains(&part.name)) => {
-                match if step.is_some() { merge } else { merge.asked(request) }.claiming(has_lost).run().await
-                {
+                let merge = if step.is_some() { merge } else { merge.asked(request) };
+                match merge.within(request.memory_limit).claiming(has_lost).run().await {
                     Ok(()) if step.is_some() => continue,
                     Err(error) if error.kind() == ErrorKind::Aborted => has_lost = true,
                     done => return done,

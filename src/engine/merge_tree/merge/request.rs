@@ -14,8 +14,8 @@ pub(crate) struct Optimize {
     pub distinct: Option<Vec<String>>,
     /// Whether the rows that mark a key as deleted go too.
     pub cleans_up: bool,
-    /// Whether to run one merge at a time, and that in turn with those in the background.
-    pub saves_memory: bool,
+    /// The statement's. Under it one merge runs at a time, and that in turn with those in the background.
+    pub memory_limit: Option<usize>,
 }
 
 impl Optimize {

@@ -24,6 +24,7 @@ pub(crate) struct Merge {
     is_for_ttl: bool,
     rule: Arc<Rule>,
     pass: Pass,
+    memory_limit: Option<usize>,
 }
 
 impl Merge {
@@ -42,6 +43,7 @@ impl Merge {
             is_for_ttl: false,
             rule: Arc::clone(&table.rule),
             pass: Pass::Merge,
+            memory_limit: None,
         })
     }
 
@@ -51,6 +53,11 @@ impl Merge {
             pass: if request.cleans_up { Pass::Final } else { Pass::Merge },
             ..self
         }
+    }
+
+    /// For a statement that has a `memory_limit` of its own.
+    pub(super) fn within(self, memory_limit: Option<usize>) -> Self {
+        Self { memory_limit, ..self }
     }
 
     pub(super) fn for_ttl(self) -> Self {
@@ -81,7 +88,8 @@ impl Merge {
     pub async fn run(self) -> Result<()> {
         let (Running { sources, cancel, rows_written, .. }, table) = (&*self.running, &self.table);
         let (write, _snapshot) = self.running.begin(table, self.claims_first).await?;
-        let write = write.expiring(&table.schema, sources);
+        let mut write = write.expiring(&table.schema, sources);
+        write.workers.memory_limit = self.memory_limit;
         let merge = async {
             if self.is_for_ttl && write.ttl_time.is_none() {
                 // It was chosen by this machine's clock alone.

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use super::meta::PartMeta;
@@ -14,7 +13,7 @@ use super::partition::Partition;
 use super::row_set::RowSet;
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::schema::{ColumnId, Expiry};
-use crate::storage::{DiskName, Location, Millis, ObjectId, envelope};
+use crate::storage::{DiskName, Evictable, Location, MetadataCache, Millis, ObjectId, envelope};
 use crate::syntax::Expression;
 
 /// A part as the manifest lists it. Parts are equal, and ordered, by name.
@@ -57,7 +56,7 @@ pub(crate) struct PartData {
     pub compressed_bytes: u64,
     pub uncompressed_bytes: u64,
     pub uuid: Uuid,
-    pub meta: OnceCell<Arc<PartMeta>>,
+    pub meta: Evictable<PartMeta>,
 }
 
 /// The rows that `DELETE FROM` has removed.
@@ -67,7 +66,7 @@ pub(crate) struct Mask {
     pub rows: u64,
     /// When its first rows were deleted, if that was before it was written.
     pub since: Option<Millis>,
-    pub deleted: OnceCell<Arc<RowSet>>,
+    pub deleted: Evictable<RowSet>,
 }
 
 impl Mask {
@@ -182,9 +181,11 @@ pub(crate) fn meta_file(object: ObjectId) -> String {
 }
 
 impl Part {
-    /// Read once, and then kept with the part.
-    pub async fn meta(&self, data: &Location) -> Result<Arc<PartMeta>> {
-        self.data.meta.get_or_try_init(|| self.read_meta(data)).await.cloned()
+    /// Kept with the part once it is read, for as long as `cache` has room.
+    pub async fn meta(&self, data: &Location, cache: &Arc<MetadataCache>) -> Result<Arc<PartMeta>> {
+        let read =
+            async { Box::pin(self.read_meta(data)).await.map(|meta| (Arc::clone(&meta), meta.bytes())) };
+        self.data.meta.get_or_read(cache, read).await
     }
 
     pub(super) async fn read_meta(&self, data: &Location) -> Result<Arc<PartMeta>> {
@@ -199,9 +200,13 @@ impl Part {
         Ok(Arc::new(meta))
     }
 
-    pub async fn deleted(&self, data: &Location) -> Result<Option<Arc<RowSet>>> {
+    pub async fn deleted(&self, data: &Location, cache: &Arc<MetadataCache>) -> Result<Option<Arc<RowSet>>> {
         let Some(mask) = &self.data.mask else { return Ok(None) };
-        mask.deleted.get_or_try_init(|| self.open(data, mask.file(), Mask::KIND)).await.cloned().map(Some)
+        let read = async {
+            let rows: Arc<RowSet> = Box::pin(self.open(data, mask.file(), Mask::KIND)).await?;
+            Ok((Arc::clone(&rows), rows.bytes()))
+        };
+        mask.deleted.get_or_read(cache, read).await.map(Some)
     }
 
     pub(super) async fn open<T: DeserializeOwned>(

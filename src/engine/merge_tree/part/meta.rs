@@ -12,7 +12,7 @@ use super::Layout;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
-use crate::types::AnyInt;
+use crate::types::{AnyInt, byte_size};
 
 #[derive(Debug)]
 pub(crate) struct PartMeta {
@@ -76,6 +76,19 @@ impl PartMeta {
                 .flat_map(|index| index.columns())
                 .all(|keys| keys.len() == self.layout.granules + 1)
             && self.columns.iter().all(has_pages)
+    }
+
+    /// Roughly what it takes in memory, with the fields and the index's values that are made on first use.
+    pub fn bytes(&self) -> usize {
+        const FIELD_BYTES: usize = 256;
+        const VALUE_BYTES: usize = 48;
+        let of_chunk = |chunk: &Chunk| size_of::<(Chunk, Vec<Chunk>)>() + size_of_val(&chunk.pages[..]);
+        let chunks: usize =
+            self.columns.iter().flat_map(|column| &column.chunks).flatten().map(of_chunk).sum();
+        let keys = self.index.iter().flat_map(|index| index.columns());
+        let index: usize = keys.map(|keys| 2 * byte_size(keys) + keys.len() * VALUE_BYTES).sum();
+        let columns = self.columns.len() * (size_of::<PartColumn>() + FIELD_BYTES) + self.schema.len();
+        size_of::<Self>() + size_of_val(&self.layout.groups[..]) + columns + chunks + index
     }
 
     pub fn column(&self, id: ColumnId) -> Option<&PartColumn> {

@@ -40,6 +40,12 @@ impl RowSet {
         self.0.values().map(|positions| positions.0.len()).sum()
     }
 
+    /// Roughly what it takes in memory.
+    pub fn bytes(&self) -> usize {
+        const GROUP_BYTES: usize = 128;
+        self.0.values().map(|positions| GROUP_BYTES + positions.0.serialized_size()).sum()
+    }
+
     pub fn add(&mut self, group: usize, positions: impl Iterator<Item = u32>) {
         self.0.entry(group).or_default().0.extend(positions);
     }

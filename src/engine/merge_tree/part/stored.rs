@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parquet::schema::types::TypePtr;
 use serde::{Deserialize, Serialize};
-use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use super::listed::{IndexFile, Mask, Part, PartData};
@@ -15,7 +14,7 @@ use super::{GroupShape, Layout, PartMeta, PartName, Partition, RowSet};
 use crate::engine::merge_tree::prune::Index;
 use crate::schema::{ColumnId, Expiry};
 use crate::storage::envelope::{self, stored_as};
-use crate::storage::{DiskName, Millis, ObjectId};
+use crate::storage::{DiskName, Evictable, Millis, ObjectId};
 use crate::syntax::Expression;
 
 stored_as! {
@@ -72,7 +71,7 @@ struct StoredPartData {
     uncompressed_bytes: u64,
     uuid: Uuid,
     #[serde(skip)]
-    meta: OnceCell<Arc<PartMeta>>,
+    meta: Evictable<PartMeta>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,7 +82,7 @@ struct StoredMask {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     since: Option<Millis>,
     #[serde(skip)]
-    deleted: OnceCell<Arc<RowSet>>,
+    deleted: Evictable<RowSet>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -275,7 +275,7 @@ impl Projection {
         if !self.schema.declared.has_star {
             return Ok(Some(part));
         }
-        let meta = part.meta(&self.table.folder_of(&part)?).await?;
+        let meta = part.meta(&self.table.folder_of(&part)?, &self.table.environment.budget.metadata).await?;
         let is_stored = |name: &&str| {
             self.table.schema.columns().find(name).is_ok_and(|column| meta.column(column.id).is_some())
         };

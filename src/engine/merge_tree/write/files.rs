@@ -11,7 +11,6 @@ use parquet::column::writer::ColumnCloseResult;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::TypePtr;
-use tokio::sync::OnceCell;
 
 use super::lifecycle::Write;
 use crate::engine::merge_tree::part::{
@@ -20,7 +19,7 @@ use crate::engine::merge_tree::part::{
 };
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail};
-use crate::storage::{ObjectId, Upload, envelope};
+use crate::storage::{Evictable, ObjectId, Upload, envelope};
 use crate::types::{AnyInt, byte_size, integers};
 
 /// One leaf of a column in one row group.
@@ -163,6 +162,7 @@ impl<'a> PartFiles<'a> {
         let files =
             try_join_all(self.files.into_iter().zip(footers).map(|(file, footer)| file.finish(footer)));
         let (sizes, ()) = futures::try_join!(files, self.write.put(meta_file(self.object), sealed.clone()))?;
+        let (meta_bytes, cache) = (meta.bytes(), &self.write.table.environment.budget.metadata);
         Ok(PartData {
             object: self.object,
             disk: self.write.disk.clone(),
@@ -183,7 +183,7 @@ impl<'a> PartFiles<'a> {
             compressed_bytes: meta.columns.iter().map(PartColumn::bytes_on_disk).sum(),
             uncompressed_bytes: meta.columns.iter().map(|column| column.uncompressed_bytes).sum(),
             uuid: self.write.part_uuid(),
-            meta: OnceCell::new_with(Some(Arc::new(meta))),
+            meta: Evictable::new(Arc::new(meta), meta_bytes, cache),
         })
     }
 }

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use tokio::sync::OnceCell;
-
 use super::lifecycle::Write;
 use crate::engine::merge_tree::part::{Mask, PartData, RowSet};
 use crate::error::Result;
-use crate::storage::envelope;
+use crate::storage::{Evictable, envelope};
 
 impl Mask {
     /// `deleted` has the rows of the mask of `old`.
@@ -16,7 +14,11 @@ impl Mask {
             object: write.new_object(),
             rows: deleted.len(),
             since: old.mask.as_ref().map(Self::since),
-            deleted: OnceCell::new_with(Some(Arc::clone(&deleted))),
+            deleted: Evictable::new(
+                Arc::clone(&deleted),
+                deleted.bytes(),
+                &write.table.environment.budget.metadata,
+            ),
         };
         write.put(mask.file(), envelope::seal(Self::KIND, &deleted)?).await.map(|()| mask)
     }

@@ -12,6 +12,7 @@ use futures::future::BoxFuture;
 use super::files::{GroupColumn, PartFiles};
 use super::index_writer::IndexWriter;
 use super::lifecycle::Write;
+use super::sizes::WriteSizes;
 use crate::engine::merge_tree::part::{Encoder, GroupLimit, GroupShape, PartData, Partition};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::table::Table;
@@ -21,6 +22,8 @@ use crate::types::{compacted, rows_size};
 
 /// Sizes are measured in steps of this many rows.
 const STEP_ROWS: usize = 1024;
+/// Only so many row groups are cut short to save memory, since Parquet cannot number many more.
+const MAX_SHORT_GROUPS: usize = 8 << 10;
 
 struct EncodedGroup {
     shape: GroupShape,
@@ -40,6 +43,7 @@ pub(crate) struct PartWriter<'a> {
     pub is_lenient: bool,
     encoders: Arc<[Encoder]>,
     limit: GroupLimit,
+    sizes: WriteSizes,
     /// Slices of what has been given and not yet cut into a row group.
     pending: Vec<(RecordBatch, Range<usize>)>,
     pending_rows: usize,
@@ -68,6 +72,7 @@ impl<'a> PartWriter<'a> {
             is_lenient: false,
             table,
             limit: GroupLimit::new(rows, bytes),
+            sizes: WriteSizes::of(write),
             pending: vec![],
             pending_rows: 0,
             pending_bytes: 0,
@@ -89,9 +94,12 @@ impl<'a> PartWriter<'a> {
             }
             self.pending_rows += step.num_rows();
             self.pending_bytes += rows_size(&step);
-            if self.limit.is_reached(self.pending_rows, self.pending_bytes) {
+            let is_cut_short =
+                self.pending_bytes >= self.sizes.group_bytes() && self.keys.len() < MAX_SHORT_GROUPS;
+            if is_cut_short || self.limit.is_reached(self.pending_rows, self.pending_bytes) {
+                let in_flight = self.sizes.groups_at_once(self.pending_bytes, self.write.workers.count);
                 self.cut_group(false);
-                self.append_until(self.write.workers.count).await?;
+                self.append_until(in_flight).await?;
             }
         }
         Ok(())

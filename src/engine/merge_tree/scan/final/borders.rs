@@ -32,7 +32,7 @@ pub(crate) struct Border {
     unclaimed: Mutex<Vec<SharedRead>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Borders {
     pub shared: BTreeMap<BlockId, Border>,
     /// On a worker, the rows of the blocks that the coordinator has read for it.
@@ -96,6 +96,11 @@ impl Borders {
             shared: shared.map(|(block, (part, needs))| (block, Border::new(part, needs))).collect(),
             received: BTreeMap::new(),
         }
+    }
+
+    /// What they hold if each is read before any is let go.
+    pub fn bytes(&self, reading: &Reading) -> usize {
+        self.shared.values().map(|border| border.task.bytes(reading)).sum()
     }
 
     /// The rows of one key range's `part` in order, read about `task_rows` at a time. Some may be out of its bounds.

@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Statistics;
 use datafusion::common::stats::Precision;
 use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
@@ -28,9 +29,11 @@ use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::scan::plan::{GRANULES_SCANNED, Pruning};
 use crate::engine::merge_tree::scan::read::{Reading, dictionary_capacity, merge_task_rows};
 use crate::engine::merge_tree::table::Table;
-use crate::error::{Error, Result};
+use crate::engine::merge_tree::write::WriteSizes;
+use crate::error::{Error, Result, error};
 use crate::exec::{leaf_properties, node_methods, passing};
 use crate::schema::Settings;
+use crate::storage::limit_of;
 use crate::types::{batch_of, cast, sliced};
 
 /// A key range, and the rows of a Buffer that go with it, by partition.
@@ -62,10 +65,16 @@ pub(crate) struct FinalExec {
 }
 
 impl Folded {
-    fn merger(&self, (key_range, pending): &Job, streams: usize, scanned: &Count) -> Result<Merger> {
+    fn merger(
+        &self,
+        (key_range, pending): &Job,
+        streams: usize,
+        sizes: WriteSizes,
+        scanned: &Count,
+    ) -> Result<Merger> {
         let stored = key_range.parts.iter().map(|part| {
             let stored = &part.reader.part;
-            let task_rows = merge_task_rows(stored, key_range.parts.len() * streams);
+            let task_rows = merge_task_rows(stored, key_range.parts.len() * streams, sizes);
             (&stored.name.partition_id, self.borders.stream(part, &self.reading, task_rows, scanned))
         });
         let mut inputs: Vec<_> = stored
@@ -82,6 +91,8 @@ impl Folded {
             self.after.sources.len(),
         )?;
         merger.bounds.clone_from(&key_range.bounds);
+        let row_bytes = key_range.parts.iter().map(|part| part.row_bytes(&self.reading)).max();
+        merger.limit_window(sizes.window_bytes(), row_bytes.unwrap_or(1));
         Ok(merger)
     }
 
@@ -144,13 +155,27 @@ impl ExecutionPlan for FinalExec {
             context.session_config().batch_size(),
         );
         let (jobs, scanned) = (folded.jobs.iter().skip(partition).step_by(count), self.scanned());
-        let mergers = jobs.map(|job| folded.merger(job, count, &scanned)).collect::<Result<Vec<_>>>()?;
-        let next = async |mut merger: Merger| {
+        let sizes = WriteSizes::within(limit_of(context.memory_pool()));
+        let merger = |job: &Job| {
+            let bytes = job.0.held_bytes(&folded.reading, count, sizes);
+            folded.merger(job, count, sizes, &scanned).map(|merger| (merger, job.0.parts.len(), bytes))
+        };
+        let mergers = jobs.map(merger).collect::<Result<Vec<_>>>()?;
+        let next = async |(mut merger, memory): (Merger, MemoryReservation)| {
             tokio::task::consume_budget().await;
-            Ok::<_, Error>(merger.next().await?.map(|rows| (rows, merger)))
+            Ok::<_, Error>(merger.next().await?.map(|rows| (rows, (merger, memory))))
+        };
+        let start = move |(merger, parts, bytes)| {
+            let memory =
+                MemoryConsumer::new(format!("FINAL of {parts} parts")).register(context.memory_pool());
+            memory.try_grow(bytes).map_err(|error| {
+                let advice = "merge them with OPTIMIZE, or read fewer columns";
+                error!(Limit, "{}; {advice}", error.message()).named("MEMORY_LIMIT_EXCEEDED")
+            })?;
+            Ok::<_, Error>(stream::try_unfold((merger, memory), next))
         };
         let metrics = BaselineMetrics::new(&self.metrics, partition);
-        let merged = stream::iter(mergers).flat_map(move |merger| stream::try_unfold(merger, next));
+        let merged = stream::iter(mergers).map(start).try_flatten();
         let batches = merged.map_ok(move |rows| stream::iter(folded.finish(&rows, batch_rows))).try_flatten();
         let counted = batches.inspect_ok(move |rows| metrics.record_output(rows.num_rows()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted.err_into())))

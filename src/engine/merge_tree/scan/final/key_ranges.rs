@@ -8,7 +8,8 @@ use datafusion::arrow::compute::concat;
 use datafusion::arrow::row::Rows;
 
 use crate::engine::merge_tree::fold::Bounds;
-use crate::engine::merge_tree::scan::read::PartRanges;
+use crate::engine::merge_tree::scan::read::{PartRanges, Reading, merge_task_rows};
+use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::Result;
 use crate::schema::Key;
 
@@ -20,6 +21,15 @@ const MIN_LONE_ROWS: usize = 8192;
 pub(crate) struct KeyRange {
     pub parts: Vec<Arc<PartRanges>>,
     pub bounds: Bounds,
+}
+
+impl KeyRange {
+    /// What merging it takes, as one of so many `streams`.
+    pub fn held_bytes(&self, reading: &Reading, streams: usize, sizes: WriteSizes) -> usize {
+        let task_rows =
+            |part: &PartRanges| merge_task_rows(&part.reader.part, self.parts.len() * streams, sizes);
+        self.parts.iter().map(|part| part.held_bytes(reading, task_rows(part))).sum()
+    }
 }
 
 #[derive(Clone, Copy)]

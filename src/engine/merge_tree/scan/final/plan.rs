@@ -18,11 +18,13 @@ use crate::engine::merge_tree::fold::split_and_sort;
 use crate::engine::merge_tree::part::Partition;
 use crate::engine::merge_tree::scan::plan::{MergeTreeExec, PartsSnapshot, Prepared, Pruned, Pruners, Scan};
 use crate::engine::merge_tree::scan::read::{PartRanges, Reading};
+use crate::engine::merge_tree::write::WriteSizes;
 use crate::engine::provider::Request;
 use crate::error::Result;
 use crate::exec::{in_terms_of, is_plain, needed, spread};
 use crate::functions::evaluate;
 use crate::schema::{Column, Key};
+use crate::storage::limit_of;
 
 /// Fewer rows than this are not worth another thread.
 const MIN_RANGE_ROWS: usize = 64 << 10;
@@ -129,10 +131,22 @@ impl PartsSnapshot {
         }
         if !jobs.is_empty() {
             let after = Reading::new(schema, request.columns, &late)?;
-            let partitions = spread::partitions(rows, state.config())
+            let mut partitions = spread::partitions(rows, state.config())
                 .min(jobs.len().max(if workers.is_some() { 2 } else { 1 }));
+            let mut borders = Borders::between(jobs.iter().map(|(key_range, _)| key_range));
+            // Where memory is short, fewer key ranges are merged at once, and each reads its own borders.
+            if workers.is_none() {
+                let limit = limit_of(&state.runtime_env().memory_pool);
+                let held = jobs
+                    .iter()
+                    .map(|(range, _)| range.held_bytes(&reading, partitions, WriteSizes::within(limit)));
+                partitions = partitions.min(limit / 2 / held.max().unwrap_or(0).max(1)).max(1);
+                if borders.bytes(&reading) > limit / 8 {
+                    borders = Borders::default();
+                }
+            }
             let folded = Folded {
-                borders: Borders::between(jobs.iter().map(|(key_range, _)| key_range)),
+                borders,
                 jobs,
                 reading,
                 table: Arc::clone(&self.table),

@@ -1,15 +1,12 @@
 //! The scan as a node of DataFusion's physical plan.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::stats::Precision;
 use datafusion::common::{ScalarValue, Statistics};
-use datafusion::error::{DataFusionError, Result as DataFusionResult};
+use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr};
 use datafusion::physical_expr::{EquivalenceProperties, LexOrdering, PhysicalSortExpr};
@@ -24,25 +21,16 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, SortOrderPushdownResult, StatisticsArgs,
 };
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 
 use super::dynamic::DynamicFilters;
 use super::scan::Scan;
 use super::top::Top;
-use crate::engine::merge_tree::scan::read::{
-    PartRanges, Source, Task, Tightened, dictionary_capacity, merge_streams, merge_task_rows,
-};
-use crate::error::Result;
+use crate::engine::merge_tree::scan::read::{Source, dictionary_capacity};
 use crate::exec::{leaf_properties, node_methods};
-use crate::tasks::spawn;
-use crate::types::{integers, sliced};
+use crate::types::integers;
 
 pub(crate) const GRANULES_SCANNED: &str = "granules_scanned";
-const MAX_TASK_ROWS: usize = 128 << 10;
-/// An ordered read often ends at a LIMIT, so it starts with small tasks and makes small batches.
-const ORDERED_BATCH_ROWS: usize = 1024;
-/// How far each partition reads ahead on a remote disk.
-const PREFETCHED_TASKS: usize = 8;
 
 #[derive(Clone, Debug)]
 pub(crate) struct MergeTreeExec {
@@ -55,7 +43,7 @@ pub(crate) struct MergeTreeExec {
     pub dynamic: DynamicFilters,
     pub properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
-    granules: Count,
+    pub(super) granules: Count,
 }
 
 impl MergeTreeExec {
@@ -77,84 +65,6 @@ impl MergeTreeExec {
         (self.order.is_none() && top.pays(&self.scan)).then(|| Self { top: Some(top), ..self.clone() })
     }
 
-    fn is_reversed(&self) -> bool {
-        self.order.as_ref().is_some_and(|order| {
-            order.first().options.descending != self.scan.reading.schema.sorting_key.descends[0]
-        })
-    }
-
-    /// For each part, the tasks that fall to `partition`. They are dealt in turn, so that each partition
-    /// can be run alone, and one large part uses them all.
-    fn tasks(&self, partition: usize) -> Vec<Vec<Task>> {
-        let partitions = self.properties.partitioning.partition_count();
-        let full_rows = (self.scan.rows / (partitions * 4)).clamp(1, MAX_TASK_ROWS);
-        let mut turn = 0;
-        let of_part = |part: &Arc<PartRanges>| {
-            // An ordered read holds a task of every part at once.
-            let streams = self.scan.parts.len() * partitions;
-            let full_rows = if self.order.is_some() {
-                full_rows.min(merge_task_rows(&part.reader.part, streams))
-            } else {
-                full_rows
-            };
-            let mut pieces: Vec<_> = part.pieces().collect();
-            if self.is_reversed() {
-                pieces.reverse();
-            }
-            let mut rows = if self.order.is_some() || !self.dynamic.exprs.is_empty() {
-                ORDERED_BATCH_ROWS / 2
-            } else {
-                full_rows
-            };
-            let mut tasks = Task::cut(part, pieces.into_iter(), || {
-                rows = (rows * 2).min(full_rows);
-                rows
-            });
-            tasks.retain(|_| {
-                turn += 1;
-                (turn - 1) % partitions == partition
-            });
-            tasks
-        };
-        self.scan.parts.iter().map(of_part).filter(|tasks| !tasks.is_empty()).collect()
-    }
-
-    fn stream(&self, tasks: Vec<Task>, batch_rows: usize) -> SendableRecordBatchStream {
-        let is_remote = tasks.iter().any(|task| task.part.reader.data.disk.is_remote);
-        // An ordered read has a stream for every part, and may end early.
-        let ahead = if !is_remote {
-            0
-        } else if self.order.is_some() {
-            1
-        } else {
-            PREFETCHED_TASKS
-        };
-        let start = (self.clone(), tasks.into_iter(), Arc::new(Tightened::default()), VecDeque::new());
-        let batches =
-            stream::try_unfold(start, move |(exec, mut tasks, mut tightened, mut running)| async move {
-                tightened.refresh(&exec.dynamic, &exec.scan)?;
-                for task in tasks.by_ref().take(ahead + 1 - running.len()) {
-                    exec.granules.add(task.granules());
-                    let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
-                    let run = async move { task.run(&scan.reading, &tightened).await };
-                    running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });
-                }
-                let Some(next) = running.pop_front() else { return Ok(None) };
-                let mut batches = next.await?;
-                if exec.is_reversed() {
-                    batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
-                }
-                // A task that is all cached, and all filtered out, would otherwise never yield.
-                tokio::task::consume_budget().await;
-                let sized = batches.into_iter().flat_map(move |rows| sliced(rows, batch_rows));
-                Ok::<_, DataFusionError>(Some((
-                    stream::iter(sized).map(Ok),
-                    (exec, tasks, tightened, running),
-                )))
-            });
-        Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten()))
-    }
-
     /// The least and greatest value of a column, where every part knows them.
     fn bounds(&self, source: &Source) -> Option<[ScalarValue; 2]> {
         let (id, data_type) = (source.stored.as_ref()?.id, source.field.data_type());
@@ -168,10 +78,6 @@ impl MergeTreeExec {
         let both = integers::make(data_type, &both, None).ok()?;
         Some([ScalarValue::try_from_array(&both, 0).ok()?, ScalarValue::try_from_array(&both, 1).ok()?])
     }
-}
-
-fn reversed(rows: &RecordBatch) -> Result<RecordBatch> {
-    Ok(take_record_batch(rows, &UInt32Array::from_iter_values((0..rows.num_rows() as u32).rev()))?)
 }
 
 impl DisplayAs for MergeTreeExec {
@@ -221,33 +127,7 @@ impl ExecutionPlan for MergeTreeExec {
         context: Arc<TaskContext>,
     ) -> DataFusionResult<SendableRecordBatchStream> {
         self.scan.check_rows()?;
-        let (tasks, batch_rows) = (self.tasks(partition), context.session_config().batch_size());
-        let batches = match &self.order {
-            Some(order) => {
-                // The merge encodes the keys of a whole batch from each part.
-                let wanted = batch_rows.min(self.fetch.unwrap_or(usize::MAX).max(1));
-                let streams = tasks.into_iter().map(|tasks| self.stream(tasks, wanted)).collect();
-                merge_streams(
-                    streams,
-                    &self.schema(),
-                    Some(order),
-                    wanted.min(ORDERED_BATCH_ROWS),
-                    context.memory_pool(),
-                )?
-            }
-            None if let Some(top) = self.top => {
-                let exec = self.clone();
-                let second_pass = async move {
-                    let tasks = top.narrow(&exec.scan, tasks.into_iter().flatten().collect()).await?;
-                    Ok::<_, DataFusionError>(exec.stream(tasks, batch_rows))
-                };
-                Box::pin(RecordBatchStreamAdapter::new(
-                    self.schema(),
-                    stream::once(second_pass).try_flatten(),
-                ))
-            }
-            None => self.stream(tasks.into_iter().flatten().collect(), batch_rows),
-        };
+        let batches = self.read(partition, &context)?;
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         if self.fetch.is_some() {
             return Ok(Box::pin(LimitStream::new(batches, 0, self.fetch, metrics)));

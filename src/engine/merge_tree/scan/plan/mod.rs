@@ -5,6 +5,7 @@ mod dynamic;
 mod exec;
 #[cfg(feature = "vector")]
 mod nearest;
+mod partition;
 mod pruning;
 mod scan;
 mod snapshot;

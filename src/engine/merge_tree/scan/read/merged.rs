@@ -17,20 +17,17 @@ use super::task::PartRanges;
 use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
 use crate::engine::merge_tree::part::{Part, PartReader, Place, ReadMetrics, block_columns};
 use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::Result;
 use crate::tasks::Workers;
 
-/// What the inputs of a merge hold between them, unless one block of each is more.
-const MERGE_READ_BYTES: u64 = 64 << 20;
-const MERGE_BATCH_BYTES: u64 = 8 << 20;
-
-fn row_bytes(part: &Part) -> u64 {
-    part.data.uncompressed_bytes.div_ceil(part.data.rows).max(1)
+fn row_bytes(part: &Part) -> usize {
+    part.data.uncompressed_bytes.div_ceil(part.data.rows).max(1) as usize
 }
 
 /// How much of `part` to read at a time, as one of so many `streams`.
-pub(crate) fn merge_task_rows(part: &Part, streams: usize) -> usize {
-    (MERGE_READ_BYTES / streams as u64 / row_bytes(part)) as usize
+pub(crate) fn merge_task_rows(part: &Part, streams: usize, sizes: WriteSizes) -> usize {
+    sizes.read_bytes() / streams / row_bytes(part)
 }
 
 /// Among equal keys, the rows of an earlier stream come first.
@@ -70,8 +67,9 @@ pub(crate) async fn read_merged(
         workers: Some(workers.clone()),
         ..Reading::plain(&table.schema, &names, &[], false)?
     });
+    let sizes = WriteSizes::new(table, workers.memory_limit);
     let input = |reader: PartReader| {
-        let task_rows = merge_task_rows(&reader.part, parts.len());
+        let task_rows = merge_task_rows(&reader.part, parts.len(), sizes);
         Arc::new(PartRanges::whole(reader, Place::default())).stream(&reading, task_rows)
     };
     let inputs = open_parts(table, parts.to_vec(), false, &ReadMetrics::default())
@@ -81,9 +79,7 @@ pub(crate) async fn read_merged(
         .collect();
     let mut merger =
         Merger::new(inputs, &reading.output, &table.schema.sorting_key, rule, pass, names.len())?;
-    merger.window_rows = merger
-        .window_rows
-        .min((MERGE_BATCH_BYTES / parts.iter().map(row_bytes).max().unwrap_or(1)).max(1) as usize);
+    merger.limit_window(sizes.window_bytes(), parts.iter().map(row_bytes).max().unwrap_or(1));
     merger.workers = Some(workers.clone());
     Ok(merger)
 }

@@ -3,6 +3,7 @@
 mod merged;
 mod open;
 mod reading;
+mod sizes;
 mod source;
 mod task;
 mod tightened;

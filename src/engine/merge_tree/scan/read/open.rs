@@ -16,11 +16,11 @@ pub(crate) async fn open_parts(
 ) -> Result<Vec<PartReader>> {
     const REQUESTS_AT_ONCE: usize = 32;
     let open = |part: Part| async move {
-        let data = table.folder_of(&part)?;
+        let (data, metadata) = (table.folder_of(&part)?, &table.environment.budget.metadata);
         let (meta, cache) =
-            (part.meta(&data).await?, is_cached.then(|| Arc::clone(&table.environment.cache)));
+            (part.meta(&data, metadata).await?, is_cached.then(|| Arc::clone(&table.environment.cache)));
         Ok(PartReader {
-            deleted: part.deleted(&data).await?,
+            deleted: part.deleted(&data, metadata).await?,
             part,
             meta,
             data,
