@@ -10,6 +10,7 @@ mod exec;
 mod format;
 mod functions;
 mod members;
+mod process;
 mod repair;
 mod schema;
 mod setup;
@@ -19,6 +20,7 @@ mod stack;
 mod storage;
 mod syntax;
 mod tasks;
+mod telemetry;
 mod types;
 
 pub use catalog::{Database, DatabaseBuilder};

@@ -3,6 +3,7 @@
 use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use object_store::ObjectStore;
 use object_store::path::Path;
 use tempfile::TempDir;
@@ -74,28 +75,31 @@ impl DatabaseBuilder {
         given.of_database(base, self.config_file.as_deref())
     }
 
-    async fn open_at(self, disk: Disk, temporary: Option<TempDir>) -> Result<Database> {
-        let storage = self.configuration(disk.folder.as_deref())?;
-        let mut environment = self.environment.unwrap_or_default();
-        if let Some(moves) = storage.move_pool_size {
-            environment = environment.with_background_moves(moves as usize);
-        }
-        environment.is_read_only |= disk.is_read_only;
-        let keep_free = storage.keep_free_bytes.max(disk.keep_free_bytes);
-        let location = Location::root(Arc::new(disk.with_keep_free_space(keep_free)))
-            .read_only_if(environment.is_read_only);
-        environment.storage = Arc::new(storage);
-        let catalog = location.folder("catalog");
-        let log = Arc::new(CommitLog::open(catalog.clone(), environment.machine.clone()).await?);
-        catalog.check_readable()?;
-        let database = Database(Arc::new(Shared {
-            log,
-            tables: location.folder("tables"),
-            open: Default::default(),
-            _temporary: temporary,
-            environment,
-        }));
-        database.recover_buffers().await;
-        Ok(database)
+    fn open_at(self, disk: Disk, temporary: Option<TempDir>) -> BoxFuture<'static, Result<Database>> {
+        Box::pin(async move {
+            let storage = self.configuration(disk.folder.as_deref())?;
+            let mut environment = self.environment.unwrap_or_default();
+            if let Some(moves) = storage.move_pool_size {
+                environment = environment.with_background_moves(moves as usize);
+            }
+            environment.is_read_only |= disk.is_read_only;
+            let keep_free = storage.keep_free_bytes.max(disk.keep_free_bytes);
+            let location = Location::root(Arc::new(disk.with_keep_free_space(keep_free)))
+                .read_only_if(environment.is_read_only);
+            environment.storage = Arc::new(storage);
+            let catalog = location.folder("catalog");
+            let log = Arc::new(CommitLog::open(catalog.clone(), environment.machine.clone()).await?);
+            catalog.check_readable()?;
+            let database = Database(Arc::new(Shared {
+                log,
+                tables: location.folder("tables"),
+                open: Default::default(),
+                processes: Arc::default(),
+                _temporary: temporary,
+                environment,
+            }));
+            database.recover_buffers().await;
+            Ok(database)
+        })
     }
 }

@@ -9,6 +9,7 @@ use super::open::OpenTables;
 use super::state::Catalog;
 use crate::environment::Environment;
 use crate::error::Result;
+use crate::process::Processes;
 use crate::storage::{CommitLog, Location, UniqueId};
 
 /// How long another process's changes to the catalog can go unseen.
@@ -24,6 +25,7 @@ pub struct Database(pub(crate) Arc<Shared>);
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub environment: Environment,
+    pub processes: Arc<Processes>,
 
     pub(super) tables: Location,
     pub(super) log: Arc<CommitLog<Catalog>>,

@@ -60,20 +60,24 @@ impl Display for TableName {
     }
 }
 
-pub(super) const SYSTEM_TABLES: [&str; 15] = [
+pub(super) const SYSTEM_TABLES: [&str; 19] = [
     "columns",
     "data_skipping_indices",
     "databases",
     "detached_parts",
     "disks",
+    "errors",
     "merges",
+    "metrics",
     "mutations",
     "one",
     "part_log",
     "parts",
     "parts_columns",
+    "processes",
     "projection_parts",
     "projections",
+    "query_log",
     "storage_policies",
     "tables",
 ];

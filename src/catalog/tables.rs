@@ -106,7 +106,7 @@ impl Database {
             }
             (engine, _) => {
                 let parts = match old.and_then(AnyTable::parts) {
-                    Some(old) => old.successor()?,
+                    Some(old) => old.successor(),
                     None => MergeTree::of(Arc::new(home.table(environment)?.identified(id, self.peers())?))?,
                 };
                 if engine.is_log() { AnyTable::Log(Log::of(parts)) } else { AnyTable::MergeTree(parts) }

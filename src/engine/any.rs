@@ -24,6 +24,17 @@ pub(crate) enum AnyTable {
 }
 
 impl AnyTable {
+    /// The table that `provider` is, as it is defined now. `None` for a provider that is not one of ours.
+    pub fn of(provider: &Arc<dyn TableProvider>) -> Option<Self> {
+        (provider.downcast_ref::<MergeTree>().map(|table| Self::MergeTree(table.successor())))
+            .or_else(|| {
+                provider.downcast_ref::<Log>().map(|table| Self::Log(Log::of(table.parts.successor())))
+            })
+            .or_else(|| provider.downcast_ref::<Memory>().map(|table| Self::Memory(table.successor())))
+            .or_else(|| provider.downcast_ref::<Null>().map(|table| Self::Null(table.successor())))
+            .or_else(|| provider.downcast_ref::<Buffer>().map(|table| Self::Buffer(table.successor())))
+    }
+
     /// With the settings that are this catalog's own.
     pub fn shown_definition(&self) -> Definition {
         let mut definition = self.definition().clone();

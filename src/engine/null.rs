@@ -11,8 +11,7 @@ use futures::future::BoxFuture;
 
 use super::insert::{Hold, Insert, Receipt};
 use super::provider::{
-    Buffered, Draft, Latest, Live, QueryId, Request, RowChange, Snapshot, Storage, View, batches,
-    public_table,
+    Draft, Latest, Live, QueryId, Request, RowChange, Snapshot, Storage, View, batches, public_table,
 };
 use crate::environment::Environment;
 use crate::error::{Result, bail};
@@ -46,6 +45,11 @@ impl Null {
 
     fn of(view: View) -> Arc<Self> {
         Arc::new(Self { live: Live::new(Latest::new(view.clone(), None)), view })
+    }
+
+    /// Another handle of the table, which is made with its latest definition.
+    pub(crate) fn successor(&self) -> Arc<Self> {
+        Arc::new(Self { view: View::clone(&self.live.latest.view()), live: Arc::clone(&self.live) })
     }
 
     /// The same table under `definition`, which its older handles then follow.
@@ -106,15 +110,8 @@ impl Snapshot for Void {
         request: Request<'a>,
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
-            let chunk = |rows| {
-                Arc::new(Buffered {
-                    rows,
-                    definition: Arc::clone(&self.definition),
-                    now: self.environment.now(),
-                }) as _
-            };
             batches::scan(
-                request.pending.into_iter().map(chunk).collect(),
+                batches::buffered(request.pending, &self.definition, self.environment.now()),
                 &self.definition,
                 state,
                 request.columns,

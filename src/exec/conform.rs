@@ -16,7 +16,7 @@ use futures::StreamExt;
 
 use super::node::{Pin, node_methods};
 use crate::error::{Result, bail};
-use crate::types::{ColumnType, Overflow, batch_of, cast, convert, plain_type};
+use crate::types::{ColumnType, Overflow, batch_of, cast, convert, default_of_field, plain_type};
 
 /// Whether `values` can go from `from` to `to` as they are. A conversion goes by way of ClickHouse's types, which can
 /// say less than Arrow's: a `Date64` would lose its time of day.
@@ -41,9 +41,7 @@ pub(crate) fn conform(rows: &RecordBatch, schema: &SchemaRef, may_be_zero: bool)
                 Overflow::Refuse,
             )?,
             None if field.is_nullable() => new_null_array(field.data_type(), rows.num_rows()),
-            None if may_be_zero => {
-                ColumnType::of(field).default_value()?.to_array_of_size(rows.num_rows())?
-            }
+            None if may_be_zero => default_of_field(field)?.to_array_of_size(rows.num_rows())?,
             None => bail!(Invalid, "the destination needs it, and the buffer lacks it"),
         };
         cast(&values, field.data_type())

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 
 use super::Operand;
 use crate::error::Result;
-use crate::types::{AnyInt, ColumnType, Kind, is_widening};
+use crate::types::{AnyInt, ColumnType, Kind, cast, is_widening};
 
 type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 
@@ -116,6 +116,13 @@ impl Kernel {
     pub(super) fn label(operand: Operand) -> Expr {
         let kernel = Self::with(format!("as<{}>", operand.of), operand.of, None, Volatility::Immutable);
         ScalarUDF::from(kernel.in_role(Role::Label)).call(vec![operand.expr])
+    }
+
+    /// `operand`, whose expression gives another Arrow form of its type, in the natural one.
+    pub(super) fn in_natural_form(operand: Operand) -> Expr {
+        let (name, natural) = (format!("natural<{}>", operand.of), operand.of.data_type());
+        let kernel = Self::taking_nulls(name, operand.of.clone(), move |args| cast(&args[0], &natural));
+        ScalarUDF::from(Self { arg_types: vec![operand.of], ..kernel }).call(vec![operand.expr])
     }
 
     pub(super) fn in_role(self, role: Role) -> Self {

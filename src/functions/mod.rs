@@ -25,6 +25,7 @@ mod period;
 #[cfg(feature = "distributed")]
 mod recipe;
 mod regex;
+mod registered;
 mod registry;
 mod search;
 mod set;
@@ -49,7 +50,8 @@ pub(crate) use operand::{Operand, UsesColumns, evaluate, evaluator};
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::ScalarRecipe;
 pub(crate) use regex::{UNICODE_CLASSES, translated};
-pub(crate) use registry::{apply, call, is_deterministic, takes_pattern, unknown};
+pub(crate) use registered::{CallClauses, RegisteredFunction};
+pub(crate) use registry::{apply, call, is_deterministic, name_in_unknown, takes_pattern, unknown};
 pub(crate) use search::{INDEX_HINT, PREWHERE, TokenSearch, items_of, strings};
 pub(crate) use set::bytes_per_member;
 pub(crate) use tokenizer::Tokenizer;

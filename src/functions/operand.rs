@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::logical_expr::execution_props::ExecutionProps;
@@ -97,8 +98,10 @@ impl Operand {
         let data_type = of.data_type();
         let expr = match expr {
             Expr::Literal(value, _) if let Ok(natural) = value.cast_to(&data_type) => lit(natural),
-            _ if *field.data_type() != data_type => cast(expr, data_type),
-            _ => expr,
+            _ if *field.data_type() == data_type => expr,
+            _ if can_cast_types(field.data_type(), &data_type) => cast(expr, data_type),
+            // Arrow does not cast a map whose keys are sorted to one whose keys may not be.
+            _ => Kernel::in_natural_form(Self { expr, of: of.clone() }),
         };
         Self { expr, of }
     }
@@ -125,7 +128,7 @@ impl Operand {
         Ok(if is_plain { self.expr } else { Kernel::label(self) })
     }
 
-    fn bare_condition(&self) -> Option<&Expr> {
+    pub(super) fn bare_condition(&self) -> Option<&Expr> {
         match &self.expr {
             Expr::Cast(cast) if self.of.kind == Kind::UINT8 && !self.of.low_cardinality => Some(&cast.expr),
             _ => None,

@@ -70,8 +70,16 @@ pub(super) static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::ne
     functions.collect()
 });
 
+const IS_UNKNOWN: &str = " is unknown or not supported";
+
 pub(crate) fn unknown(name: &str) -> Error {
-    error!(Unsupported, "the function {name} is unknown or not supported").named("UNKNOWN_FUNCTION")
+    error!(Unsupported, "the function {name}{IS_UNKNOWN}").named("UNKNOWN_FUNCTION")
+}
+
+/// The function that `error` is about, if it comes from [`unknown`].
+pub(crate) fn name_in_unknown(error: &Error) -> Option<String> {
+    let message = (error.clickhouse_name() == Some("UNKNOWN_FUNCTION")).then(|| error.to_string())?;
+    Some(message.split_once(IS_UNKNOWN)?.0.rsplit(' ').next()?.into())
 }
 
 pub(super) fn find(name: &str) -> Result<&'static Function> {

@@ -16,7 +16,9 @@ use crate::error::{Result, bail};
 use crate::functions::UsesColumns;
 use crate::functions::evaluate;
 use crate::storage::Millis;
-use crate::types::{ColumnType, Kind, Overflow, batch_of, cast, check_range, convert, plain_type};
+use crate::types::{
+    ColumnType, Kind, Overflow, batch_of, cast, check_range, convert, has_fixed_list, plain_type,
+};
 
 /// Some of a table's columns, by name.
 #[derive(Clone, Debug)]
@@ -120,7 +122,7 @@ impl Columns {
         let default = || match self.default_of(column, now)? {
             Some(default) => cast(&done.evaluate(&default.expr)?, &plain),
             None if of.nullable => Ok(new_null_array(&plain, done.rows)),
-            None => cast(&of.default_value()?.to_array_of_size(done.rows)?, &plain),
+            None => cast(&column.type_default()?.to_array_of_size(done.rows)?, &plain),
         };
         let Some((position, field)) = block.rows.schema_ref().column_with_name(&column.name) else {
             if column.is_required() {
@@ -141,6 +143,10 @@ impl Columns {
             || matches!((&given.kind, &of.kind), (Kind::Enum(_), Kind::Enum(_)))
         {
             values = convert(&values, &given, &of.or_null(true), Overflow::Refuse)?;
+        }
+        // What stands in for a value that was left out is an empty list, which a fixed size refuses.
+        if let Some(omitted) = block.omitted.get(&position).filter(|_| has_fixed_list(&plain)) {
+            values = zip(omitted, &column.type_default()?.to_scalar()?, &cast(&values, &of.data_type())?)?;
         }
         values = cast(&values, &plain)?;
         if !of.nullable && values.logical_null_count() > 0 {

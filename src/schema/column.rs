@@ -3,17 +3,20 @@
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
-use serde::{Deserialize, Serialize};
+use datafusion::arrow::datatypes::{Field, FieldRef};
+use datafusion::common::ScalarValue;
 
+use super::declared::Declared;
 use super::settings::SettingsChange;
 use super::statistics::Statistic;
-use crate::error::{Error, Result, error};
+use crate::error::{Result, bail};
 use crate::functions::is_deterministic;
-use crate::storage::envelope;
+use crate::storage::Feature;
 use crate::syntax::{Expression, Literal, is_or_is_in, quote};
-use crate::types::{ColumnType, Kind};
+use crate::types::{
+    ColumnType, Kind, declared_name, default_of_field, is_unknown_to_first_release, plain_type,
+    why_unstorable,
+};
 
 /// Parts know a column by this, and not by its name. It is also the column's Parquet field id.
 pub(crate) type ColumnId = u32;
@@ -31,46 +34,6 @@ impl DefaultKind {
 
     pub fn keyword(self) -> &'static str {
         ["DEFAULT", "MATERIALIZED", "ALIAS", "EPHEMERAL"][self as usize]
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(into = "StoredType", try_from = "StoredType")]
-pub(super) enum Declared {
-    ClickHouse(ColumnType),
-    Arrow(FieldRef),
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum StoredType {
-    ClickHouse(ColumnType),
-    /// No rows of the one field.
-    Arrow(#[serde(with = "envelope::ipc")] RecordBatch),
-}
-
-impl From<Declared> for StoredType {
-    fn from(declared: Declared) -> Self {
-        match declared {
-            Declared::ClickHouse(of) => Self::ClickHouse(of),
-            Declared::Arrow(field) => Self::Arrow(RecordBatch::new_empty(Arc::new(Schema::new([field])))),
-        }
-    }
-}
-
-impl TryFrom<StoredType> for Declared {
-    type Error = Error;
-
-    fn try_from(stored: StoredType) -> Result<Self> {
-        match stored {
-            StoredType::ClickHouse(of) => Ok(Self::ClickHouse(of)),
-            StoredType::Arrow(rows) => rows
-                .schema()
-                .fields()
-                .first()
-                .cloned()
-                .map(Self::Arrow)
-                .ok_or_else(|| error!(Corrupt, "no field")),
-        }
     }
 }
 
@@ -92,6 +55,9 @@ pub(crate) struct Column {
 }
 
 impl Column {
+    /// A table has it once a column [needs it](Self::needs_arrow_types).
+    pub const ARROW_TYPES: Feature = Feature { name: "arrow_types", binds_readers: true };
+
     /// Without `of`, it takes the type of its expression when it joins [`Columns`](super::Columns).
     pub fn new(name: impl Into<String>, of: Option<ColumnType>) -> Self {
         Self {
@@ -112,6 +78,25 @@ impl Column {
     /// A column that gives back exactly this field.
     pub fn from_arrow(field: &FieldRef) -> Self {
         Self { declared: Declared::Arrow(Arc::clone(field)), ..Self::new(field.name(), None) }
+    }
+
+    /// A column whose type SQL gives as `Arrow('type')`.
+    pub fn from_arrow_in_sql(field: Field) -> Self {
+        let column = Self::new(field.name(), Some(ColumnType::of(&field)));
+        match column.of().kind {
+            Kind::Arrow(own) if own == *field.data_type() => column,
+            _ => Self { declared: Declared::ArrowInSql(Arc::new(field)), ..column },
+        }
+    }
+
+    /// As `NULL` after its type makes it.
+    pub fn into_nullable(self) -> Result<Self> {
+        Ok(match &self.declared {
+            Declared::ArrowInSql(_) => {
+                Self { declared: Declared::ArrowInSql(Arc::new(self.field().with_nullable(true))), ..self }
+            }
+            _ => self.with_type(self.of().into_nullable()?),
+        })
     }
 
     pub fn with_id(&self, id: ColumnId) -> Self {
@@ -137,22 +122,39 @@ impl Column {
     pub fn of(&self) -> ColumnType {
         match &self.declared {
             Declared::ClickHouse(of) => of.clone(),
-            Declared::Arrow(field) => ColumnType::of(field),
+            Declared::Arrow(field) | Declared::ArrowInSql(field) => ColumnType::of(field),
         }
     }
 
     pub fn field(&self) -> Field {
         match &self.declared {
             Declared::ClickHouse(of) => of.field(&self.name),
-            Declared::Arrow(field) => field.as_ref().clone().with_name(&self.name),
+            Declared::Arrow(field) | Declared::ArrowInSql(field) => {
+                field.as_ref().clone().with_name(&self.name)
+            }
         }
     }
 
     pub fn type_name(&self) -> String {
-        let of = self.of();
-        self.function
-            .as_ref()
-            .map_or_else(|| of.to_string(), |name| format!("SimpleAggregateFunction({name}, {of})"))
+        match &self.function {
+            Some(name) => format!("SimpleAggregateFunction({name}, {})", self.of()),
+            None => self.bare_type_name(),
+        }
+    }
+
+    fn bare_type_name(&self) -> String {
+        match &self.declared {
+            Declared::ClickHouse(of) => of.to_string(),
+            Declared::Arrow(field) | Declared::ArrowInSql(field) => declared_name(field),
+        }
+    }
+
+    /// The default of its type, in the natural form of [`Self::of`].
+    pub fn type_default(&self) -> Result<ScalarValue> {
+        match &self.declared {
+            Declared::ClickHouse(of) => of.default_value(),
+            Declared::Arrow(field) | Declared::ArrowInSql(field) => default_of_field(field),
+        }
     }
 
     pub fn statistic_names(&self) -> String {
@@ -186,6 +188,11 @@ impl Column {
 
     /// Whether what was stored for `old` is right for this column as it is.
     pub fn reads_values_of(&self, old: &Self) -> bool {
+        // Arrow's types say more than ClickHouse's, such as the size of a list.
+        let [new_form, old_form] = [self, old].map(|column| plain_type(column.field().data_type()));
+        if !new_form.equals_datatype(&old_form) {
+            return false;
+        }
         let [new, old] =
             [self, old].map(|column| column.of().mapped(&|of| ColumnType { low_cardinality: false, ..of }));
         match (&new.kind, &old.kind) {
@@ -222,7 +229,15 @@ impl Column {
         let mut new = self.clone();
         if !given.needs_type() {
             new.function.clone_from(&given.function);
-            new = if given.of() == self.of() { new } else { new.with_type(given.of()) };
+            let is_same = match &given.declared {
+                Declared::ClickHouse(of) => *of == self.of() && of.to_string() == self.bare_type_name(),
+                Declared::Arrow(_) | Declared::ArrowInSql(_) => {
+                    given.of() == self.of() && given.field().data_type() == self.field().data_type()
+                }
+            };
+            if !is_same {
+                new.declared.clone_from(&given.declared);
+            }
         }
         if given.default_kind.is_some() {
             (new.default_kind, new.default) = (given.default_kind, given.default.clone());
@@ -267,10 +282,23 @@ impl Column {
             && self.default_kind.is_none()
     }
 
-    pub fn is_storable(&self) -> bool {
+    pub fn check_storable(&self) -> Result<()> {
+        let reason = match &self.declared {
+            Declared::ClickHouse(of) if of.contains(&|of| of.kind == Kind::Nothing) => {
+                Some("Nothing has no values")
+            }
+            _ => why_unstorable(self.field().data_type()),
+        };
+        reason
+            .map_or(Ok(()), |reason| bail!(Unsupported, "the type {} cannot be stored: {reason}", self.of()))
+    }
+
+    /// Whether release 0.1 would fail to read its type, or would misread its values.
+    pub fn needs_arrow_types(&self) -> bool {
         match &self.declared {
-            Declared::ClickHouse(of) if of.contains(&|of| of.kind == Kind::Nothing) => false,
-            _ => is_storable(self.field().data_type()),
+            Declared::ClickHouse(of) => of.contains(&|of| matches!(of.kind, Kind::Arrow(_))),
+            Declared::Arrow(field) => is_unknown_to_first_release(field.data_type()),
+            Declared::ArrowInSql(_) => true,
         }
     }
 }
@@ -290,22 +318,5 @@ impl Display for Column {
                 .then(|| format!("SETTINGS ({})", super::settings::list(&self.settings))),
         ];
         f.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
-    }
-}
-
-fn is_storable(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::List(item)
-        | DataType::LargeList(item)
-        | DataType::FixedSizeList(item, 1..)
-        | DataType::Map(item, _) => is_storable(item.data_type()),
-        DataType::Struct(fields) => {
-            !fields.is_empty() && fields.iter().all(|field| is_storable(field.data_type()))
-        }
-        DataType::Dictionary(_, values) => !values.is_nested() && is_storable(values),
-        DataType::Decimal128(_, ..0) | DataType::Decimal256(_, ..0) | DataType::FixedSizeBinary(..1) => false,
-        // Parquet's interval is narrower than any of Arrow's.
-        DataType::Interval(_) | DataType::RunEndEncoded(..) => false,
-        other => !other.is_nested(),
     }
 }

@@ -11,7 +11,7 @@ use datafusion::logical_expr::ident;
 
 use super::settings::unknown;
 use super::{Codec, Column, DefaultKind};
-use crate::error::{Error, Result, bail, error};
+use crate::error::{Result, bail, error};
 use crate::functions::{self, Operand, Term, UsesColumns};
 use crate::stack::with_stack;
 use crate::storage::Millis;
@@ -127,8 +127,8 @@ impl Columns {
         if !column.is_stored() && !column.statistics.is_empty() {
             bail!(Invalid, "it is not stored, so it cannot have STATISTICS");
         }
-        if column.is_stored() && !column.is_storable() {
-            bail!(Unsupported, "the type {} cannot be stored", column.of());
+        if column.is_stored() {
+            column.check_storable()?;
         }
         Ok(column)
     }
@@ -180,14 +180,13 @@ impl Columns {
     /// The one value that the column takes wherever it is left out, unless that varies.
     pub fn constant_default(&self, column: &Column) -> Result<Option<ScalarValue>> {
         match self.default_of(column, Millis::default())? {
-            None => column.of().default_value().map(Some),
+            None => column.type_default().map(Some),
             Some(default) => Ok(default.value().filter(|_| !column.has_varying_default()).cloned()),
         }
     }
 
     /// What `column` reads as in rows that were stored before it was added.
     pub fn absent_value(&self, column: &Column, now: Millis) -> Result<Operand> {
-        let constant = |of: &ColumnType| Ok::<_, Error>(Operand::constant(of.default_value()?, of.clone()));
         let is_given =
             |used: &&datafusion::common::Column| self.find(&used.name).is_ok_and(Column::is_stored);
         // Nothing is left of an EPHEMERAL column to compute it from.
@@ -202,14 +201,21 @@ impl Columns {
                 && other.nested().is_some()
                 && other.nested() == column.nested()
         };
-        let Some(sibling) = self.iter().find(is_older) else { return constant(&column.of()) };
+        let Some(sibling) = self.iter().find(is_older) else {
+            return Ok(Operand::constant(column.type_default()?, column.of()));
+        };
         let length = functions::call(
             "length",
             vec![Operand::from_field(ident(&sibling.name), &sibling.field())],
             now,
         )?;
-        functions::call("arrayWithConstant", vec![length, constant(column.of().children()[0])?], now)?
-            .cast(&column.of())
+        let item = column.of().children()[0].clone();
+        functions::call(
+            "arrayWithConstant",
+            vec![length, Operand::constant(item.default_value()?, item)],
+            now,
+        )?
+        .cast(&column.of())
     }
 
     /// The values of `old`, a column of this table, as `new`. A NULL that it cannot hold becomes its default.

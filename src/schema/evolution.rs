@@ -6,8 +6,9 @@ use datafusion::arrow::array::{ArrayData, ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 
 use super::alter::{Alteration, ColumnChange};
-use super::column::{Column, ColumnId, Declared};
+use super::column::{Column, ColumnId};
 use super::columns::Columns;
+use super::declared::Declared;
 use super::definition::Definition;
 use crate::error::Result;
 use crate::types::{ColumnType, is_widening};
@@ -90,6 +91,9 @@ impl Column {
     fn with_field(&self, field: Field) -> Self {
         match self.declared {
             Declared::Arrow(_) => Self { declared: Declared::Arrow(Arc::new(field)), ..self.clone() },
+            Declared::ArrowInSql(_) => {
+                Self { declared: Declared::ArrowInSql(Arc::new(field)), ..self.clone() }
+            }
             Declared::ClickHouse(_) => self.with_type(ColumnType::of(&field)),
         }
     }

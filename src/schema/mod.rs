@@ -6,6 +6,7 @@ mod codec;
 mod column;
 mod columns;
 mod constraint;
+mod declared;
 mod definition;
 mod disk;
 mod engine;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::column::Declared;
+use super::declared::Declared;
 use super::ttl::Expiry;
 use super::ttl_rule::{Action, TtlRule};
 use super::{

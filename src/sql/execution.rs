@@ -10,6 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use parking_lot::Mutex;
 
 use super::plan::structure_of;
+use super::registered::table_out_of_reach;
 use super::session::{Session, Temporary};
 use super::settings::AllSettings;
 use crate::catalog::{Database, TableName};
@@ -19,6 +20,7 @@ use crate::exec::batch_rows;
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
 use crate::format::write::Answer;
+use crate::process::Process;
 use crate::schema::Merging;
 use crate::stack::polled_with_stack;
 use crate::storage::{Millis, StatementPool, limit_of};
@@ -38,6 +40,8 @@ pub(super) struct Execution<'a> {
     /// An insert of literals never needs one.
     state: OnceLock<Arc<SessionState>>,
     pub now: Millis,
+    /// `None` for the query of a view that no statement of this session runs.
+    pub process: Option<Arc<Process>>,
     /// In a materialized view's query: its source, and the rows that stand for that.
     pub inserted: Option<(TableName, AnyTable)>,
     /// How many views it is inside.
@@ -60,6 +64,7 @@ impl<'a> Execution<'a> {
             runtime: pool.runtime().build_arc()?,
             pool,
             state: OnceLock::new(),
+            process: None,
             inserted: None,
             view_depth: 0,
             selects_in_views: Arc::default(),
@@ -82,6 +87,9 @@ impl<'a> Execution<'a> {
         }
         if !name.is_temporary() {
             return self.database.table(name).await;
+        }
+        if let Some(table) = self.registered_table(name) {
+            return AnyTable::of(&table).ok_or_else(|| table_out_of_reach(&name.table));
         }
         let missing = || error!(NotFound, "there is no temporary table {name}").named("UNKNOWN_TABLE");
         self.temporary.get(&name.table).cloned().map(AnyTable::Memory).ok_or_else(missing)

@@ -8,11 +8,13 @@ mod io;
 mod parameters;
 mod parse;
 mod plan;
+mod registered;
 mod run;
 mod script;
 mod session;
 mod settings;
 mod table_functions;
+mod watched;
 
 pub use io::Io;
 pub use script::statements;

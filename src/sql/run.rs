@@ -2,19 +2,30 @@
 
 use std::io::Read;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use datafusion::common::ScalarValue;
 use datafusion::dataframe::DataFrame;
-use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::TryStreamExt;
+use futures::future::BoxFuture;
+use tracing::Instrument;
 
 use super::execution::Execution;
 use super::io::Io;
 use super::parameters::Parameters;
 use super::parse::{Context, Parsed, Statement};
+use super::script::shown;
 use super::session::{Activity, Session, Temporary};
+use super::settings::SqlSettings;
+use super::watched::Watcher;
 use crate::engine::memory::Memory;
 use crate::error::{Result, bail};
+use crate::exec::yielding;
 use crate::format::Format;
+use crate::format::write::Answer;
+use crate::process::{Request, Running};
 use crate::stack::polled_with_stack;
 
 impl Session {
@@ -58,26 +69,105 @@ impl Session {
 
     /// Runs one statement to its end, and writes its rows, if it has any, to `io`.
     pub async fn run(&self, sql: &str, io: Io<'_>) -> Result<()> {
-        let temporary = self.temporary.lock().clone();
-        let parsed = self.parse(sql, &temporary, &io.parameters).await?;
-        let (execution, Some(frame), format) =
-            self.execute(parsed, io.input, temporary, &io.parameters).await?
-        else {
-            return Ok(());
-        };
-        Execution::answer(frame)
-            .await?
-            .write(format.unwrap_or(io.format), &execution.settings.format, io.output)
-            .await
+        self.write_rows(sql, io).await
     }
 
-    async fn frame(&self, sql: &str, temporary: Temporary, parameters: Parameters) -> Result<DataFrame> {
-        let parsed = self.parse(sql, &temporary, &parameters).await?;
-        if parsed.format.is_some() && parsed.outfile.is_none() {
-            bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
+    fn write_rows<'a, 'b: 'a>(&'a self, sql: &'a str, io: Io<'b>) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let temporary = self.temporary.lock().clone();
+            let (parsed, execution, running) = self.begin(sql, temporary, &io.parameters).await?;
+            let can_be_stopped = parsed.statement.can_be_stopped();
+            let work = Box::pin(async {
+                let format = parsed.format.unwrap_or(io.format);
+                let Some(plan) = execute(&execution, parsed, io.input).await? else { return Ok(()) };
+                answer(&execution, plan).await?.write(format, &execution.settings.format, io.output).await
+            });
+            let outcome = self.watch(&running, can_be_stopped, work).await;
+            running.note(outcome.as_ref().copied());
+            outcome
+        })
+    }
+
+    fn frame<'a>(
+        &'a self,
+        sql: &'a str,
+        temporary: Temporary,
+        parameters: Parameters,
+    ) -> BoxFuture<'a, Result<DataFrame>> {
+        Box::pin(async move {
+            let (parsed, execution, running) = self.begin(sql, temporary, &parameters).await?;
+            let (can_be_stopped, is_query) =
+                (parsed.statement.can_be_stopped(), matches!(parsed.statement, Statement::Select(_)));
+            let work = Box::pin(async {
+                if parsed.format.is_some() && parsed.outfile.is_none() {
+                    bail!(Invalid, "a DataFrame has no FORMAT: use Session::run to write rows as text");
+                }
+                execute(&execution, parsed, None).await
+            });
+            match self.watch(&running, can_be_stopped, work).await {
+                Ok(Some(plan)) if is_query => {
+                    let (shared, request) = (&self.database.0, Arc::clone(&running.process.request));
+                    running.end_planned();
+                    let watcher = Watcher {
+                        processes: Arc::clone(&shared.processes),
+                        machine: shared.environment.machine.clone(),
+                        request,
+                    };
+                    Ok(DataFrame::new(watcher.watching(execution.state()), plan))
+                }
+                outcome => {
+                    running.note(outcome.as_ref().map(drop));
+                    Ok(execution
+                        .frame(outcome?.map_or_else(|| LogicalPlanBuilder::empty(false).build(), Ok)?))
+                }
+            }
+        })
+    }
+
+    /// Reads a statement, and lists it as running. One that cannot be read is logged at once.
+    async fn begin<'a>(
+        &self,
+        sql: &'a str,
+        temporary: Temporary,
+        parameters: &Parameters,
+    ) -> Result<(Parsed<'a>, Execution<'_>, Running)> {
+        let list = |kind, settings: &SqlSettings| {
+            let request = Request {
+                text: shown(sql),
+                kind,
+                database: self.current_database.lock().clone(),
+                comment: settings.log_comment.clone(),
+                is_logged: settings.log_queries,
+                time_limit: settings.max_execution_time,
+            };
+            self.database.0.processes.begin(Arc::new(request), self.database.0.environment.now())
+        };
+        let parsed = self.parse(sql, &temporary, parameters).await;
+        match parsed.and_then(|parsed| Ok((Execution::new(self, &parsed.settings, temporary)?, parsed))) {
+            Ok((mut execution, parsed)) => {
+                let running = list(parsed.statement.kind(), &execution.settings.sql);
+                execution.settings.parameters = execution.settings.parameters.with(parameters);
+                execution.process = Some(Arc::clone(&running.process));
+                Ok((parsed, execution, running))
+            }
+            Err(error) => {
+                let (error, settings) =
+                    (self.registered.lock().explained(error), self.settings.lock().sql.clone());
+                list("", &settings).note(Err(&error));
+                Err(error)
+            }
         }
-        let (execution, frame, _) = self.execute(parsed, None, temporary, &parameters).await?;
-        frame.map_or_else(|| Ok(execution.frame(LogicalPlanBuilder::empty(false).build()?)), Ok)
+    }
+
+    async fn watch<T>(
+        &self,
+        running: &Running,
+        can_be_stopped: bool,
+        work: BoxFuture<'_, Result<T>>,
+    ) -> Result<T> {
+        let work = work.instrument(running.span());
+        let outcome = if can_be_stopped { running.process.until_stopped(work).await } else { work.await };
+        outcome.map_err(|error| self.registered.lock().explained(error))
     }
 
     async fn parse<'a>(
@@ -90,7 +180,7 @@ impl Session {
         let catalog = self.database.state().await;
         let context = Context {
             database: &self.current_database.lock().clone(),
-            is_temporary: &|name| temporary.contains_key(name),
+            is_temporary: &|name| temporary.contains_key(name) || self.has_registered(name),
             lambdas: catalog.as_ref().map(|catalog| Arc::clone(&catalog.functions)).unwrap_or_default(),
             placeholders: self.settings.lock().parameters.with(parameters).placeholders(),
         };
@@ -99,30 +189,37 @@ impl Session {
             parsed => catalog.and(parsed),
         }
     }
+}
 
-    /// Gives the rows that are yet to be shown, and the format that the statement asks for.
-    async fn execute(
-        &self,
-        parsed: Parsed<'_>,
-        input: Option<Box<dyn Read + Send>>,
-        temporary: Temporary,
-        parameters: &Parameters,
-    ) -> Result<(Execution<'_>, Option<DataFrame>, Option<Format>)> {
-        let Parsed { statement, settings, format, outfile } = parsed;
-        let mut execution = Execution::new(self, &settings, temporary)?;
-        execution.settings.parameters = execution.settings.parameters.with(parameters);
-        let frame =
-            polled_with_stack(execution.run(statement, input)).await?.map(|plan| execution.frame(plan));
-        match (outfile, frame) {
-            (Some((path, overwrites)), Some(frame)) => {
-                let format = format.map_or_else(|| Format::of_file(&path), Ok)?;
-                Execution::answer(frame)
-                    .await?
-                    .save(&path, overwrites, format, &execution.settings.format)
-                    .await?;
-                Ok((execution, None, None))
-            }
-            (_, frame) => Ok((execution, frame, format)),
+/// Gives the plan of the rows that are yet to be shown.
+async fn execute(
+    execution: &Execution<'_>,
+    parsed: Parsed<'_>,
+    input: Option<Box<dyn Read + Send>>,
+) -> Result<Option<LogicalPlan>> {
+    let Parsed { statement, format, outfile, .. } = parsed;
+    match (outfile, polled_with_stack(execution.run(statement, input)).await?) {
+        (Some((path, overwrites)), Some(plan)) => {
+            let format = format.map_or_else(|| Format::of_file(&path), Ok)?;
+            answer(execution, plan)
+                .await?
+                .save(&path, overwrites, format, &execution.settings.format)
+                .await?;
+            Ok(None)
         }
+        (_, plan) => Ok(plan),
     }
+}
+
+/// The rows of `plan`, which count as the statement's result.
+async fn answer(execution: &Execution<'_>, plan: LogicalPlan) -> Result<Answer> {
+    let Answer { structure, batches } = Execution::answer(execution.frame(plan)).await?;
+    let (schema, process) = (batches.schema(), execution.process.clone());
+    let counted = batches.inspect_ok(move |rows| {
+        process
+            .iter()
+            .for_each(|process| _ = process.result_rows.fetch_add(rows.num_rows() as u64, Ordering::Relaxed))
+    });
+    // The rows of a finished sort are always ready, and no scan is left to yield.
+    Ok(Answer { structure, batches: Box::pin(RecordBatchStreamAdapter::new(schema, yielding(counted))) })
 }

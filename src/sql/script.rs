@@ -1,7 +1,7 @@
 //! Where statements end, and where their data begins.
 
 use crate::format::Format;
-use crate::syntax::{Lexeme, Scanner};
+use crate::syntax::{Lexeme, Scanner, without_secrets};
 
 /// Splits a script at its semicolons, leaving out the statements that are only comments.
 ///
@@ -27,6 +27,13 @@ pub fn statements(script: &str) -> impl Iterator<Item = &str> {
         rest = &text[end..];
         Some(&text[..end])
     })
+}
+
+/// What is shown of a statement while it runs, and afterwards: no secrets, none of an insert's rows, and not too much.
+pub(super) fn shown(sql: &str) -> String {
+    const MAX_BYTES: usize = 10_000;
+    let text = without_secrets(inline_data(sql).map_or(sql, |(_, start)| &sql[..start]).trim());
+    text[..text.floor_char_boundary(MAX_BYTES)].into()
 }
 
 fn lines_length(data: &str) -> usize {

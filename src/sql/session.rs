@@ -4,15 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 use parking_lot::Mutex;
 
+use super::registered::Registered;
 use super::settings::AllSettings;
 use crate::catalog::{DEFAULT_DATABASE, Database};
 use crate::engine::memory::Memory;
 use crate::engine::merge_tree::MergeTree;
+use crate::error::Result;
+use crate::exec::YieldInJoins;
 use crate::format::read::Warnings;
+use crate::functions::RegisteredFunction;
 
 /// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
 #[derive(Debug)]
@@ -21,6 +27,7 @@ pub struct Session {
     pub(super) current_database: Mutex<String>,
     pub(super) settings: Mutex<AllSettings>,
     pub(super) temporary: Mutex<Temporary>,
+    pub(super) registered: Mutex<Registered>,
     pub(super) warnings: Warnings,
     pub(super) activity: Mutex<Activity>,
     #[cfg(feature = "distributed")]
@@ -55,6 +62,7 @@ impl Database {
             current_database: Mutex::new(DEFAULT_DATABASE.into()),
             settings: Mutex::default(),
             temporary: Mutex::default(),
+            registered: Mutex::default(),
             warnings: Warnings::default(),
             activity: Mutex::default(),
             #[cfg(feature = "distributed")]
@@ -78,8 +86,49 @@ impl Session {
     pub(super) fn state(&self, settings: &AllSettings, runtime: &Arc<RuntimeEnv>) -> SessionState {
         let builder = settings.state(runtime);
         #[cfg(feature = "distributed")]
-        let builder = self.cluster.iter().fold(builder, |builder, cluster| cluster.configure(builder));
-        builder.build()
+        if let Some(cluster) = &self.cluster {
+            return cluster.configure(builder).build();
+        }
+        builder.with_physical_optimizer_rule(Arc::new(YieldInJoins)).build()
+    }
+
+    /// Lets this session's queries call `function`, by its name or an alias, in upper or lower case.
+    ///
+    /// Its arguments are converted by DataFusion's rules. It replaces an earlier function of its name, but the name of one of
+    /// ClickHouse's is an error. Nothing that is stored can call it, such as a key, a default or a view.
+    pub fn register_udf(&self, function: ScalarUDF) -> Result<()> {
+        self.registered.lock().add_function(&RegisteredFunction::Scalar(Arc::new(function)))
+    }
+
+    /// As [`Self::register_udf`], for an aggregate. It takes `DISTINCT`, `FILTER` and `OVER`, and no combinator.
+    pub fn register_udaf(&self, function: AggregateUDF) -> Result<()> {
+        self.registered.lock().add_function(&RegisteredFunction::Aggregate(Arc::new(function)))
+    }
+
+    /// As [`Self::register_udf`], for a window function.
+    pub fn register_udwf(&self, function: WindowUDF) -> Result<()> {
+        self.registered.lock().add_function(&RegisteredFunction::Window(Arc::new(function)))
+    }
+
+    /// Lets this session `SELECT` from `table` and `INSERT` into it, and gives the table that it replaces.
+    ///
+    /// Like a temporary table it belongs to no database, and it hides a table that `name` would mean otherwise. No view can
+    /// use it. A table of this crate also takes `FINAL` and `SAMPLE`.
+    pub fn register_table(
+        &self,
+        name: &str,
+        table: Arc<dyn TableProvider>,
+    ) -> Option<Arc<dyn TableProvider>> {
+        self.registered.lock().tables.insert(name.into(), table)
+    }
+
+    /// Takes back what [`Self::register_table`] was given.
+    pub fn deregister_table(&self, name: &str) -> Option<Arc<dyn TableProvider>> {
+        self.registered.lock().tables.remove(name)
+    }
+
+    pub(super) fn has_registered(&self, table: &str) -> bool {
+        self.registered.lock().tables.contains_key(table)
     }
 
     /// What statements have done since the last call that their user may not expect, such as skipping a

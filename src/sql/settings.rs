@@ -23,7 +23,7 @@ use crate::tasks::Workers;
 
 /// These tune ClickHouse's own internals, and cannot change a result.
 const WITHOUT_EFFECT: &str = " compile_expressions \
-    input_format_parallel_parsing log_queries max_insert_block_size max_query_size  allow_statistics_optimize  enable_full_text_index  use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
+    input_format_parallel_parsing max_insert_block_size max_query_size  allow_statistics_optimize  enable_full_text_index  use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
     output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache \
     read_in_order_two_level_merge_threshold read_in_order_use_buffering read_in_order_use_virtual_row optimize_read_in_window_order
@@ -32,7 +32,7 @@ const WITHOUT_EFFECT: &str = " compile_expressions \
     max_bytes_ratio_before_external_group_by max_bytes_ratio_before_external_sort group_by_two_level_threshold
     group_by_two_level_threshold_bytes distributed_aggregation_memory_efficient compile_aggregate_expressions join_algorithm
     enable_analyzer max_final_threads max_read_buffer_size max_compress_block_size min_compress_block_size
-    merge_tree_min_bytes_for_concurrent_read parallel_view_processing prefer_localhost_replica log_comment log_query_threads
+    merge_tree_min_bytes_for_concurrent_read parallel_view_processing prefer_localhost_replica log_query_threads
     enable_filesystem_cache priority";
 
 /// These are accepted only with the value that describes what always happens.
@@ -65,6 +65,10 @@ check_query_single_value_result: bool = false, materialize_ttl_after_modify: boo
         async_insert: bool = false,
         wait_for_async_insert: bool = true,
         async_insert_busy_timeout_ms: u64 = 50,
+        /// 0 is no limit.
+        max_execution_time: std::time::Duration = std::time::Duration::ZERO,
+        log_queries: bool = true,
+        log_comment: String = String::new(),
     }
 }
 

@@ -15,7 +15,9 @@ mod upload;
 pub(crate) mod value;
 
 pub(crate) use cache::{BlockCache, BlockKey};
-pub(crate) use commit_log::{CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, State};
+pub(crate) use commit_log::{
+    CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, State, noting_commits,
+};
 pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
 pub use disk::{Disk, StoragePolicy, Volume};
 pub(crate) use durability::Durability;

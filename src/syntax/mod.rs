@@ -11,6 +11,7 @@ mod parse;
 mod print;
 pub(crate) mod quote;
 mod scanner;
+mod secrets;
 mod span;
 mod stored;
 #[cfg(test)]
@@ -23,4 +24,5 @@ pub(crate) use lambda::{Lambda, Lambdas};
 pub(crate) use lexer::{Name, Token, syntax_error};
 pub(crate) use lower::Given;
 pub(crate) use scanner::{Lexeme, Scanner};
+pub(crate) use secrets::without_secrets;
 pub(crate) use span::{Span, suggesting};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use datafusion::common::utils::datafusion_strsim::levenshtein;
 
-use super::scanner::{Lexeme, Scanner};
+use super::secrets::may_hold_secrets;
 use crate::error::Error;
 
 /// Of a long line, the characters that are shown on each side of the place.
@@ -45,6 +45,7 @@ impl Span {
         let left = before.rsplit('\n').next().unwrap_or_default();
         let column = left.chars().count();
         let place = format!("at line {}, column {}", before.matches('\n').count() + 1, column + 1);
+        // Errors end up in logs.
         if may_hold_secrets(&self.text) {
             return place;
         }
@@ -58,17 +59,6 @@ impl Span {
         let indent = " ".repeat(left.chars().count());
         format!("{place}:\n  {left}{right}{}\n  {indent}{carets}", cut(line.next().is_some()))
     }
-}
-
-/// The arguments of `s3` and `disk` can be keys, and errors end up in logs.
-fn may_hold_secrets(text: &str) -> bool {
-    let mut lexemes = Scanner::new(text).map(|(lexeme, _)| lexeme).peekable();
-    while let Some(lexeme) = lexemes.next() {
-        if (lexeme.is("s3") || lexeme.is("disk")) && lexemes.peek() == Some(&Lexeme::Symbol(b'(')) {
-            return true;
-        }
-    }
-    false
 }
 
 impl PartialEq for Span {

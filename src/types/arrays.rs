@@ -6,15 +6,10 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array, make_array,
 };
 use datafusion::arrow::buffer::OffsetBuffer;
-use datafusion::arrow::compute::{CastOptions, cast_with_options, take};
-use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
 
 use crate::error::Result;
-
-/// Arrow's cast, with an error in place of a NULL for what does not fit.
-pub(crate) fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
-}
 
 /// The children and offsets of a list, struct or map. `Kind::assemble` is its opposite.
 pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32>) {
@@ -32,10 +27,39 @@ pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32
     (children.collect(), OffsetBuffer::from_lengths(offsets.lengths()))
 }
 
+/// The field of the items, if it is a list of any kind.
+pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
+    match data_type {
+        DataType::List(item)
+        | DataType::LargeList(item)
+        | DataType::FixedSizeList(item, _)
+        | DataType::ListView(item)
+        | DataType::LargeListView(item) => Some(item),
+        _ => None,
+    }
+}
+
+/// Whether `test` holds for this type or for any inside it.
+pub(super) fn holds_any(data_type: &DataType, test: &impl Fn(&DataType) -> bool) -> bool {
+    test(data_type)
+        || match data_type {
+            DataType::Struct(fields) => fields.iter().any(|field| holds_any(field.data_type(), test)),
+            DataType::Map(inner, _) | DataType::RunEndEncoded(_, inner) => holds_any(inner.data_type(), test),
+            DataType::Dictionary(_, values) => holds_any(values, test),
+            other => item_of(other).is_some_and(|item| holds_any(item.data_type(), test)),
+        }
+}
+
+pub(crate) fn has_runs(data_type: &DataType) -> bool {
+    holds_any(data_type, &|inner| matches!(inner, DataType::RunEndEncoded(..)))
+}
+
 pub(super) fn map_children(data_type: &DataType, mut change: impl FnMut(usize, &Field) -> Field) -> DataType {
     match data_type {
         DataType::List(item) => DataType::List(Arc::new(change(0, item))),
         DataType::LargeList(item) => DataType::LargeList(Arc::new(change(0, item))),
+        DataType::ListView(item) => DataType::ListView(Arc::new(change(0, item))),
+        DataType::LargeListView(item) => DataType::LargeListView(Arc::new(change(0, item))),
         DataType::FixedSizeList(item, size) => DataType::FixedSizeList(Arc::new(change(0, item)), *size),
         DataType::Struct(fields) => {
             DataType::Struct(fields.iter().enumerate().map(|(i, f)| change(i, f)).collect())
@@ -48,10 +72,13 @@ pub(super) fn map_children(data_type: &DataType, mut change: impl FnMut(usize, &
     }
 }
 
-/// The form in which rows are sorted and merged. It has no dictionary or 32-bit offsets to overflow.
+/// The form in which rows are sorted and merged. It has no dictionary, runs or 32-bit offsets of strings to overflow.
 pub(crate) fn plain_type(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => plain_type(values),
+        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
+        DataType::ListView(item) => plain_type(&DataType::List(Arc::clone(item))),
+        DataType::LargeListView(item) => plain_type(&DataType::LargeList(Arc::clone(item))),
         DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
         DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
         _ => map_children(data_type, |_, child| child.clone().with_data_type(plain_type(child.data_type()))),

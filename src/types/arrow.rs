@@ -6,8 +6,10 @@ use datafusion::arrow::array::{ArrayRef, ListArray, MapArray, StructArray};
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, TimeUnit};
 
-use super::arrays::{cast, map_children, plain_type};
+use super::arrays::{item_of, map_children, plain_type};
+use super::cast::cast;
 use super::column_type::{ColumnType, Element, Kind};
+use super::interval;
 use super::scalar::{Scalar, find_scalar, with_scalar};
 use crate::error::{Result, bail};
 
@@ -60,11 +62,9 @@ impl Kind {
     }
 
     /// The widest type with this Arrow form, since nothing says that its values keep to a narrower one.
-    fn of(data_type: &DataType) -> Self {
+    pub(super) fn of(data_type: &DataType) -> Self {
         match data_type {
-            DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-                Self::array(ColumnType::of(item))
-            }
+            list if let Some(item) = item_of(list) => Self::array(ColumnType::of(item)),
             DataType::Struct(fields) => {
                 let is_named =
                     fields.iter().zip(1..).any(|(field, position)| *field.name() != position.to_string());
@@ -78,6 +78,7 @@ impl Kind {
                 Self::Map(Arc::new([ColumnType::of(key), ColumnType::of(value)]))
             }
             DataType::Dictionary(_, values) => Self::of(values),
+            DataType::RunEndEncoded(_, values) => Self::of(values.data_type()),
             other => find_scalar!(T => T::of_arrow(other)).unwrap_or_else(|| Self::Arrow(other.clone())),
         }
     }
@@ -128,11 +129,9 @@ impl ColumnType {
         }
         let marked =
             field.extension_type_name().and_then(|name| find_scalar!(T => T::of_extension(name, data_type)));
-        Self {
-            kind: marked.unwrap_or_else(|| Kind::of(data_type)),
-            nullable: field.is_nullable(),
-            low_cardinality: matches!(data_type, DataType::Dictionary(..)),
-        }
+        let kind = marked.unwrap_or_else(|| Kind::of(data_type));
+        let is_encoded = matches!(data_type, DataType::Dictionary(..) | DataType::RunEndEncoded(..));
+        Self { nullable: field.is_nullable(), low_cardinality: is_encoded && !kind.is_composite(), kind }
     }
 }
 
@@ -145,9 +144,13 @@ pub(super) fn natural(array: &ArrayRef, of: &ColumnType) -> Result<ArrayRef> {
 /// The field to give Parquet's writer, so that other readers see the right logical type.
 pub(crate) fn stored_field(field: &Field, of: &ColumnType) -> Field {
     let stored = match field.data_type() {
-        DataType::Dictionary(_, values) => {
-            return stored_field(&field.clone().with_data_type(values.as_ref().clone()), of);
+        encoded @ (DataType::Dictionary(..)
+        | DataType::RunEndEncoded(..)
+        | DataType::ListView(_)
+        | DataType::LargeListView(_)) => {
+            return stored_field(&field.clone().with_data_type(plain_type(encoded)), of);
         }
+        DataType::Interval(unit) => DataType::Struct(interval::stored_fields(*unit)),
         // Parquet has no time in seconds.
         DataType::Timestamp(TimeUnit::Second, zone) => {
             DataType::Timestamp(TimeUnit::Millisecond, zone.clone())

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewBuilder};
+use datafusion::arrow::compute::is_not_null;
 use datafusion::arrow::compute::kernels::zip::zip;
-use datafusion::arrow::compute::{can_cast_types, is_not_null};
 use datafusion::arrow::datatypes::DataType;
 
-use super::arrays::{cast, disassemble};
+use super::arrays::disassemble;
 use super::arrow::{natural, tuple_fields};
 use super::builder::ColumnBuilder;
+use super::cast::{can_cast, cast};
 use super::column_type::{ColumnType, Element, Kind};
 use super::numbers::{Overflow, convert_numbers};
+use super::scalar::arrow::Arrow;
 use super::scalar::{Conversion, Scalar, Style, find_scalar};
 use super::text::Speller;
 use super::value::Value;
@@ -53,7 +55,7 @@ pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
         (Kind::State(from), Kind::State(to)) => from.shares_states(to),
         (Kind::State(_), Kind::Arrow(bytes)) | (Kind::Arrow(bytes), Kind::State(_)) => bytes.is_binary(),
         (Kind::State(_), _) | (_, Kind::State(_)) => false,
-        (Kind::Arrow(_), _) | (_, Kind::Arrow(_)) => can_cast_types(&a.data_type(), &b.data_type()),
+        (Kind::Arrow(_), _) | (_, Kind::Arrow(_)) => can_cast(&a.data_type(), &b.data_type()),
         (Kind::Array(_), Kind::Array(_))
         | (Kind::Map(_), Kind::Map(_))
         | (Kind::Tuple(_), Kind::Tuple(_)) => {
@@ -114,6 +116,7 @@ pub(crate) fn convert(
             let text = cast(array, &DataType::Utf8View).map_err(|_| not_text())?;
             return convert(&text, &Kind::String.into(), to, overflow);
         }
+        (Kind::String, Kind::Arrow(data_type)) => Arrow(data_type).read(array)?,
         (Kind::Arrow(_), _) | (_, Kind::Arrow(_)) => cast(array, &to.data_type())?,
         _ => values(&natural(array, from)?, from, to, overflow)?,
     };

@@ -8,8 +8,9 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 
-use super::arrays::{cast, disassemble};
+use super::arrays::disassemble;
 use super::arrow::natural;
+use super::cast::cast;
 use super::column_type::{ColumnType, Kind};
 use super::convert::convert;
 use super::datum::Datum;

@@ -7,7 +7,10 @@ mod aggregates;
 mod aggregation;
 mod arrays;
 mod arrow;
+mod arrow_field;
 mod builder;
+mod capacity;
+mod cast;
 mod check;
 mod column_type;
 mod combinators;
@@ -16,6 +19,7 @@ mod convert;
 mod datum;
 mod datum_columns;
 pub(crate) mod integers;
+mod interval;
 mod name;
 mod numbers;
 mod parse;
@@ -25,16 +29,20 @@ mod sketch;
 mod sliding;
 mod state;
 mod state_rules;
+mod storable;
 mod text;
 pub(crate) mod time;
 mod value;
 
 pub(crate) use aggregation::{Aggregation, Combinator, Combined, Reducer};
 pub(crate) use arrays::{
-    batch_of, byte_size, cast, compacted, disassemble, owned, plain_type, rows_size, sliced,
+    batch_of, byte_size, compacted, disassemble, has_runs, owned, plain_type, rows_size, sliced,
 };
 pub(crate) use arrow::stored_field;
+pub(crate) use arrow_field::{declared_name, default_of_field, has_fixed_list, parse_arrow_field};
 pub(crate) use builder::ColumnBuilder;
+pub(crate) use capacity::dictionary_capacity;
+pub(crate) use cast::cast;
 pub(crate) use check::check_range;
 pub(crate) use column_type::{ColumnType, Element, Int, Kind};
 pub(crate) use common::common_type;
@@ -46,5 +54,6 @@ pub(crate) use scalar::Style;
 pub(crate) use sketch::{Digest, DistinctSample};
 pub(crate) use sliding::SlidingState;
 pub(crate) use state::States;
+pub(crate) use storable::{is_unknown_to_first_release, why_unstorable};
 pub(crate) use text::{Speller, json_string};
 pub(crate) use value::Value;

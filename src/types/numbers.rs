@@ -3,7 +3,7 @@
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 
-use super::arrays::cast;
+use super::cast::cast;
 use super::column_type::Kind;
 use super::integers::{self, AnyInt};
 use super::scalar::{Scalar, with_scalar};

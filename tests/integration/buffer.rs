@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::prelude::SessionContext;
 use datafusion_mergetree::{Buffer, BufferBuilder, Database, ErrorKind, Memory};
@@ -23,6 +24,16 @@ async fn of(table: Arc<dyn TableProvider>, sql: &str) -> String {
     let context = SessionContext::new();
     context.register_table("t", table).unwrap();
     query(&context, sql).await.concat()
+}
+
+#[tokio::test]
+async fn more_held_rows_than_a_narrow_dictionary_takes_can_be_read() {
+    let of = DataType::Dictionary(Box::new(DataType::Int8), Box::new(DataType::Int64));
+    let buffer = Buffer::builder(Schema::new(vec![Field::new("k", of, false)])).build().await.unwrap();
+    buffer.insert(pairs(0..300, 0).project(&[0]).unwrap()).await.unwrap();
+    let context = SessionContext::new();
+    context.register_table("t", buffer).unwrap();
+    assert_eq!(query(&context, "SELECT k FROM t").await.len(), 300);
 }
 
 #[tokio::test]

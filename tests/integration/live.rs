@@ -65,6 +65,15 @@ async fn a_registered_table_follows_each_kind_of_alter() {
 }
 
 #[tokio::test]
+async fn a_table_that_a_clickhouse_session_is_given_follows_too() {
+    let ((table, _), session) = (table_with_row().await, database().await.session());
+    session.register_table("given", table.clone());
+    table.alter("DROP COLUMN a, ADD COLUMN c String").await.unwrap();
+    let script = "INSERT INTO given VALUES (2, 200, 'x'); SELECT * FROM given ORDER BY k";
+    assert_eq!(run(&session, script).await, "1\t100\t\n2\t200\tx\n");
+}
+
+#[tokio::test]
 async fn an_idle_table_follows_another_process() {
     let store = Arc::new(InMemory::new());
     let (table, other) =

@@ -4,6 +4,7 @@
 
 mod accelerated;
 mod arrow_types;
+mod arrow_values;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod buckets;
 mod buffer;
@@ -38,11 +39,13 @@ mod memory_and_log;
 mod memory_budget;
 mod merges;
 mod model;
+mod monitoring;
 mod plain_session;
 mod projections;
 mod pruning;
 mod queries;
 mod refusals;
+mod registered;
 mod repair;
 mod saved_files;
 #[cfg(all(feature = "cli", feature = "cloud"))]

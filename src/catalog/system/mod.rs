@@ -1,5 +1,6 @@
 //! The `system` database. Each table is made afresh when a query reads it.
 
+mod activity;
 mod derived;
 mod disks;
 mod listing;

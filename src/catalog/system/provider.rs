@@ -10,7 +10,7 @@ use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
 
 use super::opened::{listed, named};
-use super::{derived, disks, listing, parts, tables};
+use super::{activity, derived, disks, listing, parts, tables};
 use crate::catalog::TableName;
 use crate::catalog::database::Database;
 use crate::engine::AnyTable;
@@ -108,6 +108,10 @@ async fn rows(
         "storage_policies" => disks::storage_policies(&database.0.environment.storage),
         "part_log" => parts::part_log(&listed(named.await?)),
         "merges" => parts::merges(&listed(named.await?), database.0.environment.now()),
+        "processes" => activity::processes(&database.0.processes),
+        "query_log" => activity::query_log(&database.0.processes),
+        "errors" => activity::errors(&database.0.processes),
+        "metrics" => activity::metrics(database).await,
         _ => Err(error!(NotFound, "there is no table system.{name}").named("UNKNOWN_TABLE")),
     }
 }

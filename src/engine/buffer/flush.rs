@@ -16,6 +16,7 @@ use crate::engine::insert::{Feeder, Feeders, Mark};
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Extent;
 use crate::tasks::compute;
+use crate::telemetry::Work;
 
 /// How long a mark is kept for a flush to be repeated, where no write-ahead log needs it.
 const MARK_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -57,7 +58,8 @@ impl Queue {
                     let joined = self.state.lock().layers[position].keys_through(end);
                     let mark = Some(mark).filter(|_| destination.keeps_marks());
                     let terms = Terms { mark, joined, is_synced: is_durable, ..Terms::default() };
-                    destination.write(stream::iter(batches).map(Ok), terms).await.map(drop)
+                    let write = destination.write(stream::iter(batches).map(Ok), terms);
+                    Work::Flush.observe(&writer, write).await.map(drop)
                 }
                 None => Ok(()),
             };

@@ -60,6 +60,13 @@ impl Buffer {
         }))
     }
 
+    /// Another handle of the table, which is made with its latest definition.
+    pub(crate) fn successor(&self) -> Arc<Self> {
+        let view = View::clone(&self.live.latest.view());
+        let front = view.engine().unwrap_or_else(|| Arc::clone(&self.front));
+        Arc::new(Self { queue: Arc::clone(&self.queue), front, view, live: Arc::clone(&self.live) })
+    }
+
     /// A buffer with the same rows under other columns, which its older handles then follow.
     pub(crate) fn redefined(&self, definition: Arc<Definition>) -> Result<Arc<Self>> {
         let (queue, live) = (Arc::clone(&self.queue), Arc::clone(&self.live));

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
@@ -12,7 +11,7 @@ use futures::future::BoxFuture;
 use super::columns::{as_own, counterpart};
 use super::destination::Destination;
 use super::queue::{Queue, Rows};
-use crate::engine::provider::{Adapted, Buffered, QueryId, Request, Snapshot, View, batches, schema_of};
+use crate::engine::provider::{Adapted, QueryId, Request, Snapshot, View, batches, schema_of};
 use crate::error::{Result, bail};
 use crate::exec::needed;
 use crate::schema::Definition;
@@ -87,10 +86,7 @@ impl BufferSnapshot {
             }
             None => {}
         }
-        let chunk = |rows: &RecordBatch| {
-            Arc::new(Buffered { rows: rows.clone(), definition: Arc::clone(&self.definition), now }) as _
-        };
-        let (chunks, pin) = (held.iter().map(chunk).collect(), Some(Arc::clone(rows) as _));
+        let (chunks, pin) = (batches::buffered(held, &self.definition, now), Some(Arc::clone(rows) as _));
         inputs.push(batches::scan_pinned(chunks, &self.definition, state, columns, filters, pin)?);
         Ok(UnionExec::try_new(inputs)?)
     }

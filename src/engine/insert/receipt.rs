@@ -15,6 +15,13 @@ pub struct Receipt {
     pub is_duplicate: bool,
 }
 
+/// Its rows.
+impl From<Receipt> for u64 {
+    fn from(receipt: Receipt) -> Self {
+        receipt.rows
+    }
+}
+
 impl Receipt {
     pub(crate) fn of_rows(rows: u64) -> Self {
         Self { rows, ..Self::default() }

@@ -4,7 +4,6 @@ mod held;
 mod ring;
 mod store;
 
-use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
@@ -44,8 +43,14 @@ impl Memory {
     }
 
     fn latest_store(&self) -> Arc<Store> {
-        let latest = Arc::clone(&self.live.latest.view().storage) as Arc<dyn Any + Send + Sync>;
-        latest.downcast().unwrap_or_else(|_| Arc::clone(&self.store))
+        self.live.latest.view().engine().unwrap_or_else(|| Arc::clone(&self.store))
+    }
+
+    /// Another handle of the table, which is made with its latest definition.
+    pub(crate) fn successor(&self) -> Arc<Self> {
+        let view = View::clone(&self.live.latest.view());
+        let store = view.engine().unwrap_or_else(|| Arc::clone(&self.store));
+        Arc::new(Self { store, view, live: Arc::clone(&self.live) })
     }
 
     /// The rows that it holds.

@@ -11,6 +11,7 @@ use super::part::Part;
 use super::table::Table;
 use crate::error::Result;
 use crate::storage::{CLOCK_TOLERANCE, Durability, Millis, ObjectId, State, reserve};
+use crate::telemetry::Work;
 
 /// The outdated parts that have outlived `lifetime` and that no snapshot in `held` can read.
 fn expired<'a>(
@@ -61,6 +62,15 @@ fn orphans(state: &Manifest, held: &[Arc<Manifest>], files: Vec<String>) -> Vec<
         .collect()
 }
 
+/// Listing is dear, so the processes that share a table take turns, by way of the horizon.
+fn is_due(state: &Manifest, now: Millis) -> bool {
+    now.since(state.horizon) >= ORPHAN_AGE * 3 / 2
+}
+
+fn is_ahead(state: &Manifest, limit: Millis) -> bool {
+    state.is_ahead_of(limit) || state.outdated.values().any(|old| old.removed > limit)
+}
+
 pub(super) fn collect(table: &Table) -> BoxFuture<'_, Result<()>> {
     Box::pin(async move {
         let state = table.log.state();
@@ -69,44 +79,46 @@ pub(super) fn collect(table: &Table) -> BoxFuture<'_, Result<()>> {
         }
         table.mount(&state).await?;
         let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
-        // Listing is dear, so the processes that share a table take turns, by way of the horizon.
-        let is_due = |state: &Manifest, now: Millis| now.since(state.horizon) >= ORPHAN_AGE * 3 / 2;
-        let is_ahead = |state: &Manifest, limit| {
-            state.is_ahead_of(limit) || state.outdated.values().any(|old| old.removed > limit)
-        };
         // The store is asked for the time only if there seems to be work.
         let guess = table.log.now();
         if is_due(&state, guess)
             || is_ahead(&state, guess + 2 * CLOCK_TOLERANCE)
             || state.outdated.values().any(|outdated| guess.since(outdated.removed) >= lifetime)
         {
-            let now = table.log.deletion_time().await?;
-            table.log.rewind_if(is_ahead).await?;
-            // This comes first, while the newest edit of a quiet table is old enough to go too.
-            if is_due(&*table.log.state_within(Duration::from_secs(1)).await?, now) {
-                table.log.trim().await?;
-            }
-            delete_outdated(table, lifetime, now).await?;
-            let raise =
-                |state: &Manifest| Ok(is_due(state, now).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
-            if is_due(&table.log.state(), now) && table.commit(Durability::Synced, raise).await? {
-                for folder in table.data.all().into_iter().filter(|folder| !folder.disk.is_read_only) {
-                    let (files, _) = folder.list().await?;
-                    folder.delete(orphans(&table.log.state(), &table.held_snapshots(), files)).await?;
-                }
-                table.data.collect(&table.log).await?;
-            }
+            Work::Collection.observe(&table.location, delete_unreachable(table, lifetime)).await?;
         }
         let Some(peers) = &table.peers else { return Ok(()) };
         settle_expected(table).await.and(settle_sent(&table.log, &**peers, !table.link.is_empty()).await)
     })
 }
 
-async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Result<()> {
+/// Gives the number of the parts' objects that it has deleted.
+async fn delete_unreachable(table: &Table, lifetime: Duration) -> Result<u64> {
+    let now = table.log.deletion_time().await?;
+    table.log.rewind_if(is_ahead).await?;
+    // This comes first, while the newest edit of a quiet table is old enough to go too.
+    if is_due(&*table.log.state_within(Duration::from_secs(1)).await?, now) {
+        table.log.trim().await?;
+    }
+    let mut deleted = delete_outdated(table, lifetime, now).await?;
+    let raise = |state: &Manifest| Ok(is_due(state, now).then(|| vec![Change::Horizon(now - ORPHAN_AGE)]));
+    if is_due(&table.log.state(), now) && table.commit(Durability::Synced, raise).await? {
+        for folder in table.data.all().into_iter().filter(|folder| !folder.disk.is_read_only) {
+            let (files, _) = folder.list().await?;
+            let orphans = orphans(&table.log.state(), &table.held_snapshots(), files);
+            deleted += orphans.len() as u64;
+            folder.delete(orphans).await?;
+        }
+        table.data.collect(&table.log).await?;
+    }
+    Ok(deleted)
+}
+
+async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Result<u64> {
     let (state, held) = (table.log.state(), table.held_snapshots());
     let parts = expired(&state, &held, lifetime, now);
     if parts.is_empty() {
-        return Ok(());
+        return Ok(0);
     }
     table.mount(&state).await?;
     let needed = needed(&state, &held, &parts);
@@ -121,6 +133,7 @@ async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Resu
         },
         "no file of a part in the table is deleted"
     );
+    let deleted = objects.len() as u64;
     table.data.delete(objects).await?;
     let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
     let forget = |state: &Manifest| {
@@ -129,7 +142,7 @@ async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Resu
             .any(|object| state.outdated.contains_key(object))
             .then(|| vec![Change::Forget(objects.clone())]))
     };
-    table.commit(Durability::Synced, forget).await.map(drop)
+    table.commit(Durability::Synced, forget).await.map(|_| deleted)
 }
 
 impl Table {

@@ -118,15 +118,10 @@ impl MergeTree {
     }
 
     /// Another handle of the table, which is made with its latest definition.
-    pub(crate) fn successor(&self) -> Result<Arc<Self>> {
-        let table = self.table.current()?;
-        let view = self.view.over(Arc::clone(&table) as _)?;
-        Ok(Arc::new(Self {
-            table,
-            view,
-            live: Arc::clone(&self.live),
-            background: Arc::clone(&self.background),
-        }))
+    pub(crate) fn successor(&self) -> Arc<Self> {
+        let view = View::clone(&self.live.latest.view());
+        let table = view.engine().unwrap_or_else(|| Arc::clone(&self.table));
+        Arc::new(Self { table, view, live: Arc::clone(&self.live), background: Arc::clone(&self.background) })
     }
 
     pub(crate) fn of(table: Arc<Table>) -> Result<Arc<Self>> {

@@ -19,10 +19,10 @@ use datafusion::physical_plan::{
 use futures::stream;
 
 use crate::error::Result;
-use crate::exec::{Pin, Step, leaf_properties, needed, node_methods, passing, spread};
+use crate::exec::{Pin, Step, leaf_properties, needed, node_methods, passing, spread, yielding};
 use crate::schema::{Definition, Settings};
 use crate::storage::Millis;
-use crate::types::sliced;
+use crate::types::{dictionary_capacity, sliced};
 
 /// Some rows, whose columns may be dear to get.
 pub(crate) trait Chunk: Debug + Send + Sync + 'static {
@@ -33,10 +33,23 @@ pub(crate) trait Chunk: Debug + Send + Sync + 'static {
 
 /// Rows as they were inserted, which may have been under other columns.
 #[derive(Debug)]
-pub(crate) struct Buffered {
-    pub rows: RecordBatch,
-    pub definition: Arc<Definition>,
-    pub now: Millis,
+struct Buffered {
+    rows: RecordBatch,
+    definition: Arc<Definition>,
+    now: Millis,
+}
+
+/// The chunks of rows that are not yet in their table. Each fits an array of the columns' declared types.
+pub(crate) fn buffered(
+    rows: Vec<RecordBatch>,
+    definition: &Arc<Definition>,
+    now: Millis,
+) -> Vec<Arc<dyn Chunk>> {
+    let capacities =
+        definition.columns.iter().filter_map(|column| dictionary_capacity(column.field().data_type()));
+    let size = if rows.is_empty() { None } else { capacities.min() };
+    let slices = rows.into_iter().flat_map(|rows| sliced(rows, size.unwrap_or(usize::MAX)));
+    slices.map(|rows| Arc::new(Buffered { rows, definition: Arc::clone(definition), now }) as _).collect()
 }
 
 impl Chunk for Buffered {
@@ -139,6 +152,6 @@ impl ExecutionPlan for MemoryScanExec {
                     if steps.is_empty() { rows } else { Ok(passing(&rows?, &steps, &output)?) }
                 },
             );
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::iter(batches))))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), yielding(stream::iter(batches)))))
     }
 }

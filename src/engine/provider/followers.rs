@@ -14,6 +14,7 @@ use crate::engine::insert::{Insert, Receipt, Staged, gathered};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::schema::{Block, Blocks, EngineKind};
 use crate::tasks::spawn;
+use crate::telemetry::Work;
 
 pub(crate) trait Followers: Debug + Send + Sync {
     /// Those that there are now. `depth` views lie between the insert and the user's own.
@@ -38,7 +39,11 @@ pub(crate) struct InsertTarget {
 }
 
 impl InsertTarget {
-    pub async fn insert(&self, insert: Insert) -> Result<Receipt> {
+    pub fn insert(&self, insert: Insert) -> impl Future<Output = Result<Receipt>> {
+        Work::Insert.observe(&self.storage.definition().engine, self.insert_with_followers(insert))
+    }
+
+    async fn insert_with_followers(&self, insert: Insert) -> Result<Receipt> {
         if insert.mark.is_some() && !self.storage.takes_marks() {
             return Err(error!(
                 Unsupported,

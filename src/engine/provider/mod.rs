@@ -20,7 +20,7 @@ mod storage;
 mod view;
 
 pub(crate) use adapt::Adapted;
-pub(crate) use batches::{Buffered, Chunk, schema_of};
+pub(crate) use batches::{Chunk, schema_of};
 pub(crate) use dml::Statement;
 pub(crate) use draft::{Draft, draft_methods};
 pub(crate) use followers::{Follower, Followers, Transformation};

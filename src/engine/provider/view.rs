@@ -1,5 +1,6 @@
 //! A choice of a table's columns, as a `TableProvider` whose schema never changes.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -77,6 +78,11 @@ impl View {
     /// For a plan that was made when the table had the columns of `schema`.
     pub fn planned_as(&self, schema: SchemaRef) -> Self {
         Self { schema, is_outdated: true, ..self.clone() }
+    }
+
+    /// Its storage, if that is a `T`.
+    pub fn engine<T: Storage>(&self) -> Option<Arc<T>> {
+        (Arc::clone(&self.storage) as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
     pub fn showing_all(&self) -> Self {

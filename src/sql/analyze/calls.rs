@@ -88,6 +88,10 @@ impl Analyzer<'_> {
             self.growth.add(body.size.terms)?;
             return self.applied(names, body, args, Place { locals: vec![], ..*place }).boxed().await;
         }
+        let registered = self.execution.session.registered.lock().function(name).cloned();
+        if let Some(function) = registered {
+            return self.registered_call(&function, call, args, place).boxed().await.map(Term::Value);
+        }
         let aggregate = Aggregate::find(&combined_name(call));
         if aggregate.is_none() && !is_plain {
             self.check_known(name, place)?;

@@ -17,6 +17,7 @@ mod matchers;
 mod names;
 mod queries;
 mod recursive;
+mod registered;
 mod results;
 mod scope;
 mod select;

@@ -76,6 +76,8 @@ impl Analyzer<'_> {
         let (mut all, mut plans, kept) = (vec![], starts, self.execution.pool.kept());
         let rounds = self.execution.settings.sql.max_recursive_cte_evaluation_depth;
         for _ in 0..=rounds {
+            // Rounds over rows in memory never wait, and a statement can only be stopped when it yields.
+            tokio::task::yield_now().await;
             let plan =
                 union_all(plans.into_iter().map(|plan| conformed(plan, &structure)).collect::<Result<_>>()?)?;
             let (mut stream, mut new) = (self.execution.frame(plan).execute_stream().await?, vec![]);

@@ -11,14 +11,15 @@ use futures::FutureExt;
 use super::analyzer::{Analyzer, Link, Role};
 use super::scope::{Entry, Scope, Visibility};
 use crate::catalog::{TableName, system};
-use crate::engine::{Modifiers, Sample};
+use crate::engine::{AnyTable, Modifiers, Sample};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::InputFile;
 use crate::functions::Operand;
 use crate::sql::execution::Execution;
 use crate::sql::parameters::{Argument, Parameters};
-use crate::sql::plan::Source;
+use crate::sql::plan::{Source, scanned_field};
+use crate::sql::registered::table_out_of_reach;
 use crate::sql::table_functions;
 use crate::syntax::Name;
 use crate::syntax::suggesting;
@@ -51,6 +52,15 @@ impl Analyzer<'_> {
                 let plan = self.rows_of_named(owner, position).boxed().await?;
                 let (source, scope) = self.of_plan(plan, vec![], alias.or(Some(&named.name)))?;
                 Ok((source, scope.renamed(&named.name, &named.columns)?))
+            }
+            // The view would go on to read another table of that name, if there is one.
+            tree::Source::Named(names)
+                if self.execution.is_stored
+                    && self.execution.view_depth == 1
+                    && let [name] = &names[..]
+                    && self.execution.session.has_registered(&name.text) =>
+            {
+                Err(table_out_of_reach(&name.text))
             }
             tree::Source::Named(names) => {
                 self.stored(&self.execution.table_name(names)?, alias, modifiers, None, at).boxed().await
@@ -121,7 +131,7 @@ impl Analyzer<'_> {
                 field.name(),
                 visibility,
                 Column::new(Some(qualifier.clone()), field.name()),
-                Arc::clone(field),
+                scanned_field(field),
             )
         });
         let scope = Scope::of_table(name, entries);
@@ -150,6 +160,15 @@ impl Analyzer<'_> {
                 "numbers" => execution.table_function("numbers", &[]).await?,
                 other => system::table(execution.database, other, execution.temporary_tables()).await?,
             };
+            return Ok(self.of_provider(table, usize::MAX, names, alias));
+        }
+        if let Some(table) = execution.foreign_table(name) {
+            if !modifiers.is_empty() || arguments.is_some() {
+                bail!(
+                    Invalid,
+                    "{name} is not one of ClickHouse's engines, so it takes no FINAL, SAMPLE or arguments"
+                );
+            }
             return Ok(self.of_provider(table, usize::MAX, names, alias));
         }
         let table = match execution.table(name).await {
@@ -239,12 +258,26 @@ impl Execution<'_> {
     pub(in crate::sql) fn table_name(&self, names: &[Name]) -> Result<TableName> {
         match names {
             [table] if self.temporary.contains_key(&table.text) => Ok(TableName::temporary(&table.text)),
+            [table] if self.view_depth == 0 && self.session.has_registered(&table.text) => {
+                Ok(TableName::temporary(&table.text))
+            }
             [table] => Ok(TableName::new(&self.current_database, &table.text)),
             [database, table] => Ok(TableName::new(&database.text, &table.text)),
             _ => {
                 bail!(Invalid, "{} is not a table's name: write table or database.table", Name::joined(names))
             }
         }
+    }
+
+    /// What the application has registered as `name`, unless a temporary table hides it.
+    pub(in crate::sql) fn registered_table(&self, name: &TableName) -> Option<Arc<dyn TableProvider>> {
+        let is_visible = name.is_temporary() && !self.temporary.contains_key(&name.table);
+        is_visible.then(|| self.session.registered.lock().tables.get(&name.table).cloned())?
+    }
+
+    /// A registered table that is not of one of our engines.
+    pub(in crate::sql) fn foreign_table(&self, name: &TableName) -> Option<Arc<dyn TableProvider>> {
+        self.registered_table(name).filter(|table| AnyTable::of(table).is_none())
     }
 
     pub(super) async fn lacks_table(&self, name: &TableName) -> bool {

@@ -9,20 +9,15 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
 use futures::{StreamExt, TryStreamExt};
 
+use super::rows::structure;
 use crate::catalog::TableName;
 use crate::engine::Insert;
-use crate::error::{Result, bail, error};
-use crate::format::Format;
-use crate::format::read::{InputFile, Structure, find_files};
+use crate::error::{Result, bail};
 use crate::schema::{Block, Blocks, Column, DefaultKind};
 use crate::sql::execution::Execution;
 use crate::sql::parse::Rows;
 use crate::sql::session::Activity;
 use crate::types::{Overflow, is_convertible};
-
-fn structure(columns: &[&Column]) -> Structure {
-    columns.iter().map(|column| (column.name.clone(), column.of())).collect()
-}
 
 impl Execution<'_> {
     pub(super) async fn insert(
@@ -36,6 +31,7 @@ impl Execution<'_> {
         // What a table computes from an EPHEMERAL column could not be computed again after gathering.
         let is_gathered = self.settings.sql.async_insert
             && table.parts().is_some()
+            && !name.is_temporary()
             && !table.view().storage.deduplicates()
             && self.table(name).await?.definition().view.is_none()
             && matches!(rows, Rows::Inline(..) | Rows::Input(_))
@@ -45,10 +41,6 @@ impl Execution<'_> {
                 .iter()
                 .all(|column| column.default_kind != Some(DefaultKind::Ephemeral));
         let columns = table.definition().columns.to_insert(columns.as_ref())?;
-        let reader = |format| self.reader(format, structure(&columns));
-        let read_files = |files: Vec<InputFile>, format: Option<Format>| -> Result<Blocks> {
-            Ok(reader(format.map_or_else(|| Format::of_file(&files[0].name()), Ok)?).read_files(files))
-        };
         // A query's rows can come in any order, and two runs of it can be alike by chance.
         let is_repeatable = match &rows {
             Rows::Select(query) => query
@@ -56,21 +48,7 @@ impl Execution<'_> {
                 .is_some_and(|select| matches!(&select.order_by[..], [only] if only.key.is_all())),
             _ => true,
         };
-        let blocks = match rows {
-            // The file is read with the table's types, so that none has to be guessed.
-            Rows::Select(query) if let Some((files, format)) = self.whole_file(&query).await? => {
-                read_files(files, format)?
-            }
-            Rows::Select(query) => self.selected(self.plan(&query).await?, &columns).await?,
-            Rows::Files(pattern, format) => read_files(find_files(&pattern)?, format)?,
-            Rows::Inline(format, text) => reader(format).read_inline(text),
-            Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {
-                error!(
-                    Invalid,
-                    "the INSERT has no rows: put them after it, or send them to standard input with --query"
-                )
-            })?),
-        };
+        let blocks = self.blocks(rows, &columns, input).await?;
         let (mut insert, patience) =
             (self.counted(blocks), Duration::from_millis(self.settings.sql.async_insert_busy_timeout_ms));
         insert.settings.insert_deduplicate &=
@@ -109,6 +87,10 @@ impl Execution<'_> {
     pub(super) fn counted(&self, blocks: Blocks) -> Insert {
         let rows = Arc::new(AtomicU64::new(0));
         *self.session.activity.lock() = Activity::Insert(Arc::clone(&rows));
+        let blocks = match &self.process {
+            Some(process) => process.inserting(blocks, |block| block.rows.num_rows()),
+            None => blocks,
+        };
         let counted = blocks
             .inspect_ok(move |block| _ = rows.fetch_add(block.rows.num_rows() as u64, Ordering::Relaxed));
         let insert = Insert::from_blocks(counted.boxed()).with_settings(self.settings.engine.clone());

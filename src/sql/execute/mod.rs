@@ -4,9 +4,12 @@ mod alter;
 mod create;
 mod engine;
 mod insert;
+mod kill;
 mod optimize;
 mod partitions;
+mod registered;
 mod repair;
+mod rows;
 mod show;
 mod views;
 
@@ -16,6 +19,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::execution::Execution;
 use super::parse::{CatalogChange, Statement};
+use super::registered::table_out_of_reach;
 use crate::catalog::{Catalog, Change};
 use crate::engine::merge_tree::merge::Optimize;
 use crate::error::{ErrorKind, Result, bail};
@@ -32,14 +36,29 @@ impl Execution<'_> {
         statement: Statement<'_>,
         input: Option<Box<dyn Read + Send>>,
     ) -> Result<Option<LogicalPlan>> {
+        if let Some(name) = statement.changed_table().filter(|name| self.registered_table(name).is_some()) {
+            return Err(table_out_of_reach(&name.table));
+        }
         match statement {
             Statement::Select(query) => return self.plan_answer(&query).await.map(Some),
             Statement::Explain { query, runs } => return self.explain(&query, runs).await.map(Some),
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Repair(table) => return self.repair(table).await.map(Some),
+            Statement::Kill(chosen, mode) => return show::plan_of(self.kill(&chosen, mode).await?).map(Some),
+            // A statement is in the log as soon as it has ended.
+            Statement::FlushLogs => {}
+            Statement::Insert { table, columns, rows } if let Some(foreign) = self.foreign_table(&table) => {
+                Box::pin(self.insert_registered(&table.table, foreign, columns, rows, input)).await?
+            }
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
             Statement::CreateTable(table) => self.storing(table.view.is_some()).create_table(*table).await?,
-            Statement::Alter { table, alter } => self.alter(&table, alter).await?,
+            Statement::Alter { table, alter } => {
+                // A Memory table changes with no commit.
+                if !self.rows_of(&table).await.is_ok_and(|table| table.parts().is_some()) {
+                    self.process.iter().for_each(|process| process.may_write());
+                }
+                self.alter(&table, alter).await?
+            }
             Statement::ModifyQuery { view, query, sql } => {
                 self.storing(true).modify_query(&view, &query, sql).await?
             }
@@ -51,6 +70,9 @@ impl Execution<'_> {
                 self.session.temporary.lock().remove(&name.table);
             }
             Statement::Catalog { change, is_lenient, is_sync } => {
+                if let CatalogChange::CreateFunction { function, .. } = &change {
+                    self.session.registered.lock().check_unused(&function.body)?;
+                }
                 if let CatalogChange::DropView(name) = &change
                     && self.table(name).await.is_ok_and(|table| table.definition().view.is_none())
                 {

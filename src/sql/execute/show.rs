@@ -24,7 +24,7 @@ use crate::sql::plan::structure_of;
 use crate::syntax::Expression;
 use crate::syntax::tree::Query;
 
-fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
+pub(super) fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
     let table = MemTable::try_new(rows.schema(), vec![vec![rows]])?;
     Ok(LogicalPlanBuilder::scan("result", provider_as_source(Arc::new(table)), None)?.build()?)
 }
@@ -50,7 +50,7 @@ impl Execution<'_> {
             Show::Tables(database, filter) => self.names(catalog.table_names(&database)?, filter),
             Show::DatabaseExists(name) => answer(catalog.database_names().contains(&name)),
             Show::TableExists(name) if name.is_temporary() => {
-                answer(self.temporary.contains_key(&name.table))
+                answer(self.temporary.contains_key(&name.table) || self.session.has_registered(&name.table))
             }
             Show::TableExists(name) => {
                 answer(catalog.table_names(&name.database).is_ok_and(|names| names.contains(&name.table)))
@@ -88,16 +88,12 @@ impl Execution<'_> {
     }
 
     async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {
-        if name.is_system() {
-            return Ok(system::table(self.database, &name.table, vec![])
-                .await?
-                .schema()
-                .fields()
-                .iter()
-                .map(Column::from_arrow)
-                .collect());
-        }
-        Ok(self.table(name).await?.definition().columns.to_vec())
+        let table = match self.foreign_table(name) {
+            Some(table) => table,
+            None if name.is_system() => system::table(self.database, &name.table, vec![]).await?,
+            None => return Ok(self.table(name).await?.definition().columns.to_vec()),
+        };
+        Ok(table.schema().fields().iter().map(Column::from_arrow).collect())
     }
 
     fn names(&self, names: Vec<String>, filter: Option<NameFilter>) -> Result<RecordBatch> {

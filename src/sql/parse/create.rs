@@ -9,7 +9,7 @@ use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, 
 use crate::schema::{Constraint, descending};
 use crate::syntax::tree::Query;
 use crate::syntax::{Cursor, Expression, Literal, Placeholders, Token, quote, syntax_error};
-use crate::types::{ColumnType, Element, Kind};
+use crate::types::{ColumnType, Element, Kind, parse_arrow_field};
 
 fn once<T>(slot: &mut Option<T>, clause: &str, value: T) -> Result<()> {
     slot.replace(value).map_or(Ok(()), |_| Err(syntax_error(format_args!("{clause} is given twice"))))
@@ -192,9 +192,16 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
         if modifies { &["COMMENT", "CODEC", "STATISTICS", "TTL", "SETTINGS", "FIRST", "AFTER"] } else { &[] };
     let has_type =
         !DefaultKind::ALL.map(DefaultKind::keyword).iter().chain(others).any(|word| cursor.sees(word));
-    let (function, of) = has_type.then(|| ColumnType::parse_with_function(cursor)).transpose()?.unzip();
-    let mut column = Column::new(name, of);
-    column.function = function.flatten();
+    let mut column = match parse_arrow_field(name, cursor)? {
+        Some(field) => Column::from_arrow_in_sql(field),
+        None => {
+            let (function, of) =
+                has_type.then(|| ColumnType::parse_with_function(cursor)).transpose()?.unzip();
+            let mut column = Column::new(name, of);
+            column.function = function.flatten();
+            column
+        }
+    };
     let (mut is_key, mut seen) = (false, vec![]);
     let clauses = ["NULL", "NOT NULL", "COMMENT", "CODEC", "STATISTICS", "TTL", "SETTINGS", "PRIMARY KEY"];
     // Without brackets, SETTINGS are the statement's.
@@ -208,7 +215,7 @@ fn column(name: &str, cursor: &mut Cursor, modifies: bool) -> Result<(Column, bo
         seen.push(clause);
         match clause {
             "NULL" | "NOT NULL" if !has_type => bail!(Invalid, "{clause} needs a type before it"),
-            "NULL" => column = column.with_type(column.of().into_nullable()?),
+            "NULL" => column = column.into_nullable()?,
             "NOT NULL" if column.of().nullable => bail!(Invalid, "{} cannot be NOT NULL", column.of()),
             "NOT NULL" => {}
             "COMMENT" => column.comment = cursor.string()?,

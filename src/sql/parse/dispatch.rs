@@ -3,12 +3,24 @@
 use super::alter::partition;
 use super::create::stored_query;
 use super::parser::{Parser, on_cluster};
-use super::statement::{CatalogChange, NameFilter, Rows, Show, Statement};
+use super::statement::{CatalogChange, KillMode, NameFilter, Rows, Show, Statement};
 use crate::engine::merge_tree::merge::Switch;
 use crate::error::{Result, bail};
 use crate::format::Format;
-use crate::syntax::tree::Query;
-use crate::syntax::{Cursor, Token, syntax_error};
+use crate::syntax::tree::{Body, Query, Select, Source, Table, With};
+use crate::syntax::{Cursor, Name, Token, syntax_error};
+
+fn kill(cursor: &mut Cursor) -> Result<Statement<'static>> {
+    let span = on_cluster(cursor).and_then(|()| cursor.expect("WHERE")).map(|()| cursor.span())?;
+    let processes = Table::new(Source::Named(["system", "processes"].map(Name::bare).into()), span.clone());
+    let select = Select { filter: Some(cursor.node()?), ..Select::all_of(processes) };
+    let mode = match cursor.eat_any(&["ASYNC", "SYNC", "TEST"]) {
+        Some("SYNC") => KillMode::Sync,
+        Some("TEST") => KillMode::Test,
+        _ => KillMode::Async,
+    };
+    Ok(Statement::Kill(Query::new(With::default(), Body::Select(Box::new(select)), span)?, mode))
+}
 
 impl<'a> Parser<'a, '_> {
     pub fn statement(&mut self, cursor: &mut Cursor) -> Result<Statement<'a>> {
@@ -38,6 +50,8 @@ impl<'a> Parser<'a, '_> {
             "SYSTEM SYNC REPLICA",
             "SYSTEM REPAIR TABLE",
             "SYSTEM REPAIR DATABASE",
+            "SYSTEM FLUSH LOGS",
+            "KILL QUERY",
             "USE",
             "SET",
             "EXPLAIN",
@@ -98,6 +112,8 @@ impl<'a> Parser<'a, '_> {
                 Statement::Switch { table, switch, is_on: start.contains("START") }
             }
             "CHECK TABLE" => Statement::Show(Show::Check(self.table(cursor)?, partition(cursor)?)),
+            "SYSTEM FLUSH LOGS" => Statement::FlushLogs,
+            "KILL QUERY" => kill(cursor)?,
             "USE" => Statement::Use(cursor.name()?),
             "SET" => Statement::Set(cursor.list(Cursor::setting)?),
             "EXPLAIN" => {

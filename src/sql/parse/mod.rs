@@ -8,7 +8,7 @@ mod statement;
 mod whole;
 
 pub(super) use statement::{
-    Alter, CatalogChange, CreateTable, Deduplicate, Derived, Engine, NameFilter, Parsed, PartAction,
-    PartitionName, RowAction, RowCommand, Rows, Show, Statement,
+    Alter, CatalogChange, CreateTable, Deduplicate, Derived, Engine, KillMode, NameFilter, Parsed,
+    PartAction, PartitionName, RowAction, RowCommand, Rows, Show, Statement,
 };
 pub(super) use whole::{Context, alter_commands};

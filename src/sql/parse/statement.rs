@@ -75,9 +75,86 @@ pub(in crate::sql) enum Statement<'a> {
     Sync(TableName),
     /// Without a table, of the whole database.
     Repair(Option<TableName>),
+    /// The query gives rows of `system.processes`.
+    Kill(Arc<Query>, KillMode),
+    FlushLogs,
     Use(String),
     Set(Assignments),
     Show(Show),
+}
+
+impl Statement<'_> {
+    /// ClickHouse's `query_kind`.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Select(_) => "Select",
+            Self::Explain { .. } => "Explain",
+            Self::Insert { .. } => "Insert",
+            Self::CreateTable(_) => "Create",
+            Self::Alter { .. } | Self::ModifyQuery { .. } | Self::Parts { .. } => "Alter",
+            Self::Catalog { change, .. } => match change {
+                CatalogChange::CreateDatabase(_)
+                | CatalogChange::CreateFunction { .. }
+                | CatalogChange::Attach(_) => "Create",
+                CatalogChange::Rename(_) | CatalogChange::Exchange(_) => "Rename",
+                _ => "Drop",
+            },
+            Self::Truncate { .. } => "Drop",
+            Self::Optimize { .. } => "Optimize",
+            Self::Switch { .. } | Self::Sync(_) | Self::Repair(_) | Self::FlushLogs => "System",
+            Self::Kill(..) => "KillQuery",
+            Self::Use(_) => "Use",
+            Self::Set(_) => "Set",
+            Self::Show(Show::Check(..)) => "Check",
+            Self::Show(Show::Columns(_) | Show::Structure(_)) => "Describe",
+            Self::Show(Show::TableExists(_) | Show::DatabaseExists(_)) => "Exists",
+            Self::Show(_) => "Show",
+        }
+    }
+
+    /// Whether `KILL QUERY` and `max_execution_time` stop it. The others are brief, or would leave work for a later statement.
+    pub fn can_be_stopped(&self) -> bool {
+        match self {
+            Self::CreateTable(table) => table.query.is_some(),
+            Self::Select(_)
+            | Self::Explain { .. }
+            | Self::Insert { .. }
+            | Self::Alter { .. }
+            | Self::Parts { .. }
+            | Self::Optimize { .. }
+            | Self::Kill(..)
+            | Self::Show(Show::Check(..) | Show::Structure(_)) => true,
+            _ => false,
+        }
+    }
+
+    /// The table that it changes, other than by an insert.
+    pub fn changed_table(&self) -> Option<&TableName> {
+        match self {
+            Self::Alter { table, .. }
+            | Self::Parts { table, .. }
+            | Self::Truncate { table, .. }
+            | Self::Optimize { table, .. }
+            | Self::ModifyQuery { view: table, .. }
+            | Self::Catalog {
+                change:
+                    CatalogChange::DropTable(table)
+                    | CatalogChange::DropView(table)
+                    | CatalogChange::Detach(table),
+                ..
+            } => Some(table),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::sql) enum KillMode {
+    Async,
+    /// It waits for the statements to end.
+    Sync,
+    /// It only lists them.
+    Test,
 }
 
 pub(in crate::sql) enum Rows<'a> {

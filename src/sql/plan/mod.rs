@@ -17,5 +17,5 @@ pub(super) use derived::{Computation, Derived, Stage};
 pub(super) use result::{columns_of, structure_of};
 pub(super) use select::{Located, Select};
 pub(super) use sets::{common_structure, conformed, set_operation, union_all};
-pub(super) use source::{Join, Source, has_empty_gaps};
+pub(super) use source::{Join, Source, has_empty_gaps, scanned_field};
 pub(super) use steps::{elements_type, project, sort_keys};

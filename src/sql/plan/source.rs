@@ -18,7 +18,7 @@ use super::steps::{array_join, extend, limit_by, numbered, project};
 use crate::error::Result;
 use crate::functions::Operand;
 use crate::stack::with_stack;
-use crate::types::{ColumnType, Kind, Overflow};
+use crate::types::{ColumnType, Kind, Overflow, has_runs, plain_type};
 
 pub(in crate::sql) enum Source {
     /// For a query without `FROM`.
@@ -50,6 +50,32 @@ pub(in crate::sql) struct Join {
 pub(in crate::sql) fn has_empty_gaps(field: &Field) -> bool {
     let of = ColumnType::of(field);
     !of.nullable && matches!(of.kind, Kind::Array(_) | Kind::Map(_)) && of.data_type() == *field.data_type()
+}
+
+/// What a query gets of a table's `field`. Runs are spelled out, since Arrow gives a value of theirs where an outer join
+/// needs NULL.
+pub(in crate::sql) fn scanned_field(field: &FieldRef) -> FieldRef {
+    match has_runs(field.data_type()) {
+        true => Arc::new(field.as_ref().clone().with_data_type(plain_type(field.data_type()))),
+        false => Arc::clone(field),
+    }
+}
+
+/// `scan` with each column as its [`scanned_field`].
+fn without_runs(scan: LogicalPlan) -> Result<LogicalPlan> {
+    if !scan.schema().fields().iter().any(|field| has_runs(field.data_type())) {
+        return Ok(scan);
+    }
+    let column = |(table, field): (Option<&TableReference>, &FieldRef)| {
+        let column = Expr::Column(Column::from((table, field)));
+        match has_runs(field.data_type()) {
+            true => logical::cast(column, plain_type(field.data_type()))
+                .alias_qualified(table.cloned(), field.name()),
+            false => column,
+        }
+    };
+    let columns = Vec::from_iter(scan.schema().iter().map(column));
+    project(scan, columns)
 }
 
 /// DataFusion drops a sort that nothing above asks for, unless it has a limit. It says whether the rows are sorted.
@@ -93,7 +119,7 @@ impl Source {
                 let read = (0..schema.fields().len())
                     .filter(|at| names.contains(schema.field(*at).name()))
                     .collect();
-                Ok(LogicalPlanBuilder::scan(name, provider_as_source(table), Some(read))?.build()?)
+                without_runs(LogicalPlanBuilder::scan(name, provider_as_source(table), Some(read))?.build()?)
             }
             Self::Join(join) => join.plan(needed),
             Self::ArrayJoin { input, arrays, is_left } => {

@@ -15,6 +15,7 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::StreamExt;
 
 use crate::error::{Result, bail, error};
+use crate::exec::yielding;
 use crate::format::Format;
 use crate::format::read::{InputFile, Reader, find_files, parse_structure};
 use crate::functions::Operand;
@@ -188,6 +189,6 @@ impl PartitionStream for Files {
             .clone()
             .read_files(self.paths.clone())
             .map(move |block| Ok(filled(&block?, &schema)?));
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches))
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), yielding(batches)))
     }
 }

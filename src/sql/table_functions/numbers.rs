@@ -13,6 +13,7 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use futures::stream;
 
 use crate::error::{Result, bail};
+use crate::exec::yielding;
 use crate::functions::Operand;
 use crate::types::{Kind, Overflow};
 
@@ -49,6 +50,6 @@ impl PartitionStream for Numbers {
             let numbers = UInt64Array::from_iter_values(first..end.min(first.saturating_add(rows as u64)));
             Ok(RecordBatch::try_new(Arc::clone(&schema), vec![Arc::new(numbers)])?)
         });
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), stream::iter(batches)))
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), yielding(stream::iter(batches))))
     }
 }

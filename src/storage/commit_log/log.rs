@@ -8,6 +8,7 @@ use futures::future::BoxFuture;
 use object_store::PutMode;
 use parking_lot::{Mutex, RwLock};
 
+use super::attempts::note_attempt;
 use super::head::Head;
 use super::moment::{Moment, Reading};
 use super::object::Object;
@@ -18,6 +19,7 @@ use crate::storage::durability::Durability;
 use crate::storage::id::{Millis, UniqueId};
 use crate::storage::location::Location;
 use crate::storage::machine::Machine;
+use crate::telemetry::Work;
 
 pub(super) const RETENTION: Duration = Duration::from_secs(3600);
 pub(super) const ATTEMPTS: u32 = 4;
@@ -141,10 +143,12 @@ impl<S: State> CommitLog<S> {
                 let head = self.head.read().clone();
                 if refreshed || !self.may_be_overtaken(head.seen) {
                     match decide(&head.state) {
-                        Ok(Some(edit)) if self.append(&head, role, &edit, durability).await? => {
-                            return Ok(true);
+                        Ok(Some(edit)) => {
+                            let append = self.append(&head, role, &edit, durability);
+                            if Work::Commit.observe(&self.location, append).await? {
+                                return Ok(true);
+                            }
                         }
-                        Ok(Some(_)) => {}
                         declined if refreshed => return declined.map(|_| false),
                         _ => {}
                     }
@@ -192,6 +196,9 @@ impl<S: State> CommitLog<S> {
         );
         let unknown = |cause| self.unknown(&name, cause);
 
+        if S::has_effect(edit) {
+            note_attempt();
+        }
         let created = self.create(&name, bytes, durability).await?;
         // Nothing vouches for the clock of whoever trims a log that has its own time.
         let is_in_doubt = self.may_be_overtaken(head.seen) || head.has_own_time;

@@ -6,6 +6,7 @@
 //! before edits up to `n` are deleted, and whoever has not seen the end of the log for half that
 //! time looks for a boundary before it trusts what it saw.
 
+mod attempts;
 mod clock;
 mod head;
 mod log;
@@ -17,6 +18,7 @@ mod state;
 mod stored;
 mod trim;
 
+pub(crate) use attempts::noting_commits;
 pub(crate) use clock::CLOCK_TOLERANCE;
 pub(crate) use log::CommitLog;
 pub(crate) use repair::{Place, Remnant};

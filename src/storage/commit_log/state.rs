@@ -43,6 +43,11 @@ pub(crate) trait State: Clone + Default + Serialize + DeserializeOwned + Send + 
         vec![]
     }
 
+    /// Whether a user can tell that `edit` was made. One that only takes or gives up a lease has none.
+    fn has_effect(_edit: &Self::Edit) -> bool {
+        true
+    }
+
     /// What the numbers that edits give out go on from.
     fn counter(&self) -> Option<u64> {
         None

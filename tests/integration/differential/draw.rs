@@ -1,9 +1,11 @@
 //! Draws tables, rows, conditions and queries.
 
+use datafusion::arrow::datatypes::DataType;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::model::{Engine, FIRST_SECOND, Row};
+use crate::arrow_values::{declared, scalar_types, types_around};
 
 const KEYS: i64 = 14;
 const WORDS: [&str; 6] = ["ash", "ash-elm", "elm", "elm-oak", "oak", "yew"];
@@ -15,6 +17,8 @@ pub struct Table {
     /// The name of a column that can be renamed.
     pub a: &'static str,
     pub zone: &'static str,
+    /// The type of the column `x`.
+    pub x: DataType,
     pub has_buffer: bool,
     pub has_sample: bool,
     has_nulls: bool,
@@ -70,6 +74,15 @@ impl Dice {
         if has_nulls { format!("Nullable({of})") } else { of.into() }
     }
 
+    fn arrow_type(&mut self) -> DataType {
+        let mut among = scalar_types();
+        for _ in 0..self.below(4) {
+            let inner = among.swap_remove(self.below(among.len() as i64) as usize);
+            among = types_around(&inner, self.chance(0.5));
+        }
+        among.swap_remove(self.below(among.len() as i64) as usize)
+    }
+
     /// With the statement that creates it.
     pub fn table(&mut self, engine: Engine) -> (Table, String) {
         let (has_nulls, zone) = (self.chance(0.6), self.pick(&["UTC", "Asia/Kolkata", "America/Denver"]));
@@ -80,8 +93,10 @@ impl Dice {
             self.number_type(has_nulls),
             self.pick(&["Int32", "UInt32", "Int64"]),
         );
+        let x = self.arrow_type();
         let mut columns = format!(
-            "id UInt32, k {k}, h UInt8, ver UInt8, a {a}, b {b}, s {text}, at DateTime('{zone}'), text String"
+            "id UInt32, k {k}, h UInt8, ver UInt8, a {a}, b {b}, s {text}, at DateTime('{zone}'), text String, x {}",
+            declared(&x)
         );
         let (mut clauses, mut has_sample, mut has_derived) = (String::new(), false, false);
         if engine.has_keys() {
@@ -123,6 +138,7 @@ impl Dice {
         let table = Table {
             a: "a",
             zone,
+            x,
             has_buffer: self.chance(0.25),
             has_sample,
             has_nulls,
@@ -142,6 +158,7 @@ impl Dice {
             b: self.below(KEYS) + 1,
             s: has_s.then(|| self.word()),
             hours: self.below(60),
+            x: None,
         }
     }
 

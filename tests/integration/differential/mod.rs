@@ -80,16 +80,24 @@ impl Case {
     }
 
     async fn insert(&mut self) {
-        let rows: Vec<_> =
+        let mut rows: Vec<_> =
             (0..self.dice.below(12) + 1).map(|_| self.dice.row(&self.table, self.model.next_id())).collect();
         let values: Vec<_> = rows.iter().map(|row| row.spelt()).collect();
         let target = if self.table.has_buffer { "b" } else { "t" };
-        self.in_clickhouse(format!(
-            "INSERT INTO {target} ({}) VALUES {}",
-            Row::columns(&self.table),
-            values.join(", ")
-        ))
-        .await;
+        let sql =
+            format!("INSERT INTO {target} ({}) VALUES {}", Row::columns(&self.table), values.join(", "));
+        // Not every Arrow type has a literal.
+        if self.dice.chance(0.5) {
+            self.in_clickhouse(sql).await;
+        } else {
+            rows.iter_mut().for_each(|row| row.x = self.dice.chance(0.8).then(|| self.dice.below(12)));
+            self.script.push(format!(
+                "{sql} -- as a batch, with x from {:?}",
+                Vec::from_iter(rows.iter().map(|row| row.x))
+            ));
+            let inserted = self.database.insert(target, Row::inserted(&rows, &self.table)).await;
+            inserted.unwrap_or_else(|error| self.fail(error));
+        }
         rows.into_iter().for_each(|row| self.model.insert(row));
     }
 
@@ -150,6 +158,26 @@ impl Case {
         let command = self.dice.alteration(&mut self.table);
         self.in_clickhouse(format!("ALTER TABLE t {command}")).await;
         self.add_buffer().await;
+    }
+
+    async fn check_arrow_column(&mut self) {
+        let (folds, has_buffer) = (self.model.engine.folds(), self.table.has_buffer);
+        if folds && has_buffer {
+            self.in_clickhouse("OPTIMIZE TABLE b".into()).await;
+        }
+        let table = match folds {
+            true => self.database.merge_tree("t").await.unwrap().with_final().unwrap(),
+            false => self.provider(if has_buffer { "b" } else { "t" }).await,
+        };
+        assert_eq!(table.schema().field_with_name("x").unwrap().data_type(), &self.table.x);
+        let mut found = self.in_datafusion("its table", table, "SELECT id, x FROM t".into()).await;
+        let mut expected =
+            Vec::from_iter(lines(&[Row::typed(&self.model.rows, &self.table)]).iter().map(|row| normal(row)));
+        found.sort();
+        expected.sort();
+        if found != expected {
+            self.fail(format_args!("it gave {found:?}\nand not {expected:?}"));
+        }
     }
 
     async fn query(&mut self) {
@@ -242,6 +270,7 @@ async fn check(seed: u64) {
         }
     }
     case.query().await;
+    case.check_arrow_column().await;
     case.database.close().await.unwrap();
 }
 

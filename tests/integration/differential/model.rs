@@ -6,6 +6,7 @@ use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, T
 use datafusion::catalog::{MemTable, TableProvider};
 
 use super::draw::Table;
+use crate::arrow_values::values;
 
 /// The start of 2025 in UTC.
 pub const FIRST_SECOND: i64 = 1_735_689_600;
@@ -44,6 +45,8 @@ pub struct Row {
     pub s: Option<&'static str>,
     /// Since [`FIRST_SECOND`].
     pub hours: i64,
+    /// What the value of the column of any Arrow type is made from.
+    pub x: Option<i64>,
 }
 
 impl Row {
@@ -95,14 +98,39 @@ impl Model {
     }
 
     pub fn provider(&self, table: &Table) -> Arc<dyn TableProvider> {
-        let rows = || self.rows.iter();
+        let batch = Row::batch(&self.rows, table);
+        Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).unwrap())
+    }
+}
+
+impl Row {
+    /// The columns `id` and `x`.
+    pub fn typed(rows: &[Self], table: &Table) -> RecordBatch {
+        let ids = Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.id)));
+        let typed = values(&table.x, &rows.iter().map(|row| row.x).collect::<Vec<_>>());
+        RecordBatch::try_from_iter_with_nullable([("id", ids as ArrayRef, false), ("x", typed, true)])
+            .unwrap()
+    }
+
+    /// The columns that an insert gives.
+    pub fn inserted(rows: &[Self], table: &Table) -> RecordBatch {
+        let (all, typed) = (Self::batch(rows, table), Self::typed(rows, table));
+        let named =
+            all.schema_ref().fields().iter().zip(all.columns()).filter(|(field, _)| field.name() != "extra");
+        let named = named.map(|(field, values)| (field.name().as_str(), values.clone(), true));
+        RecordBatch::try_from_iter_with_nullable(named.chain([("x", typed.column(1).clone(), true)])).unwrap()
+    }
+
+    fn batch(rows: &[Self], table: &Table) -> RecordBatch {
+        let rows = || rows.iter();
         let numbers =
             |of: fn(&Row) -> Option<i64>| Arc::new(Int64Array::from_iter(rows().map(of))) as ArrayRef;
         let times = TimestampSecondArray::from_iter_values(rows().map(|row| FIRST_SECOND + 3600 * row.hours));
-        let batch = RecordBatch::try_from_iter([
+        RecordBatch::try_from_iter([
             ("id", numbers(|row| Some(row.id))),
             ("k", numbers(|row| Some(row.k))),
             ("h", numbers(|row| Some(row.h()))),
+            ("ver", numbers(|row| Some(row.ver))),
             (table.a, numbers(|row| row.a)),
             ("b", numbers(|row| Some(row.b))),
             ("extra", numbers(|row| Some(row.k + 1))),
@@ -110,7 +138,6 @@ impl Model {
             ("text", Arc::new(StringArray::from_iter_values(rows().map(Row::text)))),
             ("at", Arc::new(times.with_timezone(table.zone))),
         ])
-        .unwrap();
-        Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).unwrap())
+        .unwrap()
     }
 }

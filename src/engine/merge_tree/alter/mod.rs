@@ -27,6 +27,7 @@ use super::write::{Claim, Write};
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Column, Definition};
 use crate::storage::Durability;
+use crate::telemetry::Work;
 use retry::{register, retrying};
 use revise::Revised;
 use stage::Stage;
@@ -186,7 +187,7 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
         };
         write.finish(outcome, decide).await.map(|_| matched)
     };
-    let matched = retrying(table, attempt).await?;
+    let matched = Work::Mutation.observe(&table.location, retrying(table, attempt)).await?;
     table.merges.wake();
     Ok(matched)
 }

@@ -236,7 +236,7 @@ fn values_of(new: &Computed, rows: &RecordBatch, live: Option<&BooleanBuffer>) -
     let values = cast(&evaluate(&new.value, rows)?, &plain)?;
     check_range(&values, &of)?;
     let Some(live) = live else { return Ok(values) };
-    let (filler, mut next) = (cast(&of.default_value()?.to_array()?, &plain)?, 0..);
+    let (filler, mut next) = (cast(&new.column.type_default()?.to_array()?, &plain)?, 0..);
     let order: Vec<_> =
         live.iter().map(|is_live| if is_live { (0, next.next().unwrap_or(0)) } else { (1, 0) }).collect();
     Ok(interleave(&[&values, &filler], &order)?)

@@ -31,7 +31,12 @@ fn check_alike(from: &TableSchema, to: &TableSchema) -> Result<()> {
             .columns()
             .stored()
             .iter()
-            .map(|column| (column.name.clone(), (column.type_name(), plain_type(column.field().data_type()))))
+            .map(|column| {
+                (
+                    column.name.clone(),
+                    (column.function.clone(), column.of(), plain_type(column.field().data_type())),
+                )
+            })
             .collect::<BTreeMap<_, _>>()
     };
     let differences = [

@@ -12,13 +12,14 @@ use super::part_log::{EventType, PartEvent};
 use super::state::{Lease, Manifest, Outdated};
 use crate::engine::merge_tree::part::{Part, PartName};
 use crate::error::{Result, error};
+use crate::schema::Column;
 use crate::storage::{Commit, Feature, Millis, ObjectId, State, UniqueId};
 
 impl State for Manifest {
     type Edit = Vec<Change>;
     const KIND: &str = "table";
     const REPAIR: &str = "SYSTEM REPAIR TABLE";
-    const FEATURES: &[Feature] = &[delivery::FEATURE];
+    const FEATURES: &[Feature] = &[delivery::FEATURE, Column::ARROW_TYPES];
 
     fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
         edit.iter().try_for_each(|change| self.change(change, commit.time))
@@ -33,9 +34,20 @@ impl State for Manifest {
     }
 
     fn features_of(edit: &Vec<Change>) -> Vec<Feature> {
-        Vec::from_iter(
-            edit.iter().any(|change| matches!(change, Change::Deliver(_))).then_some(delivery::FEATURE),
-        )
+        let feature = |change: &Change| match change {
+            Change::Deliver(_) => Some(delivery::FEATURE),
+            Change::Create(new) | Change::Alter(new) => {
+                new.columns.iter().any(Column::needs_arrow_types).then_some(Column::ARROW_TYPES)
+            }
+            _ => None,
+        };
+        edit.iter().filter_map(feature).collect()
+    }
+
+    fn has_effect(edit: &Vec<Change>) -> bool {
+        !edit
+            .iter()
+            .all(|change| matches!(change, Change::Lease { moving_to: None, .. } | Change::Release(_)))
     }
 
     fn counter(&self) -> Option<u64> {

@@ -16,6 +16,7 @@ use crate::engine::merge_tree::write::Write;
 use crate::engine::merge_tree::{projection, ttl};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::ObjectId;
+use crate::telemetry::Work;
 
 pub(crate) struct Merge {
     table: Arc<Table>,
@@ -86,6 +87,11 @@ impl Merge {
     }
 
     pub async fn run(self) -> Result<()> {
+        let merge = async { self.merge().await.map(|()| self.running.total_rows()) };
+        Work::Merge.observe(&self.table.location, merge).await.map(drop)
+    }
+
+    async fn merge(&self) -> Result<()> {
         let (Running { sources, cancel, rows_written, .. }, table) = (&*self.running, &self.table);
         let (write, _snapshot) = self.running.begin(table, self.claims_first).await?;
         let mut write = write.expiring(&table.schema, sources);

@@ -8,7 +8,7 @@ use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
 use super::plan::{MergeTreeExec, PartsSnapshot, Prepared, Scan};
-use crate::engine::provider::{Buffered, Request, Snapshot, Storage, batches};
+use crate::engine::provider::{Request, Snapshot, Storage, batches};
 use crate::error::Result;
 use crate::exec::spread;
 use crate::schema::Settings;
@@ -49,12 +49,8 @@ impl PartsSnapshot {
         }
         if !request.pending.is_empty() {
             let (definition, now) = (&self.table.schema.definition, self.table.environment.now());
-            let chunks = request
-                .pending
-                .into_iter()
-                .map(|rows| Arc::new(Buffered { rows, definition: Arc::clone(definition), now }) as _);
             inputs.push(batches::scan(
-                chunks.collect(),
+                batches::buffered(request.pending, definition, now),
                 definition,
                 state,
                 request.columns,

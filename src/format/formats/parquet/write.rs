@@ -21,7 +21,7 @@ pub(super) async fn write(mut answer: Answer, settings: &FormatSettings, output:
     let types: Vec<_> = answer.structure.iter().map(|(_, of)| of.exported()).collect();
     let mut fields = vec![];
     for ((name, _), of) in answer.structure.iter().zip(&types) {
-        if !Column::new(name, Some(of.clone())).is_storable() {
+        if Column::new(name, Some(of.clone())).check_storable().is_err() {
             bail!(Unsupported, "column {name}: Parquet cannot hold {of}");
         }
         fields.push(stored_field(&of.field(name), of));

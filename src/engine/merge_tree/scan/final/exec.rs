@@ -27,14 +27,14 @@ use super::key_ranges::KeyRange;
 use crate::engine::merge_tree::fold::{Merger, Pass};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::scan::plan::{GRANULES_SCANNED, Pruning};
-use crate::engine::merge_tree::scan::read::{Reading, dictionary_capacity, merge_task_rows};
+use crate::engine::merge_tree::scan::read::{Reading, merge_task_rows};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::{Error, Result, error};
-use crate::exec::{leaf_properties, node_methods, passing};
+use crate::exec::{leaf_properties, node_methods, passing, yielding};
 use crate::schema::Settings;
 use crate::storage::limit_of;
-use crate::types::{batch_of, cast, sliced};
+use crate::types::{batch_of, cast, dictionary_capacity, sliced};
 
 /// A key range, and the rows of a Buffer that go with it, by partition.
 pub(super) type Job = (KeyRange, Vec<(Arc<str>, RecordBatch)>);
@@ -178,7 +178,7 @@ impl ExecutionPlan for FinalExec {
         let merged = stream::iter(mergers).map(start).try_flatten();
         let batches = merged.map_ok(move |rows| stream::iter(folded.finish(&rows, batch_rows))).try_flatten();
         let counted = batches.inspect_ok(move |rows| metrics.record_output(rows.num_rows()));
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted.err_into())))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), yielding(counted.err_into()))))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

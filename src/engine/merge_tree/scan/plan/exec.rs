@@ -26,9 +26,9 @@ use futures::TryStreamExt;
 use super::dynamic::DynamicFilters;
 use super::scan::Scan;
 use super::top::Top;
-use crate::engine::merge_tree::scan::read::{Source, dictionary_capacity};
+use crate::engine::merge_tree::scan::read::Source;
 use crate::exec::{leaf_properties, node_methods};
-use crate::types::integers;
+use crate::types::{dictionary_capacity, integers};
 
 pub(crate) const GRANULES_SCANNED: &str = "granules_scanned";
 

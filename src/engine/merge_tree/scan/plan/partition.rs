@@ -16,6 +16,7 @@ use super::exec::MergeTreeExec;
 use crate::engine::merge_tree::scan::read::{PartRanges, Task, Tightened, merge_streams, merge_task_rows};
 use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::Result;
+use crate::exec::yielding;
 use crate::storage::limit_of;
 use crate::tasks::spawn;
 use crate::types::sliced;
@@ -144,7 +145,7 @@ impl MergeTreeExec {
                 )))
             },
         );
-        Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten()))
+        Box::pin(RecordBatchStreamAdapter::new(self.schema(), yielding(batches.try_flatten())))
     }
 }
 

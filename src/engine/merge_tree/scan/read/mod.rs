@@ -11,6 +11,6 @@ mod tightened;
 pub(crate) use merged::{merge_streams, merge_task_rows, read_merged};
 pub(crate) use open::open_parts;
 pub(crate) use reading::{Reading, fields_of};
-pub(crate) use source::{Source, dictionary_capacity};
+pub(crate) use source::Source;
 pub(crate) use task::{PartRanges, Task};
 pub(crate) use tightened::Tightened;

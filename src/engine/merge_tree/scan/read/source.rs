@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use crate::engine::merge_tree::part::{POSITION, ReadColumn, Virtual};
 use crate::error::{Result, error};
 use crate::schema::TableSchema;
-use crate::types::plain_type;
+use crate::types::{dictionary_capacity, plain_type};
 
 /// A virtual column is stored in some parts and computed in the rest.
 #[derive(Clone, Debug)]
@@ -44,22 +44,5 @@ impl Source {
             source.stored = Some(ReadColumn::new(column, data_type.clone()));
         }
         Ok(Self { field: source.field.as_ref().clone().with_data_type(data_type).into(), ..source })
-    }
-}
-
-/// The most rows that are sure to fit a dictionary with narrow keys.
-pub(crate) fn dictionary_capacity(data_type: &DataType) -> Option<usize> {
-    match data_type {
-        DataType::Dictionary(key, _) => {
-            key.primitive_width().filter(|bytes| *bytes <= 2).map(|bytes| (1 << (8 * bytes - 1)) - 1)
-        }
-        DataType::Struct(fields) => {
-            fields.iter().filter_map(|field| dictionary_capacity(field.data_type())).min()
-        }
-        DataType::List(item)
-        | DataType::LargeList(item)
-        | DataType::FixedSizeList(item, _)
-        | DataType::Map(item, _) => dictionary_capacity(item.data_type()).map(|_| 1),
-        _ => None,
     }
 }

@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::reading::Reading;
-use super::source::{Source, dictionary_capacity};
+use super::source::Source;
 use super::tightened::Tightened;
 use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::{PartReader, Piece, Place};
@@ -20,7 +20,7 @@ use crate::functions::evaluate;
 use crate::schema::TableSchema;
 use crate::storage::Millis;
 use crate::tasks::spawn;
-use crate::types::{AnyInt, batch_of, cast, integers};
+use crate::types::{AnyInt, batch_of, cast, dictionary_capacity, integers};
 
 /// The granules of a part that pruning has left.
 #[derive(Clone, Debug)]
