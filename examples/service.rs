@@ -29,7 +29,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 const WRITER: &str = "page-view-log";
 const LINES_AT_ONCE: usize = 100;
 
-pub struct Service {
+pub(crate) struct Service {
     table: Arc<MergeTree>,
     buffer: Arc<Buffer>,
     context: SessionContext,
@@ -37,7 +37,7 @@ pub struct Service {
 }
 
 impl Service {
-    pub async fn start(store: Arc<dyn ObjectStore>, path: &str, file: &Path) -> Result<Self> {
+    pub(crate) async fn start(store: Arc<dyn ObjectStore>, path: &str, file: &Path) -> Result<Self> {
         let schema = Schema::new(vec![
             Field::new("visitor", DataType::Utf8, false),
             Field::new("page", DataType::Utf8, false),
@@ -57,7 +57,7 @@ impl Service {
     }
 
     /// Takes in the whole lines that are new. After a crash, those that were only in the Buffer are read again.
-    pub async fn ingest(&self) -> Result<()> {
+    pub(crate) async fn ingest(&self) -> Result<()> {
         let mut offset = self.buffer.last_sequence(WRITER).await?.unwrap_or(0);
         let mut file = BufReader::new(std::fs::File::open(&self.file)?);
         file.seek(SeekFrom::Start(offset))?;
@@ -76,7 +76,7 @@ impl Service {
         }
     }
 
-    pub async fn answer(&self, command: &str) -> Result<String> {
+    pub(crate) async fn answer(&self, command: &str) -> Result<String> {
         Ok(match command.split_once(' ').unwrap_or((command, "")) {
             ("top", _) => self.show("SELECT page, count(*) AS views FROM views GROUP BY page ORDER BY views DESC, page LIMIT 5").await?,
             ("slow", _) => self.show("SELECT count(*) AS slow FROM views WHERE is_slow").await?,
@@ -95,7 +95,7 @@ impl Service {
         Ok(pretty_format_batches(&self.context.sql(sql).await?.collect().await?)?.to_string())
     }
 
-    pub async fn serve(&self, mut client: TcpStream) -> Result<()> {
+    pub(crate) async fn serve(&self, mut client: TcpStream) -> Result<()> {
         let (input, mut output) = client.split();
         let mut lines = tokio::io::BufReader::new(input).lines();
         while let Some(command) = lines.next_line().await? {
@@ -105,7 +105,7 @@ impl Service {
         Ok(())
     }
 
-    pub async fn stop(&self) -> Result<()> {
+    pub(crate) async fn stop(&self) -> Result<()> {
         self.buffer.close().await?;
         Ok(self.table.close().await?)
     }

@@ -98,7 +98,7 @@ impl Storage for Void {
         Box::pin(std::future::ready(Ok(0)))
     }
 
-    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+    fn hold_rows(self: Arc<Self>, _: bool) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
         Box::pin(async move { Ok((self as _, Arc::new(()) as _)) })
     }
 }

@@ -89,6 +89,14 @@ impl Column {
         }
     }
 
+    /// For the values of a query, whose type may be one that only Arrow has, such as a nullable list.
+    pub fn of_result(name: &str, of: ColumnType) -> Self {
+        match of.to_string().parse::<ColumnType>() {
+            Ok(_) => Self::new(name, Some(of)),
+            Err(_) => Self::from_arrow_in_sql(of.field(name)),
+        }
+    }
+
     /// As `NULL` after its type makes it.
     pub fn into_nullable(self) -> Result<Self> {
         Ok(match &self.declared {

@@ -106,6 +106,10 @@ impl Definition {
         self.columns.iter().find(|column| column.name == name).or_else(renamed)
     }
 
+    fn former_names_of(&self, column: &Column) -> impl Iterator<Item = &String> {
+        self.former_names.iter().filter(|(_, id)| **id == column.id).map(|(name, _)| name)
+    }
+
     pub fn column_by_id(&self, id: ColumnId) -> Option<&Column> {
         self.columns.iter().find(|column| column.id == id)
     }
@@ -166,8 +170,7 @@ impl Definition {
             }
             columns.push(column);
             renames.extend((new.name != own.name).then_some((&own.name, &new.name)));
-            let names = latest.former_names.iter().filter(|(_, id)| **id == new.id);
-            former_names.extend(names.map(|(name, _)| (name.clone(), own.id)));
+            former_names.extend(latest.former_names_of(new).map(|name| (name.clone(), own.id)));
         }
         let own_defaults = columns.iter_mut().filter(|column| !inherited.contains(&column.id));
         for default in own_defaults.filter_map(|column| column.default.as_mut()) {
@@ -181,7 +184,9 @@ impl Definition {
         let is_added = |new: &&Column| is_whole && new.is_ordinary() && first.column_by_id(new.id).is_none();
         for new in latest.columns.iter().filter(is_added) {
             if columns.iter().all(|own| own.name != new.name) {
-                columns.push(new.for_buffer(self.highest_id() + new.id));
+                let id = self.highest_id() + new.id;
+                former_names.extend(latest.former_names_of(new).map(|name| (name.clone(), id)));
+                columns.push(new.for_buffer(id));
             }
         }
         Ok(Self { columns: Columns::new(columns)?, former_names, ..self.clone() })

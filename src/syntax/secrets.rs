@@ -6,9 +6,23 @@ use super::scanner::{Lexeme, Scanner};
 
 const HIDDEN: &str = "'[HIDDEN]'";
 
+/// A word, or what is between quotes.
+fn name<'a>(lexeme: Lexeme<'a>) -> &'a str {
+    match lexeme {
+        Lexeme::Word(word) => word,
+        Lexeme::Quoted(text) => text.get(1..text.len() - 1).unwrap_or_default(),
+        _ => "",
+    }
+}
+
 /// The arguments of `s3` and `disk` can be keys.
 fn takes_secrets(function: Lexeme, rest: &Scanner) -> bool {
-    (function.is("s3") || function.is("disk")) && rest.peek() == Some(Lexeme::Symbol(b'('))
+    ["s3", "disk"].iter().any(|known| name(function).eq_ignore_ascii_case(known))
+        && rest.peek() == Some(Lexeme::Symbol(b'('))
+}
+
+fn sets_parameter(setting: Lexeme, rest: &Scanner) -> bool {
+    name(setting).starts_with("param_") && rest.peek() == Some(Lexeme::Symbol(b'='))
 }
 
 fn has_lexeme(text: &str, test: impl Fn(Lexeme, &Scanner) -> bool) -> bool {
@@ -22,7 +36,11 @@ fn has_lexeme(text: &str, test: impl Fn(Lexeme, &Scanner) -> bool) -> bool {
 }
 
 pub(super) fn may_hold_secrets(text: &str) -> bool {
-    has_lexeme(text, takes_secrets)
+    has_lexeme(text, |lexeme, rest| {
+        // The setting `disk` also takes its call as a string.
+        let quotes_call = matches!(lexeme, Lexeme::Quoted(_)) && has_lexeme(name(lexeme), takes_secrets);
+        quotes_call || takes_secrets(lexeme, rest) || sets_parameter(lexeme, rest)
+    })
 }
 
 /// `statement` without the arguments of `s3` and `disk`.
@@ -30,13 +48,7 @@ pub(super) fn may_hold_secrets(text: &str) -> bool {
 /// A key can also reach those from elsewhere: from a `WITH`, or from a query parameter that an earlier statement has set.
 /// So such statements lose all their strings.
 pub(crate) fn without_secrets(statement: &str) -> Cow<'_, str> {
-    let is_suspect = |lexeme: Lexeme, rest: &Scanner| match lexeme {
-        Lexeme::Word(word) => word.starts_with("param_") || takes_secrets(lexeme, rest),
-        // The setting `disk` also takes its call as a string.
-        Lexeme::Quoted(text) => text[1..].starts_with("param_") || may_hold_secrets(&text[1..]),
-        _ => false,
-    };
-    if !has_lexeme(statement, is_suspect) {
+    if !may_hold_secrets(statement) {
         return statement.into();
     }
     let (mut scanner, mut shown, mut copied) = (Scanner::new(statement), String::new(), 0);
@@ -48,6 +60,15 @@ pub(crate) fn without_secrets(statement: &str) -> Cow<'_, str> {
                 depth == 0
             });
             shown.extend([&statement[copied..bytes.end], "(", HIDDEN, ")"]);
+        } else if sets_parameter(lexeme, &scanner) {
+            // Its value need not be in quotes.
+            let mut depth = 0;
+            while let Some(inner) = scanner.peek().filter(|inner| depth > 0 || *inner != Lexeme::Symbol(b','))
+            {
+                depth += inner.nesting();
+                scanner.next();
+            }
+            shown.extend([&statement[copied..bytes.end], " = ", HIDDEN]);
         } else if lexeme == Lexeme::Unclosed
             || matches!(lexeme, Lexeme::Quoted(text) if text.starts_with('\''))
         {

@@ -382,3 +382,10 @@ async fn only_a_table_that_the_first_release_would_misread_has_the_feature() {
         assert!(newest_has_feature().await, "{of}");
     }
 }
+
+#[tokio::test]
+async fn a_table_and_a_view_can_be_made_from_a_nullable_list() {
+    let script = "CREATE TABLE t (v Nullable(Arrow('List(Int32)'))) ENGINE = Memory; INSERT INTO t VALUES (NULL), ([1]);
+        CREATE TABLE u ENGINE = Log AS SELECT * FROM t; CREATE VIEW w AS SELECT * FROM u; SELECT * FROM w";
+    assert_eq!(run(&session().await, script).await, "\\N\n[1]\n");
+}

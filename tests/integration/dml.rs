@@ -302,3 +302,29 @@ async fn external_tables_and_final() {
         ["1"]
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn updates_whose_subqueries_use_the_row_take_turns() {
+    for context in sessions(true).await {
+        let sql = "UPDATE t SET v = v + (SELECT max(s.v) FROM s WHERE s.k = t.k) WHERE k = 3";
+        let update = |context: SessionContext| tokio::spawn(async move { query(&context, sql).await });
+        for count in futures::future::join_all([(); 3].map(|()| update(context.clone()))).await {
+            assert_eq!(count.unwrap(), ["1"]);
+        }
+        // Only the number of its rows is asked for, and it must still run.
+        assert_eq!(context.sql("DELETE FROM t WHERE k < 3").await.unwrap().count().await.unwrap(), 1);
+        assert_eq!(rows(&context).await, "3:61 4:1");
+    }
+}
+
+#[tokio::test]
+async fn a_merge_through_a_buffer_of_narrower_types_is_refused() {
+    let (database, context) = (database().await, SessionContext::new());
+    let script = "CREATE TABLE t (k Int64, v Float64) ORDER BY k;
+        CREATE TABLE b (k Int64, v Float32) ENGINE = Buffer(default, t, 1, 99, 99, 99, 99, 9999, 9999)";
+    run(&database.session(), script).await;
+    context.register_catalog("db", database.catalog());
+    let sql =
+        "MERGE INTO db.default.b USING (VALUES (1)) AS s (x) ON k = x WHEN MATCHED THEN UPDATE SET k = 2";
+    assert!(failure(&context, sql).await.contains("does not show column v"));
+}

@@ -152,3 +152,18 @@ async fn the_views_of_a_buffer_do_not_get_a_retry() {
         "1\n1\n"
     );
 }
+
+#[tokio::test]
+async fn a_flush_remembers_its_newest_tokens_each_with_its_own_partitions() {
+    let builder = pair_table().partition_by("k % 2").setting("non_replicated_deduplication_window", 2);
+    let table = builder.open(Arc::new(InMemory::new()), "t").await.unwrap();
+    let buffer = before(table.clone()).build().await.unwrap();
+    let insert = async |key: i64| buffer.insert(with_token(&key.to_string(), key)).await.unwrap();
+    for key in 1..=7 {
+        insert(key).await;
+    }
+    buffer.flush().await.unwrap();
+    assert_eq!([insert(7).await, insert(6).await], [0, 0]);
+    table.alter("DROP PARTITION 1").await.unwrap();
+    assert_eq!([insert(7).await, insert(6).await], [1, 0]);
+}

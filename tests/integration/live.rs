@@ -298,3 +298,24 @@ async fn receipts_and_health_say_what_has_happened() {
     assert_eq!((health.buffered_rows, health.buffered_age), (1, Some(Duration::from_secs(200))));
     assert_eq!(health.last_failure.unwrap().1.clickhouse_name(), Some("TOO_MANY_PARTS"));
 }
+
+#[tokio::test]
+async fn held_values_keep_to_their_columns_in_a_memory_table_and_along_a_chain() {
+    let script = "CREATE TABLE m (k Int8, a String) ENGINE = Memory;
+        CREATE TABLE b AS m ENGINE = Buffer(default, m, 1, 99, 99, 99, 99, 9999, 9999); INSERT INTO b VALUES (1, 'dropped');
+        ALTER TABLE m DROP COLUMN a; ALTER TABLE m ADD COLUMN a String; OPTIMIZE TABLE b; SELECT * FROM m";
+    assert_eq!(run(&database().await.session(), script).await, "1\t\n");
+
+    let (table, context) = table_with_row().await;
+    let inner = Buffer::in_front_of(table.clone()).build().await.unwrap();
+    let outer = Buffer::in_front_of(inner.clone()).build().await.unwrap();
+    context.register_table("outer_buffer", outer.clone()).unwrap();
+    table.alter("ADD COLUMN c Int8").await.unwrap();
+    query(&context, "INSERT INTO outer_buffer VALUES (2, 20, 200, 7)").await;
+    for command in ["RENAME COLUMN c TO d", "RENAME COLUMN a TO old", "ADD COLUMN a Int8"] {
+        table.alter(command).await.unwrap();
+    }
+    outer.close().await.unwrap();
+    inner.close().await.unwrap();
+    assert_eq!(query(&context, "SELECT old, d, a FROM t WHERE k = 2").await, ["20 7 0"]);
+}

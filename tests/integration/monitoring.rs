@@ -194,6 +194,8 @@ async fn the_log_has_each_statement_without_secrets_or_rows() {
         "WITH 'private' AS key SELECT * FROM s3(1, key, \"private\") AS f",
         "CREATE TABLE u (k UInt8) ENGINE = Nothing SETTINGS disk = disk(type = nothing, secret_access_key = private)",
         "SELECT * FROM s3('private",
+        "SELECT * FROM `s3`('private' +)",
+        "SET param_a = private, param_b = [\"private\", 'private'] x",
     ] {
         refusal(&session, sql).await;
     }

@@ -17,14 +17,18 @@ use crate::engine::provider::View;
 use crate::error::{Result, bail, error};
 use crate::exec::fits;
 use crate::schema::{Block, Column, ColumnId, Definition};
-use crate::types::{ColumnType, Overflow, batch_of};
+use crate::types::{ColumnType, Overflow, batch_of, plain_type};
 
 /// In the metadata of held rows: the destination's hash, and then for each column an id or a dash.
 const IDS: &str = "mergetree.column_ids";
 
 /// Ids mean nothing in another table, which a write-ahead log may be replayed into.
 fn hash_of(table: &View) -> Option<String> {
-    Some(format!("{:016x}", xxh3_64(Table::behind(&table.storage)?.location.address().as_bytes())))
+    let hash = match Table::behind(&table.storage) {
+        Some(parts) => xxh3_64(parts.location.address().as_bytes()),
+        None => table.storage.feeders()?.id,
+    };
+    Some(format!("{hash:016x}"))
 }
 
 /// The column of `theirs` for `name`, among columns that `is_own` knows. One that has its present name comes first.
@@ -162,4 +166,20 @@ pub(super) fn in_destination(expr: Expr, own: &Definition, theirs: &Definition) 
         }))
     };
     Ok(expr.transform_up(replace)?.data)
+}
+
+/// A column of `theirs` whose values would change if a row were read through a Buffer of `own` and written back.
+pub(super) fn first_lost<'a>(own: &Definition, theirs: &'a Definition) -> Option<&'a Column> {
+    let is_shown = |their: &Column| {
+        own.columns.iter().any(|column| {
+            let link = counterpart(&column.name, |name| own.columns.find(name).is_ok(), theirs);
+            let (shown, stored) = (column.field(), their.field());
+            link.is_some_and(|linked| linked.id == their.id)
+                && column.is_ordinary()
+                && (column.of().kind, plain_type(shown.data_type()))
+                    == (their.of().kind, plain_type(stored.data_type()))
+                && (shown.is_nullable() || !stored.is_nullable())
+        })
+    };
+    theirs.columns.iter().find(|their| their.is_insertable() && !(their.is_ordinary() && is_shown(their)))
 }

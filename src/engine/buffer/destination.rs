@@ -24,6 +24,7 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::exec::conform;
 use crate::schema::Definition;
 use crate::storage::Durability;
+use crate::tasks::compute;
 
 type Found = BoxFuture<'static, Result<Destination>>;
 
@@ -111,6 +112,30 @@ impl Destination {
     /// Whether it has had an insert with `key`, as far as this process knows.
     pub fn has_key(&self, key: &RetryKey) -> bool {
         self.parts().is_some_and(|parts| parts.log.state().has_key(key))
+    }
+
+    /// The keys of these inserts. A token gets its partitions, so that dropping those lets its rows in again.
+    pub async fn joined(&self, keyed: Vec<(RetryKey, RecordBatch)>) -> Result<RetryKeys> {
+        let mut keys = RetryKeys::default();
+        keyed.iter().for_each(|(key, _)| keys.add(key));
+        let Some((parts, table)) = self.parts().zip(self.ours.clone()) else { return Ok(keys) };
+        if keys.tokens.is_empty() || parts.schema.partition_key.is_empty() {
+            return Ok(keys);
+        }
+        compute(move || {
+            let (schema, now) = (&parts.schema, parts.environment.now());
+            let ids = |rows| {
+                parts.partition_ids(&schema.columns().complete(&shared(rows, &table)?, &schema.plain, now)?)
+            };
+            for (key, rows) in &keyed {
+                if let RetryKey::Token(identity) = key {
+                    // Rows that fail here fail the flush too, which then sets them aside.
+                    keys.tokens.insert(identity.clone(), ids(rows).ok());
+                }
+            }
+            Ok(keys)
+        })
+        .await
     }
 
     /// Its rows as they are now, and if it has parts their state.

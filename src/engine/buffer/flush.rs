@@ -55,7 +55,8 @@ impl Queue {
                         sequence: end,
                         lifetime: (!is_durable).then_some(MARK_LIFETIME),
                     };
-                    let joined = self.state.lock().layers[position].keys_through(end);
+                    let keyed = self.state.lock().layers[position].keyed(end);
+                    let joined = destination.joined(keyed).await?;
                     let mark = Some(mark).filter(|_| destination.keeps_marks());
                     let terms = Terms { mark, joined, is_synced: is_durable, ..Terms::default() };
                     let write = destination.write(stream::iter(batches).map(Ok), terms);

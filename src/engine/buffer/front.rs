@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::columns::{counterpart, in_destination, stored_for, under_latest_names, with_ids};
+use super::columns::{first_lost, in_destination, stored_for, under_latest_names, with_ids};
 use super::destination::{Destination, Terms};
 use super::queue::{Queue, Rows};
 use super::snapshot::BufferSnapshot;
@@ -229,25 +229,19 @@ impl Storage for Front {
         })
     }
 
-    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+    fn hold_rows(self: Arc<Self>, rewrites: bool) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
         Box::pin(async move {
-            let (destination, table) = self.changed("MERGE INTO").await?;
-            let (own, theirs) = (&self.definition.columns, table.storage.definition());
-            let is_shown = |their: &&Column| {
-                let link = |column: &Column| counterpart(&column.name, |name| own.find(name).is_ok(), theirs);
-                own.iter()
-                    .filter(|column| column.is_ordinary())
-                    .filter_map(link)
-                    .any(|linked| linked.id == their.id)
-            };
-            if let Some(lost) = theirs.columns.iter().find(|their| their.is_ordinary() && !is_shown(their)) {
+            let (destination, table) =
+                self.changed(if rewrites { "MERGE INTO" } else { "DELETE or UPDATE" }).await?;
+            if let Some(lost) = first_lost(&self.definition, table.storage.definition()).filter(|_| rewrites)
+            {
                 bail!(
                     Unsupported,
-                    "MERGE INTO writes rows anew, and the Buffer lacks its destination's column {}",
+                    "MERGE INTO writes rows anew, and the Buffer does not show column {} as its destination has it",
                     lost.name
                 );
             }
-            let (snapshot, hold) = Arc::clone(&table.storage).hold_rows().await?;
+            let (snapshot, hold) = Arc::clone(&table.storage).hold_rows(rewrites).await?;
             let rows = Rows {
                 held: vec![],
                 destination: Some((destination, Arc::new(table.showing_all().pinned_to(snapshot)))),

@@ -126,15 +126,10 @@ impl Layer {
         ))
     }
 
-    /// Of the entries up to `end`.
-    pub fn keys_through(&self, end: u64) -> RetryKeys {
-        let mut keys = RetryKeys::default();
-        self.entries
-            .iter()
-            .take_while(|entry| entry.sequence <= end)
-            .flat_map(|entry| &entry.key)
-            .for_each(|key| keys.add(key));
-        keys
+    /// The entries up to `end` that have keys.
+    pub fn keyed(&self, end: u64) -> Vec<(RetryKey, RecordBatch)> {
+        let entries = self.entries.iter().take_while(|entry| entry.sequence <= end);
+        entries.filter_map(|entry| Some((entry.key.clone()?, entry.rows.clone()))).collect()
     }
 
     /// As [`Self::begin_flush`], if a flush has begun.

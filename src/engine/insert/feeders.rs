@@ -13,12 +13,22 @@ pub(crate) trait Feeder: Debug + Send + Sync {
     fn drain<'a>(&'a self, of: &'a Feeders) -> BoxFuture<'a, Result<()>>;
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Feeders(Arc<Mutex<Vec<Weak<dyn Feeder>>>>);
+#[derive(Clone, Debug)]
+pub(crate) struct Feeders {
+    /// Tells their table from any other, of any process.
+    pub id: u64,
+    all: Arc<Mutex<Vec<Weak<dyn Feeder>>>>,
+}
+
+impl Default for Feeders {
+    fn default() -> Self {
+        Self { id: rand::random(), all: Arc::default() }
+    }
+}
 
 impl Feeders {
     pub fn add(&self, feeder: Weak<dyn Feeder>) {
-        let mut all = self.0.lock();
+        let mut all = self.all.lock();
         if !all.iter().any(|known| known.ptr_eq(&feeder)) {
             all.retain(|known| known.strong_count() > 0);
             all.push(feeder);
@@ -26,12 +36,12 @@ impl Feeders {
     }
 
     pub fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.all, &other.all)
     }
 
     /// Their rows have been acknowledged, so an `UPDATE` or a `DELETE` must not miss them.
     pub async fn drain(&self) -> Result<()> {
-        let all: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
+        let all: Vec<_> = self.all.lock().iter().filter_map(Weak::upgrade).collect();
         for feeder in all {
             feeder.drain(self).await.map_err(|error| error.at("a Buffer holds rows for the table"))?;
         }

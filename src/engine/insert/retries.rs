@@ -2,6 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
 
 /// What tells a Buffer that it has been given an insert before.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,7 +21,8 @@ pub(crate) enum RetryKey {
 pub(crate) struct RetryKeys {
     /// Each writer's first and last sequence number.
     pub marks: BTreeMap<String, RangeInclusive<u64>>,
-    pub tokens: BTreeSet<String>,
+    /// From the oldest on. Each may have the ids of the partitions that its rows are in.
+    pub tokens: IndexMap<String, Option<BTreeSet<Arc<str>>>>,
 }
 
 impl RetryKeys {
@@ -29,7 +33,7 @@ impl RetryKeys {
                 let first = self.marks.get(writer).map_or(*sequence, |known| *known.start());
                 self.marks.insert(writer.clone(), first..=*sequence);
             }
-            RetryKey::Token(identity) => _ = self.tokens.insert(identity.clone()),
+            RetryKey::Token(identity) => _ = self.tokens.insert(identity.clone(), None),
         }
     }
 
@@ -39,7 +43,7 @@ impl RetryKeys {
             RetryKey::Mark { writer, sequence } => {
                 self.marks.get(writer).is_some_and(|known| known.end() >= sequence)
             }
-            RetryKey::Token(identity) => self.tokens.contains(identity),
+            RetryKey::Token(identity) => self.tokens.contains_key(identity),
         }
     }
 
@@ -49,7 +53,7 @@ impl RetryKeys {
             writer: writer.clone(),
             sequence: *sequences.start(),
         };
-        self.marks.iter().map(mark).chain(self.tokens.iter().cloned().map(RetryKey::Token))
+        self.marks.iter().map(mark).chain(self.tokens.keys().cloned().map(RetryKey::Token))
     }
 
     pub fn is_empty(&self) -> bool {

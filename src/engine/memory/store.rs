@@ -18,7 +18,7 @@ use super::ring::{Block, Ring};
 use crate::engine::insert::{Feeders, Hold, Insert, Receipt, Removal, Replace};
 use crate::engine::provider::{Mutation, Pins, QueryId, Request, RowChange, Snapshot, Storage, batches};
 use crate::environment::Environment;
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::functions::evaluate;
 use crate::schema::{Column, Definition, MemorySettings};
 use crate::storage::{Owner, StatementPool};
@@ -44,6 +44,12 @@ pub(super) struct Store {
 struct HeldRows {
     ring: Arc<Ring>,
     _turn: tokio::sync::OwnedMutexGuard<()>,
+}
+
+impl HeldRows {
+    fn of(hold: &Hold) -> Result<&Self> {
+        hold.downcast_ref().ok_or_else(|| error!(Aborted, "the table has just been replaced by another"))
+    }
 }
 
 /// New blocks, by the addresses of those that they replace.
@@ -121,6 +127,10 @@ impl Store {
     pub async fn apply(self: Arc<Self>, mutations: Vec<Mutation>) -> Result<u64> {
         self.feeders.drain().await?;
         let held = self.held_rows().await;
+        self.apply_to(&held, mutations).await
+    }
+
+    async fn apply_to(self: Arc<Self>, held: &HeldRows, mutations: Vec<Mutation>) -> Result<u64> {
         let (rewritten, matched) = Arc::clone(&self).mutated(Arc::clone(&held.ring), mutations).await?;
         self.change(|ring| *ring = with_blocks(ring, &rewritten)).map(|()| matched)
     }
@@ -157,9 +167,8 @@ impl Store {
             Some(_) => Some(Arc::new(self.held_rows().await) as Hold),
             None => None,
         };
-        let rewritten = match (&replaces, given.as_ref().map(|hold| hold.downcast_ref::<HeldRows>())) {
-            (_, Some(None)) => bail!(Aborted, "the table has just been replaced by another"),
-            (Some(Replace::Rows(removal)), Some(Some(held))) => {
+        let rewritten = match (&replaces, given.as_ref().map(HeldRows::of).transpose()?) {
+            (Some(Replace::Rows(removal)), Some(held)) => {
                 let delete =
                     Mutation::new(&self.definition, (removal.condition)()?, None, self.environment.now())?;
                 Some(Arc::clone(&self).mutated(Arc::clone(&held.ring), vec![delete]).await?.0)
@@ -250,7 +259,10 @@ impl Storage for Store {
                 change.assignments,
                 self.environment.now(),
             )?;
-            self.apply(vec![mutation]).await
+            match &change.hold {
+                Some(hold) => self.apply_to(HeldRows::of(hold)?, vec![mutation]).await,
+                None => self.apply(vec![mutation]).await,
+            }
         })
     }
 
@@ -261,7 +273,7 @@ impl Storage for Store {
         })
     }
 
-    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+    fn hold_rows(self: Arc<Self>, _: bool) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
         Box::pin(async move {
             self.feeders.drain().await?;
             let held = self.held_rows().await;

@@ -1,6 +1,5 @@
 //! Commits the parts of an insert, with whatever it replaces.
 
-use std::any::Any;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -88,12 +87,13 @@ impl StagedParts {
             return Ok((None, Receipt::default(), false));
         }
         let window = write.schema().settings.non_replicated_deduplication_window;
-        let identities = self.identity.iter().chain(&self.joined.tokens).filter(|_| window > 0);
-        changes.extend(identities.map(|identity| Change::Remember {
-            identity: identity.clone(),
-            partitions: partitions.clone(),
-            window,
-        }));
+        let remember = |(identity, own): (&String, &Option<BTreeSet<Arc<str>>>)| {
+            let is_own = |id: &&Arc<str>| own.as_ref().is_none_or(|own| own.contains(*id));
+            let partitions = partitions.iter().map(|id| Some(id).filter(is_own).cloned().unwrap_or_default());
+            Change::Remember { identity: identity.clone(), partitions: partitions.collect(), window }
+        };
+        let identities = self.identity.iter().map(|identity| (identity, &None)).chain(&self.joined.tokens);
+        changes.extend(identities.filter(|_| window > 0).map(remember));
         let rows = self.rows - seen.iter().map(|part| part.rows).sum::<u64>();
         let receipt = Receipt { parts: parts.len() as u64, ..Receipt::of_rows(rows) };
         changes.extend(parts.into_iter().map(Change::Insert));
@@ -144,13 +144,11 @@ impl StagedParts {
         removal: &Removal,
         edit: &(impl Fn(&(Vec<Change>, bool), &Manifest) -> Result<Option<Vec<Change>>> + Sync),
     ) -> Result<bool> {
-        let given = removal.hold.as_ref().map(|hold| (&**hold as &dyn Any).downcast_ref::<HeldParts>());
+        let given = removal.hold.as_ref().map(HeldParts::of).transpose()?;
         loop {
             let own;
             let held = match given {
-                Some(held) => {
-                    held.ok_or_else(|| error!(Aborted, "the table has just been replaced by another"))?
-                }
+                Some(held) => held,
                 None => {
                     own = self.write.leased(Box::pin(HeldParts::take(&self.write.table))).await?;
                     &own

@@ -1,5 +1,6 @@
 //! An insert: rows are gathered into large blocks, and written as parts.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -73,6 +74,14 @@ pub(crate) fn stage(table: &Arc<Table>, mut insert: Insert) -> BoxFuture<'_, Res
             None => Ok(staged),
         }
     })
+}
+
+impl Table {
+    /// Of `rows`, which have all the stored columns.
+    pub fn partition_ids(&self, rows: &RecordBatch) -> Result<BTreeSet<Arc<str>>> {
+        let id = |rows: &RecordBatch| Ok(Partition::of_rows(rows, &self.schema)?.id);
+        split_and_sort(rows, &self.schema, None, 0)?.iter().map(id).collect()
+    }
 }
 
 /// How long an insert waits for merges to catch up.

@@ -48,7 +48,7 @@ impl Storage for Table {
 
     fn mutate(self: Arc<Self>, change: RowChange) -> BoxFuture<'static, Result<u64>> {
         Box::pin(async move {
-            let (RowChange { condition, assignments, is_final, text }, definition) =
+            let (RowChange { condition, assignments, is_final, text, hold }, definition) =
                 (change, &self.schema.definition);
             let kind = match assignments {
                 None if is_final => EditKind::MaskKeys(condition),
@@ -57,7 +57,11 @@ impl Storage for Table {
                     EditKind::Mutate(Mutation::new(definition, condition, values, self.environment.now())?)
                 }
             };
-            alter_and_warn(&self, definition, &[Edit { kind, partition_id: None, text }]).await
+            let edit = Edit { kind, partition_id: None, text };
+            match hold {
+                Some(hold) => Box::pin(HeldParts::of(&hold)?.change(&edit)).await,
+                None => alter_and_warn(&self, definition, &[edit]).await,
+            }
         })
     }
 
@@ -68,7 +72,7 @@ impl Storage for Table {
         })
     }
 
-    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
+    fn hold_rows(self: Arc<Self>, _: bool) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>> {
         Box::pin(async move {
             self.feeders.drain().await?;
             let held = HeldParts::take(&self).await?;

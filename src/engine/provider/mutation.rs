@@ -6,6 +6,7 @@ use datafusion::arrow::array::{AsArray, BooleanArray, RecordBatch};
 use datafusion::arrow::compute::{filter_record_batch, interleave_record_batch};
 use datafusion::logical_expr::Expr;
 
+use crate::engine::insert::Hold;
 use crate::error::{Result, bail};
 use crate::functions::{Operand, UsesColumns, evaluate};
 use crate::schema::{Column, Columns, DefaultKind, Definition, check_nested};
@@ -13,7 +14,6 @@ use crate::storage::Millis;
 use crate::types::{cast, check_range};
 
 /// A plain session's `DELETE` or `UPDATE`. The expressions are over stored and virtual columns.
-#[derive(Clone, Debug)]
 pub(crate) struct RowChange {
     pub condition: Expr,
     /// Without them it deletes.
@@ -22,6 +22,8 @@ pub(crate) struct RowChange {
     pub is_final: bool,
     /// For `system.mutations`.
     pub text: String,
+    /// The rows that its expressions were made for, if they fit no others.
+    pub hold: Option<Hold>,
 }
 
 #[derive(Clone, Debug)]

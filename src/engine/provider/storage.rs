@@ -42,7 +42,9 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
     fn truncate(self: Arc<Self>) -> BoxFuture<'static, Result<u64>>;
 
     /// Its rows now, which no other statement changes while the [`Hold`] lasts. Inserts go on.
-    fn hold_rows(self: Arc<Self>) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>>;
+    ///
+    /// If the statement `rewrites` rows, reading one and inserting it again must lose nothing.
+    fn hold_rows(self: Arc<Self>, rewrites: bool) -> BoxFuture<'static, Result<(Arc<dyn Snapshot>, Hold)>>;
 
     /// The same table under a later definition, if this process has seen one.
     fn successor(self: Arc<Self>) -> Option<Arc<dyn Storage>> {

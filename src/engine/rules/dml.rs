@@ -8,6 +8,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::project_schema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DataFusionResult;
@@ -18,6 +19,7 @@ use super::prepared::Prepared;
 use super::source::{changed_table, live_behind};
 use crate::engine::provider::{Live, Planned, Statement, scan_methods};
 use crate::error::{Result, bail};
+use crate::exec::ConformExec;
 
 #[derive(Debug)]
 pub(crate) struct CaptureDml;
@@ -99,10 +101,16 @@ impl Count {
     fn plan_scan<'a>(
         &'a self,
         state: &'a dyn Session,
-        _: Option<&'a Vec<usize>>,
+        columns: Option<&'a Vec<usize>>,
         _: &[Expr],
         _: Option<usize>,
     ) -> Planned<'a> {
-        Box::pin(std::future::ready(self.statement.plan(&self.table, state).map_err(Into::into)))
+        Box::pin(async move {
+            let plan = self.statement.plan(&self.table, state)?;
+            Ok(match columns.filter(|columns| columns.is_empty()) {
+                Some(_) => Arc::new(ConformExec::new(plan, project_schema(&self.schema, columns)?)),
+                None => plan,
+            })
+        })
     }
 }

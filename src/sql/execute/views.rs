@@ -96,7 +96,7 @@ impl Execution<'_> {
         let columns = matched(&self.plan_view(&view, Parameters::default()).await?, target.definition())?;
         if view.target.is_some() {
             new.columns = Columns::new(
-                columns.into_iter().map(|column| Column::new(&column.name, Some(column.of()))).collect(),
+                columns.into_iter().map(|column| Column::of_result(&column.name, column.of())).collect(),
             )?;
         }
         self.database.redefine(name, &table, Arc::new(new), &[]).await
@@ -160,7 +160,7 @@ impl Execution<'_> {
                 matched(&plan, table.definition())?;
                 // It shows the target's rows, so its columns have the target's types.
                 let shown = definition.columns.iter().map(|column| {
-                    Ok(Column::new(&column.name, Some(table.definition().columns.find(&column.name)?.of())))
+                    Ok(Column::of_result(&column.name, table.definition().columns.find(&column.name)?.of()))
                 });
                 definition.columns = Columns::new(shown.collect::<Result<_>>()?)?;
             }

@@ -15,8 +15,8 @@ pub(in crate::sql) fn structure_of(plan: &LogicalPlan) -> Structure {
 
 /// The columns of a table that is made for the rows of `plan`.
 pub(in crate::sql) fn columns_of(plan: &LogicalPlan) -> Vec<Column> {
-    let column = |(position, (name, of))| {
-        let mut column = Column::new(name, Some(of));
+    let column = |(position, (name, of)): (usize, (String, ColumnType))| {
+        let mut column = Column::of_result(&name, of);
         column.function = simple_function(plan, position);
         column
     };

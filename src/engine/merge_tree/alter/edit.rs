@@ -2,6 +2,7 @@
 
 use datafusion::logical_expr::Expr;
 
+use crate::engine::merge_tree::table::Table;
 use crate::engine::provider::Mutation;
 use crate::functions::UsesColumns;
 use crate::schema::{ColumnId, Merging, TableSchema};
@@ -16,6 +17,13 @@ pub(crate) struct Edit {
 }
 
 impl Edit {
+    /// For a caller that has no session to warn.
+    pub(super) fn warn(&self, table: &Table) {
+        if let Some(warning) = self.warning(&table.schema) {
+            tracing::warn!(table = %table.location, "{warning}");
+        }
+    }
+
     /// For a delete that can take the newest row of a key from a ReplacingMergeTree, and leave an older one.
     pub fn warning(&self, schema: &TableSchema) -> Option<String> {
         let condition = match &self.kind {

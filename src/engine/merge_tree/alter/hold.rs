@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::logical_expr::lit;
 
 use super::edit::{Edit, EditKind};
 use super::retry::{register, retrying};
 use super::revise;
 use super::stage::Stage;
-use crate::engine::insert::Removal;
+use crate::engine::insert::{Hold, Removal};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
 use crate::engine::merge_tree::table::{Registered, Table};
 use crate::engine::merge_tree::write::{Claim, Write};
 use crate::engine::provider::Mutation;
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, error};
 use crate::schema::ProjectionMode;
 
 /// A lease on the parts of one moment. It is given up when this is dropped.
@@ -37,6 +36,10 @@ fn last_mutation(state: &Manifest) -> Option<u64> {
 }
 
 impl HeldParts {
+    pub fn of(hold: &Hold) -> Result<&Self> {
+        hold.downcast_ref().ok_or_else(|| error!(Aborted, "the table has just been replaced by another"))
+    }
+
     /// Waits for the statements and merges that have any of the parts.
     pub async fn take(table: &Arc<Table>) -> Result<Self> {
         let attempt = || async {
@@ -66,8 +69,6 @@ impl HeldParts {
     /// Writes what `removal` needs. Gives the changes that make it and end the hold, and whether they take any row.
     pub async fn remove(&self, removal: &Removal) -> Result<(Vec<Change>, bool)> {
         let (table, now, condition) = (&self.write.table, self.write.started(), (removal.condition)()?);
-        let parts =
-            if condition == lit(false) { vec![] } else { self.snapshot.parts.iter().cloned().collect() };
         let may_mask = table.projections.is_empty()
             || table.schema.settings.lightweight_mutation_projection_mode != ProjectionMode::Throw;
         let kind = match (removal.is_final, may_mask) {
@@ -77,13 +78,32 @@ impl HeldParts {
                 EditKind::Mutate(Mutation::new(&table.schema.definition, condition, None, now)?)
             }
         };
-        let stage = Stage::of(&Edit { kind, partition_id: None, text: removal.text.clone() }, table, now)?;
-        let (mut revised, matched) = revise::run(&self.write, &[stage], parts).await?;
+        let (mutate, matched) =
+            self.revise(&Edit { kind, partition_id: None, text: removal.text.clone() }).await?;
+        Ok((vec![mutate, Change::Release(self.write.id)], matched > 0))
+    }
+
+    /// Commits `edit` by itself, and gives the number of rows that it matched.
+    pub async fn change(&self, edit: &Edit) -> Result<u64> {
+        edit.warn(&self.write.table);
+        let revised = self.revise(edit).await;
+        let matched = revised.as_ref().map_or(0, |(_, matched)| *matched);
+        let decide = |(mutate, _): &(Change, u64), state: &Manifest| {
+            self.check(state).map(|()| Some(vec![mutate.clone()]))
+        };
+        self.write.finish(revised, decide).await?;
+        self.write.table.merges.wake();
+        Ok(matched)
+    }
+
+    async fn revise(&self, edit: &Edit) -> Result<(Change, u64)> {
+        let stage = Stage::of(edit, &self.write.table, self.write.started())?;
+        let (mut revised, matched) =
+            revise::run(&self.write, &[stage], self.snapshot.parts.iter().cloned().collect()).await?;
         self.write.discard_all_but(revised.values().flatten()).await?;
         revised.retain(|part, new| new.as_ref().is_none_or(|new| new.revision() != part.data.revision()));
         let changed = revised.into_iter().map(|(part, new)| (part.name, new)).collect();
-        let mutate = Change::Mutate { commands: vec![removal.text.clone()], changed, untouched: vec![] };
-        Ok((vec![mutate, Change::Release(self.write.id)], matched > 0))
+        Ok((Change::Mutate { commands: vec![edit.text.clone()], changed, untouched: vec![] }, matched))
     }
 
     /// See [`Write::end`].

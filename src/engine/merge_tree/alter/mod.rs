@@ -44,9 +44,7 @@ const OPEN_ROUNDS: usize = 3;
 
 /// As [`alter`], for a caller that has no session to warn.
 pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
-    for warning in edits.iter().filter_map(|edit| edit.warning(&table.schema)) {
-        tracing::warn!(table = %table.location, "{warning}");
-    }
+    edits.iter().for_each(|edit| edit.warn(table));
     alter(table, new, edits).await
 }
 

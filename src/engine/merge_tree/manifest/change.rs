@@ -34,7 +34,8 @@ pub(crate) enum Change {
         changed: Vec<(PartName, Option<Arc<PartData>>)>,
         untouched: Vec<PartName>,
     },
-    /// The insert whose parts come next, and how many inserts to remember.
+    /// The insert whose parts come next, and how many inserts to remember. A part that has only the rows of
+    /// other inserts has an empty partition here.
     Remember {
         identity: String,
         partitions: Vec<Arc<str>>,

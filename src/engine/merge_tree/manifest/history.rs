@@ -36,7 +36,8 @@ impl Manifest {
     }
 
     pub(super) fn remember_insert(&mut self, identity: &str, partitions: &[Arc<str>], window: u64) {
-        let blocks = partitions.iter().cloned().zip(self.last_block + 1..).collect();
+        let blocks = partitions.iter().cloned().zip(self.last_block + 1..);
+        let blocks = blocks.filter(|(partition, _)| !partition.is_empty()).collect();
         self.inserts.enqueue_mut(SeenInsert { identity: identity.into(), blocks });
         while self.inserts.len() as u64 > window {
             self.inserts.dequeue_mut();

@@ -135,8 +135,8 @@ impl Latest {
 
 impl Live {
     pub(super) fn check_ordinary(&self) -> Result<()> {
-        let view = self.view();
-        if self.latest.view().schema.fields().len() < view.schema.fields().len() {
+        let table = self.latest.view();
+        if self.shows_hidden && table.showing_all().schema != table.schema {
             bail!(Invalid, "hidden columns cannot be inserted: insert into the table itself");
         }
         Ok(())

@@ -288,7 +288,7 @@ impl MergeInto {
         let outputs =
             [ident(CLAUSE), ident(SOURCE_ROW)].into_iter().chain(keys.iter().map(|name| target(name)));
 
-        let (snapshot, hold) = Arc::clone(&table.storage).hold_rows().await?;
+        let (snapshot, hold) = Arc::clone(&table.storage).hold_rows(true).await?;
         let held = table.as_ref().clone().modified(self.modifiers.clone())?.pinned_to(snapshot);
         let plan =
             joined(source, held, op)?.project(outputs.chain(values.into_iter().map(ident)))?.build()?;

@@ -94,7 +94,16 @@ impl Statement {
     }
 
     async fn bound(&self, table: &Live, view: &Arc<View>, state: &SessionState) -> Result<RowChange> {
-        let own = subqueries::uncorrelated(self.clone(), view, state).await?;
+        let mut exprs = self.assignments.iter().flatten().map(|(_, value)| value).chain([&self.condition]);
+        let (own, hold) = if exprs.any(subqueries::needs_join) {
+            let (snapshot, hold) = Arc::clone(&view.storage).hold_rows(false).await?;
+            (
+                subqueries::uncorrelated(self.clone(), View::clone(view).pinned_to(snapshot), state).await?,
+                Some(hold),
+            )
+        } else {
+            (self.clone(), None)
+        };
         let columns: DFSchema = view.columns()?;
         let mut assignments = own.assignments.as_ref().map(|_| vec![]);
         for (name, value) in own.assignments.into_iter().flatten() {
@@ -105,6 +114,6 @@ impl Statement {
             assignments.get_or_insert_default().push((name, Operand::from_field(value, &field)));
         }
         let condition = condition_of(own.condition, view, state).await?;
-        Ok(RowChange { condition, assignments, is_final: table.modifiers.is_final, text: self.text() })
+        Ok(RowChange { condition, assignments, is_final: table.modifiers.is_final, text: self.text(), hold })
     }
 }

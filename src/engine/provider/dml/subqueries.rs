@@ -39,7 +39,7 @@ fn subqueries(expr: &Expr) -> Result<Vec<&Subquery>> {
 }
 
 /// Whether only a join can evaluate it.
-fn needs_join(expr: &Expr) -> bool {
+pub(super) fn needs_join(expr: &Expr) -> bool {
     let joins = |expr: &Expr| {
         matches!(expr, Expr::SetComparison(_))
             || subquery_of(expr).is_some_and(|own| !own.outer_ref_columns.is_empty())
@@ -89,10 +89,10 @@ fn inputs(expr: &Expr) -> Result<Vec<Column>> {
 }
 
 /// `statement` without the subqueries that use the table's row. What they give depends only on the columns that they use, so
-/// DataFusion runs them as a query, and the statement looks each row up in its answer.
+/// DataFusion runs them as a query, and the statement looks each row up in its answer. `view` has the rows that it will change.
 pub(super) async fn uncorrelated(
     mut statement: Statement,
-    view: &Arc<View>,
+    view: View,
     state: &SessionState,
 ) -> Result<Statement> {
     let mut values: Vec<_> = statement
@@ -102,9 +102,6 @@ pub(super) async fn uncorrelated(
         .map(|(_, value)| value)
         .filter(|value| needs_join(value))
         .collect();
-    if values.is_empty() && !needs_join(&statement.condition) {
-        return Ok(statement);
-    }
     let mut used = vec![];
     for expr in values.iter().map(|value| &**value).chain([&statement.condition]) {
         if expr.is_volatile() {
@@ -120,14 +117,10 @@ pub(super) async fn uncorrelated(
         BTreeSet::from_iter(used.into_iter().map(|column| column.name)).into_iter().map(ident).collect();
     let outputs = keys.iter().chain(values.iter().map(|value| &**value)).zip(0..);
     let outputs = outputs.map(|(output, at)| output.clone().alias(format!("output {at}")));
-    let source = provider_as_source(Arc::clone(view) as _);
+    let source = provider_as_source(Arc::new(view));
     let plan = LogicalPlanBuilder::scan(name.unwrap_or(TableReference::bare("table")), source, None)?
         .filter(statement.condition.clone())?
         .project(outputs.chain([lit(true).alias("is found")]))?;
-    // The rows that Buffers hold for the table must be among those that are looked up.
-    if let Some(feeders) = view.storage.feeders() {
-        feeders.drain().await?;
-    }
     let mut answer = DataFrame::new(state.clone(), plan.build()?).execute_stream().await?;
     let mut lookup = Lookup::new(&answer.schema().fields()[..keys.len()], &state.runtime_env().memory_pool)?;
     let mut batches = vec![];
