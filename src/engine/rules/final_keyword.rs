@@ -32,25 +32,21 @@ fn reads_ours(plan: &LogicalPlan) -> Result<bool> {
 impl RelationPlanner for FinalKeyword {
     fn plan_relation(
         &self,
-        relation: TableFactor,
+        mut relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let mut bare = match &relation {
-            TableFactor::Table { alias: Some(alias), args: None, .. } if is_keyword(alias) => {
-                relation.clone()
+        let alias = match &mut relation {
+            TableFactor::Table { alias, args: None, .. } if alias.as_ref().is_some_and(is_keyword) => {
+                alias.take()
             }
             _ => return Ok(RelationPlanning::Original(Box::new(relation))),
         };
-        if let TableFactor::Table { alias, .. } = &mut bare {
-            *alias = None;
-        }
-        match context.plan(bare)? {
+        let planned =
+            |plan, alias| Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))));
+        match context.plan(relation)? {
             LogicalPlan::TableScan(scan) if let Some(table) = live_behind(&scan.source) => {
                 let scan = TableScan { source: provider_as_source(table.with_final()?), ..scan };
-                Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
-                    LogicalPlan::TableScan(scan),
-                    None,
-                ))))
+                planned(LogicalPlan::TableScan(scan), None)
             }
             other if other.exists(reads_ours)? => Err(error!(
                 Unsupported,
@@ -58,7 +54,7 @@ impl RelationPlanner for FinalKeyword {
             )
             .into()),
             // On others' tables it stays an alias.
-            _ => Ok(RelationPlanning::Original(Box::new(relation))),
+            other => planned(other, alias),
         }
     }
 }

@@ -6,6 +6,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
@@ -43,14 +44,15 @@ impl OptimizerRule for KeepPreparedDml {
         })?;
         let (names, values) = parameters.into_iter().unzip();
         Ok(Transformed::yes(LogicalPlan::Extension(Extension {
-            node: Arc::new(Prepared { statement: plan, names, values }),
+            node: Arc::new(Prepared { statement: Arc::new(plan), names, values }),
         })))
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug)]
 pub(super) struct Prepared {
-    statement: LogicalPlan,
+    /// Compared by address. Ordering plans would compile that code for all of `sqlparser`'s tree in this crate.
+    statement: Arc<LogicalPlan>,
     /// Such as `$1`.
     names: Vec<String>,
     values: Vec<Expr>,
@@ -66,14 +68,29 @@ impl Prepared {
             _ => plan_err!("the parameter {name} has no value"),
         };
         let values = prepared.names.iter().zip(&prepared.values).map(value).collect::<Result<Vec<_>>>()?;
-        let statement = prepared.statement.clone().replace_params_with_values(&ParamValues::from(values))?;
+        let statement =
+            LogicalPlan::clone(&prepared.statement).replace_params_with_values(&ParamValues::from(values))?;
         TypeCoercion::new().analyze(statement, options).map(Some)
+    }
+}
+
+impl PartialEq for Prepared {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.statement, &other.statement) && self.values == other.values
+    }
+}
+
+impl Eq for Prepared {}
+
+impl Hash for Prepared {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.names.hash(state);
     }
 }
 
 impl PartialOrd for Prepared {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        (&self.statement, &self.values).partial_cmp(&(&other.statement, &other.values))
+        (self == other).then_some(Ordering::Equal)
     }
 }
 

@@ -65,11 +65,20 @@ impl Buckets {
             self.groupers[bucket].1.push(rows);
         }
         self.waiting_bytes += rows_size(rows);
-        if self.waiting_bytes > TURN_BYTES {
-            self.groupers.iter_mut().try_for_each(take_turn)?;
-            self.waiting_bytes = 0;
-        }
         Ok(())
+    }
+
+    /// Gives one bucket its turn, if turns are due. The buckets all double at about the same row, so the caller
+    /// must check its memory between turns.
+    pub fn next_turn(&mut self) -> Result<bool> {
+        if self.waiting_bytes <= TURN_BYTES {
+            return Ok(false);
+        }
+        match self.groupers.iter_mut().find(|(_, waiting)| !waiting.is_empty()) {
+            Some(bucket) => take_turn(bucket)?,
+            None => self.waiting_bytes = 0,
+        }
+        Ok(true)
     }
 
     /// After the last rows: some of the groups, until there are no more.

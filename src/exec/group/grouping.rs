@@ -95,6 +95,16 @@ impl Grouping {
             self.free();
             return Ok(Some(output));
         }
+        loop {
+            let output = self.reserve().await?;
+            if output.is_some() || !self.buckets.next_turn()? {
+                return Ok(output);
+            }
+        }
+    }
+
+    /// Asks for the memory that the groups hold. If it is refused, they are spilled, or given out by a first stage.
+    async fn reserve(&mut self) -> Result<Option<RecordBatch>> {
         let (is_first_stage, bytes) = (*self.plan.mode() == AggregateMode::Partial, self.buckets.bytes());
         let can_spill = self.disk.tmp_files_enabled()
             && self.buckets.level < MAX_LEVEL
