@@ -52,11 +52,12 @@ impl Service {
     }
 }
 
+/// Without the pages of the program itself, which the system may evict and so hide a leak.
 fn resident_kib() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     status
         .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok())
+        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok())
         .unwrap()
 }
 
