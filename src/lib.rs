@@ -29,7 +29,7 @@ pub use datafusion;
 pub use distributed::{Cluster, PlanCodec, Worker};
 pub use engine::buffer::{Buffer, BufferBuilder};
 pub use engine::memory::{Memory, MemoryBuilder};
-pub use engine::merge_tree::{MergeTree, MergeTreeBuilder, PartCheck, PartInfo};
+pub use engine::merge_tree::{Changes, MergeTree, MergeTreeBuilder, PartCheck, PartInfo};
 pub use engine::{Health, Insert, Log, LogBuilder, Null, Overwrite, ReadOptions, Receipt};
 pub use environment::Environment;
 pub use error::{Error, ErrorKind, Result};

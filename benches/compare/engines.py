@@ -50,12 +50,12 @@ def read_ours(output: str) -> list[Outcome]:
     return outcomes
 
 
-def run(engine: str, binary: Path, statements: list[str], folder: Path) -> tuple[list[Outcome], float]:
+def run(engine: str, binary: Path, statements: list[str], folder: Path, flags: Iterable[str] = ()) -> tuple[list[Outcome], float]:
     """The outcomes, and the process's peak memory in MB."""
     script, log = folder / "script", folder / "log"
     if engine == "mergetree":
         script.write_text(f";\nSELECT '{SEPARATOR}';\n".join([*statements, ""]))
-        command = [str(binary), "--path", "db", "--time", "--queries-file", "script"]
+        command = [str(binary), "--path", "db", "--time", "--queries-file", "script", *flags]
     else:
         script.write_text(json.dumps(statements))
         command = [sys.executable, str(Path(__file__).resolve()), engine]

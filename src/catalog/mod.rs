@@ -1,6 +1,7 @@
 //! Databases and the names of their tables.
 
 mod alter;
+mod backup;
 mod builder;
 mod database;
 mod garbage;
@@ -29,6 +30,7 @@ use crate::error::{Result, bail};
 use crate::schema::Definition;
 use crate::storage::{Durability, UniqueId, reserve};
 
+pub(crate) use backup::Subject;
 pub use builder::DatabaseBuilder;
 pub use database::Database;
 pub(crate) use name::TableName;

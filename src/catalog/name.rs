@@ -60,13 +60,14 @@ impl Display for TableName {
     }
 }
 
-pub(super) const SYSTEM_TABLES: [&str; 19] = [
+pub(super) const SYSTEM_TABLES: [&str; 20] = [
     "columns",
     "data_skipping_indices",
     "databases",
     "detached_parts",
     "disks",
     "errors",
+    "history",
     "merges",
     "metrics",
     "mutations",

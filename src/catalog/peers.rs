@@ -7,8 +7,8 @@ use futures::future::BoxFuture;
 use super::database::{Database, Shared};
 use crate::engine::AnyTable;
 use crate::engine::merge_tree::delivery::{settle_expected, settle_sent};
-use crate::engine::merge_tree::{Peer, Peers};
-use crate::error::{ErrorKind, Result};
+use crate::engine::merge_tree::{Peer, Peers, Table};
+use crate::error::{ErrorKind, Result, error};
 use crate::storage::UniqueId;
 
 /// A table must not keep its database alive.
@@ -16,6 +16,14 @@ use crate::storage::UniqueId;
 struct TablesOf(Weak<Shared>);
 
 impl Peers for TablesOf {
+    fn open(&self, id: UniqueId) -> BoxFuture<'_, Result<Table>> {
+        Box::pin(async move {
+            let database =
+                self.0.upgrade().map(Database).ok_or_else(|| error!(Aborted, "the database is gone"))?;
+            database.home(id, None).await?.table(database.0.environment.clone())
+        })
+    }
+
     fn find(&self, id: UniqueId) -> BoxFuture<'_, Result<Peer>> {
         Box::pin(async move {
             let Some(database) = self.0.upgrade().map(Database) else { return Ok(Peer::OutOfReach) };

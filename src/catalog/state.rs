@@ -115,7 +115,7 @@ fn unknown_database(name: &str) -> Error {
 }
 
 impl Catalog {
-    fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
+    pub(super) fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
         match change {
             Change::CreateDatabase(name) => self.databases.insert_mut(name.clone(), Tables::default()),
             Change::RemoveDatabase(name) => _ = self.databases.remove_mut(name),

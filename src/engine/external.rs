@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::ScalarValue;
+use datafusion::common::{Constraint, ScalarValue};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{CreateExternalTable, Expr, SortExpr};
@@ -80,6 +80,16 @@ fn builder(table: &CreateExternalTable) -> Result<MergeTreeBuilder> {
         _ => bail!(Invalid, "a MergeTree has one order: give one WITH ORDER, or the option order_by"),
     };
     builder = builder.order_by(order);
+    match &table.constraints[..] {
+        [] => {}
+        [Constraint::PrimaryKey(key) | Constraint::Unique(key)] if !options.contains_key("unique_key") => {
+            builder = builder.unique_key(key.iter().map(|at| table.schema.field(*at).name()));
+        }
+        _ => bail!(
+            Invalid,
+            "a MergeTree has one unique key: give one PRIMARY KEY, one UNIQUE, or the option unique_key"
+        ),
+    }
     if !table.table_partition_cols.is_empty() {
         let columns: Vec<_> =
             table.table_partition_cols.iter().map(|name| quote::backquoted(name).to_string()).collect();
@@ -94,6 +104,7 @@ fn builder(table: &CreateExternalTable) -> Result<MergeTreeBuilder> {
         "engine" => builder.engine(value),
         "partition_by" => builder.partition_by(format!("({value})")),
         "primary_key" => builder.primary_key([format!("({value})")]),
+        "unique_key" => builder.unique_key([format!("({value})")]),
         "sample_by" => builder.sample_by(value),
         "ttl" => builder.ttl(value),
         setting => builder.setting(setting, value),
@@ -106,15 +117,13 @@ impl ExternalTables {
         session: &dyn Session,
         table: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        if table.unbounded || !table.constraints.is_empty() {
-            bail!(
-                Unsupported,
-                "a MergeTree is not UNBOUNDED, and has no PRIMARY KEY or UNIQUE constraint: use WITH ORDER"
-            );
+        if table.unbounded {
+            bail!(Unsupported, "a MergeTree is not UNBOUNDED");
         }
         let has_columns = !table.schema.fields().is_empty();
         let has_clauses = !(table.options.is_empty()
             && table.order_exprs.is_empty()
+            && table.constraints.is_empty()
             && table.table_partition_cols.is_empty());
         if has_clauses && !has_columns {
             bail!(

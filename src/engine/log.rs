@@ -25,6 +25,7 @@ pub struct Log {
 }
 
 public_table!(Log);
+super::merge_tree::history_methods!(Log, parts.table);
 
 impl Log {
     /// Starts to define a table with the columns of `schema`.

@@ -34,7 +34,8 @@ impl Null {
 
     /// A stand-in for the table of `storage` that has only `rows`, as its materialized views see it.
     pub(crate) fn showing(storage: &dyn Storage, rows: Vec<RecordBatch>) -> Result<Arc<Self>> {
-        let definition = Definition { merging: Merging::Ordinary, ..storage.definition().clone() };
+        let definition =
+            Definition { merging: Merging::Ordinary, unique_key: vec![], ..storage.definition().clone() };
         let void = Void { definition: Arc::new(definition), environment: storage.environment().clone() };
         Ok(Self::of(View::new(Arc::new(void))?.with_pending(rows)))
     }

@@ -178,6 +178,7 @@ impl Definition {
             |key: &[Expression]| key.iter().flat_map(Expression::columns).any(|used| is_or_is_in(used, name));
         let is_summed = matches!(self.merging, Merging::Summing { .. });
         let roles = [
+            (self.unique_key.iter().any(|used| is_or_is_in(used, name)), "the unique key".into()),
             (uses(&self.order_by), "the sorting key".into()),
             (uses(&self.partition_by), "the partition key".into()),
             (!is_summed && self.merging.columns().iter().any(|used| *used == name), self.merging.to_string()),
@@ -368,9 +369,11 @@ impl Definition {
                     }
                     self.check_unprojected(name, "given other names")?;
                 }
-                // A wider version keeps its order. In a VersionedCollapsingMergeTree it is part of the key.
+                // A wider version keeps its order. In a VersionedCollapsingMergeTree it is part of the key, and under a
+                // unique key it is in the key index.
                 let is_wider_version = matches!(self.merging, Merging::Replacing { .. })
                     && self.merging.version().is_some_and(|version| version == name)
+                    && !self.has_unique_key()
                     && is_lossless(&old.of().kind, &new.of().kind);
                 if !new.reads_values_of(&old) {
                     if is_wider_version {
@@ -447,6 +450,16 @@ impl Definition {
         self.primary_key = Some(self.primary_key());
         self.order_by = key.to_vec();
         Ok(())
+    }
+
+    /// What `RESTORE` makes of it. It keeps its settings, which say where its parts are and how long its history is.
+    pub fn restored(&self, past: &Self) -> Self {
+        let restored = Self { settings: self.settings.clone(), view: self.view.clone(), ..past.clone() };
+        if restored.highest_id() >= self.highest_id() {
+            restored
+        } else {
+            Self { last_column_id: self.highest_id(), ..restored }
+        }
     }
 
     /// Whether rows that the engine's rule has folded under this definition are folded under `new` too.

@@ -27,6 +27,8 @@ pub(crate) struct Definition {
     pub order_by: Vec<Expression>,
     /// `None` if it is the sorting key.
     pub primary_key: Option<Vec<Expression>>,
+    /// The columns that no two rows are alike in. None, if rows may be.
+    pub unique_key: Vec<String>,
     pub sample_by: Option<Expression>,
     pub indexes: Vec<IndexDefinition>,
     pub projections: Vec<ProjectionDefinition>,
@@ -85,6 +87,7 @@ impl Definition {
             (!self.partition_by.is_empty()).then(|| key("PARTITION BY", &self.partition_by)),
             self.primary_key.as_ref().map(|primary| key("PRIMARY KEY", primary)),
             (self.engine == EngineKind::MergeTree).then(|| key("ORDER BY", &self.order_by)),
+            self.has_unique_key().then(|| format!("UNIQUE KEY ({})", self.unique_key_text())),
             self.sample_by.as_ref().map(|key| format!("SAMPLE BY {key}")),
             (!self.ttl.is_empty()).then(|| format!("TTL {}", TtlRule::list(&self.ttl))),
             (!self.settings.is_empty())

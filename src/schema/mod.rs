@@ -24,6 +24,7 @@ mod table_schema;
 mod table_settings;
 mod ttl;
 mod ttl_rule;
+mod unique_key;
 mod view;
 
 pub(crate) use alter::{Alteration, ColumnChange, Position};
@@ -47,4 +48,5 @@ pub(crate) use table_schema::TableSchema;
 pub(crate) use table_settings::{ProjectionMode, TableSettings};
 pub(crate) use ttl::{Effect, Expiry, Rollup, Ttl};
 pub(crate) use ttl_rule::TtlRule;
+pub(crate) use unique_key::unique_columns;
 pub(crate) use view::ViewQuery;

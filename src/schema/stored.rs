@@ -51,6 +51,8 @@ struct StoredDefinition {
     partition_by: Vec<Expression>,
     order_by: Vec<Expression>,
     primary_key: Option<Vec<Expression>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unique_key: Vec<String>,
     #[serde(default)]
     sample_by: Option<Expression>,
     #[serde(default)]

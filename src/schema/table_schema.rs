@@ -94,7 +94,10 @@ impl TableSchema {
                 .map_err(|error| error.at(format_args!("projection {}", declared.name)))
         };
         let projections: Vec<_> = definition.projections.iter().map(projection).collect::<Result<_>>()?;
-        if !projections.is_empty() && definition.merging != Merging::Ordinary {
+        if definition.has_unique_key() {
+            definition.check_unique_key(&settings).map_err(|error| error.at("UNIQUE KEY"))?;
+        }
+        if !projections.is_empty() && definition.folds() {
             settings
                 .deduplicate_merge_projection_mode
                 .check("deduplicate_merge_projection_mode", definition.merging.name())?;
@@ -127,10 +130,11 @@ impl TableSchema {
 impl Definition {
     /// Refuses what its engine does not take.
     pub fn check(&self) -> Result<()> {
-        const LOG_SETTINGS: [&str; 6] = [
+        const LOG_SETTINGS: [&str; 7] = [
             "disk",
             "table_disk",
             "fsync_after_insert",
+            "history_retention",
             "old_parts_lifetime",
             "refresh_parts_interval",
             "storage_policy",
@@ -153,6 +157,13 @@ impl Definition {
             bail!(
                 Invalid,
                 "a {} table takes no INDEX, PROJECTION, STATISTICS, SAMPLE BY or TTL",
+                self.engine_name()
+            );
+        }
+        if self.has_unique_key() && self.engine != EngineKind::MergeTree {
+            bail!(
+                Invalid,
+                "a {} table takes no UNIQUE KEY: use MergeTree or ReplacingMergeTree",
                 self.engine_name()
             );
         }

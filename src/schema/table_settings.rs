@@ -1,6 +1,7 @@
 //! The `SETTINGS` of a MergeTree table.
 
 use std::num::NonZeroU64;
+use std::time::Duration;
 
 use super::DiskSetting;
 use super::settings::{above_zero, is_without_effect, settings, unknown};
@@ -38,6 +39,8 @@ settings! {
         deleted_rows_lifetime: u64 = 7 * 24 * 3600,
         old_parts_lifetime: u64 = 480,
         refresh_parts_interval: u64 = 1,
+        /// In seconds. See [`Self::retention`].
+        history_retention: Option<u64> = None,
         fsync_after_insert: bool = true,
         assign_part_uuids: bool = false,
         enable_block_number_column: bool = false,
@@ -110,6 +113,16 @@ impl TableSettings {
             }
             _ => Ok(settings),
         }
+    }
+
+    /// How long a version stays readable after the next has replaced it.
+    pub fn retention(&self) -> Duration {
+        Duration::from_secs(self.history_retention.unwrap_or(self.old_parts_lifetime))
+    }
+
+    /// How long the files of a replaced part stay.
+    pub fn parts_lifetime(&self) -> Duration {
+        self.retention().max(Duration::from_secs(self.old_parts_lifetime))
     }
 
     pub fn disk(&self) -> Result<Option<DiskSetting>> {

@@ -135,3 +135,9 @@ impl Display for TtlRule {
         }
     }
 }
+
+impl TtlRule {
+    pub fn is_move(&self) -> bool {
+        matches!(self.action, Action::Move { .. })
+    }
+}

@@ -14,8 +14,9 @@ use super::registered::table_out_of_reach;
 use super::session::{Session, Temporary};
 use super::settings::AllSettings;
 use crate::catalog::{Database, TableName};
+use crate::engine::merge_tree::MergeTree;
 use crate::engine::{AnyTable, Modifiers, View};
-use crate::error::{Result, error};
+use crate::error::{Result, bail, error};
 use crate::exec::batch_rows;
 use crate::format::Format;
 use crate::format::read::{Reader, Structure};
@@ -98,6 +99,25 @@ impl<'a> Execution<'a> {
     /// As [`Self::table`], but for a materialized view the table after its `TO`.
     pub async fn rows_of(&self, name: &TableName) -> Result<AnyTable> {
         if name.is_temporary() { self.table(name).await } else { self.database.rows_of(name).await }
+    }
+
+    /// What keeps the rows of `name`, if that has versions.
+    pub async fn with_history(&self, name: &TableName) -> Result<Arc<MergeTree>> {
+        if name.is_system()
+            || self.foreign_table(name).is_some()
+            || self.inserted.as_ref().is_some_and(|(source, _)| source == name)
+        {
+            bail!(Invalid, "{name} has no history here");
+        }
+        let table = self.rows_of(name).await?;
+        let without = || {
+            error!(
+                Invalid,
+                "a {} table has no history: only a MergeTree and a Log do",
+                table.definition().engine_name()
+            )
+        };
+        table.parts().cloned().ok_or_else(without)
     }
 
     /// `table` with the rows that the whole statement sees, in its subqueries and views too.

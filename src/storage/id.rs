@@ -127,3 +127,12 @@ impl FromStr for ObjectId {
 }
 
 stored_as_text!(UniqueId, ObjectId);
+
+impl Display for Millis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match i64::try_from(self.0).ok().and_then(chrono::DateTime::from_timestamp_millis) {
+            Some(time) => time.fmt(f),
+            None => write!(f, "{} ms after 1970", self.0),
+        }
+    }
+}

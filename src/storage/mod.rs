@@ -16,7 +16,7 @@ pub(crate) mod value;
 
 pub(crate) use cache::{BlockCache, BlockKey};
 pub(crate) use commit_log::{
-    CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, State, noting_commits,
+    CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, Replay, State, Step, noting_commits,
 };
 pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
 pub use disk::{Disk, StoragePolicy, Volume};

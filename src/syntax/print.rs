@@ -369,6 +369,9 @@ impl Display for Table {
             Source::Query(query) => put!(f, "(", query, ")"),
             Source::Joined(tables) => put!(f, "(", tables, ")"),
         }
+        if let Some(as_of) = &self.as_of {
+            put!(f, if as_of.is_time { " TIMESTAMP" } else { " VERSION" }, " AS OF ", as_of.value);
+        }
         list(f, " AS ", &self.alias)?;
         if !self.columns.is_empty() {
             f.write_str(" ").and_then(|()| bracketed(f, &self.columns))?;

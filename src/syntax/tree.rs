@@ -204,10 +204,18 @@ pub(crate) struct Table {
     pub alias: Option<Name>,
     /// New names for its columns.
     pub columns: Vec<Name>,
+    pub as_of: Option<Box<AsOf>>,
     pub is_final: bool,
     /// The size and the offset, each a number or a fraction.
     pub sample: Option<[String; 2]>,
     pub span: Span,
+}
+
+/// `VERSION AS OF value`, or `TIMESTAMP AS OF value`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct AsOf {
+    pub is_time: bool,
+    pub value: Node,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -394,7 +402,7 @@ impl Tables {
     fn sizes(&self) -> Vec<Size> {
         let of_nodes = |nodes: &[Node]| nodes.iter().map(|node| node.size).collect();
         let of_table = |table: &Table| match &table.source {
-            Source::Named(_) => vec![],
+            Source::Named(_) => table.as_of.iter().map(|as_of| as_of.value.size).collect(),
             Source::Called(_, args) => of_nodes(args),
             Source::Query(query) => vec![query.size],
             Source::Joined(tables) => tables.sizes(),
@@ -419,7 +427,7 @@ impl Tables {
 
 impl Table {
     pub fn new(source: Source, span: Span) -> Self {
-        Self { source, alias: None, columns: vec![], is_final: false, sample: None, span }
+        Self { source, alias: None, columns: vec![], as_of: None, is_final: false, sample: None, span }
     }
 }
 

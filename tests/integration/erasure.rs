@@ -6,7 +6,7 @@ use datafusion_mergetree::Database;
 use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
 
-use crate::support::{TestClock, objects, run};
+use crate::support::{TestClock, objects, refusal, run};
 
 const SECRET: &str = "ada@example.org";
 
@@ -49,4 +49,34 @@ async fn a_deleted_value_is_gone_within_a_day_after_deleted_rows_lifetime() {
             if is_busy { "50\n" } else { "98\n" }
         );
     }
+}
+
+#[tokio::test]
+async fn a_replaced_or_deleted_value_leaves_history_and_the_store_once_the_retention_is_lowered() {
+    let (store, clock) = (Arc::new(InMemory::new()), Arc::new(TestClock::default()));
+    let database =
+        Database::builder().environment(clock.environment()).open_in(store.clone(), "db").await.unwrap();
+    let script = format!(
+        "CREATE TABLE t (k UInt8, email String CODEC(NONE)) ORDER BY k UNIQUE KEY k SETTINGS history_retention = 9999999;
+        INSERT INTO t SELECT number, if(number IN (5, 6), '{SECRET}', 'other') FROM numbers(99);
+        INSERT INTO t VALUES (5, 'other'); DELETE FROM t WHERE email = '{SECRET}'; ALTER TABLE t APPLY DELETED MASK"
+    );
+    let (session, table) = (database.session(), async || database.merge_tree("t").await.unwrap());
+    run(&session, &script).await;
+    clock.advance(86_400);
+    table().await.maintain().await.unwrap();
+    assert_eq!(
+        run(&session, &format!("SELECT count() FROM t VERSION AS OF 2 WHERE email = '{SECRET}'")).await,
+        "2\n"
+    );
+
+    run(&session, "ALTER TABLE t MODIFY SETTING history_retention = 0").await;
+    assert!(refusal(&session, "SELECT * FROM t VERSION AS OF 2").await.contains("oldest version"));
+    table().await.collect_garbage().await.unwrap();
+    assert!(holders(&store).await.iter().all(|path| path.contains("/log/")));
+    for _ in 0..24 {
+        clock.advance(3600);
+        table().await.maintain().await.unwrap();
+    }
+    assert_eq!(holders(&store).await, [""; 0]);
 }

@@ -6,6 +6,8 @@ mod accelerated;
 mod arrow_types;
 mod arrow_values;
 #[cfg(all(feature = "cli", feature = "cloud"))]
+mod backups;
+#[cfg(all(feature = "cli", feature = "cloud"))]
 mod buckets;
 mod buffer;
 mod changes;
@@ -31,6 +33,7 @@ mod files;
 mod full_disk;
 mod fuzz;
 mod garbage;
+mod history;
 mod imports;
 mod indexes;
 mod limits;
@@ -57,5 +60,6 @@ mod stored_format;
 mod support;
 mod tiers;
 mod ttl;
+mod unique_keys;
 mod views;
 mod wrong_rows;

@@ -30,6 +30,7 @@ async fn every_stored_database_opens_whole() {
         "format_1_views",
         "release_0_1",
         "format_2",
+        "format_2_history",
     ]
     .map(|name| Path::new(STORED).join(name))
     {

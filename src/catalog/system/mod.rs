@@ -3,6 +3,7 @@
 mod activity;
 mod derived;
 mod disks;
+mod history;
 mod listing;
 mod opened;
 mod parts;

@@ -144,7 +144,7 @@ pub(super) fn parts(tables: &[Listed]) -> Result<RecordBatch> {
         "level" "UInt32" part.name.level,
         "data_version" "UInt64" part.name.data_version(),
         "is_frozen" "UInt8" frozen.contains(&part.data.revision()),
-        "has_lightweight_delete" "UInt8" part.data.mask.is_some(),
+        "has_lightweight_delete" "UInt8" part.data.masked_rows() > 0,
         "database" "String" &table.name.database,
         "table" "String" &table.name.table,
         "engine" "String" table.schema().definition.merging.name(),

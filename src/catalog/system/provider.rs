@@ -10,7 +10,7 @@ use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
 
 use super::opened::{listed, named};
-use super::{activity, derived, disks, listing, parts, tables};
+use super::{activity, derived, disks, history, listing, parts, tables};
 use crate::catalog::TableName;
 use crate::catalog::database::Database;
 use crate::engine::AnyTable;
@@ -100,6 +100,7 @@ async fn rows(
         "parts" => parts::parts(&listed(named.await?)),
         "parts_columns" => parts::parts_columns(&listed(named.await?)).await,
         "detached_parts" => parts::detached_parts(&listed(named.await?)),
+        "history" => history::history(&named.await?).await,
         "mutations" => parts::mutations(&listed(named.await?)),
         "data_skipping_indices" => derived::indexes(&listed(named.await?)),
         "projections" => derived::projections(&listed(named.await?)),

@@ -45,7 +45,7 @@ impl Lookup {
 
     pub(super) async fn find(&self) -> Result<Destination> {
         const MAX_CHAIN: usize = 32;
-        let destination = (self.0)().await?;
+        let mut destination = (self.0)().await?;
         let (mut next, mut length) = (destination.next.clone(), 0);
         while let Some(lookup) = next {
             length += 1;
@@ -53,7 +53,9 @@ impl Lookup {
                 bail!(Invalid, "its Buffer tables feed each other in a circle");
             }
             // A broken link further on is that buffer's to report.
-            next = (lookup.0)().await.ok().and_then(|further| further.next);
+            let further = (lookup.0)().await.ok();
+            destination.has_unique_key |= further.as_ref().is_some_and(|further| further.has_unique_key);
+            next = further.and_then(|further| further.next);
         }
         Ok(destination)
     }
@@ -66,6 +68,8 @@ pub(crate) struct Destination {
     pub(super) ours: Option<Arc<View>>,
     /// If it is a Buffer too, its own destination.
     pub(super) next: Option<Lookup>,
+    /// Whether the table at the end of the chain has one.
+    pub(super) has_unique_key: bool,
 }
 
 /// What a write to the destination says besides its rows. See [`Insert`].
@@ -200,6 +204,7 @@ impl Destination {
             theirs.columns != own.columns
                 || theirs.constraints.iter().any(|constraint| !own.constraints.contains(constraint))
                 || theirs.merging.marker().is_some()
+                || theirs.has_unique_key()
                 || theirs
                     .merging
                     .version()

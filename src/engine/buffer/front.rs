@@ -174,6 +174,10 @@ impl Front {
 }
 
 impl Storage for Front {
+    fn has_unique_key(&self) -> bool {
+        self.queue.keeps_order.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     fn definition(&self) -> &Definition {
         &self.definition
     }

@@ -52,6 +52,8 @@ pub(super) struct Queue {
     pub last_failure: LastFailure,
     /// Whether the destination was too slow to find at an insert, and has not been found since.
     is_out_of_reach: AtomicBool,
+    /// Whether inserts must reach the destination in their order, since it has a unique key.
+    pub keeps_order: AtomicBool,
     own: Weak<Self>,
     id: UniqueId,
     pub state: Mutex<State>,
@@ -88,6 +90,7 @@ impl Queue {
             rejected,
             last_failure: LastFailure::default(),
             is_out_of_reach: AtomicBool::new(false),
+            keeps_order: AtomicBool::new(false),
             feeders: Feeders::default(),
             pins: Pins::default(),
             state: Mutex::new(State { layers, last_sequence: 0, is_closed: false }),
@@ -161,6 +164,7 @@ impl Queue {
             let destination = lookup.find().await.map_err(|error| error.at("the Buffer's destination"))?;
             destination.feeders().into_iter().for_each(|feeders| feeders.add(self.own.clone()));
             self.is_out_of_reach.store(false, Ordering::Relaxed);
+            self.keeps_order.store(destination.has_unique_key, Ordering::Relaxed);
             Ok(Some(destination))
         })
     }
@@ -248,6 +252,9 @@ impl Queue {
         }
         match self.find_destination().await? {
             Some(destination) => {
+                if destination.has_unique_key {
+                    self.flush_all().await?;
+                }
                 destination.write(batches, Terms { is_synced: self.log_folder.is_some(), ..terms }).await
             }
             None => batches
@@ -291,8 +298,13 @@ impl Queue {
         if self.environment.budget.wants_flush() {
             Box::pin(self.make_room(bytes)).await?;
         }
+        let keeps_order = self.keeps_order.load(Ordering::Relaxed);
+        if keeps_order && self.state.lock().layers[1..].iter().any(|layer| !layer.entries.is_empty()) {
+            self.flush_all().await?;
+        }
         // A writer keeps to one layer, so that its inserts reach the destination in order.
         let own_layer = match &key {
+            _ if keeps_order => Some(0),
             Some(RetryKey::Mark { writer, .. }) => {
                 self.flush_marks(writer, self.limits.layers as usize).await?;
                 Some(u64::from(crc32fast::hash(writer.as_bytes())))

@@ -24,5 +24,6 @@ pub(crate) fn live_of(provider: &dyn TableProvider) -> Option<&Arc<Live>> {
 pub(crate) fn destination_of(provider: Arc<dyn TableProvider>) -> Destination {
     let ours = live_of(&*provider).map(|live| live.latest.view());
     let next = provider.downcast_ref::<Buffer>().and_then(|buffer| buffer.queue.destination.clone());
-    Destination { provider, ours, next }
+    let has_unique_key = ours.as_ref().is_some_and(|table| table.storage.definition().has_unique_key());
+    Destination { provider, ours, next, has_unique_key }
 }

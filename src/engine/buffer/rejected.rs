@@ -78,6 +78,7 @@ fn own_table(folder: Option<PathBuf>, environment: Environment) -> Lookup {
             };
             let table: &Arc<MergeTree> = table.get_or_try_init(open).await?;
             Ok(Destination {
+                has_unique_key: false,
                 provider: Arc::clone(table) as _,
                 ours: Some(table.live.latest.view()),
                 next: None,

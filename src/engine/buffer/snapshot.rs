@@ -71,7 +71,7 @@ impl BufferSnapshot {
             None => rows.held.clone(),
         };
         match &rows.destination {
-            Some((destination, table)) if !modifiers.is_empty() => {
+            Some((destination, table)) if !modifiers.is_empty() || destination.has_unique_key => {
                 let plain = self.definition.columns.plain_schema();
                 let held =
                     held.iter().chain(&pending).map(|rows| self.definition.columns.adapt(rows, &plain, now));

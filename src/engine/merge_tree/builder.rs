@@ -12,6 +12,7 @@ use crate::engine::provider::{Draft, draft_methods};
 use crate::error::{Result, error};
 use crate::schema::{
     Constraint, Definition, EngineKind, IndexDefinition, Merging, ProjectionDefinition, TtlRule, descending,
+    unique_columns,
 };
 use crate::storage::Location;
 use crate::syntax::{Cursor, Expression};
@@ -27,6 +28,7 @@ pub struct MergeTreeBuilder {
     draft: Draft,
     order_by: Vec<String>,
     pub(super) primary_key: Option<Vec<String>>,
+    unique_key: Option<Vec<String>>,
     pub(super) partition_by: Option<String>,
     pub(super) engine: Option<String>,
     pub(super) sample_by: Option<String>,
@@ -42,6 +44,7 @@ impl MergeTreeBuilder {
             draft: Draft::new(schema),
             order_by: vec![],
             primary_key: None,
+            unique_key: None,
             partition_by: None,
             engine: None,
             sample_by: None,
@@ -77,6 +80,13 @@ impl MergeTreeBuilder {
     /// The prefix of the sorting key that is indexed. By default that is all of it.
     pub fn primary_key(self, key: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { primary_key: Some(key.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// The columns that no two rows are alike in, in any partition. An insert then replaces the rows whose keys it has.
+    ///
+    /// With `ReplacingMergeTree(version)` the highest version stays, and otherwise the latest row.
+    pub fn unique_key(self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { unique_key: Some(columns.into_iter().map(Into::into).collect()), ..self }
     }
 
     /// Keeps rows apart that differ in this expression, which may be a tuple.
@@ -183,6 +193,12 @@ impl MergeTreeBuilder {
                 .ok_or_else(|| error!(Invalid, "{name} is not of the MergeTree family"))??,
             partition_by: key(self.partition_by.as_slice())?,
             order_by: key(&self.order_by)?,
+            unique_key: self
+                .unique_key
+                .as_deref()
+                .map(|given| unique_columns(key(given)?))
+                .transpose()?
+                .unwrap_or_default(),
             primary_key: self.primary_key.as_deref().map(key).transpose()?,
             ..Arc::unwrap_or_clone(self.draft.definition(EngineKind::MergeTree)?)
         };

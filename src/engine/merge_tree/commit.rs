@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::alter::{HeldParts, converted};
-use super::delivery::conclude;
+use super::delivery::conclude_in;
 use super::manifest::{Change, Delivery, Manifest};
 use super::part::PartData;
 use super::table::cancelled;
@@ -156,7 +156,11 @@ impl StagedParts {
             };
             let commit = async {
                 let removed = self.write.leased(Box::pin(held.remove(removal))).await?;
-                self.write.commit(|state| held.check(state).and_then(|()| edit(&removed, state))).await
+                self.write
+                    .commit_for(Some(&held.snapshot), |state| {
+                        held.check(state).and_then(|()| edit(&removed, state))
+                    })
+                    .await
             };
             let outcome = commit.await;
             let is_lost = given.is_none() && held.check(&self.write.table.log.state()).is_err();
@@ -241,7 +245,7 @@ impl Staged for StagedParts {
 
     fn conclude(&self, is_sent: bool) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
-            conclude(&self.write.table.log, self.write.id, is_sent, self.write.durability())
+            conclude_in(&self.write.table, self.write.id, is_sent, self.write.durability())
                 .await
                 .map(|()| self.owe_merges())
         })

@@ -9,28 +9,39 @@
 //! make the source refuse the insert instead, and abandon the parts.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
 
 use super::manifest::{CLAIM_AGE, Change, Delivery, Manifest, TableLog};
 use super::table::{Peer, Peers, Table};
+use super::write::Write;
 use crate::error::Result;
 use crate::storage::{Durability, UniqueId};
 
+fn concluding(write: UniqueId, are_sent: bool) -> impl Fn(&Manifest) -> Result<Option<Vec<Change>>> {
+    let step = if are_sent { Delivery::Arrive(write) } else { Delivery::Abandon(write) };
+    move |state| {
+        let is_open = state.definition.is_some() && state.deliveries.expected.contains_key(&write);
+        Ok(is_open.then(|| vec![Change::Deliver(step.clone())]))
+    }
+}
+
 /// Takes in the parts of `write` if they `are_sent`, and otherwise lets them go.
-pub(super) async fn conclude(
-    target: &TableLog,
+pub(super) async fn conclude_in(
+    target: &Table,
     write: UniqueId,
     are_sent: bool,
     durability: Durability,
 ) -> Result<()> {
-    let step = if are_sent { Delivery::Arrive(write) } else { Delivery::Abandon(write) };
-    let conclude = |state: &Manifest| {
-        let is_open = state.definition.is_some() && state.deliveries.expected.contains_key(&write);
-        Ok(is_open.then(|| vec![Change::Deliver(step.clone())]))
-    };
-    target.commit(durability, conclude).await.map(drop)
+    let edit = concluding(write, are_sent);
+    if target.unique_key.is_none() || !are_sent || target.log.state().definition.is_none() {
+        return target.log.commit(durability, edit).await.map(drop);
+    }
+    target.log.prepare().await?;
+    let masks = Write::synced(&Arc::new(target.clone()).latest().await?);
+    masks.end(masks.upsert(vec![], false, &edit).await).await.map(drop)
 }
 
 /// Concludes the deliveries to `target` whose outcome is decided, or overdue.
@@ -57,7 +68,7 @@ pub(crate) fn settle_expected(target: &Table) -> BoxFuture<'_, Result<()>> {
                 Peer::Unknown if target.link.is_empty() => false,
                 Peer::Unknown | Peer::OutOfReach => continue,
             };
-            conclude(&target.log, *write, are_sent, Durability::Synced).await?;
+            conclude_in(target, *write, are_sent, Durability::Synced).await?;
             target.merges.wake();
         }
         Ok(())
@@ -70,9 +81,19 @@ pub(crate) async fn settle_sent(source: &TableLog, peers: &dyn Peers, is_shared:
     for id in sent.values().flatten().copied().collect::<BTreeSet<_>>() {
         match peers.find(id).await? {
             Peer::Log(target) => {
-                for (write, expected) in &target.state_within(Duration::ZERO).await?.deliveries.expected {
-                    if sent.contains_key(&expected.insert) {
-                        conclude(&target, *write, true, Durability::Synced).await?;
+                let state = target.state_within(Duration::ZERO).await?;
+                for (write, _) in Vec::from_iter(
+                    state
+                        .deliveries
+                        .expected
+                        .iter()
+                        .filter(|(_, expected)| sent.contains_key(&expected.insert)),
+                ) {
+                    // Rows can replace others only with the table open. Other tables need no disk of theirs to be in reach.
+                    if state.definition.as_ref().is_some_and(|table| table.has_unique_key()) {
+                        conclude_in(&peers.open(id).await?, *write, true, Durability::Synced).await?;
+                    } else {
+                        target.commit(Durability::Synced, concluding(*write, true)).await?;
                     }
                 }
             }

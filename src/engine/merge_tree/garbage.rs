@@ -78,7 +78,7 @@ pub(super) fn collect(table: &Table) -> BoxFuture<'_, Result<()>> {
             return Ok(());
         }
         table.mount(&state).await?;
-        let lifetime = Duration::from_secs(table.schema.settings.old_parts_lifetime);
+        let lifetime = table.schema.settings.parts_lifetime();
         // The store is asked for the time only if there seems to be work.
         let guess = table.log.now();
         if is_due(&state, guess)

@@ -320,3 +320,4 @@ impl MergeTree {
 }
 
 public_table!(MergeTree);
+super::history::history_methods!(MergeTree, table);

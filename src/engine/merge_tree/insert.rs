@@ -15,6 +15,7 @@ use super::fold::split_and_sort;
 use super::manifest::Manifest;
 use super::part::{Part, PartData, Partition};
 use super::table::{Placing, Table};
+use super::unique::{Entry, winners};
 use super::write::{PartWriter, Write, insert_blocks};
 use super::{projection, ttl};
 use crate::engine::insert::{Insert, Replace, Staged};
@@ -118,10 +119,15 @@ async fn write_block(
     const PARTS_AT_ONCE: usize = 8;
     let (schema, rule) = (Arc::clone(write.schema()), Arc::clone(&write.table.rule));
     let is_folded = settings.optimize_on_insert && !rule.keeps_all();
+    let unique_key = write.table.unique_key.clone();
     let sorted = write.workers.run(move || {
-        let rows = concat_batches(&schema.plain, &batches)?;
+        let mut rows = concat_batches(&schema.plain, &batches)?;
         drop(batches);
         rule.check(&rows)?;
+        // Only now can the later row of a key be told from the earlier.
+        if let Some(key) = unique_key {
+            rows = Entry::rows_of(&rows, winners(key.entries(&rows, 0)?).into_iter())?;
+        }
         let described = |rows| Ok((Partition::of_rows(&rows, &schema)?, rows_size(&rows), rows));
         split_and_sort(&rows, &schema, is_folded.then_some(&rule), settings.max_partitions_per_insert_block)?
             .into_iter()

@@ -9,7 +9,9 @@ pub(crate) mod delivery;
 mod fold;
 mod garbage;
 mod handle;
+pub(crate) mod history;
 mod insert;
+mod key_index;
 pub(crate) mod manifest;
 pub(crate) mod merge;
 mod merged_part;
@@ -25,13 +27,16 @@ mod skip_index;
 mod storage;
 mod table;
 mod ttl;
+mod unique;
 mod write;
 
 pub use builder::MergeTreeBuilder;
 pub use check::PartCheck;
 pub use handle::{MergeTree, PartInfo};
+pub use history::Changes;
+pub(crate) use history::history_methods;
 pub(crate) use open::{Wanted, open_log};
 #[cfg(feature = "vector")]
 pub(crate) use rules::FindNearest;
 pub(crate) use rules::UseProjections;
-pub(crate) use table::{Peer, Peers, Table, WorkKind, admitted, check_like};
+pub(crate) use table::{Peer, Peers, Table, WorkKind, admitted, check_like, check_policy};

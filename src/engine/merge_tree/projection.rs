@@ -173,7 +173,7 @@ pub(super) async fn of_merge(
         let (columns, mut own) =
             (Vec::from_iter(projection.schema.inputs.iter().map(String::as_str)), vec![]);
         for source in sources.iter().filter(|source| {
-            keeps_all && !has_expired && !projection.schema.has_offsets && source.data.mask.is_none()
+            keeps_all && !has_expired && !projection.schema.has_offsets && source.data.masked_rows() == 0
         }) {
             own.extend(projection.part_with(source, &columns).await?);
         }

@@ -10,6 +10,7 @@ use super::manifest::{Change, Manifest, TableLog};
 use super::part::{Part, PartData};
 use super::scan::OpenPart;
 use super::table::Table;
+use super::write::Write;
 use crate::environment::Environment;
 use crate::error::{Error, ErrorKind, Result};
 use crate::repair::Finding;
@@ -46,6 +47,13 @@ pub(crate) fn repair_parts(table: &Arc<Table>, has_lost: bool) -> BoxFuture<'_, 
         let (state, mut findings) = (table.snapshot_within(Duration::ZERO).await?, vec![]);
         for part in &state.parts {
             findings.extend(repair_part(table, part).await?);
+        }
+        if table.unique_key.is_some() {
+            let write = Write::synced(table);
+            let rows = write.mask_repeated_keys().await?;
+            findings.extend((rows > 0).then(|| {
+                Finding::mended(format!("{rows} rows are masked, since later ones have their unique keys"))
+            }));
         }
         if has_lost {
             retire_column_ids(table).await?;
@@ -94,8 +102,15 @@ async fn repair_part(table: &Table, part: &Part) -> Result<Option<Finding>> {
             Finding::lost(format!("{fault}; the part is detached, with its {} rows", part.data.live_rows())),
         )
     };
-    let is_done =
-        table.commit(Durability::Synced, |state| Ok(state.holds(part).then(|| vec![change.clone()]))).await?;
+    let is_done = table
+        .commit(Durability::Synced, |state| {
+            Ok(state
+                .parts
+                .get(&part.name)
+                .filter(|now| state.holds(part) && now.data.masked_rows() == part.data.masked_rows())
+                .map(|_| vec![change.clone()]))
+        })
+        .await?;
     Ok(is_done.then_some(finding))
 }
 

@@ -10,13 +10,14 @@ use datafusion::arrow::datatypes::Field;
 use futures::future::BoxFuture;
 
 use super::alter::{Edit, EditKind, HeldParts, alter_and_warn, evolve};
+use super::history;
 use super::insert::stage;
 use super::manifest::{Change, Manifest};
 use super::part::virtual_fields;
 use super::scan::PartsSnapshot;
 use super::table::Table;
 use crate::engine::insert::{Feeders, Hold, Insert, Receipt, Staged, Staging};
-use crate::engine::provider::{Health, Mutation, QueryId, RowChange, Snapshot, Storage};
+use crate::engine::provider::{AsOf, Health, Mutation, QueryId, RowChange, Snapshot, Storage};
 use crate::environment::Environment;
 use crate::error::Result;
 use crate::schema::{Column, Definition};
@@ -39,6 +40,14 @@ impl Storage for Table {
         Box::pin(async move {
             let snapshot = self.snapshot_for(query).await?;
             Ok(Arc::new(PartsSnapshot::new(self.under(&snapshot.current_definition()?)?, snapshot)) as _)
+        })
+    }
+
+    fn read_as_of(self: Arc<Self>, version: AsOf) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move {
+            let (_, state) = history::state_as_of(&self, version).await?;
+            let table = self.under(&state.current_definition()?)?;
+            Ok(Arc::new(PartsSnapshot::new(table, state)) as _)
         })
     }
 

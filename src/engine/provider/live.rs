@@ -5,21 +5,23 @@
 //! cannot have meant other columns.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{Constraint, Constraints};
 use datafusion::logical_expr::Expr;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::latest::Latest;
+use super::lent::Lent;
 use super::macros::{Planned, live_methods};
 use super::options::ReadOptions;
 use super::request::Modifiers;
 use super::view::View;
-use crate::error::{Result, error};
+use crate::error::{Result, bail, error};
 
 /// No query takes this long from its optimiser to its scans.
 const PLANNING_TIME: Duration = Duration::from_secs(600);
@@ -30,7 +32,8 @@ pub(crate) struct Live {
     pub(super) modifiers: Modifiers,
     pub(super) shows_hidden: bool,
     shown: Mutex<Shown>,
-    defaults: OnceLock<Box<Lent>>,
+    defaults: Lent<Expr>,
+    constraints: Lent<Constraints>,
 }
 
 /// What DataFusion has been told.
@@ -44,14 +47,6 @@ struct Shown {
     earlier: Vec<(SchemaRef, SystemTime)>,
     /// All the names of those, however long ago.
     earlier_names: BTreeSet<String>,
-}
-
-/// DataFusion borrows a column's default for as long as the provider lives, so none can be let go.
-#[derive(Debug)]
-struct Lent {
-    column: String,
-    default: Expr,
-    next: OnceLock<Box<Lent>>,
 }
 
 fn with_options(table: &View, modifiers: &Modifiers, shows_hidden: bool) -> Arc<View> {
@@ -79,12 +74,16 @@ impl Live {
             modifiers,
             shows_hidden,
             shown: Mutex::new(shown),
-            defaults: OnceLock::new(),
+            defaults: Lent::default(),
+            constraints: Lent::default(),
         })
     }
 
     /// Another provider of the same table.
     pub fn read(&self, options: ReadOptions) -> Result<Arc<Self>> {
+        if options.as_of.is_some() {
+            bail!(Invalid, "an earlier version never changes, so read it with snapshot");
+        }
         let modifiers = options.modifiers()?;
         self.latest.view().storage.check(&modifiers)?;
         Ok(Self::with(Arc::clone(&self.latest), modifiers, options.shows_hidden))
@@ -98,7 +97,10 @@ impl Live {
 
     pub fn snapshot(&self, options: ReadOptions) -> BoxFuture<'_, Result<Arc<dyn TableProvider>>> {
         Box::pin(async move {
-            let view = self.latest.view().pinned_as_stored().await?;
+            let view = match options.as_of {
+                Some(version) => self.latest.view().as_of(version).await?,
+                None => self.latest.view().pinned_as_stored().await?,
+            };
             Ok(Arc::new(view.showing(|_| options.shows_hidden).modified(options.modifiers()?)?) as _)
         })
     }
@@ -133,17 +135,15 @@ impl Live {
     }
 
     pub fn column_default(&self, column: &str) -> Option<&Expr> {
-        let (view, mut slot) = (self.view(), &self.defaults);
-        let default = view.column_default(column)?;
-        loop {
-            let new =
-                || Box::new(Lent { column: column.into(), default: default.clone(), next: OnceLock::new() });
-            let lent = slot.get_or_init(new);
-            if lent.column == column && lent.default == *default {
-                return Some(&lent.default);
-            }
-            slot = &lent.next;
-        }
+        Some(self.defaults.lend(self.view().column_default(column)?))
+    }
+
+    /// The unique key, if it shows all of that.
+    pub fn constraints(&self) -> Option<&Constraints> {
+        let view = self.view();
+        let key = view.storage.definition().unique_key.iter().map(|name| view.schema.index_of(name).ok());
+        let key = key.collect::<Option<Vec<_>>>().filter(|key| !key.is_empty())?;
+        Some(self.constraints.lend(&Constraints::new_unverified(vec![Constraint::PrimaryKey(key)])))
     }
 
     /// The view that the positions `columns` are in, and whether a plan may be older than its types.

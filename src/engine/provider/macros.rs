@@ -65,6 +65,10 @@ macro_rules! live_methods {
             Arc::clone(&self$(.$live)?.view().schema)
         }
 
+        fn constraints(&self) -> Option<&datafusion::common::Constraints> {
+            self$(.$live)?.constraints()
+        }
+
         fn get_column_default(&self, column: &str) -> Option<&Expr> {
             self$(.$live)?.column_default(column)
         }

@@ -1,8 +1,11 @@
 //! The ways to read a table from a plain session.
 
+use std::time::SystemTime;
+
 use super::request::Modifiers;
 use super::sample::Sample;
 use crate::error::{Result, bail};
+use crate::storage::Millis;
 
 /// How a table is read. The options combine.
 ///
@@ -19,6 +22,15 @@ pub struct ReadOptions {
     is_final: bool,
     sample: Option<(f64, f64)>,
     pub(super) shows_hidden: bool,
+    pub(super) as_of: Option<AsOf>,
+}
+
+/// Which of a table's versions is meant.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum AsOf {
+    Version(u64),
+    /// The latest at that time.
+    Time(Millis),
 }
 
 impl ReadOptions {
@@ -35,6 +47,17 @@ impl ReadOptions {
     /// With the MATERIALIZED, ALIAS and virtual columns after the others.
     pub fn with_hidden_columns(self) -> Self {
         Self { shows_hidden: true, ..self }
+    }
+
+    /// The rows and columns that a MergeTree or a Log had at `version`. Only a `snapshot` takes it.
+    pub fn with_version(self, version: u64) -> Self {
+        Self { as_of: Some(AsOf::Version(version)), ..self }
+    }
+
+    /// As [`Self::with_version`], for the version that was the latest at `time`.
+    pub fn with_timestamp(self, time: SystemTime) -> Self {
+        let time = Millis::default() + time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Self { as_of: Some(AsOf::Time(time)), ..self }
     }
 
     pub(super) fn modifiers(&self) -> Result<Modifiers> {

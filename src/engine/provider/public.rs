@@ -55,7 +55,7 @@ macro_rules! public_table {
                     Ok(self.live.read(options)?)
                 }
 
-                /// A provider of the rows and columns of now, which never changes.
+                /// A provider of the rows and columns of now, or of the version in `options`. It never changes.
                 ///
                 /// Another process does not know of it, and may delete its files `old_parts_lifetime` after a merge.
                 pub async fn snapshot(&self, options: ReadOptions) -> Result<Arc<dyn TableProvider>> {

@@ -12,6 +12,7 @@ use futures::future::BoxFuture;
 
 use super::health::Health;
 use super::mutation::RowChange;
+use super::options::AsOf;
 use super::pins::QueryId;
 use super::request::{Modifiers, Request};
 use crate::engine::insert::{Feeders, Hold, Insert, Receipt, Staging};
@@ -31,6 +32,11 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
 
     /// Its rows now, or as `query` has seen them before.
     fn read(self: Arc<Self>, query: Option<QueryId>) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>>;
+
+    /// Its rows at an earlier version.
+    fn read_as_of(self: Arc<Self>, _: AsOf) -> BoxFuture<'static, Result<Arc<dyn Snapshot>>> {
+        Box::pin(async move { bail!(Invalid, "a {} table has no history", self.definition().engine_name()) })
+    }
 
     /// Adds all of the rows or none, and with them takes out those that the insert replaces.
     fn write(self: Arc<Self>, insert: Insert) -> BoxFuture<'static, Result<Receipt>>;
@@ -80,7 +86,10 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
         if modifiers.sample.is_some() && self.definition().sample_by.is_none() {
             bail!(Invalid, "SAMPLE needs a table with SAMPLE BY");
         }
-        if modifiers.is_final && self.definition().merging == Merging::Ordinary {
+        if modifiers.is_final
+            && self.definition().merging == Merging::Ordinary
+            && !self.definition().has_unique_key()
+        {
             bail!(
                 Invalid,
                 "a {} table keeps every row, so it takes no FINAL",
@@ -101,6 +110,11 @@ pub(crate) trait Storage: Any + Debug + Send + Sync {
 
     fn feeders(&self) -> Option<&Feeders> {
         None
+    }
+
+    /// Whether an insert replaces the rows whose keys it has, as far as this process knows.
+    fn has_unique_key(&self) -> bool {
+        self.definition().has_unique_key()
     }
 
     /// Whether it drops an insert that it has seen before.

@@ -25,6 +25,7 @@ use super::adapt::{Adapted, check_readable};
 use super::defaults::column_defaults;
 use super::followers::{Followers, InsertTarget};
 use super::macros::{Planned, scan_methods};
+use super::options::AsOf;
 use super::pins::QueryId;
 use super::request::{Modifiers, Request};
 use super::storage::{Snapshot, Storage};
@@ -118,7 +119,15 @@ impl View {
 
     /// As [`Self::pinned`], with the columns that those rows have.
     pub async fn pinned_as_stored(&self) -> Result<Self> {
-        let snapshot = Arc::clone(&self.storage).read(None).await?;
+        self.showing_stored(Arc::clone(&self.storage).read(None).await?)
+    }
+
+    /// The rows and the columns of an earlier version.
+    pub async fn as_of(&self, version: AsOf) -> Result<Self> {
+        self.showing_stored(Arc::clone(&self.storage).read_as_of(version).await?)
+    }
+
+    fn showing_stored(&self, snapshot: Arc<dyn Snapshot>) -> Result<Self> {
         Ok(self
             .later(&*snapshot)
             .map_or_else(|| Ok(self.clone()), |storage| self.over(storage))?

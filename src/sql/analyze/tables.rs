@@ -11,6 +11,7 @@ use futures::FutureExt;
 use super::analyzer::{Analyzer, Link, Role};
 use super::scope::{Entry, Scope, Visibility};
 use crate::catalog::{TableName, system};
+use crate::engine::provider::AsOf;
 use crate::engine::{AnyTable, Modifiers, Sample};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::format::Format;
@@ -21,9 +22,11 @@ use crate::sql::parameters::{Argument, Parameters};
 use crate::sql::plan::{Source, scanned_field};
 use crate::sql::registered::table_out_of_reach;
 use crate::sql::table_functions;
+use crate::storage::Millis;
 use crate::syntax::Name;
 use crate::syntax::suggesting;
 use crate::syntax::tree::{self, Form, Node, Query, Table};
+use crate::types::Overflow;
 
 /// Rows, and the names of their columns.
 pub(super) type Relation = (Source, Scope);
@@ -41,10 +44,17 @@ impl Analyzer<'_> {
         let sample = table.sample.as_ref().map(|[size, offset]| Sample::new(size, offset)).transpose()?;
         let (modifiers, alias) =
             (Modifiers { is_final: table.is_final, sample, ..Modifiers::default() }, table.alias.as_ref());
+        let as_of = match &table.as_of {
+            Some(as_of) => Some(self.as_of(as_of, at).boxed().await?),
+            None => None,
+        };
         match &table.source {
             tree::Source::Named(names)
                 if let Some((owner, position)) = self.query_or_later(names, at).await? =>
             {
+                if as_of.is_some() {
+                    bail!(Invalid, "{} is a query, so it has no history", names[0]);
+                }
                 if !modifiers.is_empty() {
                     bail!(Invalid, "{} is a query, so it takes no FINAL or SAMPLE", names[0]);
                 }
@@ -62,6 +72,13 @@ impl Analyzer<'_> {
             {
                 Err(table_out_of_reach(&name.text))
             }
+            tree::Source::Named(names) if let Some(as_of) = as_of => {
+                let name = self.execution.table_name(names)?;
+                let past = async { self.execution.with_history(&name).await?.view.as_of(as_of).await };
+                let rows = past.boxed().await.map_err(|error| error.at(format_args!("table {name}")))?;
+                let all = Arc::new(self.execution.modified(rows.showing(|_| true), modifiers)?);
+                Ok(self.of_provider(all, rows.schema.fields().len(), vec![name.database, name.table], alias))
+            }
             tree::Source::Named(names) => {
                 self.stored(&self.execution.table_name(names)?, alias, modifiers, None, at).boxed().await
             }
@@ -75,6 +92,29 @@ impl Analyzer<'_> {
             tree::Source::Called(names, args) => self.called(names, args, alias, at).boxed().await,
             tree::Source::Joined(tables) => self.joined(tables, at).await,
         }
+    }
+
+    pub async fn as_of(&mut self, as_of: &tree::AsOf, at: usize) -> Result<AsOf> {
+        if !as_of.is_time {
+            let version = self.count(&as_of.value, at, "VERSION AS OF").await?;
+            return version
+                .map(AsOf::Version)
+                .ok_or_else(|| error!(Invalid, "VERSION AS OF takes a number, and not NULL"));
+        }
+        let time = self.constant(&as_of.value, at, "TIMESTAMP AS OF").await?;
+        let millis = match time.of.kind.is_time() || time.text().is_some() {
+            true => {
+                time.converted(&"Nullable(DateTime64(3))".parse()?, Overflow::Refuse)?.evaluated()?.integer()
+            }
+            false => None,
+        };
+        let misuse = || {
+            as_of
+                .value
+                .span
+                .mark(error!(Invalid, "TIMESTAMP AS OF takes a time, such as '2025-01-31 12:00:00'"))
+        };
+        Ok(AsOf::Time(Millis(millis.ok_or_else(misuse)?.try_into().unwrap_or(0))))
     }
 
     /// The frame whose `WITH` gives a query these `names`, and its position there.
@@ -215,7 +255,7 @@ impl Analyzer<'_> {
         if self.execution.lacks_table(&name).await {
             let error = error!(
                 Unsupported,
-                "the table function {function} is not supported: use numbers, values, file or s3"
+                "the table function {function} is not supported: use numbers, values, file, s3 or table_changes"
             );
             return Err(self
                 .unknown_table(suggesting(error, &function, table_functions::NAMES), &name, at)
@@ -269,6 +309,15 @@ impl Execution<'_> {
         }
     }
 
+    /// The version that a statement other than a query names.
+    pub(in crate::sql) async fn version(&self, as_of: &tree::AsOf) -> Result<AsOf> {
+        Analyzer::new(self).as_of(as_of, 0).await
+    }
+
+    pub(in crate::sql) async fn constants(&self, args: &[Node]) -> Result<Vec<Operand>> {
+        Analyzer::new(self).constants(args, 0).await
+    }
+
     /// What the application has registered as `name`, unless a temporary table hides it.
     pub(in crate::sql) fn registered_table(&self, name: &TableName) -> Option<Arc<dyn TableProvider>> {
         let is_visible = name.is_temporary() && !self.temporary.contains_key(&name.table);
@@ -301,6 +350,6 @@ impl Execution<'_> {
         if !["file", "s3"].contains(&function.as_str()) || *query != *Query::all_of(plain)? {
             return Ok(None);
         }
-        self.files_without_structure(&Analyzer::new(self).constants(args, 0).await?, function == "s3").await
+        self.files_without_structure(&self.constants(args).await?, function == "s3").await
     }
 }

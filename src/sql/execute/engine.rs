@@ -113,12 +113,14 @@ impl Execution<'_> {
                 indexes: vec![],
                 projections: vec![],
                 sample_by: None,
+                unique_key: vec![],
                 ..base
             }
             .without_ttl()?;
         }
         base.constraints.extend(engine.constraints);
         base.ttl = engine.ttl.unwrap_or(base.ttl);
+        base.unique_key = engine.unique_key.unwrap_or(base.unique_key);
         base.sample_by = engine.sample_by.or(base.sample_by.filter(|_| engine.order_by.is_none()));
         base = base.with_derived(engine.indexes, engine.projections)?;
         if base.engine != EngineKind::MergeTree {
@@ -134,10 +136,9 @@ impl Execution<'_> {
         base.partition_by = engine.partition_by.unwrap_or(base.partition_by);
         match engine.order_by.or_else(|| engine.primary_key.clone()) {
             Some(order_by) => (base.order_by, base.primary_key) = (order_by, engine.primary_key),
-            None if is_copy && (base.merging == Merging::Ordinary || !base.order_by.is_empty()) => {}
+            None if is_copy && (!base.folds() || !base.order_by.is_empty()) => {}
             // Without a key, the other members of the family would fold all rows into one.
-            None if self.settings.sql.create_table_empty_primary_key_by_default
-                && base.merging == Merging::Ordinary => {}
+            None if self.settings.sql.create_table_empty_primary_key_by_default && !base.folds() => {}
             None => bail!(
                 Invalid,
                 "a MergeTree needs ORDER BY or PRIMARY KEY; ORDER BY tuple() keeps rows unsorted"
@@ -213,6 +214,7 @@ impl Execution<'_> {
                     order_by: Some(key.clone().into_elements()),
                     settings: Some(vec![("index_granularity".into(), granularity.clone())]),
                     sample_by,
+                    unique_key: clauses.unique_key.clone(),
                     indexes: clauses.indexes.clone(),
                     ttl: clauses.ttl.clone(),
                     projections: clauses.projections.clone(),

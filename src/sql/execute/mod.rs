@@ -1,6 +1,7 @@
 //! Runs a statement.
 
 mod alter;
+mod backup;
 mod create;
 mod engine;
 mod insert;
@@ -45,6 +46,10 @@ impl Execution<'_> {
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Repair(table) => return self.repair(table).await.map(Some),
             Statement::Kill(chosen, mode) => return show::plan_of(self.kill(&chosen, mode).await?).map(Some),
+            Statement::Backup { subject, place, restores } => {
+                return Box::pin(self.backup(&subject, place, restores)).await.map(Some);
+            }
+            Statement::Rewind(table, as_of) => Box::pin(self.rewind(&table, &as_of)).await?,
             // A statement is in the log as soon as it has ended.
             Statement::FlushLogs => {}
             Statement::Insert { table, columns, rows } if let Some(foreign) = self.foreign_table(&table) => {

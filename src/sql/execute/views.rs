@@ -62,7 +62,7 @@ impl Execution<'_> {
         for follower in catalog.followers(catalog.attached(name)?) {
             let (view, target) = (self.table(&follower).await?, self.rows_of(&follower).await?);
             let rows = Null::with(
-                Arc::new(Definition { merging: Merging::Ordinary, ..new.clone() }),
+                Arc::new(Definition { merging: Merging::Ordinary, unique_key: vec![], ..new.clone() }),
                 self.database.0.environment.clone(),
             )?;
             let execution = self.clone().inserting(Some(name.clone()), AnyTable::Null(rows));

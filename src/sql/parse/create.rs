@@ -6,7 +6,7 @@ use super::parser::Parser;
 use super::statement::{CreateTable, Engine, View};
 use crate::error::{Result, bail};
 use crate::schema::{Column, DefaultKind, IndexDefinition, ProjectionDefinition, Statistic, TtlRule};
-use crate::schema::{Constraint, descending};
+use crate::schema::{Constraint, descending, unique_columns};
 use crate::syntax::tree::Query;
 use crate::syntax::{Cursor, Expression, Literal, Placeholders, Token, quote, syntax_error};
 use crate::types::{ColumnType, Element, Kind, parse_arrow_field};
@@ -100,6 +100,7 @@ impl Parser<'_, '_> {
             "PARTITION BY",
             "ORDER BY",
             "PRIMARY KEY",
+            "UNIQUE KEY",
             "SAMPLE BY",
             "TTL",
             "SETTINGS",
@@ -119,6 +120,7 @@ impl Parser<'_, '_> {
                 }
                 "ORDER BY" => once(&mut engine.order_by, clause, key(cursor)?),
                 "PRIMARY KEY" => once(&mut engine.primary_key, clause, key(cursor)?),
+                "UNIQUE KEY" => once(&mut engine.unique_key, clause, unique_columns(key(cursor)?)?),
                 "SAMPLE BY" => once(&mut engine.sample_by, clause, cursor.expression()?),
                 "TTL" => once(&mut engine.ttl, clause, TtlRule::parse_all(cursor)?),
                 "SETTINGS" => once(&mut engine.settings, clause, cursor.list(Cursor::setting)?),
@@ -153,6 +155,9 @@ fn columns(cursor: &mut Cursor, engine: &mut Engine) -> Result<Vec<Column>> {
     cursor.bracketed(|cursor| {
         if cursor.eat("PRIMARY KEY") {
             return once(&mut engine.primary_key, "PRIMARY KEY", key(cursor)?);
+        }
+        if cursor.eat("UNIQUE KEY") {
+            return once(&mut engine.unique_key, "UNIQUE KEY", unique_columns(key(cursor)?)?);
         }
         // A column can have these names too, and then its type follows.
         let is_column = |cursor: &Cursor| matches!(cursor.peek(2), Token::Comma | Token::RParen);

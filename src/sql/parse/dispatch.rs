@@ -60,6 +60,10 @@ impl<'a> Parser<'a, '_> {
             "DESC",
             "EXISTS",
             "CHECK TABLE",
+            "BACKUP TABLE",
+            "BACKUP DATABASE",
+            "RESTORE TABLE",
+            "RESTORE DATABASE",
         ];
         if cursor.sees_query() {
             return self.query(cursor).map(Statement::Select);
@@ -114,6 +118,9 @@ impl<'a> Parser<'a, '_> {
             "CHECK TABLE" => Statement::Show(Show::Check(self.table(cursor)?, partition(cursor)?)),
             "SYSTEM FLUSH LOGS" => Statement::FlushLogs,
             "KILL QUERY" => kill(cursor)?,
+            "BACKUP TABLE" | "BACKUP DATABASE" | "RESTORE TABLE" | "RESTORE DATABASE" => {
+                self.backup(start, cursor)?
+            }
             "USE" => Statement::Use(cursor.name()?),
             "SET" => Statement::Set(cursor.list(Cursor::setting)?),
             "EXPLAIN" => {

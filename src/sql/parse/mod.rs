@@ -1,6 +1,7 @@
 //! From text to a [`Statement`]. The grammar of queries and expressions is in `syntax`.
 
 mod alter;
+mod backup;
 mod create;
 mod dispatch;
 mod parser;

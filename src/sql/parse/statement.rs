@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::catalog::TableName;
+use crate::catalog::{Subject, TableName};
 use crate::engine::merge_tree::alter::PartCommand;
 use crate::engine::merge_tree::merge::Switch;
 use crate::format::Format;
 use crate::schema::Constraint;
 use crate::schema::{Alteration, Column, IndexDefinition, ProjectionDefinition, TtlRule};
-use crate::syntax::tree::Query;
+use crate::syntax::tree::{AsOf, Node, Query};
 use crate::syntax::{Expression, Given, Lambda, Literal};
 
 pub(in crate::sql) type Assignments = Vec<(String, Literal)>;
@@ -77,6 +77,14 @@ pub(in crate::sql) enum Statement<'a> {
     Repair(Option<TableName>),
     /// The query gives rows of `system.processes`.
     Kill(Arc<Query>, KillMode),
+    /// Of a table, to one of its own versions.
+    Rewind(TableName, Box<AsOf>),
+    /// `BACKUP`, or `RESTORE` from one. The place is a call, such as `File('dir')`.
+    Backup {
+        subject: Subject,
+        place: (String, Vec<Node>),
+        restores: bool,
+    },
     FlushLogs,
     Use(String),
     Set(Assignments),
@@ -102,6 +110,8 @@ impl Statement<'_> {
             Self::Truncate { .. } => "Drop",
             Self::Optimize { .. } => "Optimize",
             Self::Switch { .. } | Self::Sync(_) | Self::Repair(_) | Self::FlushLogs => "System",
+            Self::Backup { restores: false, .. } => "Backup",
+            Self::Backup { .. } | Self::Rewind(..) => "Restore",
             Self::Kill(..) => "KillQuery",
             Self::Use(_) => "Use",
             Self::Set(_) => "Set",
@@ -122,6 +132,8 @@ impl Statement<'_> {
             | Self::Alter { .. }
             | Self::Parts { .. }
             | Self::Optimize { .. }
+            | Self::Rewind(..)
+            | Self::Backup { .. }
             | Self::Kill(..)
             | Self::Show(Show::Check(..) | Show::Structure(_)) => true,
             _ => false,
@@ -134,6 +146,7 @@ impl Statement<'_> {
             Self::Alter { table, .. }
             | Self::Parts { table, .. }
             | Self::Truncate { table, .. }
+            | Self::Rewind(table, _)
             | Self::Optimize { table, .. }
             | Self::ModifyQuery { view: table, .. }
             | Self::Catalog {
@@ -268,6 +281,7 @@ pub(in crate::sql) struct Engine {
     pub partition_by: Option<Vec<Expression>>,
     pub order_by: Option<Vec<Expression>>,
     pub primary_key: Option<Vec<Expression>>,
+    pub unique_key: Option<Vec<String>>,
     pub sample_by: Option<Expression>,
     pub ttl: Option<Vec<TtlRule>>,
     pub indexes: Vec<IndexDefinition>,

@@ -1,5 +1,6 @@
 //! The functions that stand for a table after `FROM`.
 
+mod changes;
 mod file;
 mod numbers;
 mod values;
@@ -12,7 +13,7 @@ use super::execution::Execution;
 use crate::error::{Result, bail};
 use crate::functions::Operand;
 
-pub(super) const NAMES: [&str; 5] = ["numbers", "numbers_mt", "values", "file", "s3"];
+pub(super) const NAMES: [&str; 6] = ["numbers", "numbers_mt", "values", "file", "s3", "table_changes"];
 
 impl Execution<'_> {
     /// `args` are constants.
@@ -24,10 +25,11 @@ impl Execution<'_> {
         match name.to_ascii_lowercase().as_str() {
             "numbers" | "numbers_mt" => numbers::table(args),
             "values" => values::table(args),
+            "table_changes" => Box::pin(self.table_changes(args)).await,
             name @ ("file" | "s3") => self.file(args, name == "s3").await,
             _ => bail!(
                 Unsupported,
-                "the table function {name} is not supported: use numbers, values, file or s3"
+                "the table function {name} is not supported: use numbers, values, file, s3 or table_changes"
             ),
         }
     }

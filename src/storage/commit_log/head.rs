@@ -20,6 +20,8 @@ pub(super) struct Head<S> {
     pub number: u64,
     /// The number of the latest edit at which a checkpoint was due.
     pub checkpoint: u64,
+    /// Of the edit `number`. A checkpoint of release 0.1 does not tell it.
+    pub time: Option<Millis>,
     pub recent: QueueSync<UniqueId>,
     /// The newest of them, which a queue cannot show without a walk.
     pub last: Option<UniqueId>,
@@ -50,7 +52,7 @@ impl<S: State> Head<S> {
             state.rewind(entry.time);
         }
         state.apply(edit, Commit { number: entry.number, time: entry.time })?;
-        (next.number, next.last) = (entry.number, Some(entry.id));
+        (next.number, next.last, next.time) = (entry.number, Some(entry.id), Some(entry.time));
         next.features.add_all(&entry.features);
         next.has_own_time |= entry.role == Some(Role::OwnTime);
         next.recent.enqueue_mut(entry.id);
@@ -77,6 +79,7 @@ impl<S: State> Head<S> {
         Checkpoint {
             number: self.number,
             checkpoint: self.checkpoint,
+            time: self.time,
             recent: self.recent.iter().copied().collect(),
             state: self.state.lasting(now),
             features: self.features.clone(),
@@ -86,10 +89,13 @@ impl<S: State> Head<S> {
 }
 
 impl<S> From<Checkpoint<S>> for Head<S> {
-    fn from(Checkpoint { number, checkpoint, recent, state, features, has_own_time }: Checkpoint<S>) -> Self {
+    fn from(
+        Checkpoint { number, time, checkpoint, recent, state, features, has_own_time }: Checkpoint<S>,
+    ) -> Self {
         Self {
             number,
             checkpoint: checkpoint.min(number),
+            time,
             last: recent.last().copied(),
             recent: recent.into_iter().collect(),
             entry: None,

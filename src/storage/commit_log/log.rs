@@ -39,6 +39,7 @@ pub(crate) struct CommitLog<S> {
     pub(super) last_foreign: Mutex<Option<Millis>>,
     pub(super) reading: Mutex<Option<Reading>>,
     pub(super) probing: tokio::sync::Mutex<()>,
+    pub(super) has_grown: tokio::sync::Notify,
 }
 
 impl<S: State> CommitLog<S> {
@@ -61,6 +62,7 @@ impl<S: State> CommitLog<S> {
             last_foreign: Mutex::default(),
             reading: Mutex::default(),
             probing: Default::default(),
+            has_grown: Default::default(),
         }
     }
 
@@ -268,6 +270,7 @@ impl<S: State> CommitLog<S> {
         let mut head = self.head.write();
         if found.number > head.number {
             *head = found;
+            self.has_grown.notify_waiters();
         } else if found.number == head.number {
             head.seen = found.seen;
         }

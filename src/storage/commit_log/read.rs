@@ -13,7 +13,7 @@ use super::stored::{Checkpoint, Entry};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::storage::envelope;
 
-const READS_AT_ONCE: u64 = 64;
+pub(super) const READS_AT_ONCE: u64 = 64;
 
 /// The faults that a read has got round.
 pub(super) type Damage = Vec<Error>;
@@ -86,7 +86,7 @@ impl<S: State> CommitLog<S> {
     }
 
     /// Edit `number`, as the next one has it.
-    async fn copy_of(&self, number: u64) -> Result<Option<Entry>> {
+    pub(super) async fn copy_of(&self, number: u64) -> Result<Option<Entry>> {
         let next = self.location.get(&Object::Edit(number + 1).name()).await?;
         Ok(next.and_then(|bytes| Entry::open::<S>(&bytes).ok()?.previous).map(Arc::unwrap_or_clone))
     }

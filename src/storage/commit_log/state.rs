@@ -1,5 +1,7 @@
 //! What a log needs to know of the state that it keeps.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -58,6 +60,11 @@ pub(crate) trait State: Clone + Default + Serialize + DeserializeOwned + Send + 
 
     /// Brings back to `now` the later times that a wrong clock has left in it.
     fn rewind(&mut self, now: Millis);
+
+    /// How long its earlier versions must stay readable.
+    fn retention(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// What a checkpoint keeps of it.
     fn lasting(&self, _now: Millis) -> Self {

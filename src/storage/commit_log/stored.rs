@@ -57,6 +57,9 @@ pub(super) struct Checkpoint<S> {
     pub number: u64,
     /// The number of the latest edit at which a checkpoint was due.
     pub checkpoint: u64,
+    /// Of the edit `number`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<Millis>,
     pub recent: Vec<UniqueId>,
     pub state: S,
     #[serde(default, skip_serializing_if = "Features::is_empty")]

@@ -22,13 +22,13 @@ impl<S: State> CommitLog<S> {
         self.location.put(&object.name(), bytes, PutMode::Overwrite, Durability::Synced).await
     }
 
-    /// Deletes the edits that are older than [`RETENTION`] as far as a checkpoint covers them, and writes one for the rest.
+    /// Deletes the edits that are older than both [`RETENTION`] and the state's own, as far as a checkpoint covers them, and writes one for the rest.
     pub fn trim(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             let now = self.deletion_time().await?;
             self.refresh().await?;
             let head = self.head.read().clone();
-            let mut objects = vec![];
+            let (retention, mut objects) = (RETENTION.max(head.state.retention()), vec![]);
             for found in self.location.objects().await? {
                 let Some(object) = found.location.filename().and_then(Object::parse) else { continue };
                 let own_word = match object {
@@ -39,7 +39,7 @@ impl<S: State> CommitLog<S> {
                     _ => None,
                 };
                 let written = Millis::of_object(&found).filter(|_| !self.has_own_time()).or(own_word);
-                objects.push((object, written.is_some_and(|written| now.since(written) >= RETENTION)));
+                objects.push((object, written.is_some_and(|written| now.since(written) >= retention)));
             }
             objects.sort();
             let latest = self.checkpoint(&head).await?;

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::file_cache::FileCache;
 use super::policy::Space;
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::storage::local::LocalStore;
 
 /// A place for a table's parts: a local folder, or a prefix in any [`ObjectStore`].
@@ -81,6 +81,13 @@ impl Disk {
     /// Refuses every write before it is sent.
     pub fn read_only(self) -> Self {
         Self { is_read_only: true, ..self }
+    }
+
+    /// The folder `path` of it.
+    pub(crate) fn within(&self, path: &str) -> Result<Self> {
+        let inner = Path::parse(path)
+            .map_err(|cause| error!(Invalid, "'{path}' is no path inside a disk: {cause}"))?;
+        Ok(Self { root: self.root.parts().chain(inner.parts()).collect(), ..self.clone() })
     }
 
     /// Only a local disk has a limit.

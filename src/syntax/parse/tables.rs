@@ -5,7 +5,7 @@ use crate::error::{Result, bail, error};
 use crate::syntax::cursor::Cursor;
 use crate::syntax::lexer::{Token, syntax_error};
 use crate::syntax::limits::MAX_JOINED_TABLES;
-use crate::syntax::tree::{Constraint, Join, JoinKind, Node, Source, Step, Strictness, Table, Tables};
+use crate::syntax::tree::{AsOf, Constraint, Join, JoinKind, Node, Source, Step, Strictness, Table, Tables};
 
 const BEFORE_JOIN: &str = "ALL ANTI ANY ASOF CROSS FULL GLOBAL INNER LEFT NATURAL OUTER PASTE RIGHT SEMI";
 /// With the clauses and the words of a join, these are no aliases without `AS`.
@@ -66,6 +66,7 @@ impl Cursor {
     fn sees_bare_alias(&self) -> bool {
         match self.peek(0) {
             Token::Word(word) if word.is("COMMENT") => !matches!(self.peek(1), Token::String(_)),
+            Token::Word(_) if self.sees("VERSION AS OF") || self.sees("TIMESTAMP AS OF") => false,
             Token::Word(word) if word.is_among("ALL ANY PASTE") => !self.sees_join(),
             Token::Word(word) => {
                 ![CLAUSES, BEFORE_JOIN, AFTER_TABLE].iter().any(|words| word.is_among(words))
@@ -125,15 +126,28 @@ impl Cursor {
     pub fn table(&mut self) -> Result<Table> {
         let start = self.span();
         let mut table = Table::new(self.nested(Self::source)?, self.since(&start));
+        table.as_of = self.as_of()?;
         table.is_final = self.eat("FINAL");
         if self.eat("AS") || self.sees_bare_alias() {
             (table.alias, table.columns) = (Some(self.alias()?), self.arguments(Self::word)?);
         }
         table.is_final |= self.eat("FINAL");
+        if table.as_of.is_none() {
+            table.as_of = self.as_of()?;
+            table.is_final |= self.eat("FINAL");
+        }
+        if table.as_of.is_some() && !matches!(table.source, Source::Named(_)) {
+            return Err(table.span.mark(syntax_error("AS OF stands only after the name of a table")));
+        }
         if self.eat("SAMPLE") {
             table.sample = Some([self.ratio()?, if self.eat("OFFSET") { self.ratio()? } else { "0".into() }]);
         }
         self.refuse(&["TABLESAMPLE", "FOR"]).map(|()| table)
+    }
+
+    pub fn as_of(&mut self) -> Result<Option<Box<AsOf>>> {
+        let Some(words) = self.eat_any(&["VERSION AS OF", "TIMESTAMP AS OF"]) else { return Ok(None) };
+        Ok(Some(Box::new(AsOf { is_time: words.starts_with("TIME"), value: self.node()? })))
     }
 
     fn ratio(&mut self) -> Result<String> {

@@ -147,3 +147,27 @@ async fn an_application_distributes_its_own_session_or_its_own_plans() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn workers_follow_upserts_and_read_earlier_versions() {
+    let create = "CREATE TABLE t (k UInt64, v UInt8) PARTITION BY k % 6 ORDER BY v UNIQUE KEY k; INSERT INTO t SELECT number, 0 FROM numbers(6000)";
+    let site = Site::start(create).await;
+    let (coordinator, totals) = (site.coordinator(1), "SELECT count(), sum(v) FROM t");
+    for round in 1..3 {
+        let script = format!(
+            "SYSTEM STOP MERGES; INSERT INTO t SELECT number, {round} FROM numbers({round}000); {totals}; {totals} VERSION AS OF 2; {totals} WHERE k IN (5, 5005)"
+        );
+        assert_eq!(
+            coordinator.run(&script).await,
+            format!("6000\t{}\n6000\t0\n2\t{round}\n", 1000 * round * round)
+        );
+    }
+    assert!(
+        !granules_by_worker(&coordinator.run(&format!("EXPLAIN ANALYZE {totals} VERSION AS OF 3")).await)
+            .is_empty()
+    );
+    assert_eq!(
+        coordinator.run(&format!("ALTER TABLE t ADD COLUMN w UInt8; {totals} VERSION AS OF 3")).await,
+        "6000\t1000\n"
+    );
+}

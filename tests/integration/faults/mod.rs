@@ -5,6 +5,7 @@ mod feeds;
 mod leases;
 mod simulation;
 mod store;
+mod unique_keys;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -40,10 +40,10 @@ struct Known {
 type Model = BTreeMap<u64, Known>;
 
 #[derive(Clone, Copy, Debug)]
-struct Weather {
+pub struct Weather {
     /// Out of a thousand calls.
-    faults: u32,
-    breaks_commits: bool,
+    pub faults: u32,
+    pub breaks_commits: bool,
 }
 
 struct Run {
@@ -56,7 +56,7 @@ struct Run {
 }
 
 impl Weather {
-    fn store(self, world: &Arc<World>, seed: u64) -> FaultyStore {
+    pub fn store(self, world: &Arc<World>, seed: u64) -> FaultyStore {
         let (mut random, clock) = (StdRng::seed_from_u64(seed), world.clone());
         FaultyStore::new(world, move |_| {
             let mut delays = [0; 2].map(|_| Duration::from_millis(random.random_range(0..30)));

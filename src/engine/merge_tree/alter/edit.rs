@@ -27,7 +27,11 @@ impl Edit {
     /// For a delete that can take the newest row of a key from a ReplacingMergeTree, and leave an older one.
     pub fn warning(&self, schema: &TableSchema) -> Option<String> {
         let condition = match &self.kind {
-            _ if !matches!(schema.definition.merging, Merging::Replacing { .. }) => return None,
+            _ if !(matches!(schema.definition.merging, Merging::Replacing { .. })
+                && schema.definition.folds()) =>
+            {
+                return None;
+            }
             EditKind::Mask(condition) => condition,
             EditKind::Mutate(mutation) if mutation.is_delete() => &mutation.condition,
             _ => return None,

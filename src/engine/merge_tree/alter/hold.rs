@@ -80,7 +80,7 @@ impl HeldParts {
         };
         let (mutate, matched) =
             self.revise(&Edit { kind, partition_id: None, text: removal.text.clone() }).await?;
-        Ok((vec![mutate, Change::Release(self.write.id)], matched > 0))
+        Ok((vec![mutate, self.release()], matched > 0))
     }
 
     /// Commits `edit` by itself, and gives the number of rows that it matched.
@@ -104,6 +104,11 @@ impl HeldParts {
         revised.retain(|part, new| new.as_ref().is_none_or(|new| new.revision() != part.data.revision()));
         let changed = revised.into_iter().map(|(part, new)| (part.name, new)).collect();
         Ok((Change::Mutate { commands: vec![edit.text.clone()], changed, untouched: vec![] }, matched))
+    }
+
+    /// The change that ends the hold.
+    pub fn release(&self) -> Change {
+        Change::Release(self.write.id)
     }
 
     /// See [`Write::end`].

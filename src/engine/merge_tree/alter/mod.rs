@@ -28,7 +28,7 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Column, Definition};
 use crate::storage::Durability;
 use crate::telemetry::Work;
-use retry::{register, retrying};
+use retry::register;
 use revise::Revised;
 use stage::Stage;
 
@@ -36,6 +36,7 @@ pub(crate) use edit::{Edit, EditKind};
 pub(crate) use hold::HeldParts;
 pub(crate) use overtaken::converted;
 pub(crate) use partitions::PartCommand;
+pub(crate) use retry::retrying;
 pub(crate) use selection::Selection;
 pub(crate) use transfer::{move_parts, settle_move};
 

@@ -7,7 +7,7 @@ use crate::engine::merge_tree::table::{Registered, Table, Wait, WorkKind};
 use crate::error::{ErrorKind, Result, error};
 
 /// Runs `attempt` until it does not lose a race, or the definition of `table` changes.
-pub(super) async fn retrying<T, F: Future<Output = Result<T>>>(
+pub(crate) async fn retrying<T, F: Future<Output = Result<T>>>(
     table: &Table,
     attempt: impl Fn() -> F,
 ) -> Result<T> {

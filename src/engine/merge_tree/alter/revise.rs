@@ -15,7 +15,7 @@ use super::stage::{Action, Computed, Stage};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::merge::rewrite;
-use crate::engine::merge_tree::part::{Mask, Part, PartData, PartReader, RowSet, block_columns};
+use crate::engine::merge_tree::part::{Mask, Part, PartData, PartReader, RowSet, Touched, block_columns};
 use crate::engine::merge_tree::scan::{OpenPart, matching};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::merge_tree::ttl;
@@ -125,6 +125,7 @@ async fn revise(
                 .await
                 .map(Some);
             }
+            let touched = data.mask.clone().map(|rows| Touched { of: data.object, rows });
             let (is_folded, source) = (data.is_folded, [Part { data, ..reader.part.clone() }]);
             let rewritten = rewrite(
                 write,
@@ -135,7 +136,9 @@ async fn revise(
                 &AtomicU64::new(0),
             )
             .await?;
-            return Ok(rewritten.map(|data| data.folded(is_folded)));
+            return Ok(
+                rewritten.map(|data| Arc::new(PartData { is_folded, touched, ..Arc::unwrap_or_clone(data) }))
+            );
         }
     };
     let (schema, columns) = (&stage.to.schema, origins(&stage.to.schema, reader, &mutation.changed()));
@@ -154,15 +157,10 @@ async fn revise(
             .filter_map(|(column, _)| values.column_by_name(&column.name).cloned());
         reviser.append(number, new.collect()).await?;
     }
-    after_change(
-        write,
-        &stage.to,
-        reader,
-        reviser.finish(stays_folded(schema, reader)).await?,
-        &mutation.changed(),
-    )
-    .await
-    .map(Some)
+    let touched = Mask::write(write, &reader.part.data, Arc::new(rows.clone()));
+    let (mut data, rows) = futures::try_join!(reviser.finish(stays_folded(schema, reader)), touched)?;
+    Arc::make_mut(&mut data).touched = Some(Touched { of: reader.part.data.object, rows });
+    after_change(write, &stage.to, reader, data, &mutation.changed()).await.map(Some)
 }
 
 /// `part` with its expiries recorded, and without what has expired.

@@ -80,9 +80,11 @@ impl Stage {
                         .lightweight_mutation_projection_mode
                         .check("lightweight_mutation_projection_mode", "DELETE FROM")?;
                 }
-                (if matches!(edit.kind, EditKind::Mask(_)) { Action::Mask } else { Action::MaskKeys })(
-                    condition.clone(),
-                )
+                (if matches!(edit.kind, EditKind::Mask(_)) || definition.has_unique_key() {
+                    Action::Mask
+                } else {
+                    Action::MaskKeys
+                })(condition.clone())
             }
             EditKind::Build(ids) => Action::Derive { ids: ids.clone(), builds: true },
             EditKind::Discard(ids) => Action::Derive { ids: ids.clone(), builds: false },

@@ -11,7 +11,7 @@ use super::revise;
 use super::selection::Selection;
 use super::stage::Computed;
 use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
-use crate::engine::merge_tree::part::{Part, PartData};
+use crate::engine::merge_tree::part::{IndexFile, Part, PartData};
 use crate::engine::merge_tree::scan::OpenPart;
 use crate::engine::merge_tree::table::{Placing, Table};
 use crate::engine::merge_tree::ttl;
@@ -44,6 +44,13 @@ fn check_alike(from: &TableSchema, to: &TableSchema) -> Result<()> {
         ("partition keys", from.partition_key.exprs != to.partition_key.exprs),
         ("sorting keys", !from.sorting_key.is_like(&to.sorting_key)),
         ("primary keys", from.primary_key.exprs != to.primary_key.exprs),
+        // Its key index has to be right for this table.
+        (
+            "unique keys",
+            to.definition.has_unique_key()
+                && (&from.definition.unique_key, &from.definition.merging)
+                    != (&to.definition.unique_key, &to.definition.merging),
+        ),
         // Its rows have not been checked for this engine.
         (
             "engines",
@@ -85,7 +92,16 @@ pub(super) async fn copy(write: &Write, source: &Table, parts: Vec<Part>) -> Res
             }));
             columns.push((column, stored.map_or(Origin::New, |stored| Origin::Kept(stored.id))));
         }
-        let copy = revise::compute(write, &part, from, &columns, computed, false).await?;
+        let mut copy = revise::compute(write, &part, from, &columns, computed, false).await?;
+        if let Some(theirs) =
+            Arc::make_mut(&mut copy).keys.take().filter(|_| write.table.unique_key.is_some())
+        {
+            let (own, folder) = (IndexFile { object: write.new_object(), ..theirs }, &part.reader().data);
+            if !folder.copy(&theirs.name(), write.upload(own.name())).await? {
+                return Err(old.missing(folder, &theirs.name()));
+            }
+            Arc::make_mut(&mut copy).keys = Some(own);
+        }
         let (stale, wanted): (Vec<_>, Vec<_>) = (
             copy.indexes.keys().chain(copy.projections.keys()).copied().collect(),
             to.definition.derived(&[]).into_iter().map(|(id, _)| id).collect(),

@@ -22,6 +22,10 @@ pub(crate) struct Rule {
     combining: Combining,
     /// The columns of `DEDUPLICATE`.
     distinct: Option<Vec<String>>,
+    /// With one, commits have applied `merging` already.
+    unique_key: Vec<String>,
+    /// Whether it is for `CLEANUP`.
+    cleans_up: bool,
 }
 
 impl Rule {
@@ -30,16 +34,22 @@ impl Rule {
             merging: schema.definition.merging.clone(),
             combining: Combining::new(schema)?,
             distinct: None,
+            unique_key: schema.definition.unique_key.clone(),
+            cleans_up: false,
         })
     }
 
     /// Of the rows that are alike in `columns`, which determine the sorting key, only the first stays.
-    pub fn deduplicating(&self, columns: Option<Vec<String>>) -> Self {
-        Self { distinct: columns, ..self.clone() }
+    pub fn asked(&self, columns: Option<Vec<String>>, cleans_up: bool) -> Self {
+        Self { distinct: columns, cleans_up, ..self.clone() }
+    }
+
+    fn folds(&self) -> bool {
+        self.merging != Merging::Ordinary && self.unique_key.is_empty()
     }
 
     pub fn keeps_all(&self) -> bool {
-        self.merging == Merging::Ordinary && self.distinct.is_none()
+        !self.folds() && self.distinct.is_none() && !self.cleans_up
     }
 
     /// The columns that decide which rows stay, besides the key.
@@ -67,12 +77,22 @@ impl Rule {
         }
     }
 
+    /// The filter of every read. Under a unique key, a row that deletes its key stays, to turn away lower versions.
+    pub fn shown(&self, columns: &Columns) -> Result<Option<Expr>> {
+        if self.unique_key.is_empty() { Ok(None) } else { self.standing(columns) }
+    }
+
     /// Refuses rows that the rule could not read.
     pub fn check(&self, rows: &RecordBatch) -> Result<()> {
         if let Some(version) = self.merging.version()
             && column(rows, version)?.null_count() > 0
         {
             bail!(Invalid, "column {version} is the version, so it cannot be NULL");
+        }
+        for name in &self.unique_key {
+            if column(rows, name)?.null_count() > 0 {
+                bail!(Invalid, "column {name} is in the unique key, so it cannot be NULL");
+            }
         }
         self.check_changed(rows)
     }
@@ -103,6 +123,10 @@ impl Rule {
         let wanted = rows.project(&(0..width).collect::<Vec<_>>())?;
         let folded = match &self.merging {
             Merging::Ordinary => taken(&wanted, groups.rows().to_vec())?,
+            Merging::Replacing { .. } if !self.folds() => taken(
+                &wanted,
+                groups.rows().iter().copied().filter(|row| pass != Pass::Final || stands(*row)).collect(),
+            )?,
             Merging::Replacing { version, .. } => {
                 let versions = version.as_ref().map(|name| ranks(column(rows, name)?)).transpose()?;
                 taken(&wanted, pick::replacing(groups, versions.as_deref(), stands, pass))?
@@ -117,7 +141,7 @@ impl Rule {
         };
         debug_assert!(folded.num_rows() <= rows.num_rows(), "a rule makes no more rows than it is given");
         // A partial pass of another rule has to keep rows that are alike.
-        match self.distinct.as_ref().filter(|_| pass != Pass::Partial || self.merging == Merging::Ordinary) {
+        match self.distinct.as_ref().filter(|_| pass != Pass::Partial || !self.folds()) {
             Some(names) => {
                 let values =
                     names.iter().map(|name| column(&folded, name).cloned()).collect::<Result<Vec<_>>>()?;

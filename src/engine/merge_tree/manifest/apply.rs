@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use rpds::QueueSync;
 
-use super::change::Change;
+use super::change::{Change, Masked};
 use super::delivery;
 use super::lease::ORPHAN_AGE;
 use super::part_log::{EventType, PartEvent};
 use super::state::{Lease, Manifest, Outdated};
-use crate::engine::merge_tree::part::{Part, PartName};
-use crate::error::{Result, error};
-use crate::schema::Column;
+use crate::engine::merge_tree::part::{Part, PartData, PartName};
+use crate::error::{Result, bail, error};
+use crate::schema::{Column, Definition, TableSettings};
 use crate::storage::{Commit, Feature, Millis, ObjectId, State, UniqueId};
 
 impl State for Manifest {
     type Edit = Vec<Change>;
     const KIND: &str = "table";
     const REPAIR: &str = "SYSTEM REPAIR TABLE";
-    const FEATURES: &[Feature] = &[delivery::FEATURE, Column::ARROW_TYPES];
+    const FEATURES: &[Feature] = &[delivery::FEATURE, Column::ARROW_TYPES, Definition::UNIQUE_KEY];
 
     fn apply(&mut self, edit: &Vec<Change>, commit: Commit) -> Result<()> {
         edit.iter().try_for_each(|change| self.change(change, commit.time))
@@ -34,14 +34,15 @@ impl State for Manifest {
     }
 
     fn features_of(edit: &Vec<Change>) -> Vec<Feature> {
-        let feature = |change: &Change| match change {
-            Change::Deliver(_) => Some(delivery::FEATURE),
-            Change::Create(new) | Change::Alter(new) => {
-                new.columns.iter().any(Column::needs_arrow_types).then_some(Column::ARROW_TYPES)
-            }
-            _ => None,
+        let features = |change: &Change| match change {
+            Change::Deliver(_) => [Some(delivery::FEATURE), None],
+            Change::Create(new) | Change::Alter(new) => [
+                new.columns.iter().any(Column::needs_arrow_types).then_some(Column::ARROW_TYPES),
+                new.has_unique_key().then_some(Definition::UNIQUE_KEY),
+            ],
+            _ => [None; 2],
         };
-        edit.iter().filter_map(feature).collect()
+        edit.iter().flat_map(features).flatten().collect()
     }
 
     fn has_effect(edit: &Vec<Change>) -> bool {
@@ -76,6 +77,11 @@ impl State for Manifest {
             .collect();
     }
 
+    fn retention(&self) -> Duration {
+        let settings = self.definition.as_ref().and_then(|table| TableSettings::new(&table.settings).ok());
+        settings.map_or(Duration::ZERO, |settings| settings.retention())
+    }
+
     fn lasting(&self, now: Millis) -> Self {
         Self {
             mutations: self.mutations.iter().map(|mutation| mutation.lasting(now)).collect(),
@@ -85,6 +91,42 @@ impl State for Manifest {
 }
 
 impl Manifest {
+    /// The changes that give another table its writers' marks, so that they can resume there. Those of ended writers stay behind.
+    pub fn marks(&self) -> impl Iterator<Item = Change> {
+        let lasting = self.writers.iter().filter(|(writer, _)| !self.mark_expiries.contains_key(*writer));
+        lasting.map(|(writer, sequence)| Change::Mark {
+            writer: writer.clone(),
+            sequence: *sequence,
+            lifetime: None,
+        })
+    }
+
+    fn supersede(&mut self, name: &PartName, rows: &Masked, leftovers: ObjectId, now: Millis) -> Result<()> {
+        let old = self.part(name)?;
+        let data = match rows {
+            Masked::More(rows) => old.data.superseding(rows, now),
+            Masked::All(mask) => Arc::new(PartData {
+                revised: Some(old.data.revision()),
+                projections: Default::default(),
+                ..Arc::unwrap_or_clone(old.data.masked(mask.clone()))
+            }),
+        };
+        if data.masked_rows() > data.rows {
+            bail!(Corrupt, "part {name} has fewer rows than are masked");
+        }
+        if !old.data.projections.is_empty() || (old.data.mask.is_some() && matches!(rows, Masked::All(_))) {
+            let data = Arc::new(PartData {
+                revised: Some(leftovers),
+                superseded: None,
+                ..PartData::clone(&old.data)
+            });
+            self.outdated
+                .insert_mut(leftovers, Outdated { part: Part { data, ..old.clone() }, removed: now });
+        }
+        self.parts.insert_mut(Part { data, ..old });
+        Ok(())
+    }
+
     pub fn change(&mut self, change: &Change, now: Millis) -> Result<()> {
         match change {
             Change::Create(definition) => {
@@ -116,6 +158,7 @@ impl Manifest {
                 }
             }
             Change::Deliver(step) => self.deliver(step, now),
+            Change::Supersede { part, rows, leftovers } => self.supersede(part, rows, *leftovers, now)?,
             Change::Merge { sources, result } => {
                 sources.iter().try_for_each(|source| self.remove(source, now))?;
                 let name =

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::state::Mount;
-use crate::engine::merge_tree::part::{PartData, PartName};
+use crate::engine::merge_tree::part::{Mask, PartData, PartName, RowSet};
 use crate::schema::Definition;
 use crate::storage::{DiskName, Millis, ObjectId, UniqueId};
 
@@ -71,6 +71,21 @@ pub(crate) enum Change {
     /// The objects of these outdated parts have been deleted.
     Forget(Vec<ObjectId>),
     Deliver(Delivery),
+    /// Masks rows whose unique keys others have taken. Work that is under way on the part goes on, and catches up.
+    Supersede {
+        part: PartName,
+        rows: Masked,
+        /// Names the files that the part no longer needs, among the outdated.
+        leftovers: ObjectId,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Masked {
+    /// They are live so far.
+    More(Arc<RowSet>),
+    /// With those that were masked before.
+    All(Mask),
 }
 
 #[derive(Clone, Debug)]

@@ -11,7 +11,7 @@ mod saved;
 mod state;
 mod stored;
 
-pub(crate) use change::{Change, Delivery};
+pub(crate) use change::{Change, Delivery, Masked};
 pub(crate) use lease::{CLAIM_AGE, ORPHAN_AGE};
 pub(crate) use part_log::PartEvent;
 pub(crate) use state::{Manifest, Mount, TableLog};

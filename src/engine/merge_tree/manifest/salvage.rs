@@ -91,6 +91,7 @@ impl Salvage {
                     | Change::Release(_)
                     | Change::Horizon(_)
                     | Change::Forget(_)
+                    | Change::Supersede { .. }
             )
         };
         let what =

@@ -17,7 +17,7 @@ pub(crate) struct Manifest {
     pub parts: RedBlackTreeSetSync<Part>,
     /// Parts that are no longer in the table and whose objects are not yet deleted.
     pub outdated: RedBlackTreeMapSync<ObjectId, Outdated>,
-    pub(super) last_block: u64,
+    pub last_block: u64,
     /// Each writer's highest sequence number.
     pub writers: RedBlackTreeMapSync<String, u64>,
     pub(super) leases: RedBlackTreeMapSync<UniqueId, Lease>,
@@ -118,6 +118,15 @@ impl Manifest {
         Self { parts: parts.into_iter().collect(), ..Self::default() }
     }
 
+    /// A state that only keeps `parts` from being collected. They can have the same names.
+    pub fn holding<'a>(parts: impl Iterator<Item = &'a Part>) -> Self {
+        let numbered = |(part, block): (&Part, u64)| Part {
+            name: PartName::of_block(&part.name.partition_id, block),
+            ..part.clone()
+        };
+        Self::listing(parts.zip(0..).map(numbered))
+    }
+
     /// The part takes the next block number.
     pub(super) fn insert(&mut self, data: &Arc<PartData>, now: Millis) {
         self.last_block += 1;
@@ -142,9 +151,13 @@ impl Manifest {
     }
 
     pub(super) fn remove(&mut self, name: &PartName, now: Millis) -> Result<()> {
-        let part = self.part(name)?;
+        let mut part = self.part(name)?;
         self.parts.remove_mut(name);
         debug_assert!(!self.holds(&part), "an outdated part is not in the table");
+        // Only its files matter now, and checkpoints would go on carrying its rows.
+        if part.data.superseded.is_some() {
+            Arc::make_mut(&mut part.data).superseded = None;
+        }
         self.outdated.insert_mut(part.data.revision(), Outdated { part, removed: now });
         Ok(())
     }

@@ -6,12 +6,12 @@ use rpds::{QueueSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 use serde::{Deserialize, Serialize};
 
 use super::PartEvent;
-use super::change::{Change, Delivery};
+use super::change::{Change, Delivery, Masked};
 use super::part_log::EventType;
 use super::state::{
     Deliveries, DoneMutation, Expected, Lease, Manifest, Mount, Outdated, SavedParts, SeenInsert,
 };
-use crate::engine::merge_tree::part::{Part, PartData, PartName};
+use crate::engine::merge_tree::part::{Mask, Part, PartData, PartName, RowSet};
 use crate::schema::Definition;
 use crate::storage::envelope::stored_as;
 use crate::storage::{DiskName, Millis, ObjectId, UniqueId};
@@ -19,6 +19,7 @@ use crate::storage::{DiskName, Millis, ObjectId, UniqueId};
 stored_as! {
     Manifest => StoredManifest,
     Change => StoredChange,
+    Masked => StoredMasked,
     Outdated => StoredOutdated,
     Mount => StoredMount,
     Lease => StoredLease,
@@ -113,6 +114,18 @@ enum StoredChange {
     Horizon(Millis),
     Forget(Vec<ObjectId>),
     Deliver(Delivery),
+    Supersede {
+        part: PartName,
+        rows: Masked,
+        leftovers: ObjectId,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Masked")]
+enum StoredMasked {
+    More(Arc<RowSet>),
+    All(Mask),
 }
 
 #[derive(Serialize, Deserialize)]

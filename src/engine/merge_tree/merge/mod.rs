@@ -13,7 +13,7 @@ use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
-use super::part::Part;
+use super::part::{Part, PartData};
 use super::table::{Table, Wait};
 use super::ttl;
 use super::write::WriteSizes;
@@ -67,7 +67,8 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
     let lifetime = Duration::from_secs(settings.deleted_rows_lifetime);
     let is_overdue = |part: &&Part| {
         part.data.bytes_on_disk <= max_bytes
-            && part.data.mask.as_ref().is_some_and(|mask| now.distance(mask.since()) >= lifetime)
+            && (part.data.masked_since().is_some_and(|since| now.distance(since) >= lifetime)
+                || is_mostly_replaced(&part.data))
     };
     match choices.min_by(|a, b| a.1.total_cmp(&b.1)) {
         Some((sources, _)) => {
@@ -76,6 +77,11 @@ pub(super) fn next(table: &Arc<Table>, max_bytes: u64, stop: &CancellationToken)
         }
         None => Merge::start(table, &[idle().find(is_overdue)?], Some(stop)),
     }
+}
+
+/// Upserts into a table that does not grow would otherwise leave its large parts as they are, and ever emptier.
+fn is_mostly_replaced(part: &PartData) -> bool {
+    part.keys.is_some() && part.masked_rows() * 2 >= part.rows
 }
 
 /// Leaves one part of each partition, not counting those inserted meanwhile. Says whether it merged any.
@@ -87,7 +93,7 @@ pub(super) async fn optimize(table: &Arc<Table>, request: &Optimize) -> Result<b
     let policy = table.policy()?;
     let is_wanted = |parts: &&[&Part]| {
         let is_untidy = table.ttl_time().is_some_and(|now| ttl::needs_rewrite(&table.schema, parts[0], now))
-            || parts[0].data.mask.is_some()
+            || parts[0].data.masked_rows() > 0
             || !(parts[0].data.is_folded || table.rule.keeps_all());
         let rewrites = request.drops_more()
             || is_untidy

@@ -50,7 +50,7 @@ impl Merge {
 
     pub(super) fn asked(self, request: &Optimize) -> Self {
         Self {
-            rule: Arc::new(self.rule.deduplicating(request.distinct.clone())),
+            rule: Arc::new(self.rule.asked(request.distinct.clone(), request.cleans_up)),
             pass: if request.cleans_up { Pass::Final } else { Pass::Merge },
             ..self
         }

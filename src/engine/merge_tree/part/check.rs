@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::listed::{Mask, Part};
+use super::listed::Part;
+use super::mask::Mask;
 use super::{PartReader, ReadMetrics, RowSet};
 use crate::error::Result;
 use crate::storage::Location;
@@ -48,7 +49,7 @@ impl Part {
                 reader.read_verified(&file, &pages).await?;
             }
         }
-        for index in reader.part.data.indexes.values() {
+        for index in reader.part.data.indexes.values().chain(&reader.part.data.keys) {
             index.check(&reader).await?;
         }
         Ok(())

@@ -7,13 +7,16 @@ use bytes::Bytes;
 
 use super::listed::IndexFile;
 use super::reader::PartReader;
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::storage::{BlockCache, BlockKey, envelope};
 
 pub(crate) const INDEX_KIND: &str = "index";
 
-/// For each segment, the place and checksum of each block.
-type Directory = Vec<Vec<(Range<u64>, u32)>>;
+/// With its checksum.
+pub(crate) type BlockPlace = (Range<u64>, u32);
+
+/// For each segment, its blocks.
+pub(crate) type Directory = Vec<Vec<BlockPlace>>;
 
 impl IndexFile {
     /// `what` tells apart the things that start at one byte.
@@ -50,6 +53,37 @@ impl IndexFile {
         );
         cache.insert_other(self.key(1, 0), Arc::clone(&directory) as _, 2 * bytes.len() as u64);
         Ok(directory)
+    }
+
+    /// Those that `cache` lacks are fetched together.
+    pub async fn blocks(
+        &self,
+        reader: &PartReader,
+        cache: Option<&BlockCache>,
+        places: &[&BlockPlace],
+    ) -> Result<Vec<Bytes>> {
+        let known = |(range, _): &&BlockPlace| match range.is_empty() {
+            true => Some(Bytes::new()),
+            false => cache?.get_other::<Bytes>(&self.key(0, range.start)).as_deref().cloned(),
+        };
+        let mut blocks: Vec<_> = places.iter().map(known).collect();
+        let missing: Vec<_> = (0..places.len()).filter(|at| blocks[*at].is_none()).collect();
+        let ranges: Vec<_> = missing.iter().map(|at| places[*at].0.clone()).collect();
+        let fetched = if ranges.is_empty() { vec![] } else { self.fetch(reader, &ranges).await? };
+        for (at, mut bytes) in missing.into_iter().zip(fetched) {
+            let (Range { start, .. }, checksum) = places[at];
+            if crc32fast::hash(&bytes) != *checksum {
+                let fault = error!(Corrupt, "the checksum of the block at byte {start} does not match");
+                return Err(reader.part.failed(&reader.data, &self.name(), fault));
+            }
+            if let Some(cache) = cache {
+                // It may be a slice of a much larger read.
+                bytes = Bytes::copy_from_slice(&bytes);
+                cache.insert_other(self.key(0, *start), Arc::new(bytes.clone()), bytes.len() as u64);
+            }
+            blocks[at] = Some(bytes);
+        }
+        Ok(blocks.into_iter().map(Option::unwrap_or_default).collect())
     }
 
     /// Compares every block with its checksum.

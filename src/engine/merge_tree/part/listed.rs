@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
+use super::mask::{Mask, Superseded, Touched};
 use super::meta::PartMeta;
 use super::name::PartName;
 use super::partition::Partition;
@@ -35,6 +36,11 @@ pub(crate) struct PartData {
     /// Those among them whose files an earlier part wrote.
     pub shared: BTreeMap<ColumnId, ObjectId>,
     pub mask: Option<Mask>,
+    /// Masked too, and not in `mask`.
+    pub superseded: Option<Superseded>,
+    /// Under a unique key, its key index.
+    pub keys: Option<IndexFile>,
+    pub touched: Option<Touched>,
     /// Of indexes and of columns' statistics, by id. A part may lack any, as it may any projection.
     pub indexes: BTreeMap<ColumnId, IndexFile>,
     pub projections: BTreeMap<ColumnId, Arc<PartData>>,
@@ -59,28 +65,6 @@ pub(crate) struct PartData {
     pub meta: Evictable<PartMeta>,
 }
 
-/// The rows that `DELETE FROM` has removed.
-#[derive(Clone, Debug)]
-pub(crate) struct Mask {
-    pub object: ObjectId,
-    pub rows: u64,
-    /// When its first rows were deleted, if that was before it was written.
-    pub since: Option<Millis>,
-    pub deleted: Evictable<RowSet>,
-}
-
-impl Mask {
-    pub const KIND: &str = "mask";
-
-    pub fn since(&self) -> Millis {
-        self.since.unwrap_or(self.object.write.created)
-    }
-
-    pub fn file(&self) -> String {
-        format!("{}.mask", self.object)
-    }
-}
-
 impl PartData {
     /// What tells it from every part that it shares files with. A mask is written anew with its part.
     pub fn revision(&self) -> ObjectId {
@@ -90,12 +74,33 @@ impl PartData {
     /// With its indexes and projections.
     pub fn total_bytes(&self) -> u64 {
         self.bytes_on_disk
-            + self.indexes.values().map(|index| index.bytes).sum::<u64>()
+            + self.indexes.values().chain(&self.keys).map(|index| index.bytes).sum::<u64>()
             + self.projections.values().map(|part| part.bytes_on_disk).sum::<u64>()
     }
 
+    pub fn masked_rows(&self) -> u64 {
+        self.mask.as_ref().map_or(0, |mask| mask.rows)
+            + self.superseded.as_ref().map_or(0, |more| more.rows.len())
+    }
+
     pub fn live_rows(&self) -> u64 {
-        self.rows - self.mask.as_ref().map_or(0, |mask| mask.rows)
+        self.rows - self.masked_rows()
+    }
+
+    /// When the first of its masked rows were masked.
+    pub fn masked_since(&self) -> Option<Millis> {
+        self.mask.as_ref().map(Mask::since).or(self.superseded.as_ref().map(|more| more.since))
+    }
+
+    /// With `rows`, which are live, masked at `now`. It stays the same revision, and loses its projections.
+    pub fn superseding(&self, rows: &RowSet, now: Millis) -> Arc<Self> {
+        let (mut all, mut since) = (rows.clone(), now);
+        if let Some(earlier) = &self.superseded {
+            all.add_all(&earlier.rows);
+            since = earlier.since;
+        }
+        let superseded = Superseded { rows: Arc::new(all), since, with_mask: Evictable::default() };
+        Arc::new(Self { superseded: Some(superseded), projections: BTreeMap::new(), ..self.clone() })
     }
 
     pub fn folded(&self, is_folded: bool) -> Arc<Self> {
@@ -107,8 +112,9 @@ impl PartData {
         Arc::new(Self { ttl, revised: Some(revision), ..self.clone() })
     }
 
+    /// `mask` has all its masked rows.
     pub fn masked(&self, mask: Mask) -> Arc<Self> {
-        Arc::new(Self { mask: Some(mask), revised: None, ..self.clone() })
+        Arc::new(Self { mask: Some(mask), superseded: None, revised: None, ..self.clone() })
     }
 
     pub fn is_wide(&self) -> bool {
@@ -137,18 +143,32 @@ impl PartData {
         columns.iter().map(|column| self.file_of(*column)).collect()
     }
 
-    /// The same on `disk`, in objects of other names. Its [files](Self::files) come in the same order.
+    /// The same on `disk`, in objects of other names. Its [files](Self::files) come in the same order, but
+    /// for the last of one that has [touched](Touched) rows.
     pub fn renamed(&self, disk: &DiskName, new_object: &impl Fn() -> ObjectId) -> Self {
         let mut new = Self {
             disk: disk.clone(),
             object: new_object(),
             shared: BTreeMap::new(),
             revised: None,
+            touched: None,
             ..self.clone()
         };
         new.mask.iter_mut().for_each(|mask| (mask.since, mask.object) = (Some(mask.since()), new_object()));
-        new.indexes.values_mut().for_each(|index| index.object = new_object());
+        new.indexes.values_mut().chain(&mut new.keys).for_each(|index| index.object = new_object());
         new.projections.values_mut().for_each(|part| *part = Arc::new(part.renamed(disk, new_object)));
+        new
+    }
+
+    /// The same on `disk`, with what `map` gives for each of its objects. Its files come as those of [`Self::renamed`] do.
+    pub fn mapped(&self, disk: &DiskName, map: &impl Fn(ObjectId) -> ObjectId) -> Self {
+        let mut new = Self { disk: disk.clone(), object: map(self.object), touched: None, ..self.clone() };
+        new.shared.values_mut().for_each(|object| *object = map(*object));
+        new.mask
+            .iter_mut()
+            .for_each(|mask| (mask.since, mask.object) = (Some(mask.since()), map(mask.object)));
+        new.indexes.values_mut().chain(&mut new.keys).for_each(|index| index.object = map(index.object));
+        new.projections.values_mut().for_each(|part| *part = Arc::new(part.mapped(disk, map)));
         new
     }
 
@@ -162,8 +182,9 @@ impl PartData {
             .into_iter()
             .chain([meta_file(self.object)])
             .chain(self.mask.iter().map(Mask::file))
-            .chain(self.indexes.values().map(IndexFile::name))
+            .chain(self.indexes.values().chain(&self.keys).map(IndexFile::name))
             .chain(self.projections.values().flat_map(|part| part.files()))
+            .chain(self.touched.iter().map(|touched| touched.rows.file()))
             .collect()
     }
 }
@@ -200,21 +221,38 @@ impl Part {
         Ok(Arc::new(meta))
     }
 
+    /// All its masked rows.
     pub async fn deleted(&self, data: &Location, cache: &Arc<MetadataCache>) -> Result<Option<Arc<RowSet>>> {
-        let Some(mask) = &self.data.mask else { return Ok(None) };
+        Ok(Some(match (&self.data.mask, &self.data.superseded) {
+            (None, None) => return Ok(None),
+            (None, Some(more)) => Arc::clone(&more.rows),
+            (Some(mask), None) => self.rows_of(mask, data, cache).await?,
+            (Some(mask), Some(more)) => {
+                let join = async {
+                    let mut all = RowSet::clone(&*self.rows_of(mask, data, cache).await?);
+                    all.add_all(&more.rows);
+                    let bytes = all.bytes();
+                    Ok((Arc::new(all), bytes))
+                };
+                more.with_mask.get_or_read(cache, join).await?
+            }
+        }))
+    }
+
+    pub async fn rows_of(
+        &self,
+        mask: &Mask,
+        data: &Location,
+        cache: &Arc<MetadataCache>,
+    ) -> Result<Arc<RowSet>> {
         let read = async {
             let rows: Arc<RowSet> = Box::pin(self.open(data, mask.file(), Mask::KIND)).await?;
             Ok((Arc::clone(&rows), rows.bytes()))
         };
-        mask.deleted.get_or_read(cache, read).await.map(Some)
+        mask.deleted.get_or_read(cache, read).await
     }
 
-    pub(super) async fn open<T: DeserializeOwned>(
-        &self,
-        data: &Location,
-        file: String,
-        kind: &str,
-    ) -> Result<T> {
+    pub async fn open<T: DeserializeOwned>(&self, data: &Location, file: String, kind: &str) -> Result<T> {
         let bytes = data
             .get(&file)
             .await

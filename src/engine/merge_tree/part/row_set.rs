@@ -40,6 +40,32 @@ impl RowSet {
         self.0.values().map(|positions| positions.0.len()).sum()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.values().all(|positions| positions.0.is_empty())
+    }
+
+    pub fn has(&self, group: usize, position: u32) -> bool {
+        self.0.get(&group).is_some_and(|positions| positions.0.contains(position))
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = usize> {
+        self.0.keys().copied()
+    }
+
+    pub fn positions(&self, group: usize) -> impl Iterator<Item = u32> {
+        self.0.get(&group).into_iter().flat_map(|positions| &positions.0)
+    }
+
+    pub fn without(&self, other: Option<&Self>) -> Self {
+        let rest = |(group, own): (&usize, &Positions)| {
+            let rest = other
+                .and_then(|other| other.0.get(group))
+                .map_or_else(|| own.0.clone(), |theirs| &own.0 - &theirs.0);
+            (!rest.is_empty()).then_some((*group, Positions(rest)))
+        };
+        Self(self.0.iter().filter_map(rest).collect())
+    }
+
     /// Roughly what it takes in memory.
     pub fn bytes(&self) -> usize {
         const GROUP_BYTES: usize = 128;
@@ -62,5 +88,17 @@ impl RowSet {
         flags.append_n(rows.len(), false);
         found.for_each(|row| flags.set_bit(row as usize - rows.start, true));
         Some(flags.finish())
+    }
+}
+
+/// Of row groups and positions in them, in any order.
+impl FromIterator<(usize, u32)> for RowSet {
+    fn from_iter<I: IntoIterator<Item = (usize, u32)>>(rows: I) -> Self {
+        let (mut rows, mut set) = (Vec::from_iter(rows), Self::default());
+        rows.sort_unstable();
+        for group in rows.chunk_by(|a, b| a.0 == b.0) {
+            set.add(group[0].0, group.iter().map(|(_, position)| *position));
+        }
+        set
     }
 }

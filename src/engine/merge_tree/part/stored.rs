@@ -8,7 +8,8 @@ use parquet::schema::types::TypePtr;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::listed::{IndexFile, Mask, Part, PartData};
+use super::listed::{IndexFile, Part, PartData};
+use super::mask::{Mask, Superseded, Touched};
 use super::meta::{Chunk, Compressor, Page, PartColumn};
 use super::{GroupShape, Layout, PartMeta, PartName, Partition, RowSet};
 use crate::engine::merge_tree::prune::Index;
@@ -21,6 +22,8 @@ stored_as! {
     Part => StoredPart,
     PartData => StoredPartData,
     Mask => StoredMask,
+    Superseded => StoredSuperseded,
+    Touched => StoredTouched,
     Partition => StoredPartition,
     PartMeta => StoredPartMeta,
     PartColumn => StoredPartColumn,
@@ -50,6 +53,13 @@ struct StoredPartData {
     shared: BTreeMap<ColumnId, ObjectId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     mask: Option<Mask>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    superseded: Option<Superseded>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    keys: Option<IndexFile>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    touched: Option<Touched>,
+
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     indexes: BTreeMap<ColumnId, IndexFile>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -147,4 +157,20 @@ struct StoredIndexFile {
     object: ObjectId,
     bytes: u64,
     directory: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Superseded")]
+struct StoredSuperseded {
+    rows: Arc<RowSet>,
+    since: Millis,
+    #[serde(skip)]
+    with_mask: Evictable<RowSet>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Touched")]
+struct StoredTouched {
+    of: ObjectId,
+    rows: Mask,
 }

@@ -112,6 +112,7 @@ impl Choosing {
             .clone()
             .next()
             .filter(|_| !aggregate.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))))?;
+        filters.extend(table.rule.shown(table.schema.columns()).ok()?);
         let (all, options) =
             (View::new(Arc::clone(&table) as _).ok()?.showing(|_| true), Arc::new(options.clone()));
         let (types, simplified) = (DFSchema::try_from(all.schema()).ok()?, |expr: Expr| {

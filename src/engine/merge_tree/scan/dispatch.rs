@@ -14,7 +14,17 @@ use crate::exec::spread;
 use crate::schema::Settings;
 
 impl PartsSnapshot {
-    async fn plan(&self, state: &dyn Session, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn plan(&self, state: &dyn Session, mut request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let Some(key) = &self.table.unique_key else { return self.plan_rows(state, request).await };
+        request.modifiers.is_final = false;
+        if request.pending.is_empty() {
+            return self.plan_rows(state, request).await;
+        }
+        let (upserted, pending) = Box::pin(self.with_pending(key, &request.pending)).await?;
+        Box::pin(upserted.plan_rows(state, Request { pending: vec![pending], ..request })).await
+    }
+
+    async fn plan_rows(&self, state: &dyn Session, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
         let mut prepared = self.prepare(request, &Settings::of(state.config())).await?;
         if prepared.request.modifiers.is_final {
             prepared.settings.check_projection_used(&[])?;

@@ -1,4 +1,4 @@
-//! The reads that a mutation makes.
+//! The reads that a mutation and the change feed make.
 
 use std::sync::Arc;
 
@@ -10,11 +10,12 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::plan::Pruners;
-use super::read::{PartRanges, Reading, Task, Tightened, open_parts};
+use super::read::{PartRanges, Reading, Task, Tightened};
+use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{POSITION, Part, PartReader, Place, ReadMetrics, RowSet};
 use crate::engine::merge_tree::skip_index::with_tokenizers;
-use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::error::Result;
 use crate::schema::{Settings, TableSchema};
 use crate::tasks::{Workers, cores, spawn};
@@ -28,10 +29,10 @@ pub(crate) async fn matching(
     parts: &Manifest,
     condition: &Expr,
 ) -> Result<Vec<(OpenPart, RowSet)>> {
-    let (filters, settings) = (
-        split_conjunction_owned(with_tokenizers(condition.clone(), &table.schema, &table.indexes)?),
-        Settings::default(),
-    );
+    let condition = with_tokenizers(condition.clone(), &table.schema, &table.indexes)?;
+    let filters =
+        table.rule.shown(table.schema.columns())?.into_iter().chain(split_conjunction_owned(condition));
+    let (filters, settings) = (Vec::from_iter(filters), Settings::default());
     let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
     let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
     let find = |part: PartRanges| {
@@ -52,7 +53,7 @@ pub(crate) async fn matching(
                     );
                 }
             }
-            Ok((found.len() > 0).then(|| (OpenPart::new(part.reader.clone(), part.place), found)))
+            Ok((!found.is_empty()).then(|| (OpenPart::new(part.reader.clone(), part.place), found)))
         })
     };
     let found: Vec<_> = stream::iter(pruned.parts).map(find).buffered(cores()).try_collect().await?;
@@ -71,6 +72,19 @@ impl OpenPart {
 
     pub fn reader(&self) -> &PartReader {
         &self.0.reader
+    }
+
+    /// Its rows that are not masked and that reads show. Or else those that reads would show of `only`, masked or not.
+    pub fn stream(&self, table: &Table, names: &[&str], only: Option<&RowSet>) -> Result<Input> {
+        const TASK_ROWS: usize = 64 << 10;
+        let filters = Vec::from_iter(table.rule.shown(table.schema.columns())?);
+        let (reading, mut part) =
+            (Reading::plain(&table.schema, names, &filters, false)?, PartRanges::clone(&self.0));
+        if let Some(rows) = only {
+            part.reader.deleted = None;
+            part.keep(rows);
+        }
+        Ok(Arc::new(part).stream(&Arc::new(reading), TASK_ROWS))
     }
 
     /// Every row of a row group, masked or not.

@@ -11,6 +11,7 @@ use regex_syntax::hir::{Hir, HirKind};
 use super::elements::{Elements, flattened, hashes, text_at};
 use crate::engine::merge_tree::prune::fixed_prefix;
 use crate::functions::{Kernel, TokenSearch, Tokenizer, strings};
+use crate::stack::with_stack;
 use crate::types::{ColumnType, Kind, cast, is_lossless, plain_type};
 
 /// Holds for every row that meets the condition.
@@ -282,5 +283,27 @@ impl Elements {
             item,
             schema: &self.schema,
         })
+    }
+}
+
+/// The values that `element` can have in the rows that meet `condition`, if that lists them.
+pub(crate) fn listed_values(
+    element: &Expr,
+    item: &ColumnType,
+    schema: &DFSchema,
+    condition: &Expr,
+) -> Option<Vec<ArrayRef>> {
+    let inner = |condition| with_stack(|| listed_values(element, item, schema, condition));
+    match condition {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
+            inner(left).or_else(|| inner(right))
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {
+            Some([inner(left)?, inner(right)?].concat())
+        }
+        _ => match (Subject { element, item, schema }).demand(condition)? {
+            Demand::Values(values) => Some(vec![values]),
+            _ => None,
+        },
     }
 }

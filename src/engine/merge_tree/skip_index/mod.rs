@@ -36,6 +36,7 @@ use text::Text;
 #[cfg(feature = "vector")]
 use vector::VectorIndex;
 
+pub(crate) use demand::listed_values;
 pub(crate) use search::{IndexSearch, with_tokenizers};
 pub(crate) use statistics::{ColumnEstimate, estimates};
 pub(crate) use table_index::{Role, TableIndex};

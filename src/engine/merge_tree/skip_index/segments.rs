@@ -1,9 +1,6 @@
 //! Reads the blocks of an index that a probe asks for.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
-
-use bytes::Bytes;
 
 use super::table_index::TableIndex;
 use crate::engine::merge_tree::part::{IndexFile, PartReader};
@@ -21,45 +18,25 @@ impl IndexFile {
         groups: &[usize],
         wanted: &(dyn Fn(usize) -> Vec<usize> + Sync),
     ) -> Result<Vec<Segment>> {
-        let (directory, mut segments, mut missing) = (self.directory(reader, cache).await?, vec![], vec![]);
-        let damaged =
-            |what: String| reader.part.failed(&reader.data, &self.name(), error!(Corrupt, "{what}"));
+        let (directory, mut segments, mut asked) = (self.directory(reader, cache).await?, vec![], vec![]);
+        let too_short =
+            || reader.part.failed(&reader.data, &self.name(), error!(Corrupt, "it has too few segments"));
         for &group in groups {
-            let (places, shape) = (
-                directory.get(group).ok_or_else(|| damaged("it has too few segments".into()))?,
-                reader.meta.layout.groups[group].shape,
-            );
-            let mut blocks = vec![None; places.len()];
-            for number in
-                BTreeSet::from_iter(wanted(places.len())).into_iter().filter(|number| *number < places.len())
-            {
-                let range = &places[number].0;
-                blocks[number] = if range.is_empty() {
-                    Some(Bytes::new())
-                } else {
-                    cache.get_other::<Bytes>(&self.key(0, range.start)).as_deref().cloned()
-                };
-                missing.extend(blocks[number].is_none().then(|| (segments.len(), number, &places[number])));
-            }
-            segments.push(Segment { rows: shape.rows, granule_rows: index.granule_rows(shape), blocks });
+            let (places, shape) =
+                (directory.get(group).ok_or_else(too_short)?, reader.meta.layout.groups[group].shape);
+            let numbers = BTreeSet::from_iter(wanted(places.len())).into_iter();
+            asked.extend(numbers.filter_map(|number| Some((segments.len(), number, places.get(number)?))));
+            segments.push(Segment {
+                rows: shape.rows,
+                granule_rows: index.granule_rows(shape),
+                blocks: vec![None; places.len()],
+            });
         }
-        if missing.is_empty() {
-            return Ok(segments);
-        }
-        let ranges: Vec<_> = missing.iter().map(|(.., (range, _))| range.clone()).collect();
-        for ((segment, number, (range, checksum)), bytes) in
-            missing.into_iter().zip(self.fetch(reader, &ranges).await?)
+        let places: Vec<_> = asked.iter().map(|(.., place)| *place).collect();
+        for ((segment, number, _), bytes) in
+            asked.iter().zip(self.blocks(reader, Some(cache), &places).await?)
         {
-            if crc32fast::hash(&bytes) != *checksum {
-                return Err(damaged(format!(
-                    "the checksum of the block at byte {} does not match",
-                    range.start
-                )));
-            }
-            // It may be a slice of a much larger read.
-            let bytes = Bytes::copy_from_slice(&bytes);
-            cache.insert_other(self.key(0, range.start), Arc::new(bytes.clone()), bytes.len() as u64);
-            segments[segment].blocks[number] = Some(bytes);
+            segments[*segment].blocks[*number] = Some(bytes);
         }
         Ok(segments)
     }

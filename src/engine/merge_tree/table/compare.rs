@@ -78,5 +78,7 @@ fn difference(stored: &TableSchema, wanted: &TableSchema) -> Option<String> {
         derived(&wanted.definition).into_iter().find(|wanted| !derived(&stored.definition).contains(wanted));
     let engine = (stored.definition.merging != wanted.definition.merging)
         .then(|| format!("its engine, {}", stored.definition.merging));
-    key.or(engine).or(derived).or(setting)
+    let unique =
+        (stored.definition.unique_key != wanted.definition.unique_key).then(|| "its unique key".into());
+    key.or(unique).or(engine).or(derived).or(setting)
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::shared::Table;
 use crate::engine::merge_tree::part::{Part, PartReader, ReadMetrics};
-use crate::engine::merge_tree::table::Table;
+
 use crate::error::Result;
 
 pub(crate) async fn open_parts(

@@ -16,6 +16,7 @@ use crate::engine::merge_tree::fold::Rule;
 use crate::engine::merge_tree::manifest::{Change, Manifest, TableLog};
 use crate::engine::merge_tree::part::Part;
 use crate::engine::merge_tree::skip_index::{TableIndex, indexes_of};
+use crate::engine::merge_tree::unique::UniqueKey;
 use crate::engine::provider::{LastFailure, Pins, QueryId};
 use crate::environment::Environment;
 use crate::error::{Error, Result, bail};
@@ -30,6 +31,9 @@ pub(crate) struct Table {
     pub peers: Option<Arc<dyn Peers>>,
     pub schema: Arc<TableSchema>,
     pub rule: Arc<Rule>,
+    pub unique_key: Option<Arc<UniqueKey>>,
+    /// Under a unique key, keeps this process's writers from making each other's searches stale.
+    pub turn: Arc<tokio::sync::Mutex<()>>,
     pub indexes: Arc<[TableIndex]>,
     pub projections: Vec<Projection>,
     /// If its parts are those of a projection.
@@ -62,6 +66,8 @@ impl Table {
             peers: None,
             releases: Arc::default(),
             rule: Arc::default(),
+            unique_key: None,
+            turn: Arc::default(),
             indexes: Arc::new([]),
             projections: vec![],
             projection_name: None,
@@ -93,6 +99,7 @@ impl Table {
         let projections = schema.projections.iter().map(projection).collect::<Result<_>>()?;
         Ok(Self {
             rule: Arc::new(Rule::new(&schema)?),
+            unique_key: UniqueKey::of(&schema.definition)?.map(Arc::new),
             indexes: indexes_of(&schema, &self.environment)?,
             projections,
             schema,
@@ -144,7 +151,8 @@ impl Table {
         self.check(&snapshot).map(|()| snapshot)
     }
 
-    async fn any_snapshot(&self, max_age: Duration) -> Result<Arc<Manifest>> {
+    /// Under whichever definition the table has.
+    pub async fn any_snapshot(&self, max_age: Duration) -> Result<Arc<Manifest>> {
         self.log.state_within(max_age).await?;
         let snapshot = {
             // The collector takes this lock too, so it sees every snapshot that is older than its own state.

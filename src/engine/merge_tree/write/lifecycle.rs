@@ -40,6 +40,8 @@ pub(crate) struct Write {
     pub codec: Vec<Expression>,
     /// If it applies the TTL, the time that it goes by.
     pub ttl_time: Option<Millis>,
+    /// Whether its parts replace all the table's, and are known to have no unique key twice.
+    pub has_unique_parts: bool,
     folder: Location,
     claim: Arc<Mutex<Claim>>,
     durability: Durability,
@@ -86,6 +88,7 @@ impl Write {
             disk: DiskName::default(),
             codec: vec![],
             ttl_time: None,
+            has_unique_parts: false,
             folder: table.data.own.clone(),
             objects: Arc::default(),
             files: Arc::default(),
@@ -137,6 +140,10 @@ impl Write {
         ObjectId { write: self.id, number: self.objects.fetch_add(1, Ordering::Relaxed) }
     }
 
+    pub fn has_written(&self, file: &str) -> bool {
+        ObjectId::of_file(file).is_some_and(|object| object.write == self.id)
+    }
+
     pub fn part_uuid(&self) -> Uuid {
         if self.schema().settings.assign_part_uuids {
             self.table.environment.machine.uuid()
@@ -162,7 +169,10 @@ impl Write {
         }
         let (claim, now) = (self.claim.lock(), self.table.log.now());
         if state.is_held_by_other(self.id, now) {
-            bail!(Aborted, "an ALTER is changing the table's columns");
+            bail!(
+                Aborted,
+                "another statement has the table to itself, as an ALTER does to change its columns"
+            );
         }
         if !claim.inputs.is_empty() {
             self.table.check_unchanged(state)?;
@@ -193,6 +203,20 @@ impl Write {
         let kept: BTreeSet<_> = results.flat_map(|part| part.files()).collect();
         let unused: Vec<_> = self.files.lock().extract_if(.., |(_, file)| !kept.contains(file)).collect();
         self.table.data.delete(unused).await
+    }
+
+    pub(super) async fn discard_objects(&self, objects: &[ObjectId]) -> Result<()> {
+        let is_unused = |(_, file): &mut (DiskName, String)| {
+            ObjectId::of_file(file).is_some_and(|own| objects.contains(&own))
+        };
+        let unused: Vec<_> = self.files.lock().extract_if(.., is_unused).collect();
+        self.table.data.delete(unused).await
+    }
+
+    /// Keeps other writes from committing until this one has.
+    pub(super) async fn exclude(&self) -> Result<()> {
+        self.claim.lock().is_exclusive = true;
+        self.lease().await
     }
 
     /// Takes or renews the lease now.
@@ -262,12 +286,28 @@ impl Write {
         &self,
         decide: impl Fn(&Manifest) -> Result<Option<Vec<Change>>> + Sync,
     ) -> Result<bool> {
+        self.commit_for(None, decide).await
+    }
+
+    /// As [`Self::commit`], for an edit that also replaces the parts that another write has `held`.
+    pub async fn commit_for(
+        &self,
+        held: Option<&Manifest>,
+        decide: impl Fn(&Manifest) -> Result<Option<Vec<Change>>> + Sync,
+    ) -> Result<bool> {
         let edit = |state: &Manifest| {
             self.check(state)?;
             let release = state.has_lease(self.id).then_some(Change::Release(self.id));
             Ok(decide(state)?.map(|changes| changes.into_iter().chain(release).collect()))
         };
-        Unfinished(Some(self)).finished(self.table.commit(self.durability, edit).await)
+        let unfinished = Unfinished(Some(self));
+        if self.table.unique_key.is_none() || self.has_unique_parts {
+            return unfinished.finished(self.table.commit(self.durability, edit).await);
+        }
+        let sources = held
+            .map_or_else(|| self.claim.lock().inputs.clone(), |held| held.parts.iter().cloned().collect());
+        // To exclude others would be to exclude the holder.
+        unfinished.finished(self.upsert(sources, held.is_none(), &edit).await)
     }
 
     /// Deletes its objects and gives up its lease, if `outcome` says that it has not committed.

@@ -1,4 +1,4 @@
-//! Writes the rows that `DELETE FROM` has removed.
+//! Writes a list of masked rows.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ impl Mask {
         let mask = Self {
             object: write.new_object(),
             rows: deleted.len(),
-            since: old.mask.as_ref().map(Self::since),
+            since: old.masked_since(),
             deleted: Evictable::new(
                 Arc::clone(&deleted),
                 deleted.bytes(),

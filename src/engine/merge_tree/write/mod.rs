@@ -3,11 +3,14 @@
 mod blocks;
 mod files;
 mod index_writer;
+mod key_writer;
 mod lifecycle;
 mod mask;
 mod part_writer;
 mod reviser;
 mod sizes;
+mod superseded;
+mod upsert;
 
 pub(crate) use blocks::insert_blocks;
 pub(crate) use index_writer::IndexWriter;

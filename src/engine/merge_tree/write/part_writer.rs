@@ -7,15 +7,17 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{concat, concat_batches, take_record_batch};
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 
 use super::files::{GroupColumn, PartFiles};
 use super::index_writer::IndexWriter;
+use super::key_writer::KeyWriter;
 use super::lifecycle::Write;
 use super::sizes::WriteSizes;
 use crate::engine::merge_tree::part::{Encoder, GroupLimit, GroupShape, PartData, Partition};
 use crate::engine::merge_tree::prune::Index;
 use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::unique::Entry;
 use crate::error::Result;
 use crate::schema::{Column, Expiry};
 use crate::types::{compacted, rows_size};
@@ -32,6 +34,7 @@ struct EncodedGroup {
     keys: Vec<ArrayRef>,
     segments: Vec<Result<Vec<Vec<u8>>>>,
     expiries: Vec<Expiry>,
+    entries: Vec<Entry>,
 }
 
 pub(crate) struct PartWriter<'a> {
@@ -39,6 +42,7 @@ pub(crate) struct PartWriter<'a> {
     table: &'a Table,
     /// For each of the table's indexes, until it is given up.
     indexes: Vec<Option<IndexWriter>>,
+    key_index: Option<KeyWriter<'a>>,
     /// Whether rows that an index refuses only cost the part that index. They are in the table already.
     pub is_lenient: bool,
     encoders: Arc<[Encoder]>,
@@ -70,6 +74,7 @@ impl<'a> PartWriter<'a> {
                 .expecting(rows),
             indexes: table.indexes.iter().map(|_| Some(IndexWriter::new(write))).collect(),
             is_lenient: false,
+            key_index: table.unique_key.as_ref().map(|key| KeyWriter::new(write, key.form)),
             table,
             limit: GroupLimit::new(rows, bytes),
             sizes: WriteSizes::of(write),
@@ -132,7 +137,8 @@ impl<'a> PartWriter<'a> {
 
         let (encoders, schema, indexes) =
             (Arc::clone(&self.encoders), Arc::clone(&self.table.schema), Arc::clone(&self.table.indexes));
-        let applied = self.write.ttl_time;
+        let (applied, unique_key) = (self.write.ttl_time, self.table.unique_key.clone());
+        let number = self.keys.len() + self.encoding.len();
         let encode = move || {
             let rows = concat_batches(slices[0].schema_ref(), &slices)?;
             let column = |encoder: &Encoder| {
@@ -148,6 +154,7 @@ impl<'a> PartWriter<'a> {
             let keys = schema.primary_key.evaluate(&indexed)?.iter().map(compacted).collect::<Result<_>>()?;
             Ok(EncodedGroup {
                 shape,
+                entries: unique_key.map_or(Ok(vec![]), |key| key.entries(&rows, number))?,
                 segments: indexes.iter().map(|index| index.build(&rows, shape)).collect(),
                 columns: encoders.iter().map(column).collect::<Result<_>>()?,
                 expiries: schema.ttls.iter().map(|ttl| ttl.measure(&rows, applied)).collect::<Result<_>>()?,
@@ -162,7 +169,10 @@ impl<'a> PartWriter<'a> {
         while self.encoding.len() > in_flight
             && let Some(group) = self.encoding.pop_front()
         {
-            let EncodedGroup { shape, columns, keys, segments, expiries } = group.await?;
+            let EncodedGroup { shape, columns, keys, segments, expiries, entries } = group.await?;
+            if let Some(writer) = &mut self.key_index {
+                writer.append(entries).await?;
+            }
             for (ttl, expiry) in self.table.schema.ttls.iter().zip(expiries) {
                 self.ttl.entry(ttl.id).and_modify(|all| *all = all.spanning(expiry)).or_insert(expiry);
             }
@@ -204,12 +214,15 @@ impl<'a> PartWriter<'a> {
                 indexes.insert(index.id, writer.finish().await?);
             }
         }
+        let keys = async { OptionFuture::from(self.key_index.map(KeyWriter::finish)).await.transpose() };
+        let (keys, files) = futures::try_join!(keys, self.files.finish(index, partition, vec![]))?;
         Ok(Arc::new(PartData {
             ttl_applied: self.write.ttl_time.filter(|_| !self.ttl.is_empty()),
             ttl: self.ttl,
             is_folded,
             indexes,
-            ..self.files.finish(index, partition, vec![]).await?
+            keys,
+            ..files
         }))
     }
 }

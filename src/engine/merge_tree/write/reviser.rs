@@ -116,8 +116,9 @@ impl<'a> Reviser<'a> {
             .files
             .finish(self.old.meta.index.clone(), self.old.part.data.partition.clone(), self.shared)
             .await?;
-        let PartData { indexes, projections, ttl, ttl_applied, .. } = self.old.part.data.as_ref().clone();
-        Ok(Arc::new(PartData { mask, is_folded, indexes, projections, ttl, ttl_applied, ..data }))
+        let PartData { keys, indexes, projections, ttl, ttl_applied, .. } =
+            self.old.part.data.as_ref().clone();
+        Ok(Arc::new(PartData { mask, is_folded, keys, indexes, projections, ttl, ttl_applied, ..data }))
     }
 
     /// Only a footer has what other Parquet readers need to know of a chunk.

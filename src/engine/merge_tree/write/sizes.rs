@@ -56,6 +56,11 @@ impl WriteSizes {
         granules_in(48 * MIB).max(8).min(granules_in(self.limit / 8).max(3))
     }
 
+    /// How many entries of key indexes are held at a time.
+    pub fn key_entries(self) -> usize {
+        (self.limit / 1024).clamp(32 << 10, 4 << 20)
+    }
+
     /// What to reserve for a merge of so many `rows` and `bytes`.
     pub fn merge_bytes(self, rows: u64, bytes: u64, workers: usize) -> usize {
         const GROUP_ROWS: u64 = 128 << 10;

@@ -165,8 +165,12 @@ impl Live {
                 let state = run::session_state(state)?;
                 Some((overwrite_of(&state, &table)?, state))
             }
+            InsertOp::Replace if table.storage.has_unique_key() => None,
             InsertOp::Replace => {
-                bail!(Unsupported, "{op} is not supported: this table takes INSERT INTO and MERGE INTO")
+                bail!(
+                    Unsupported,
+                    "{op} is not supported without a unique key: this table takes INSERT INTO and MERGE INTO"
+                )
             }
         };
         // DataFusion matches by position, and lets a dictionary stand for its values.

@@ -159,8 +159,7 @@ impl ExecutionPlan for MergeTreeExec {
         let share = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
 
         let is_whole = scan.parts.iter().all(|part| part.rows() as u64 == part.reader.part.data.rows);
-        let masked: u64 =
-            scan.parts.iter().flat_map(|part| &part.reader.part.data.mask).map(|mask| mask.rows).sum();
+        let masked: u64 = scan.parts.iter().map(|part| part.reader.part.data.masked_rows()).sum();
         statistics.num_rows =
             Precision::Exact((scan.rows - if is_whole { masked as usize } else { 0 }) / share);
         let is_exact = share == 1

@@ -11,6 +11,7 @@ mod scan;
 mod snapshot;
 mod top;
 mod top_first;
+mod unique_key;
 
 #[cfg(feature = "distributed")]
 pub(crate) use dynamic::DynamicFilters;

@@ -8,12 +8,13 @@ use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::Expr;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::unique_key::{look_up, wanted_keys};
 use crate::engine::merge_tree::manifest::Manifest;
 use crate::engine::merge_tree::part::{Part, PartReader, Place, ReadMetrics};
 use crate::engine::merge_tree::prune::Condition;
-use crate::engine::merge_tree::scan::read::{PartRanges, Reading, fields_of, open_parts};
+use crate::engine::merge_tree::scan::read::{PartRanges, Reading, fields_of};
 use crate::engine::merge_tree::skip_index::IndexSearch;
-use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::error::{Error, Result, error};
 use crate::exec::{Searched, Step, needed};
 use crate::functions::UsesColumns;
@@ -171,6 +172,12 @@ impl<'a> Pruners<'a> {
             pruning.record_ranges("primary_key", &parts);
         }
         let mut pruned = Pruned { parts, pruning, indexes: vec![] };
+        if let Some(key) = &table.unique_key
+            && let Some(hashes) = wanted_keys(key, self.rows, &types)?
+        {
+            Box::pin(look_up(&mut pruned.parts, table, &hashes)).await?;
+            pruned.record("unique_key".into());
+        }
         pruned
             .search(&IndexSearch::new(self.rows, &table.indexes, settings), &table.environment.cache)
             .await

@@ -83,6 +83,7 @@ impl PartsSnapshot {
             (ReadMetrics::new(&metrics), vec![], vec![], None);
         let has_aliases =
             schema.columns().iter().any(|column| column.default_kind == Some(DefaultKind::Alias));
+        rest.extend(self.table.rule.shown(schema.columns())?);
         let (types, mut hints) = (has_aliases.then(|| filter_schema(schema)).transpose()?, vec![]);
         for filter in std::mem::take(&mut request.filters) {
             let filter = types.iter().try_fold(filter, without_idle_casts)?;

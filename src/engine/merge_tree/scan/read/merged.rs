@@ -11,12 +11,11 @@ use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
 
-use super::open::open_parts;
 use super::reading::Reading;
 use super::task::PartRanges;
 use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
 use crate::engine::merge_tree::part::{Part, PartReader, Place, ReadMetrics, block_columns};
-use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::Result;
 use crate::tasks::Workers;

@@ -1,7 +1,7 @@
 //! Reads granules of parts, once it is known which.
 
 mod merged;
-mod open;
+
 mod reading;
 mod sizes;
 mod source;
@@ -9,7 +9,7 @@ mod task;
 mod tightened;
 
 pub(crate) use merged::{merge_streams, merge_task_rows, read_merged};
-pub(crate) use open::open_parts;
+
 pub(crate) use reading::{Reading, fields_of};
 pub(crate) use source::Source;
 pub(crate) use task::{PartRanges, Task};

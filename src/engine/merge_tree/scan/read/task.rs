@@ -13,7 +13,7 @@ use super::reading::Reading;
 use super::source::Source;
 use super::tightened::Tightened;
 use crate::engine::merge_tree::fold::Input;
-use crate::engine::merge_tree::part::{PartReader, Piece, Place};
+use crate::engine::merge_tree::part::{PartReader, Piece, Place, RowSet};
 use crate::error::{Result, error};
 use crate::exec::{Searched, Step, needed, selected};
 use crate::functions::evaluate;
@@ -89,6 +89,19 @@ impl PartRanges {
             }
         }
         (self.granules, self.matched) = (kept, matched);
+    }
+
+    /// Keeps only `rows`.
+    pub fn keep(&mut self, rows: &RowSet) {
+        let all = &self.reader.meta.layout.groups;
+        let flags = |group: usize| Some((group, rows.among(group, 0..all.get(group)?.shape.rows)?));
+        let (groups, flags): (Vec<_>, _) = rows.groups().filter_map(flags).unzip();
+        let of_groups = groups.iter().map(|group| self.reader.meta.layout.granules_of(*group));
+        let within = |group: Range<usize>| {
+            self.granules.iter().map(move |own| own.start.max(group.start)..own.end.min(group.end))
+        };
+        self.granules = of_groups.flat_map(within).filter(|range| !range.is_empty()).collect();
+        self.narrow(&groups, flags);
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::deal::deal;
 use crate::engine::merge_tree::part::{Part, Place, ReadMetrics};
-use crate::engine::merge_tree::scan::read::{PartRanges, open_parts};
-use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::scan::read::PartRanges;
+use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::error::{Result, bail};
 use crate::storage::envelope;
 

@@ -111,6 +111,7 @@ impl Share {
             let part = snapshot.parts.get(&shared.name)?;
             let is_same = |part: &Part| {
                 (part.data.object, part.data.revision()) == (shared.data.object, shared.data.revision())
+                    && part.data.masked_rows() == shared.data.masked_rows()
             };
             root.projections
                 .iter()

@@ -1,0 +1,14 @@
+SELECT * FROM orders ORDER BY id;
+SELECT state FROM orders WHERE id = 1;
+SELECT version, operation, rows_added, rows_removed FROM system.history WHERE table = 'orders' AND rows_added + rows_removed > 0 ORDER BY version;
+SELECT id, state FROM orders VERSION AS OF 3 ORDER BY id;
+SELECT id, state, _change_type, _commit_version FROM table_changes('orders', 3, 7) ORDER BY _commit_version, _change_type;
+SELECT * FROM lines VERSION AS OF 2;
+INSERT INTO orders VALUES (2, '2025-03-01', 'paid');
+SELECT id, state FROM orders ORDER BY id;
+INSERT INTO accounts VALUES ('a', -1, 'team', 0, 0), ('b', -1, 'free', 9, 0), ('a', 2, 'pro', 20, 0);
+SELECT tenant, id, plan FROM accounts ORDER BY tenant, id;
+INSERT INTO many SELECT number * 2 FROM numbers(400);
+SELECT count() FROM many;
+RESTORE TABLE orders AS before FROM Disk('default', 'kept') FORMAT Null;
+SELECT id, state FROM before ORDER BY id;
