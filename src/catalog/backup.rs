@@ -11,14 +11,15 @@ use super::database::Database;
 use super::garbage;
 use super::name::TableName;
 use super::state::{Catalog, Change};
-use crate::engine::merge_tree::history::{Copied, copy_table, original_definition, portable};
+use crate::engine::AnyTable;
+use crate::engine::merge_tree::history::{Copied, copy_table, is_copy_of, original_definition, portable};
 use crate::engine::merge_tree::manifest::{self, Manifest};
 use crate::engine::merge_tree::{Table, check_policy};
 use crate::environment::Environment;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Definition, EngineKind};
 use crate::storage::{Disk, Durability, Location, UniqueId, envelope};
-use crate::syntax::Lambdas;
+use crate::syntax::Lambda;
 
 /// The object that tells a backup from a database that is in use.
 const MARKER: &str = "backup";
@@ -50,6 +51,42 @@ fn has_parts(definition: &Definition) -> bool {
     definition.engine == EngineKind::MergeTree || definition.engine.is_log()
 }
 
+/// What the backup of one table of `subject` leaves out.
+fn omission(subject: &Subject, name: &TableName, table: &AnyTable) -> Option<String> {
+    let definition = table.definition();
+    let has_rows_elsewhere =
+        matches!(definition.engine, EngineKind::Buffer { .. }) || definition.is_view_without_rows();
+    let what = match table.parts() {
+        Some(parts) if !parts.table.link.is_empty() => {
+            "is on its table_disk, and will be restored to the default disk"
+        }
+        None if definition.engine == EngineKind::Memory => {
+            "is a Memory table, so the backup has its columns and none of its rows"
+        }
+        None if has_rows_elsewhere && matches!(subject, Subject::Table(..)) => {
+            "keeps its rows in other tables, which need backups of their own"
+        }
+        _ => return None,
+    };
+    Some(format!("{name} {what}"))
+}
+
+/// What restored `items` need, and the catalog `own` has otherwise than the `backup` had.
+fn mismatches(subject: &Subject, items: &[Item], backup: &Catalog, own: &Catalog) -> Vec<String> {
+    let functions =
+        subject.functions(backup).filter(|(name, function)| own.functions.get(*name) != Some(function));
+    let lacking = |item: &Item| {
+        let target = TableName::from(item.definition.view.as_ref()?.target.as_ref()?);
+        own.entry(&target)
+            .is_err()
+            .then(|| format!("inserts into the source of {} fail until there is a table {target}", item.name))
+    };
+    functions
+        .map(|(name, _)| format!("the function {name} differs from the backup's, and stays as it is"))
+        .chain(items.iter().filter_map(lacking))
+        .collect()
+}
+
 impl Subject {
     /// Each table's name in `catalog`, and that of its copy.
     fn tables(&self, catalog: &Catalog) -> Result<Vec<(TableName, TableName)>> {
@@ -63,9 +100,10 @@ impl Subject {
         })
     }
 
-    /// Views may call them.
-    fn functions(&self, catalog: &Catalog) -> Lambdas {
-        if matches!(self, Self::Database(_)) { catalog.functions.clone() } else { Lambdas::default() }
+    /// Those of `catalog` that go with it, since views may call them.
+    fn functions<'a>(&self, catalog: &'a Catalog) -> impl Iterator<Item = (&'a String, &'a Lambda)> {
+        let is_database = matches!(self, Self::Database(_));
+        catalog.functions.iter().filter(move |_| is_database)
     }
 
     fn database(&self) -> &str {
@@ -81,7 +119,7 @@ fn naming(
     catalog: &Catalog,
     subject: &Subject,
     tables: &[(&Item, UniqueId)],
-    functions: &Lambdas,
+    from: &Catalog,
     is_backup: bool,
 ) -> Result<Vec<Change>> {
     let (mut changes, mut catalog) =
@@ -97,12 +135,14 @@ fn naming(
     }
     if let (Subject::Database(database), true) = (subject, is_backup) {
         for name in catalog.table_names(database)?.into_iter().map(|table| TableName::new(database, table)) {
-            if tables.iter().all(|(item, _)| item.name != name) {
+            // A table that is only detached keeps its copy.
+            if from.entry(&name).is_err() {
                 changes.extend(catalog.drop_table(&name)?);
             }
         }
     }
-    let wanted = functions.iter().filter(|(name, _)| is_backup || !catalog.functions.contains_key(*name));
+    let wanted =
+        subject.functions(from).filter(|(name, _)| is_backup || !catalog.functions.contains_key(*name));
     changes.extend(wanted.map(|(name, function)| Change::Function(name.clone(), Some(function.clone()))));
     Ok(changes)
 }
@@ -123,16 +163,19 @@ impl Database {
     pub(crate) fn backup<'a>(&'a self, subject: &'a Subject, disk: Disk) -> BoxFuture<'a, Result<Report>> {
         Box::pin(async move {
             let (catalog, mut items, mut warnings) = (self.latest_state().await?, vec![], vec![]);
+            if let Subject::Database(database) = subject {
+                warnings.extend(
+                    catalog
+                        .detached_names(database)
+                        .map(|name| format!("{name} is detached, so it is not backed up")),
+                );
+            }
             for (name, copy) in subject.tables(&catalog)? {
                 let table = self.latest_table(&name).await?;
                 if let Some(feeders) = table.view().storage.feeders() {
                     feeders.drain().await?;
                 }
-                if table.definition().engine == EngineKind::Memory {
-                    warnings.push(format!(
-                        "{name} is a Memory table, so the backup has its columns and none of its rows"
-                    ));
-                }
+                warnings.extend(omission(subject, &name, &table));
                 let parts = table.parts().map(|parts| Arc::clone(&parts.table));
                 items.push(Item { name: copy, definition: Arc::new(portable(table.definition())), parts });
             }
@@ -148,7 +191,7 @@ impl Database {
             {
                 bail!(Invalid, "a database cannot be its own backup");
             }
-            let report = backup.take_in(subject, &items, &subject.functions(&catalog), true).await?;
+            let report = backup.take_in(subject, &items, &catalog, true).await?;
             backup.close().await.map(|()| Report { warnings, ..report })
         })
     }
@@ -196,10 +239,12 @@ impl Database {
                 }
                 items.push(Item { name: copy, definition, parts });
             }
-            Ok(Report {
-                warnings,
-                ..self.take_in(subject, &items, &subject.functions(&catalog), false).await?
-            })
+            let report = self
+                .take_in(subject, &items, &catalog, false)
+                .await
+                .map_err(|error| if error.kind() == ErrorKind::Corrupt { in_backup(error) } else { error })?;
+            warnings.extend(mismatches(subject, &items, &catalog, &self.0.log.state()));
+            Ok(Report { warnings, ..report })
         })
     }
 
@@ -208,7 +253,7 @@ impl Database {
         &self,
         subject: &Subject,
         items: &[Item],
-        functions: &Lambdas,
+        from: &Catalog,
         is_backup: bool,
     ) -> Result<Report> {
         self.0.log.prepare().await?;
@@ -225,7 +270,7 @@ impl Database {
                 report.copied =
                     Copied { files: report.copied.files + files, bytes: report.copied.bytes + bytes };
             }
-            self.alter(false, |catalog| naming(catalog, subject, &tables, functions, is_backup)).await
+            self.alter(false, |catalog| naming(catalog, subject, &tables, from, is_backup)).await
         };
         let outcome = copy.await;
         if outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::CommitUnknown) {
@@ -242,16 +287,12 @@ impl Database {
     /// The table that has the name of `item`, if it can become that.
     async fn earlier_copy(&self, item: &Item) -> Result<Option<UniqueId>> {
         let Ok(id) = self.0.log.state().attached(&item.name) else { return Ok(None) };
+        if let Some(source) = &item.parts {
+            return Ok(is_copy_of(&self.location(id), source).await?.then_some(id));
+        }
         let earlier = self.home(id, None).await?.log.state().definition.clone();
-        let is_alike = |own: &Definition| {
-            (&own.engine, &own.merging, &own.unique_key, &own.view)
-                == (
-                    &item.definition.engine,
-                    &item.definition.merging,
-                    &item.definition.unique_key,
-                    &item.definition.view,
-                )
-        };
+        let is_alike =
+            |own: &Definition| (&own.engine, &own.view) == (&item.definition.engine, &item.definition.view);
         Ok(earlier.filter(|own| is_alike(own)).map(|_| id))
     }
 

@@ -181,6 +181,11 @@ impl Catalog {
             .collect())
     }
 
+    pub(super) fn detached_names<'a>(&'a self, database: &'a str) -> impl Iterator<Item = TableName> {
+        let tables = self.databases.get(database).into_iter().flatten();
+        tables.filter(|(_, entry)| entry.is_detached).map(move |(name, _)| TableName::new(database, name))
+    }
+
     /// Every attached table.
     pub fn all_tables(&self) -> Vec<TableName> {
         let names = |database| {

@@ -50,6 +50,8 @@ pub(super) struct Execution<'a> {
     pub selects_in_views: Arc<AtomicUsize>,
     /// Whether the text of its query is to be kept.
     pub is_stored: bool,
+    /// Whether it checks the query of a new materialized view.
+    pub is_materialized: bool,
     /// The tables that it has read so far. `None` if it plans for a plain session, whose query fixes their rows.
     snapshots: Option<Arc<Mutex<Vec<View>>>>,
 }
@@ -70,6 +72,7 @@ impl<'a> Execution<'a> {
             view_depth: 0,
             selects_in_views: Arc::default(),
             is_stored: false,
+            is_materialized: false,
             snapshots: Some(Arc::default()),
             temporary,
             now: environment.now(),
@@ -103,11 +106,14 @@ impl<'a> Execution<'a> {
 
     /// What keeps the rows of `name`, if that has versions.
     pub async fn with_history(&self, name: &TableName) -> Result<Arc<MergeTree>> {
-        if name.is_system()
-            || self.foreign_table(name).is_some()
-            || self.inserted.as_ref().is_some_and(|(source, _)| source == name)
-        {
-            bail!(Invalid, "{name} has no history here");
+        if self.is_materialized || self.inserted.is_some() {
+            bail!(
+                Invalid,
+                "a materialized view cannot read history: every insert would fail once that had gone"
+            );
+        }
+        if name.is_system() || self.foreign_table(name).is_some() {
+            bail!(Invalid, "{name} has no history");
         }
         let table = self.rows_of(name).await?;
         let without = || {
@@ -182,9 +188,9 @@ impl<'a> Execution<'a> {
         Self { snapshots: None, ..self }
     }
 
-    /// For a query whose text is to be kept.
-    pub fn storing(&self, is_stored: bool) -> Self {
-        Self { is_stored, ..self.clone() }
+    /// For a query whose text is to be kept. It `is_materialized` if it will run on each insert.
+    pub fn storing(&self, is_stored: bool, is_materialized: bool) -> Self {
+        Self { is_stored, is_materialized, ..self.clone() }
     }
 
     /// For a materialized view's query, where `rows` stand for its `source`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::expression::Expression;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Lambda {
     pub parameters: Vec<String>,
     /// Its parameters are columns to it.

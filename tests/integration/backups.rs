@@ -202,3 +202,28 @@ async fn a_database_comes_back_with_its_views_buffers_marks_and_disks() {
         assert_eq!(database.last_sequence("d.t", "feed").await.unwrap(), Some(7));
     }
 }
+
+#[tokio::test]
+async fn a_repeat_mends_a_lost_file_keeps_a_detached_table_and_forgets_a_dropped_one() {
+    let (folder, original) = (tempfile::tempdir().unwrap(), database().await);
+    let (place, session) = (format!("File('{}')", folder.path().display()), original.session());
+    let create = "CREATE OR REPLACE TABLE t (k Int64, v Int64) ORDER BY k";
+    run(
+        &session,
+        &format!("{create}; CREATE TABLE hidden AS t; CREATE TABLE u AS t; INSERT INTO u VALUES (1, 1)"),
+    )
+    .await;
+    original.insert("t", Insert::from(pairs([], 0)).with_mark("feed", 7)).await.unwrap();
+    run(&session, &format!("BACKUP DATABASE default TO {place}")).await;
+    fs::remove_file(files(folder.path(), ".parquet").remove(0)).unwrap();
+    run(&session, &format!("{create}; DETACH TABLE hidden; BACKUP DATABASE default TO {place}")).await;
+
+    let restored = database().await;
+    let rows = run(
+        &restored.session(),
+        &format!("RESTORE DATABASE default FROM {place}; SHOW TABLES; SELECT k FROM u"),
+    )
+    .await;
+    assert!(rows.ends_with("\nhidden\nt\nu\n1\n"), "{rows}");
+    assert_eq!(restored.last_sequence("t", "feed").await.unwrap(), None);
+}

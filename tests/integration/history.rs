@@ -246,6 +246,11 @@ async fn what_has_no_such_history_is_an_error() {
         let error = refusal(&session, &format!("SELECT * FROM {from}")).await;
         assert!(error.contains(reason), "{from}: {error}");
     }
+    assert!(
+        refusal(&session, "CREATE MATERIALIZED VIEW w TO m AS SELECT k FROM t VERSION AS OF 1")
+            .await
+            .contains("cannot read history")
+    );
 }
 
 #[tokio::test]
@@ -279,4 +284,39 @@ async fn from_rust_each_is_a_provider_and_a_stream_follows_another_handle() {
     assert!(table.read(ReadOptions::default().with_version(1)).is_err());
     clock.advance(600);
     assert_eq!(other.follow_changes(3).next().await.unwrap().unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[tokio::test]
+async fn a_change_that_the_last_types_cannot_hold_is_an_error() {
+    let session = session().await;
+    for (wider, value) in [("Int32", "257"), ("Nullable(Int8)", "NULL"), ("String", "'abc'")] {
+        let script = format!(
+            "CREATE OR REPLACE TABLE t (k UInt8, v Int8) ORDER BY k; INSERT INTO t VALUES (1, 1); ALTER TABLE t MODIFY COLUMN v {wider}; UPDATE t SET v = {value} WHERE 1"
+        );
+        run(&session, &script).await;
+        let first = version(&session).await + 1;
+        let error = refusal(
+            &session,
+            &format!("RESTORE TABLE t TO VERSION AS OF 2; SELECT * FROM table_changes('t', {first})"),
+        )
+        .await;
+        assert!(error.contains(&format!("column v was {wider}, and is Int8")), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_restore_remembers_the_inserts_whose_rows_it_keeps() {
+    let session = session().await;
+    let insert = |token: u8| {
+        format!(
+            "INSERT INTO t SETTINGS insert_deduplication_token = '{token}' VALUES ({token}), ({token} + 1)"
+        )
+    };
+    let (first, second) = (insert(10), insert(20));
+    let script = format!(
+        "CREATE TABLE t (k UInt8) PARTITION BY k % 2 ORDER BY k SETTINGS non_replicated_deduplication_window = 9; {first}; {second};
+        RESTORE TABLE t TO VERSION AS OF 2; {first}; SELECT count() FROM t; {second}; SELECT count() FROM t;
+        ALTER TABLE t DROP PARTITION 1; {first}; SELECT k FROM t ORDER BY k"
+    );
+    assert_eq!(run(&session, &script).await, "2\n4\n10\n11\n20\n");
 }

@@ -334,3 +334,25 @@ async fn a_damaged_key_index_fails_an_upsert_and_doubles_no_key() {
         assert_eq!(query(&context_with(&table), "SELECT count(*), sum(v) FROM t").await, ["99 0"]);
     }
 }
+
+#[tokio::test]
+async fn cached_copies_of_masked_blocks_give_the_answers_of_the_plain_path() {
+    let session = session().await;
+    run(&session, "CREATE TABLE t (id UInt64, v Nullable(UInt32)) ORDER BY id UNIQUE KEY id; INSERT INTO t SELECT number, nullIf(number % 9, 0) FROM numbers(20000)").await;
+    for step in [7, 11, 9999] {
+        run(
+            &session,
+            &format!("INSERT INTO t SELECT number * {step}, {step} FROM numbers(intDiv(20000, {step}))"),
+        )
+        .await;
+        for from in ["t", "t VERSION AS OF 3", "t", "t"] {
+            let sql = format!("SELECT count(), sum(id * v), count(v) FROM {from}");
+            assert_eq!(
+                run(&session, &sql).await,
+                run(&session, &format!("{sql} SETTINGS use_uncompressed_cache = 0")).await,
+                "{sql}"
+            );
+        }
+        assert_eq!(run(&session, "SELECT sum(id) FROM t").await, "199990000\n");
+    }
+}

@@ -56,7 +56,10 @@ impl Execution<'_> {
                 Box::pin(self.insert_registered(&table.table, foreign, columns, rows, input)).await?
             }
             Statement::Insert { table, columns, rows } => self.insert(&table, columns, rows, input).await?,
-            Statement::CreateTable(table) => self.storing(table.view.is_some()).create_table(*table).await?,
+            Statement::CreateTable(table) => {
+                let is_materialized = table.view.as_ref().is_some_and(|view| view.is_materialized);
+                self.storing(table.view.is_some(), is_materialized).create_table(*table).await?
+            }
             Statement::Alter { table, alter } => {
                 // A Memory table changes with no commit.
                 if !self.rows_of(&table).await.is_ok_and(|table| table.parts().is_some()) {
@@ -65,7 +68,7 @@ impl Execution<'_> {
                 self.alter(&table, alter).await?
             }
             Statement::ModifyQuery { view, query, sql } => {
-                self.storing(true).modify_query(&view, &query, sql).await?
+                self.storing(true, true).modify_query(&view, &query, sql).await?
             }
             Statement::Parts { table, commands } => self.change_parts(&table, commands).await?,
             Statement::Catalog { change: CatalogChange::DropTable(name), is_lenient, .. }

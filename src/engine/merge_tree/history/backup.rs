@@ -19,7 +19,7 @@ use crate::engine::merge_tree::ttl;
 use crate::engine::merge_tree::write::Write;
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::Definition;
-use crate::storage::{Durability, Location, ObjectId, envelope};
+use crate::storage::{Durability, Location, ObjectId, UniqueId, envelope};
 
 const RECORD: &str = "source";
 /// Each goes on from what the one before has copied.
@@ -28,6 +28,7 @@ const ATTEMPTS: usize = 8;
 /// What a table in a backup knows of its source. If it is lost, the next backup only copies more.
 #[derive(Default, Serialize, Deserialize)]
 struct Record {
+    id: Option<UniqueId>,
     /// With its disks.
     definition: Option<Arc<Definition>>,
     copies: BTreeMap<ObjectId, ObjectId>,
@@ -51,6 +52,11 @@ pub(crate) fn portable(definition: &Definition) -> Definition {
     portable.settings.retain(|(name, _)| !["disk", "storage_policy", "table_disk"].contains(&name.as_str()));
     portable.ttl.retain(|rule| !rule.is_move());
     portable
+}
+
+/// Whether the table at `backup` is a copy of `source`, and not of another that had its name.
+pub(crate) async fn is_copy_of(backup: &Location, source: &Table) -> Result<bool> {
+    Ok(Record::read(backup).await?.id.is_some_and(|id| Some(id) == source.id))
 }
 
 /// What the `backup` of a table was defined as, with its disks.
@@ -92,6 +98,9 @@ pub(crate) fn copy_table<'a>(
         let (earlier, mut write) = (to.any_snapshot(Duration::ZERO).await?, Write::synced(to));
         write.has_unique_parts = true;
         let mut copier = Copier::new(&write, Record::read(&to.location).await?.copies, earlier.parts.iter());
+        if is_backup {
+            copier.keep_only(&to.data.own.list().await?.0.into_iter().collect());
+        }
         let copy = async {
             let mut attempts = 1..ATTEMPTS;
             loop {
@@ -117,7 +126,7 @@ pub(crate) fn copy_table<'a>(
                 true => Arc::new(portable(&*from.current_definition()?)),
                 false => source.check_unchanged(from).map(|()| Arc::clone(&to.schema.definition))?,
             };
-            let changes = replacing_all(state, &definition, parts, format!("{RESTORE} FROM A COPY"));
+            let changes = replacing_all(state, from, &definition, parts, format!("{RESTORE} FROM A COPY"));
             Ok(Some(changes.into_iter().chain(from.marks()).collect::<Vec<Change>>()))
         };
         write.finish(copied, decide).await?;
@@ -130,8 +139,11 @@ pub(crate) fn copy_table<'a>(
                 .filter_map(|file| ObjectId::of_file(&file))
                 .collect();
             copier.copies.retain(|object, _| objects.contains(object));
-            let record =
-                Record { definition: state.definition.clone(), copies: std::mem::take(&mut copier.copies) };
+            let record = Record {
+                id: source.id,
+                definition: state.definition.clone(),
+                copies: std::mem::take(&mut copier.copies),
+            };
             to.location
                 .put(RECORD, envelope::seal(RECORD, &record)?, PutMode::Overwrite, Durability::Synced)
                 .await?;

@@ -38,6 +38,11 @@ impl<'a> Copier<'a> {
         }
     }
 
+    /// Any other file of the destination has been lost, and is copied again.
+    pub fn keep_only(&mut self, files: &BTreeSet<String>) {
+        self.present.retain(|(_, file)| files.contains(file));
+    }
+
     /// `part` of `source` on `disk`. What it writes is read back, and compared with its checksums.
     pub async fn copy(&mut self, source: &Table, part: &Part, disk: &DiskName) -> Result<Arc<PartData>> {
         let known = |object| *self.copies.get(&object).unwrap_or(&object);

@@ -114,14 +114,17 @@ impl Feed {
             let feed = feed.clone();
             Box::pin(async move {
                 let (version, sides) =
-                    (feed.edits[at].version, feed.edits[at].rows(&feed.table, &feed.definition).await?);
-                let sides = sides.into_iter().zip(["delete", "insert"]);
+                    (feed.edits[at].version, feed.edits[at].rows(&feed.table, &feed.definition).await);
+                let in_version =
+                    move |error: Error| error.at(format_args!("the changes of version {version}"));
+                let sides = sides.map_err(in_version)?.into_iter().zip(["delete", "insert"]);
                 let slices: Vec<_> = sides
                     .flat_map(|(slices, kind)| slices.into_iter().map(move |slice| (slice, kind)))
                     .collect();
                 Ok(stream::iter(slices)
                     .map(move |(slice, kind)| feed.labelled(&slice, kind, version))
                     .try_flatten()
+                    .map_err(in_version)
                     .boxed())
             }) as BoxFuture<Result<BoxStream<Result<RecordBatch>>>>
         };

@@ -15,7 +15,7 @@ mod restore;
 mod slice;
 mod versions;
 
-pub(crate) use backup::{Copied, copy_table, original_definition, portable};
+pub(crate) use backup::{Copied, copy_table, is_copy_of, original_definition, portable};
 pub use feed::Changes;
 pub(crate) use feed::{changes_between, follow};
 pub(crate) use listing::history_table;

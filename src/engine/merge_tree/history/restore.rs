@@ -20,9 +20,10 @@ use crate::engine::provider::AsOf;
 use crate::error::{Result, bail};
 use crate::schema::Definition;
 
-/// The changes that put `parts`, which are in order, and `definition` in place of all that `state` has.
+/// The changes that put `definition` and `parts`, which are copies of those of `from`, in place of all that `state` has.
 pub(super) fn replacing_all(
     state: &Manifest,
+    from: &Manifest,
     definition: &Arc<Definition>,
     parts: &[Arc<PartData>],
     command: String,
@@ -33,6 +34,7 @@ pub(super) fn replacing_all(
     [Change::Truncate, named]
         .into_iter()
         .chain(alter)
+        .chain(from.remembered())
         .chain(parts.iter().cloned().map(Change::Insert))
         .collect()
 }
@@ -85,7 +87,8 @@ async fn attempt(
         } else if !state.deliveries.expected.is_empty() && **definition != *table.schema.definition {
             bail!(Aborted, "a materialized view is sending rows under the present columns");
         }
-        let changes = replacing_all(state, definition, parts, format!("{RESTORE} TO VERSION AS OF {number}"));
+        let changes =
+            replacing_all(state, past, definition, parts, format!("{RESTORE} TO VERSION AS OF {number}"));
         Ok(Some(changes.into_iter().chain([held.release()]).collect()))
     };
     held.end(write.finish(write.leased(copy).await, decide).await).await.map(drop)

@@ -1,13 +1,15 @@
 //! Finds the keys that several parts have, and which of their rows lose. It takes one range of hashes at a time, so that
 //! its memory does not grow with the parts.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::reader::KeyIndex;
 use crate::engine::merge_tree::part::RowSet;
 use crate::engine::merge_tree::unique::Entry;
 use crate::error::Result;
-use crate::tasks::compute;
+use crate::tasks::{compute, spawn};
 
 const PARTS_AT_ONCE: usize = 16;
 
@@ -70,9 +72,12 @@ pub(crate) async fn losers_between(
     let count = live_rows(listed).div_ceil(max_entries);
     for range in 0..count {
         let entries = sorted(listed, range, count).await?;
-        let hashes: Vec<_> = entries.iter().map(|(entry, _)| entry.hash).collect();
-        let finds: Vec<_> = searched.iter().map(|part| part.find(&hashes)).collect();
-        let (mut finds, mut part) = (stream::iter(finds).buffered(PARTS_AT_ONCE), 0);
+        let hashes: Arc<[u128]> = entries.iter().map(|(entry, _)| entry.hash).collect();
+        let find = move |part: KeyIndex| {
+            let hashes = Arc::clone(&hashes);
+            spawn(async move { part.find(&hashes).await })
+        };
+        let (mut finds, mut part) = (stream::iter(searched.to_vec()).map(find).buffered(PARTS_AT_ONCE), 0);
         while let Some(found) = finds.try_next().await? {
             for (at, entry) in found {
                 let ((new, new_part), (old, old_part)) =

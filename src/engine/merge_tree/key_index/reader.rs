@@ -9,7 +9,7 @@ use crate::engine::merge_tree::part::{
     BlockPlace, Directory, IndexFile, Part, PartReader, ReadColumn, ReadMetrics, RowSet,
 };
 use crate::engine::merge_tree::table::{Table, open_parts};
-use crate::engine::merge_tree::unique::{Entry, UniqueKey, may_have, slot};
+use crate::engine::merge_tree::unique::{Entry, UniqueKey, passing, slot};
 use crate::error::{Error, Result, error};
 use crate::storage::BlockCache;
 use crate::types::plain_type;
@@ -19,6 +19,7 @@ const MIN_FILTERED_KEYS: usize = 32;
 const BUCKETS_AT_ONCE: usize = 2048;
 
 /// It gives only the entries of rows that are not masked.
+#[derive(Clone)]
 pub(crate) struct KeyIndex {
     pub reader: PartReader,
     file: IndexFile,
@@ -65,18 +66,22 @@ impl KeyIndex {
         if hashes.is_empty() || self.reader.part.data.live_rows() == 0 {
             return Ok(found);
         }
+        // The buckets of many random keys are seldom read again, and a local disk gives them sooner than new memory is had.
+        let are_few = hashes.len() < MIN_FILTERED_KEYS;
+        let cache = Some(&*self.cache).filter(|_| are_few || self.reader.data.disk.is_remote);
         for segment in self.directory().await?.iter() {
-            let filter = match hashes.len() {
-                ..MIN_FILTERED_KEYS => vec![],
-                _ => self.file.blocks(&self.reader, Some(&self.cache), &[&segment[0]]).await?,
+            let candidates = match are_few {
+                true => (0..hashes.len()).collect(),
+                false => passing(
+                    &self.file.blocks(&self.reader, Some(&self.cache), &[&segment[0]]).await?[0],
+                    hashes,
+                ),
             };
-            let passes = |at: &usize| filter.first().is_none_or(|filter| may_have(filter, hashes[*at]));
             let bucket_of = |at: usize| 1 + slot(hashes[at], segment.len() - 1);
-            let candidates: Vec<_> = (0..hashes.len()).filter(passes).collect();
             let by_bucket: Vec<_> = candidates.chunk_by(|a, b| bucket_of(*a) == bucket_of(*b)).collect();
             for some in by_bucket.chunks(BUCKETS_AT_ONCE) {
                 let places: Vec<_> = some.iter().map(|wanted| &segment[bucket_of(wanted[0])]).collect();
-                let buckets = self.file.blocks(&self.reader, Some(&self.cache), &places).await?;
+                let buckets = self.file.blocks(&self.reader, cache, &places).await?;
                 for (wanted, bucket) in some.iter().zip(buckets) {
                     for &at in *wanted {
                         if let Some(entry) = self.key.form.find(&bucket, hashes[at])

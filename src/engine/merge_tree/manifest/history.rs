@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::change::Change;
 use super::state::{DoneMutation, Manifest, SeenInsert};
-use crate::engine::merge_tree::part::PartName;
+use crate::engine::merge_tree::part::{Part, PartName};
 use crate::storage::Millis;
 
 const KEPT_MUTATIONS: usize = 100;
@@ -33,6 +34,28 @@ impl Manifest {
 
     pub fn has_identity(&self, identity: &str) -> bool {
         self.inserts.iter().any(|insert| insert.identity == identity)
+    }
+
+    /// The changes that make a table remember the same inserts, if copies of these parts are inserted next, in their order.
+    pub fn remembered(&self) -> Vec<Change> {
+        let remember = |insert: &SeenInsert| {
+            let has_rows = |part: &PartName| {
+                insert.blocks.iter().any(|(partition, block)| {
+                    part.partition_id == *partition && (part.min_block..=part.max_block).contains(block)
+                })
+            };
+            let own = |part: &Part| {
+                if has_rows(&part.name) { Arc::clone(&part.name.partition_id) } else { Arc::default() }
+            };
+            let mut partitions: Vec<_> = self.parts.iter().map(own).collect();
+            partitions.truncate(partitions.iter().rposition(|id| !id.is_empty())? + 1);
+            Some(Change::Remember {
+                identity: insert.identity.clone(),
+                partitions,
+                window: self.inserts.len() as u64,
+            })
+        };
+        self.inserts.iter().filter_map(remember).collect()
     }
 
     pub(super) fn remember_insert(&mut self, identity: &str, partitions: &[Arc<str>], window: u64) {

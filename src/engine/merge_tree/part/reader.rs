@@ -5,14 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{Array, ArrayData, ArrayRef};
+use datafusion::arrow::array::{Array, ArrayData, ArrayRef, BooleanArray};
 use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::filter;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use futures::future::try_join_all;
 
 use super::PartMeta;
 use super::decode::{Leaf, decode};
+use super::layout::Piece;
 use super::listed::Part;
 use super::meta::{Chunk, Compressor};
 use super::row_set::RowSet;
@@ -83,7 +85,7 @@ pub(crate) struct Fetched {
 impl PartReader {
     /// Which of the `rows` of a group are not masked. `None` is all.
     pub fn live(&self, group: usize, rows: Range<usize>) -> Option<BooleanBuffer> {
-        Some(!&self.deleted.as_ref()?.among(group, rows)?)
+        self.deleted.as_ref()?.others(group, self.meta.layout.groups[group].shape.rows, rows)
     }
 
     fn key(&self, column: ColumnId, group: usize, block: usize) -> BlockKey {
@@ -92,6 +94,35 @@ impl PartReader {
             column,
             block: self.meta.layout.groups[group].first_block + block,
         }
+    }
+
+    /// The `live` ones of `values`, which are a block of `column`.
+    ///
+    /// Copying numbers costs more than most that a query does with them, so the copy is cached until more rows are masked.
+    pub fn without_masked(
+        &self,
+        column: ColumnId,
+        piece: &Piece,
+        values: &ArrayRef,
+        live: &BooleanBuffer,
+    ) -> Result<ArrayRef> {
+        /// No column has so high an id.
+        const LIVE_ONLY: ColumnId = 1 << 31;
+        let (key, cache) = (self.key(column | LIVE_ONLY, piece.group, piece.block), self.cache.as_ref());
+        let known = cache.and_then(|cache| cache.get_other::<(BooleanBuffer, ArrayRef)>(&key));
+        if let Some((_, copy)) =
+            known.as_deref().filter(|(then, copy)| then == live && copy.data_type() == values.data_type())
+        {
+            return Ok(Arc::clone(copy));
+        }
+        let copy = filter(values, &BooleanArray::from(live.clone()))?;
+        if let Some(cache) = cache {
+            // A slice would keep the flags of the whole row group alive.
+            let live = BooleanBuffer::new(live.sliced().to_vec().into(), 0, live.len());
+            let bytes = copy.get_buffer_memory_size() + live.len() / 8;
+            cache.insert_other(key, Arc::new((live, Arc::clone(&copy))), bytes as u64);
+        }
+        Ok(copy)
     }
 
     /// `blocks` are in order, and within the row group. All requests go out together.

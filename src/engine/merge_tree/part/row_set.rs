@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use datafusion::arrow::array::BooleanBufferBuilder;
 use datafusion::arrow::buffer::BooleanBuffer;
@@ -14,9 +15,23 @@ use crate::storage::envelope;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct RowSet(BTreeMap<usize, Positions>);
 
-/// Stored in Roaring's portable format.
+/// Stored in Roaring's portable format. If they are many, a flag for each row that is not among them is kept too.
 #[derive(Clone, Debug, Default)]
-struct Positions(RoaringBitmap);
+struct Positions(RoaringBitmap, OnceLock<BooleanBuffer>);
+
+/// With fewer positions, making the flags for each scan costs little.
+const MIN_FLAGGED: u64 = 512;
+
+impl Positions {
+    fn of(positions: RoaringBitmap) -> Self {
+        Self(positions, OnceLock::new())
+    }
+
+    fn changed(&mut self) -> &mut RoaringBitmap {
+        self.1.take();
+        &mut self.0
+    }
+}
 
 impl Serialize for Positions {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
@@ -30,7 +45,7 @@ impl Serialize for Positions {
 impl<'a> Deserialize<'a> for Positions {
     fn deserialize<D: serde::Deserializer<'a>>(from: D) -> Result<Self, D::Error> {
         RoaringBitmap::deserialize_from(&envelope::base64::deserialize(from)?[..])
-            .map(Self)
+            .map(Self::of)
             .map_err(serde::de::Error::custom)
     }
 }
@@ -61,7 +76,7 @@ impl RowSet {
             let rest = other
                 .and_then(|other| other.0.get(group))
                 .map_or_else(|| own.0.clone(), |theirs| &own.0 - &theirs.0);
-            (!rest.is_empty()).then_some((*group, Positions(rest)))
+            (!rest.is_empty()).then_some((*group, Positions::of(rest)))
         };
         Self(self.0.iter().filter_map(rest).collect())
     }
@@ -69,15 +84,31 @@ impl RowSet {
     /// Roughly what it takes in memory.
     pub fn bytes(&self) -> usize {
         const GROUP_BYTES: usize = 128;
-        self.0.values().map(|positions| GROUP_BYTES + positions.0.serialized_size()).sum()
+        let flags = |rows: &RoaringBitmap| {
+            rows.max().filter(|_| rows.len() >= MIN_FLAGGED).map_or(0, |last| last as usize / 8)
+        };
+        self.0
+            .values()
+            .map(|positions| GROUP_BYTES + positions.0.serialized_size() + flags(&positions.0))
+            .sum()
     }
 
     pub fn add(&mut self, group: usize, positions: impl Iterator<Item = u32>) {
-        self.0.entry(group).or_default().0.extend(positions);
+        self.0.entry(group).or_default().changed().extend(positions);
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        other.0.iter().for_each(|(group, more)| self.0.entry(*group).or_default().0 |= &more.0);
+        other.0.iter().for_each(|(group, more)| *self.0.entry(*group).or_default().changed() |= &more.0);
+    }
+
+    /// Which of the `rows` of a group of `size` it lacks. `None` is all.
+    pub fn others(&self, group: usize, size: usize, rows: Range<usize>) -> Option<BooleanBuffer> {
+        let positions = self.0.get(&group)?;
+        if positions.0.len() < MIN_FLAGGED {
+            return Some(!&self.among(group, rows)?);
+        }
+        let all = || self.among(group, 0..size).map_or_else(|| BooleanBuffer::new_set(size), |own| !&own);
+        Some(positions.1.get_or_init(all).slice(rows.start, rows.len()))
     }
 
     /// Which of the `rows` of a group it has. `None` if it has none of them.

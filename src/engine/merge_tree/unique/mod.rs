@@ -6,4 +6,4 @@ mod segment;
 
 pub(crate) use entry::{Entry, winners};
 pub(crate) use key::UniqueKey;
-pub(crate) use segment::{Form, may_have, slot};
+pub(crate) use segment::{Form, passing, slot};

@@ -27,10 +27,13 @@ fn bits(hash: u128) -> u64 {
     (0..5).fold(0, |bits, at| bits | 1 << ((hash >> 64) as u64 >> (6 * at) & 63))
 }
 
-/// Whether the segment with this `filter` may have `hash`.
-pub(crate) fn may_have(filter: &[u8], hash: u128) -> bool {
+/// The positions of those of `hashes` that the segment with this `filter` may have.
+pub(crate) fn passing(filter: &[u8], hashes: &[u128]) -> Vec<usize> {
     let (words, _) = filter.as_chunks::<8>();
-    words.get(slot(hash, words.len())).is_none_or(|word| u64::from_be_bytes(*word) & bits(hash) == bits(hash))
+    // Each word is a miss of the processor's cache. A loop that only loads them has many under way at once.
+    let found: Vec<_> =
+        hashes.iter().map(|hash| *words.get(slot(*hash, words.len())).unwrap_or(&[!0; 8])).collect();
+    (0..hashes.len()).filter(|at| !u64::from_be_bytes(found[*at]) & bits(hashes[*at]) == 0).collect()
 }
 
 fn number(bytes: &[u8]) -> u64 {

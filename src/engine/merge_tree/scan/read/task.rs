@@ -13,7 +13,7 @@ use super::reading::Reading;
 use super::source::Source;
 use super::tightened::Tightened;
 use crate::engine::merge_tree::fold::Input;
-use crate::engine::merge_tree::part::{PartReader, Piece, Place, RowSet};
+use crate::engine::merge_tree::part::{PartReader, Piece, Place, ReadColumn, RowSet};
 use crate::error::{Result, error};
 use crate::exec::{Searched, Step, needed, selected};
 use crate::functions::evaluate;
@@ -291,6 +291,8 @@ impl Task {
             self.load(reading, steps.iter().flat_map(|step| &step.columns).copied().collect(), &mut slots)
                 .await?;
         }
+        let is_only_masked =
+            steps.is_empty() && found.is_none() && self.part.matched.is_empty() && capacity.is_none();
         for step in steps {
             self.load(reading, step.columns.iter().copied().collect(), &mut slots).await?;
             let mut searched = Searched::default();
@@ -303,7 +305,40 @@ impl Task {
             slots.retain(Slot::has_rows);
         }
         self.load(reading, (0..reading.output.fields().len()).collect(), &mut slots).await?;
-        slots.into_iter().map(|slot| output(&slot, &reading.output).map(|rows| (slot.piece, rows))).collect()
+        let rows = |slot: &Slot| match slot
+            .kept
+            .as_ref()
+            .filter(|_| is_only_masked && self.has_cached_numbers(reading, &slot.piece))
+        {
+            Some(live) => self.without_masked(slot, reading, live),
+            None => output(slot, &reading.output),
+        };
+        slots.into_iter().map(|slot| rows(&slot).map(|rows| (slot.piece, rows))).collect()
+    }
+
+    /// Whether `piece` is a whole block, and the output is numbers that the part stores and the cache may keep.
+    fn has_cached_numbers(&self, reading: &Reading, piece: &Piece) -> bool {
+        let (reader, shape) = (&self.part.reader, self.part.reader.meta.layout.groups[piece.group].shape);
+        let is_number = |source: &Source| {
+            source.field.data_type().is_primitive()
+                && source.stored.as_ref().is_some_and(|own| reader.meta.column(own.id).is_some())
+        };
+        reader.cache.is_some()
+            && piece.rows.len() == shape.block_rows.min(shape.rows - piece.block * shape.block_rows)
+            && reading.sources[..reading.output.fields().len()].iter().all(is_number)
+    }
+
+    fn without_masked(&self, slot: &Slot, reading: &Reading, live: &BooleanBuffer) -> Result<RecordBatch> {
+        let stored =
+            reading.sources[..reading.output.fields().len()].iter().flat_map(|source| &source.stored);
+        let column = |(at, column): (usize, &ReadColumn)| {
+            self.part.reader.without_masked(column.id, &slot.piece, &slot.column(at)?, live)
+        };
+        batch_of(
+            &reading.output,
+            stored.enumerate().map(column).collect::<Result<_>>()?,
+            live.count_set_bits(),
+        )
     }
 
     /// For each slot, the values of a column that was added after the part was written.
