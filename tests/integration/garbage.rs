@@ -136,3 +136,18 @@ async fn dropped_tables_go_after_a_delay_and_detached_ones_never() {
     }
     assert_eq!(run(&database.session(), "ATTACH TABLE kept; SELECT * FROM kept").await, "2\n");
 }
+
+#[tokio::test]
+async fn the_blocks_of_a_collected_part_leave_the_cache() {
+    let clock = Arc::new(TestClock::default());
+    let environment = clock.environment();
+    let table =
+        pair_table().environment(environment.clone()).open(Arc::new(InMemory::new()), "t").await.unwrap();
+    table.insert(pairs(0..9, 0)).await.unwrap();
+    assert_eq!(totals(&table).await, "9 36");
+    table.delete_all().await.unwrap();
+    assert!(environment.cached_bytes() > 0);
+    clock.advance(600);
+    table.collect_garbage().await.unwrap();
+    assert_eq!(environment.cached_bytes(), 0);
+}

@@ -134,6 +134,9 @@ async fn delete_outdated(table: &Table, lifetime: Duration, now: Millis) -> Resu
         "no file of a part in the table is deleted"
     );
     let deleted = objects.len() as u64;
+    // Their blocks would otherwise stay in the cache until it is full.
+    let gone: BTreeSet<_> = objects.iter().filter_map(|(_, file)| ObjectId::of_file(file)).collect();
+    table.environment.cache.forget(|object| gone.contains(&object));
     table.data.delete(objects).await?;
     let objects: Vec<_> = parts.iter().map(|part| part.data.revision()).collect();
     let forget = |state: &Manifest| {
