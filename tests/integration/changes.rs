@@ -78,9 +78,10 @@ async fn a_mutation_reads_and_writes_only_what_it_must() {
         assert_eq!(after[0].files.contains(&before[0].files[0]), is_wide);
         clock.advance(3600);
         table.collect_garbage().await.unwrap();
+        // One mask has the deleted row, and one the updated rows.
         assert_eq!(
             [objects(&*store, ".parquet").await.len(), objects(&*store, ".mask").await.len()],
-            [after[0].files.len(), 1]
+            [after[0].files.len(), 2]
         );
         let reopened = MergeTree::open(store, "t").await.unwrap();
         assert_eq!(

@@ -284,7 +284,8 @@ async fn external_tables_and_final() {
                 .await
                 .contains("colour")
         );
-        assert!(failure(&context, &create("u", "(k BIGINT PRIMARY KEY)", "")).await.contains("PRIMARY KEY"));
+        let two_keys = create("u", "(k BIGINT PRIMARY KEY, v BIGINT UNIQUE)", "");
+        assert!(failure(&context, &two_keys).await.contains("one unique key"));
     }
     assert_eq!(
         MergeTree::open(store.clone(), "new").await.unwrap().parts().await.unwrap()[0].partition_id,

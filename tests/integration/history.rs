@@ -240,6 +240,7 @@ async fn what_has_no_such_history_is_an_error() {
         ("numbers(1) VERSION AS OF 1", "name of a table"),
         ("table_changes('t', 3)", "no version 3"),
         ("table_changes('t', 1, 2)", "no version 2"),
+        ("table_changes('t', 0, 0)", "the first version, 1,"),
         ("table_changes('t')", "write table_changes"),
         ("table_changes('m', 1)", "no history"),
     ] {

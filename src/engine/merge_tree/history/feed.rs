@@ -210,7 +210,7 @@ pub(crate) fn changes_between(
         };
         if last.max(first - 1) > retained.newest {
             bail!(NotFound, "there is no version {} yet: the newest is {}", last.max(first), retained.newest);
-        } else if last < first - 1 {
+        } else if last < first - 1 || last == 0 {
             bail!(Invalid, "the first version, {first}, comes after the last, {last}");
         }
         let (mut replay, mut edits) = (replay_before(table, first, retained.newest).await?, vec![]);
