@@ -35,7 +35,6 @@ pub(super) fn tables(tables: &[Named]) -> Result<RecordBatch> {
         "partition_key" "String" partition_key(&definition.partition_by),
         "sorting_key" "String" Expression::list(&definition.sorting_key()),
         "primary_key" "String" Expression::list(&definition.primary_key()),
-        "unique_key" "String" definition.unique_key_text(),
         "sampling_key" "String" Expression::list(definition.sample_by.as_slice()),
         "storage_policy" "String" table.parts.as_ref().map_or("", |parts| if parts.schema().settings.disk.is_some() { "" } else { &parts.schema().settings.storage_policy }),
         "total_rows" "Nullable(UInt64)" held(table).map(|(rows, _)| rows),
@@ -46,6 +45,7 @@ pub(super) fn tables(tables: &[Named]) -> Result<RecordBatch> {
         "total_marks" "Nullable(UInt64)" total(table, |part| part.granules + 1),
         "as_select" "String" definition.view.as_ref().map_or("", |view| &view.sql),
         "comment" "String" &definition.comment,
+        "unique_key" "String" definition.unique_key_text(),
     )
 }
 
