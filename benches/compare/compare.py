@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times the workloads on mergetree and on other engines, and checks our answers against ClickHouse's."""
+"""Times the workloads on mergetree and on other engines, and checks our answers against a peer's."""
 
 import argparse
 import json
@@ -14,6 +14,7 @@ from statistics import geometric_mean, median
 from typing import Any
 
 import engines
+import hits
 
 HERE = Path(__file__).resolve().parent
 PART_BYTES = "SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = currentDatabase()"
@@ -22,19 +23,21 @@ Figures = dict[str, float]
 Answers = dict[str, list[list[list[str]]]]
 
 
-def make_inputs(folder: Path, rows: int) -> dict[str, Path]:
-    events, lineitem = folder / f"events-{rows}.parquet", folder / f"tpch-{rows}" / "lineitem.parquet"
+def make_inputs(folder: Path, rows: int) -> dict[str, str]:
+    """What stands for each name in braces, in the statements of the workloads."""
+    events, wide, tpch = folder / f"events-{rows}.parquet", folder / f"hits-{rows}.parquet", folder / f"tpch-tables-{rows}"
     folder.mkdir(parents=True, exist_ok=True)
-    if not events.exists():
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            unfinished = Path(scratch, events.name)
-            sql = (HERE / "events.sql").read_text().format(rows=rows, path=unfinished)
-            engines.run("clickhouse", Path(), [sql], Path(scratch))
-            unfinished.rename(events)
-    if not lineitem.exists():
-        options = ["--scale-factor", str(rows / 1e7), "--tables", "lineitem", "--output-dir", str(lineitem.parent)]
+    for file, sql, count in [(events, (HERE / "events.sql").read_text(), rows), (wide, hits.GENERATE, rows * 2 // 5)]:
+        if not file.exists():
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                unfinished = Path(scratch, file.name)
+                engines.run("clickhouse", Path(), [sql.format(rows=count, path=unfinished)], Path(scratch))
+                unfinished.rename(file)
+    if not tpch.exists():
+        options = ["--scale-factor", str(rows / 1e7), "--output-dir", str(tpch)]
         subprocess.run([str(Path(sys.executable).with_name("tpchgen-cli")), "parquet", *options], check=True)
-    return {"events": events, "lineitem": lineitem}
+    sums = ", ".join(f"sum(window_height + {k})" for k in range(90))
+    return {"events": str(events), "hits": str(wide), "tpch": str(tpch), "hits_columns": hits.DECLARED, "ninety_sums": sums}
 
 
 def preparation(engine: str, workload: Workload, has_cache: bool) -> list[tuple[str, str]]:
@@ -43,18 +46,27 @@ def preparation(engine: str, workload: Workload, has_cache: bool) -> list[tuple[
         steps = list(workload["setup"].items())
         steps += [("size", PART_BYTES)] if "merge" in workload["setup"] else []
         return steps if has_cache else [*steps, ("set", "SET use_uncompressed_cache = 0")]
-    table, source, order = (workload["plain"][key] for key in ("table", "source", "order"))
     if engine == "duckdb":
-        return [("load", f"CREATE TABLE {table} AS FROM '{source}' ORDER BY {order}"), ("merge", "CHECKPOINT")]
-    external = "CREATE EXTERNAL TABLE {} STORED AS PARQUET LOCATION '{}'"
-    copy = f"COPY (SELECT * FROM input ORDER BY {order}) TO 'db/sorted.parquet' OPTIONS (max_row_group_size 131072)"
-    return [("open", external.format("input", source)), ("load", copy), ("open", external.format(table, "db/sorted.parquet"))]
+        loads = [
+            ("load", "CREATE TABLE {table} AS FROM '{source}' ORDER BY {order}".format(**plain)) for plain in workload["plain"]
+        ]
+        return [*loads, ("merge", "CHECKPOINT")]
+    steps = [
+        ("open", "CREATE EXTERNAL TABLE {table}_input STORED AS PARQUET LOCATION '{source}'"),
+        (
+            "load",
+            "COPY (SELECT * FROM {table}_input ORDER BY {order}) TO 'db/{table}.parquet' OPTIONS (max_row_group_size 131072)",
+        ),
+        ("open", "CREATE EXTERNAL TABLE {table} STORED AS PARQUET LOCATION 'db/{table}.parquet'"),
+    ]
+    return [(step, sql.format(**plain)) for plain in workload["plain"] for step, sql in steps]
 
 
-def measure(engine: str, workload: Workload, inputs: dict[str, Path], options: argparse.Namespace) -> tuple[Figures, Answers]:
+def measure(engine: str, workload: Workload, inputs: dict[str, str], options: argparse.Namespace) -> tuple[Figures, Answers]:
     steps = [(step, sql.format(**inputs)) for step, sql in preparation(engine, workload, not options.no_cache)]
     for name, query in workload["query"].items():
-        steps += [(name, query["sql"].format(i=i)) for i in range(1 + query.get("repeats", 7))]
+        sql = query["sql"].replace("length(", "strlen(") if engine == "duckdb" else query["sql"]  # Its length counts characters.
+        steps += [(name, sql.format(i=i, **inputs)) for i in range(1 + query.get("repeats", 7))]
     with tempfile.TemporaryDirectory() as folder:
         outcomes, peak = engines.run(engine, options.binary.resolve(), [sql for _, sql in steps], Path(folder))
         stored = sum(file.stat().st_size for file in Path(folder, "db").rglob("*") if file.is_file())
@@ -68,34 +80,45 @@ def measure(engine: str, workload: Workload, inputs: dict[str, Path], options: a
         figures["disk MB"] = (int(runs["size"][0].rows[0][0]) if "size" in runs else stored) / 1e6
     # The first run of each query warms up.
     figures |= {f"{name} ms": 1000 * median(run.seconds for run in runs[name][1:]) for name in workload["query"]}
-    return figures, {name: [run.rows for run in runs[name]] for name in workload["query"]}
+    answers = {name: [run.rows for run in runs[name]] for name in workload["query"]}
+    for name in (name for name, query in workload["query"].items() if query.get("any_rows")):
+        answers[name] = [[[str(len(rows))]] for rows in answers[name]]
+    return figures, answers
 
 
 def agree(ours: object, theirs: object) -> bool:
     if isinstance(ours, list) and isinstance(theirs, list):
         return len(ours) == len(theirs) and all(map(agree, ours, theirs))
     try:
-        return ours == theirs or ("." in f"{ours}{theirs}" and math.isclose(float(f"{ours}"), float(f"{theirs}")))
+        # A quotient of decimals has as many places as its dividend here, and is a float in DuckDB.
+        places = len(f"{ours}".partition(".")[2])
+        slack = 10.0**-places if places >= 4 else 0.0
+        return ours == theirs or ("." in f"{ours}{theirs}" and math.isclose(float(f"{ours}"), float(f"{theirs}"), abs_tol=slack))
     except ValueError:
         return False
 
 
 def table(title: str, results: dict[str, Figures]) -> str:
-    """In Markdown. The last row is the geometric mean of our time over each engine's."""
+    """In Markdown. The last rows are geometric means of our time over each engine's."""
     ours = results["mergetree"]
     rows = [[f"`{title}`", *results], ["---", *["--:"] * len(results)]]
     rows += [[name, *(f"{figures[name]:.{1 if figures[name] < 100 else 0}f}" for figures in results.values())] for name in ours]
-    means = (geometric_mean(ours[name] / other[name] for name in ours if name.endswith(" ms")) for other in results.values())
-    rows.append(["Queries, ours over theirs", *(f"{mean:.2f}" for mean in means)])
+    queries = [name for name in ours if name.endswith(" ms")]
+    for label, added in [("Queries, ours over theirs", 0), ("The same with 10 ms added to each", 10)]:
+        means = (geometric_mean((ours[name] + added) / (other[name] + added) for name in queries) for other in results.values())
+        rows.append([label, *(f"{mean:.2f}" for mean in means)])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def main() -> None:
-    workloads = tomllib.loads((HERE / "workloads.toml").read_text())
+    files = ["tpch.toml", "hits.toml", "workloads.toml"]
+    workloads = {title: workload for file in files for title, workload in tomllib.loads((HERE / file).read_text()).items()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workload", nargs="*", help=f"any of {', '.join(workloads)}; all by default")
     parser.add_argument("--binary", type=Path, default=Path("target/release/mergetree"))
-    parser.add_argument("--rows", type=int, default=10_000_000, help="of events; 10 million go with TPC-H's scale factor 1")
+    parser.add_argument(
+        "--rows", type=int, default=10_000_000, help="of events; 10 million go with 4 million hits and TPC-H's scale factor 1"
+    )
     parser.add_argument("--no-cache", action="store_true", help="decode the data anew for each query")
     parser.add_argument("--data", type=Path, default=Path(tempfile.gettempdir(), "mergetree-inputs"), help="keeps the inputs")
     parser.add_argument("--json", type=Path, help="gets the figures, for chart.py")
@@ -105,16 +128,16 @@ def main() -> None:
     inputs, report, wrong = make_inputs(options.data.resolve(), options.rows), {}, []
     for title in options.workload or workloads:
         workload = workloads[title]
-        names = ["mergetree", "clickhouse", *(["duckdb", "datafusion"] if "plain" in workload else [])]
+        names = ["mergetree", *workload.get("peers", ["clickhouse"])]
         results = {engine: measure(engine, workload, inputs, options) for engine in names}
         report[title] = {engine: figures for engine, (figures, _) in results.items()}
-        (_, ours), (_, theirs) = results["mergetree"], results["clickhouse"]
+        (_, ours), (_, theirs) = results["mergetree"], results[names[1]]
         wrong += [f"{title}.{name}" for name in ours if not agree(ours[name], theirs[name])]
         print(table(title, report[title]), flush=True)
     if options.json:
         options.json.write_text(json.dumps(report))
     if wrong:
-        raise SystemExit(f"These answers differ from ClickHouse's: {', '.join(wrong)}")
+        raise SystemExit(f"These answers differ from the first peer's: {', '.join(wrong)}")
 
 
 if __name__ == "__main__":
