@@ -15,7 +15,7 @@ use crate::{engine, functions};
 /// Adds to a DataFusion session what a table cannot bring by itself.
 ///
 /// That is `DELETE` and `UPDATE`, `FROM t FINAL`, `CREATE EXTERNAL TABLE ... STORED AS MERGETREE`, views and prepared
-/// statements that outlast an `ALTER`, the use of aggregate projections and vector indexes, faster grouping and top-k,
+/// statements that outlast an `ALTER`, the use of aggregate projections and vector indexes, faster grouping, joins and top-k,
 /// `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
 /// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
 /// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
@@ -45,13 +45,17 @@ pub fn install(context: &SessionContext) -> Result<()> {
     let settings = Settings::of(state.config());
     state.config_mut().options_mut().extensions.insert(settings);
     state.config_mut().options_mut().optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-    if state.physical_optimizers().iter().all(|known| known.name() != engine::Accelerate.name()) {
+    if state
+        .physical_optimizers()
+        .iter()
+        .all(|known| known.name() != engine::Accelerate { is_local: true }.name())
+    {
         let mut rules = simplify::guarded(state.optimizers());
         rules.insert(0, Arc::new(engine::KeepPreparedDml));
         *state = SessionStateBuilder::new_from_existing(state.clone())
             .with_session_id(state.session_id().into())
             .with_optimizer_rules(rules)
-            .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
+            .with_physical_optimizer_rules(engine::physical_rules(state.physical_optimizers(), true))
             .build();
         state.register_relation_planner(Arc::new(engine::FinalKeyword))?;
         let factory = state.table_factories_mut().entry("MERGETREE".into());

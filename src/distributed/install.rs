@@ -8,6 +8,7 @@ use datafusion::prelude::SessionContext;
 
 use super::cluster::Cluster;
 use super::exec::Distribute;
+use crate::engine::physical_rules;
 use crate::error::Result;
 use crate::exec::spread::Spread;
 
@@ -21,7 +22,7 @@ impl Cluster {
         rules.retain(|rule| rule.name() != Distribute(self.clone()).name());
         let builder =
             SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        *state = self.configure(builder.with_physical_optimizer_rules(rules)).build();
+        *state = self.configure(builder.with_physical_optimizer_rules(physical_rules(&rules, false))).build();
         Ok(())
     }
 

@@ -127,7 +127,7 @@ impl StageExec {
     /// What a worker runs for a plan that it has been sent.
     pub fn admit(plan: Plan) -> DataFusionResult<Plan> {
         check_confined(&plan)?;
-        let plan = Accelerate.optimize(plan, &ConfigOptions::default())?;
+        let plan = Accelerate { is_local: false }.optimize(plan, &ConfigOptions::default())?;
         let guarded = |input: &Plan| Arc::new(Self { input: Arc::clone(input), is_sealed: false }) as Plan;
         // The worker replaces such a top by one that fits the next stage.
         if plan.is::<RepartitionExec>() || plan.is::<BroadcastExec>() {

@@ -18,4 +18,4 @@ pub use log::{Log, LogBuilder};
 pub use null::Null;
 pub(crate) use provider::{Follower, Followers, Modifiers, Mutation, Sample, Storage, Transformation, View};
 pub use provider::{Health, ReadOptions};
-pub(crate) use rules::{Accelerate, FinalKeyword, KeepPreparedDml, optimizer_rules, rules};
+pub(crate) use rules::{Accelerate, FinalKeyword, KeepPreparedDml, optimizer_rules, physical_rules, rules};

@@ -1,13 +1,13 @@
 //! A column against a few constants, with the processor's widest instructions.
 
-use datafusion::arrow::array::{Array, BooleanArray, MAX_INLINE_VIEW_LEN, make_view};
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::array::{Array, AsArray, BooleanArray, MAX_INLINE_VIEW_LEN, make_view};
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Column, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use fearless_simd::{Level, dispatch};
 
-use crate::types::{AnyInt, integers};
+use crate::types::{AnyInt, integers, with_integer_type};
 
 /// Each range takes a pass over the values. Beyond this many, a hash set is faster.
 const MAX_RANGES: usize = 8;
@@ -44,6 +44,42 @@ fn set_equal(values: &[i128], wanted: i128, words: &mut [u64]) {
     }
 }
 
+#[inline(always)]
+fn less<T: Copy + Ord>(left: &[T], right: &[T]) -> Vec<u64> {
+    let word = |left: &[T], right: &[T]| {
+        left.iter()
+            .zip(right)
+            .enumerate()
+            .fold(0_u64, |word, (bit, (left, right))| word | u64::from(left < right) << bit)
+            .to_le()
+    };
+    let ((left, left_rest), (right, right_rest)) = (left.as_chunks::<64>(), right.as_chunks::<64>());
+    let mut words = vec![word(left_rest, right_rest); left.len() + 1];
+    for (bits, (left, right)) in words.iter_mut().zip(left.iter().zip(right)) {
+        *bits = word(left, right);
+    }
+    words
+}
+
+/// `left op right`, for two columns of one type. `None` for what it does not take.
+pub(super) fn compare_columns(left: &dyn Array, op: Operator, right: &dyn Array) -> Option<BooleanArray> {
+    let (lesser, greater, is_negated) = match op {
+        _ if left.data_type() != right.data_type() => return None,
+        Operator::Lt | Operator::GtEq => (left, right, op == Operator::GtEq),
+        Operator::Gt | Operator::LtEq => (right, left, op == Operator::LtEq),
+        _ => return None,
+    };
+    let words = with_integer_type!(left.data_type(), T => {
+        let [lesser, greater] = [lesser, greater].map(|side| &side.as_primitive::<T>().values()[..]);
+        dispatch!(Level::new(), _ => less(lesser, greater))
+    }, return None);
+    let is_less = BooleanBuffer::new(words.into(), 0, left.len());
+    Some(BooleanArray::new(
+        if is_negated { !&is_less } else { is_less },
+        NullBuffer::union(left.nulls(), right.nulls()),
+    ))
+}
+
 fn integer(constant: &Expr, is_equality: bool) -> Option<AnyInt> {
     match constant.as_literal().filter(|constant| !constant.is_null())? {
         ScalarValue::Utf8View(Some(text)) => (is_equality && text.len() <= MAX_INLINE_VIEW_LEN as usize)
@@ -56,6 +92,19 @@ impl Comparison {
     /// `None` for any other expression. The column and its constants have one type.
     pub fn of(filter: &Expr) -> Option<Self> {
         Some(Self::with_column(filter)?.0).filter(|comparison| comparison.ranges.len() <= MAX_RANGES)
+    }
+
+    /// The positions at which `flags` are set. `None` if they are in too many runs.
+    pub(super) fn of_flags(flags: &BooleanBuffer) -> Option<Self> {
+        let runs = |flags: &BooleanBuffer| {
+            Vec::from_iter(
+                flags.set_slices().take(MAX_RANGES).map(|(start, end)| [start as AnyInt, end as AnyInt - 1]),
+            )
+        };
+        let (set, unset) = (runs(flags), runs(&!flags));
+        let is_outside = unset.len() < set.len();
+        Some(Self { ranges: if is_outside { unset } else { set }, is_outside })
+            .filter(|own| own.ranges.len() <= MAX_RANGES / 2)
     }
 
     fn with_column(filter: &Expr) -> Option<(Self, &Column)> {
@@ -92,6 +141,23 @@ impl Comparison {
             false => self.ranges.iter().any(|[low, high]| *low <= least && greatest <= *high),
             true => self.ranges.iter().all(|[low, high]| greatest < *low || *high < least),
         }
+    }
+
+    /// The share of the integers from `least` to `greatest` that pass all of `comparisons`.
+    pub fn share<'a>(comparisons: impl Iterator<Item = &'a Self>, [least, greatest]: [AnyInt; 2]) -> f64 {
+        let width = |[low, high]: [AnyInt; 2]| (high as f64 - low as f64 + 1.0).max(0.0);
+        let within =
+            |[low, high]: [AnyInt; 2], bounds: [AnyInt; 2]| [low.max(bounds[0]), high.min(bounds[1])];
+        let (spans, others): (Vec<_>, Vec<_>) =
+            comparisons.partition(|own| !own.is_outside && own.ranges.len() == 1);
+        let span = spans.iter().fold([least, greatest], |span, own| within(own.ranges[0], span));
+        let of_span = |own: &&Self| {
+            let inside = (own.ranges.iter().map(|range| width(within(*range, span))).sum::<f64>()
+                / width(span).max(1.0))
+            .min(1.0);
+            if own.is_outside { 1.0 - inside } else { inside }
+        };
+        width(span) / width([least, greatest]).max(1.0) * others.iter().map(of_span).product::<f64>()
     }
 
     /// `None` for a type that it does not take.

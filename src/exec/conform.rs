@@ -5,12 +5,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use datafusion::arrow::datatypes::{Field, FieldRef, SchemaRef};
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdownPhase};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+    SortOrderPushdownResult,
 };
 use futures::StreamExt;
 
@@ -68,11 +71,21 @@ impl ConformExec {
             input.pipeline_behavior(),
             input.boundedness(),
         );
-        Self { input, properties: Arc::new(properties), pin: None }
+        let properties = if input.schema() == *properties.eq_properties.schema() {
+            Arc::clone(input.properties())
+        } else {
+            Arc::new(properties)
+        };
+        Self { input, properties, pin: None }
     }
 
     fn with_input(&self, input: Arc<dyn ExecutionPlan>) -> Self {
-        Self::new(input, self.schema())
+        Self { pin: self.pin.clone(), ..Self::new(input, self.schema()) }
+    }
+
+    /// Whether it is there only for its pin. Orders, limits and filters then pass through it.
+    pub fn changes_nothing(&self) -> bool {
+        self.input.schema() == self.schema()
     }
 }
 
@@ -84,6 +97,37 @@ impl DisplayAs for ConformExec {
 
 impl ExecutionPlan for ConformExec {
     node_methods!(parent "ConformExec");
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![self.changes_nothing()]
+    }
+
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        let is_ordered = self.changes_nothing() && self.input.output_ordering().is_some();
+        Some(Arc::new(self.with_input(self.input.with_fetch(fetch).filter(|_| is_ordered)?)))
+    }
+
+    fn try_pushdown_sort(
+        &self,
+        order: &[PhysicalSortExpr],
+    ) -> DataFusionResult<SortOrderPushdownResult<Arc<dyn ExecutionPlan>>> {
+        if !self.changes_nothing() {
+            return Ok(SortOrderPushdownResult::Unsupported);
+        }
+        Ok(self.input.try_pushdown_sort(order)?.map(|input| Arc::new(self.with_input(input)) as _))
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        _: FilterPushdownPhase,
+        filters: Vec<Arc<dyn PhysicalExpr>>,
+        _: &ConfigOptions,
+    ) -> DataFusionResult<FilterDescription> {
+        match self.changes_nothing() {
+            true => FilterDescription::from_children(filters, &self.children()),
+            false => Ok(FilterDescription::all_unsupported(&filters, &self.children())),
+        }
+    }
 
     fn execute(
         &self,

@@ -4,11 +4,14 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, AsArray, StringViewArray, StringViewBuilder, UInt8Array};
+use datafusion::arrow::array::{
+    Array, ArrayBuilder, AsArray, StringViewArray, StringViewBuilder, UInt8Array,
+};
 use datafusion::arrow::buffer::OffsetBuffer;
-use regex::{Captures, Regex, RegexBuilder};
 
 use super::Nature::Strict;
+use super::backtrack::Groups;
+use super::pattern::Pattern;
 use super::regex::translated;
 use super::text::shaped;
 use super::{Call, Family, Kernel, Operand};
@@ -38,38 +41,59 @@ fn on_text(
 }
 
 /// The pattern, and the call with that pattern as it runs, so that calls which mean the same are equal.
-fn pattern(call: &Call) -> Result<(Regex, Call)> {
+fn pattern(call: &Call) -> Result<(Pattern, Call)> {
     let given = call.args.get(1).ok_or_else(|| call.misuse())?;
     let text = translated(call.constant_text(given)?);
-    let regex = RegexBuilder::new(&text)
-        .dot_matches_new_line(true)
-        .build()
-        .map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
+    let regex = Pattern::new(&text).map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
     let mut args = call.args.clone();
     args[1].expr = Operand::string(text).expr;
     Ok((regex, Call { args, closure: None, ..*call }))
 }
 
-/// The first group, if the pattern has any.
-fn found<'a>(captures: &Captures<'a>) -> &'a str {
-    captures.get(usize::from(captures.len() > 1)).map_or("", |found| found.as_str())
+/// As [`on_text`], where `write` appends each result to an empty string.
+fn on_matches(
+    call: &Call,
+    shape: &str,
+    write: impl Fn(&str, &mut Groups, &mut String) + Send + Sync + 'static,
+) -> Result<Operand> {
+    let kernel = Kernel::new(call.name, Kind::String, move |args| {
+        let (mut results, mut groups, mut result) =
+            (StringViewBuilder::with_capacity(args[0].len()), Groups::default(), String::new());
+        for text in args[0].as_string_view() {
+            result.clear();
+            results.append_option(text.map(|text| write(text, &mut groups, &mut result)).map(|()| &result));
+        }
+        Ok(Arc::new(results.finish()))
+    });
+    kernel.call(&shaped(call, shape)?)
+}
+
+fn group<'a>(text: &'a str, groups: &Groups, number: usize) -> &'a str {
+    groups.get(number).map_or("", |range| &text[range])
 }
 
 fn extract(call: &Call) -> Result<Operand> {
     let (pattern, ref call) = pattern(call)?;
+    // The first group, if the pattern has any.
+    let wanted = usize::from(pattern.regex.captures_len() > 1);
     if call.name == "extract" {
-        return on_text(call, "ss", move |text| {
-            pattern.captures(text).map_or("", |captures| found(&captures)).into()
+        return on_matches(call, "ss", move |text, groups, result| {
+            pattern.for_matches(text, groups, |groups| {
+                *result += group(text, groups, wanted);
+                false
+            })
         });
     }
     let result = Kind::array(Kind::String.into());
     let kernel = Kernel::new(call.name, result.clone(), move |args| {
-        let mut pieces = StringViewBuilder::new();
+        let (mut pieces, mut groups) = (StringViewBuilder::new(), Groups::default());
         let count = |text: Option<&str>| {
-            let matches = pattern
-                .captures_iter(text.unwrap_or_default())
-                .take_while(|captures| !captures[0].is_empty());
-            matches.map(|captures| pieces.append_value(found(&captures))).count()
+            let (text, before) = (text.unwrap_or_default(), pieces.len());
+            pattern.for_matches(text, &mut groups, |groups| {
+                let goes_on = !group(text, groups, 0).is_empty();
+                goes_on.then(|| pieces.append_value(group(text, groups, wanted))).is_some()
+            });
+            pieces.len() - before
         };
         let offsets = OffsetBuffer::from_lengths(args[0].as_string_view().iter().map(count));
         result.assemble(vec![Arc::new(pieces.finish())], offsets, args[0].len(), args[0].nulls().cloned())
@@ -80,26 +104,35 @@ fn extract(call: &Call) -> Result<Operand> {
 fn replace(call: &Call) -> Result<Operand> {
     let (pattern, ref call) = pattern(call)?;
     let [_, _, replacement] = call.args()?;
-    // ClickHouse writes a group as `\1`, and the regex crate as `${1}`.
-    let (mut characters, mut template) = (call.constant_text(replacement)?.chars().peekable(), String::new());
+    // Each text with the group that follows it, and then the last text.
+    let (mut characters, mut pieces, mut last) =
+        (call.constant_text(replacement)?.chars().peekable(), vec![], String::new());
     while let Some(character) = characters.next() {
-        match (
-            character,
-            characters
-                .next_if(|next| character == '\\' && (next.is_ascii_digit() || *next == '\\'))
-                .and_then(|next| next.to_digit(10)),
-        ) {
-            (_, Some(group)) if group as usize >= pattern.captures_len() => {
+        let escaped =
+            characters.next_if(|next| character == '\\' && (next.is_ascii_digit() || *next == '\\'));
+        match escaped.and_then(|next| next.to_digit(10)) {
+            Some(group) if group as usize >= pattern.regex.captures_len() => {
                 bail!(Invalid, "{}: the pattern has no group {group}", call.name)
             }
-            (_, Some(group)) => template += &format!("${{{group}}}"),
-            ('$', _) => template += "$$",
-            _ => template.push(character),
+            Some(group) => pieces.push((std::mem::take(&mut last), group as usize)),
+            None => last.push(character),
         }
     }
-    let limit = usize::from(call.name.ends_with("One"));
-    on_text(call, "sss", move |text| {
-        if pattern.as_str().is_empty() { text.into() } else { pattern.replacen(text, limit, &template) }
+    let replaces_all = !call.name.ends_with("One");
+    on_matches(call, "sss", move |text, groups, result| {
+        let mut done = 0;
+        if !pattern.regex.as_str().is_empty() {
+            pattern.for_matches(text, groups, |groups| {
+                let whole = groups.get(0).unwrap_or(done..done);
+                *result += &text[std::mem::replace(&mut done, whole.end)..whole.start];
+                pieces.iter().for_each(|(before, number)| {
+                    result.extend([before.as_str(), group(text, groups, *number)])
+                });
+                *result += &last;
+                replaces_all
+            });
+        }
+        *result += &text[done..];
     })
 }
 

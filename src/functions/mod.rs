@@ -5,6 +5,7 @@
 mod aggregate;
 mod arithmetic;
 mod array;
+mod backtrack;
 mod compare;
 mod composite;
 mod conversion;
@@ -21,6 +22,7 @@ mod math;
 mod nan;
 mod operand;
 mod ordering;
+mod pattern;
 mod period;
 #[cfg(feature = "distributed")]
 mod recipe;
@@ -39,7 +41,7 @@ use registry::{Call, FUNCTIONS, Family, Nature, call_with, misuse};
 
 #[cfg(feature = "distributed")]
 pub(crate) use aggregate::AggregateRecipe;
-pub(crate) use aggregate::{Aggregate, Reduction, Wanted, with_compact_states};
+pub(crate) use aggregate::{Aggregate, FewerAggregates, Reduction, Wanted, with_compact_states};
 pub(crate) use composite::elements;
 pub(crate) use higher_order::takes_lambda;
 pub(crate) use install::{udafs, udfs};

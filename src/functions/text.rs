@@ -108,7 +108,13 @@ fn measure(call: &Call) -> Result<Operand> {
             });
             return kernel.call([x]);
         }
-        ("length", _) => |row| row.text(0).len(),
+        ("length", _) => {
+            let kernel = Kernel::new(call.name, Kind::UINT64, |args| {
+                let lengths = Vec::from_iter(args[0].as_string_view().lengths().map(u64::from));
+                Ok(Arc::new(UInt64Array::new(lengths.into(), args[0].nulls().cloned())))
+            });
+            return kernel.call(&shaped(call, "s")?);
+        }
         ("lengthUTF8", _) => |row| row.text(0).chars().count(),
         _ => |row| row.text(0).find(row.text(1)).map_or(0, |at| at + 1),
     };

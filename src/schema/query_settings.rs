@@ -28,6 +28,7 @@ settings! {
         max_rows_to_read: u64 = 0,
         max_partitions_per_insert_block: u64 = 100,
         use_uncompressed_cache: bool = true,
+        use_query_condition_cache: bool = true,
         /// 0 is one for each core.
         max_insert_threads: u64 = 0,
         min_insert_block_size_rows: u64 = 1_048_449,

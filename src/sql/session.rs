@@ -84,12 +84,11 @@ impl Session {
     }
 
     pub(super) fn state(&self, settings: &AllSettings, runtime: &Arc<RuntimeEnv>) -> SessionState {
-        let builder = settings.state(runtime);
         #[cfg(feature = "distributed")]
         if let Some(cluster) = &self.cluster {
-            return cluster.configure(builder).build();
+            return cluster.configure(settings.state(runtime, false)).build();
         }
-        builder.with_physical_optimizer_rule(Arc::new(YieldInJoins)).build()
+        settings.state(runtime, true).with_physical_optimizer_rule(Arc::new(YieldInJoins)).build()
     }
 
     /// Lets this session's queries call `function`, by its name or an alias, in upper or lower case.

@@ -7,6 +7,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
 use datafusion::optimizer::Optimizer;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 
 use super::parameters::Parameters;
@@ -25,7 +26,7 @@ use crate::tasks::Workers;
 const WITHOUT_EFFECT: &str = " compile_expressions \
     input_format_parallel_parsing max_insert_block_size max_query_size  allow_statistics_optimize  enable_full_text_index  use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
     optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
-    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache use_query_condition_cache \
+    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache \
     read_in_order_two_level_merge_threshold read_in_order_use_buffering read_in_order_use_virtual_row optimize_read_in_window_order
     optimize_distinct_in_order optimize_move_to_prewhere_if_final optimize_functions_to_subcolumns optimize_use_implicit_projections
     query_plan_optimize_lazy_materialization query_plan_read_in_order
@@ -128,7 +129,7 @@ impl AllSettings {
     }
 
     /// Registering functions would cost every statement time, and a query's plan holds its own.
-    pub fn state(&self, runtime: &Arc<RuntimeEnv>) -> SessionStateBuilder {
+    pub fn state(&self, runtime: &Arc<RuntimeEnv>, is_local: bool) -> SessionStateBuilder {
         let mut config = SessionConfig::new()
             .with_target_partitions(self.threads())
             .with_batch_size(self.block_rows())
@@ -150,7 +151,7 @@ impl AllSettings {
             .with_optimizer_rules(
                 [simplify::guarded(&Optimizer::new().rules), engine::optimizer_rules()].concat(),
             )
-            .with_physical_optimizer_rule(Arc::new(engine::Accelerate))
+            .with_physical_optimizer_rules(engine::physical_rules(&PhysicalOptimizer::new().rules, is_local))
             .with_session_id(String::new())
             .with_config(config)
             .with_runtime_env(Arc::clone(runtime))

@@ -1,9 +1,10 @@
 //! Decoded blocks, bounded in bytes.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::ArrayRef;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
@@ -17,14 +18,8 @@ pub(crate) struct BlockKey {
     pub block: usize,
 }
 
-#[derive(Clone, Debug)]
-enum Cached {
-    Values(ArrayRef),
-    /// Something of an index.
-    Other(Arc<dyn Any + Send + Sync>),
-}
-
-type Entry = (Cached, u64);
+/// The values of a block, or something of an index, and its bytes.
+type Entry = (Arc<dyn Any + Send + Sync>, u64);
 
 #[derive(Clone)]
 struct ByBytes;
@@ -41,6 +36,8 @@ impl Weighter<BlockKey, Entry> for ByBytes {
 pub(crate) struct BlockCache {
     entries: Cache<BlockKey, Entry, ByBytes>,
     max_bytes: u64,
+    /// Hashes of the blocks that were read and not kept, the newest first in each set.
+    wanted: OnceLock<Vec<[AtomicU32; 4]>>,
 }
 
 impl BlockCache {
@@ -57,23 +54,33 @@ impl BlockCache {
         Self {
             entries: Cache::with_options(options, ByBytes, hasher, DefaultLifecycle::default()),
             max_bytes,
+            wanted: OnceLock::new(),
         }
     }
 
-    pub fn get(&self, key: &BlockKey) -> Option<ArrayRef> {
-        if let (Cached::Values(array), _) = self.entries.get(key)? { Some(array) } else { None }
+    pub fn get<T: Any + Send + Sync>(&self, key: &BlockKey) -> Option<Arc<T>> {
+        self.entries.get(key)?.0.downcast().ok()
     }
 
-    pub fn get_other<T: Any + Send + Sync>(&self, key: &BlockKey) -> Option<Arc<T>> {
-        if let (Cached::Other(other), _) = self.entries.get(key)? { other.downcast().ok() } else { None }
+    pub fn insert(&self, key: BlockKey, value: Arc<dyn Any + Send + Sync>, bytes: u64) {
+        self.entries.insert(key, (value, bytes));
     }
 
-    pub fn insert_other(&self, key: BlockKey, other: Arc<dyn Any + Send + Sync>, bytes: u64) {
-        self.entries.insert(key, (Cached::Other(other), bytes));
+    /// Whether it has lately been asked the same.
+    pub fn is_wanted_again(&self, key: BlockKey) -> bool {
+        let hash = foldhash::quality::FixedState::default().hash_one(key);
+        let (tag, sets) = ((hash >> 32) as u32, self.wanted.get_or_init(|| self.no_tags()));
+        let set = &sets[hash as u32 as usize % sets.len()];
+        if set.iter().any(|known| known.load(Ordering::Relaxed) == tag) {
+            return true;
+        }
+        set.iter().fold(tag, |newer, slot| slot.swap(newer, Ordering::Relaxed));
+        false
     }
 
-    pub fn insert(&self, key: BlockKey, array: ArrayRef, bytes: u64) {
-        self.entries.insert(key, (Cached::Values(array), bytes));
+    /// Room for several times as many blocks as the cache can hold.
+    fn no_tags(&self) -> Vec<[AtomicU32; 4]> {
+        (0..(self.max_bytes >> 14).clamp(64, 1 << 20)).map(|_| Default::default()).collect()
     }
 
     /// Frees the blocks of parts that are gone.
@@ -111,7 +118,7 @@ mod tests {
         let cache = BlockCache::new(1 << 20);
         let read = |block| {
             let key = BlockKey { part, column: 0, block };
-            let hit = cache.get(&key).is_some();
+            let hit = cache.get::<NullArray>(&key).is_some();
             if !hit {
                 cache.insert(key, Arc::new(NullArray::new(1)), 10_000);
             }

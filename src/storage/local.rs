@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{
@@ -131,6 +132,30 @@ async fn on_disk<T: Send + 'static>(
     })
 }
 
+/// The files in `folder` whose names come after `offset`. `None` unless it holds only files with plain names.
+fn files_after(folder: &FilePath, offset: &str, prefix: &Path) -> Option<Vec<ObjectMeta>> {
+    let mut objects = vec![];
+    for entry in fs::read_dir(folder).ok()? {
+        let entry = entry.ok().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()))?;
+        let name = entry.file_name().into_string().ok()?;
+        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.') {
+            return None;
+        }
+        if *name > *offset {
+            let metadata = entry.metadata().ok()?;
+            let (location, last_modified) = (prefix.clone().join(name), metadata.modified().ok()?.into());
+            objects.push(ObjectMeta {
+                location,
+                last_modified,
+                size: metadata.len(),
+                e_tag: None,
+                version: None,
+            });
+        }
+    }
+    Some(objects)
+}
+
 #[derive(Debug)]
 struct Upload {
     location: Path,
@@ -205,6 +230,35 @@ impl ObjectStore for LocalStore {
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         self.files.list(prefix)
+    }
+
+    /// `LocalFileSystem` makes a URL of each name before it compares them, which is most of its time in a large folder.
+    fn list_with_offset(
+        &self,
+        prefix: Option<&Path>,
+        offset: &Path,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
+        let is_plain = |name: &&str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.');
+        let in_prefix = prefix.filter(|prefix| offset.parent().as_ref() == Some(prefix));
+        let (Some(prefix), Some(name), Ok(file)) =
+            (in_prefix, offset.filename().filter(is_plain), self.files.path_to_filesystem(offset))
+        else {
+            return self.files.list_with_offset(prefix, offset);
+        };
+        let (files, prefix, offset, name) =
+            (self.files.clone(), prefix.clone(), offset.clone(), name.to_owned());
+        let listed = async move {
+            let folder = prefix.clone();
+            Ok::<_, Error>(
+                match on_disk(prefix.clone(), move || Ok(files_after(folder_of(&file), &name, &folder)))
+                    .await?
+                {
+                    Some(objects) => stream::iter(objects).map(Ok).boxed(),
+                    None => files.list_with_offset(Some(&prefix), &offset),
+                },
+            )
+        };
+        stream::once(listed).try_flatten().boxed()
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

@@ -14,6 +14,7 @@ use tokio::sync::SemaphorePermit;
 
 use super::disk::{Access, Disk, FileCache, hdfs};
 use super::durability::Durability;
+use super::ranges::coalesced;
 use crate::error::{Error, Result, bail, error};
 use crate::tasks::compute;
 
@@ -29,19 +30,6 @@ pub(crate) struct Location {
     cache: Option<Arc<FileCache>>,
     /// Only on a web disk.
     access: Option<Arc<Access>>,
-}
-
-/// `ranges` in order, joined where no more than `gap` lies between.
-fn coalesced(ranges: &[Range<u64>], gap: u64) -> Vec<Range<u64>> {
-    let (mut sorted, mut runs) = (ranges.to_vec(), Vec::<Range<u64>>::new());
-    sorted.sort_by_key(|range| range.start);
-    for range in sorted {
-        match runs.last_mut().filter(|run| range.start <= run.end.saturating_add(gap)) {
-            Some(run) => run.end = run.end.max(range.end),
-            None => runs.push(range),
-        }
-    }
-    runs
 }
 
 /// The part of `wanted` that `bytes` has, which start at `start`.
@@ -266,6 +254,17 @@ impl Location {
                 .collect(),
             listing.common_prefixes.iter().filter_map(name).collect(),
         ))
+    }
+
+    /// The names of the objects that come after `name`, in a folder that has no others inside.
+    pub async fn list_after(&self, name: &str) -> Result<Vec<String>> {
+        let objects = self.disk.store.list_with_offset(Some(&self.folder), &self.path(name));
+        let objects: Vec<_> = objects.try_collect().await.map_err(|error| self.failed(error))?;
+        Ok(objects
+            .iter()
+            .filter_map(|object| object.location.filename().map(str::to_owned))
+            .map(hdfs::listed_name)
+            .collect())
     }
 
     /// Every object below this folder.

@@ -10,13 +10,15 @@ mod local;
 mod location;
 mod machine;
 mod memory;
+mod ranges;
 pub(crate) mod reserve;
 mod upload;
 pub(crate) mod value;
 
 pub(crate) use cache::{BlockCache, BlockKey};
 pub(crate) use commit_log::{
-    CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, Replay, State, Step, noting_commits,
+    CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, Replay, State, Step, note_attempt,
+    noting_commits,
 };
 pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
 pub use disk::{Disk, StoragePolicy, Volume};

@@ -16,19 +16,20 @@ pub(crate) type AnyInt = i128;
 
 /// Evaluates `$body` with `$t` as the Arrow type of integers that `$data_type` is, or else `$other`.
 macro_rules! with_integer_type {
-    ($data_type:expr, $t:ident => $body:expr, $other:expr) => {
-        with_integer_type!(@ $data_type, $t, $body, $other;
-            DataType::Int8 => Int8Type, DataType::Int16 => Int16Type,
-            DataType::Int32 => Int32Type, DataType::Int64 => Int64Type,
-            DataType::UInt8 => UInt8Type, DataType::UInt16 => UInt16Type,
-            DataType::UInt32 => UInt32Type, DataType::UInt64 => UInt64Type,
-            DataType::Date32 => Date32Type, DataType::Date64 => Date64Type,
-            DataType::Decimal128(..) => Decimal128Type,
-            DataType::Timestamp(TimeUnit::Second, _) => TimestampSecondType,
-            DataType::Timestamp(TimeUnit::Millisecond, _) => TimestampMillisecondType,
-            DataType::Timestamp(TimeUnit::Microsecond, _) => TimestampMicrosecondType,
-            DataType::Timestamp(TimeUnit::Nanosecond, _) => TimestampNanosecondType)
-    };
+    ($data_type:expr, $t:ident => $body:expr, $other:expr) => {{
+        use datafusion::arrow::datatypes::{self as arrow, DataType, TimeUnit};
+        $crate::types::with_integer_type!(@ $data_type, $t, $body, $other;
+            DataType::Int8 => arrow::Int8Type, DataType::Int16 => arrow::Int16Type,
+            DataType::Int32 => arrow::Int32Type, DataType::Int64 => arrow::Int64Type,
+            DataType::UInt8 => arrow::UInt8Type, DataType::UInt16 => arrow::UInt16Type,
+            DataType::UInt32 => arrow::UInt32Type, DataType::UInt64 => arrow::UInt64Type,
+            DataType::Date32 => arrow::Date32Type, DataType::Date64 => arrow::Date64Type,
+            DataType::Decimal128(..) => arrow::Decimal128Type,
+            DataType::Timestamp(TimeUnit::Second, _) => arrow::TimestampSecondType,
+            DataType::Timestamp(TimeUnit::Millisecond, _) => arrow::TimestampMillisecondType,
+            DataType::Timestamp(TimeUnit::Microsecond, _) => arrow::TimestampMicrosecondType,
+            DataType::Timestamp(TimeUnit::Nanosecond, _) => arrow::TimestampNanosecondType)
+    }};
     (@ $data_type:expr, $t:ident, $body:expr, $other:expr; $($pattern:pat => $arrow:ty),+) => {
         match $data_type {
             $($pattern => {
@@ -39,6 +40,8 @@ macro_rules! with_integer_type {
         }
     };
 }
+
+pub(crate) use with_integer_type;
 
 pub(crate) fn holds(data_type: &DataType) -> bool {
     with_integer_type!(data_type, T => T::DATA_TYPE.is_primitive(), *data_type == DataType::Boolean)

@@ -48,7 +48,7 @@ pub(crate) use column_type::{ColumnType, Element, Int, Kind};
 pub(crate) use common::common_type;
 pub(crate) use convert::{convert, is_convertible, is_lossless, is_widening};
 pub(crate) use datum::{Datum, put_varint, take_varint};
-pub(crate) use integers::AnyInt;
+pub(crate) use integers::{AnyInt, with_integer_type};
 pub(crate) use numbers::Overflow;
 pub(crate) use scalar::Style;
 pub(crate) use sketch::{Digest, DistinctSample};

@@ -1,6 +1,6 @@
 //! Our own grouping, top-k and filters, against the plain ways to the same answers.
 
-use crate::support::{run, session};
+use crate::support::{figures, run, session};
 
 const TABLE: &str = "CREATE TABLE t (
         k UInt32, many Int64, small Int8, day Date, maybe Nullable(Int64), word String, text Nullable(String), price Decimal(18, 2)
@@ -93,4 +93,68 @@ async fn hexadecimal_ids_take_little_more_than_their_entropy() {
     let script = "CREATE TABLE t (id String); INSERT INTO t SELECT concat(hex(intHash64(number)), hex(cityHash64(number, 1))) FROM numbers(20000);
         SELECT sum(bytes_on_disk) < 20000 * 19 FROM system.parts; SELECT uniqExact(id) FROM t";
     assert_eq!(run(&session().await, script).await, "1\n20000\n");
+}
+
+#[tokio::test]
+async fn a_condition_skips_the_granules_that_it_has_rejected_until_they_change() {
+    let session = session().await;
+    let create = "CREATE TABLE t (k UInt32, s String) ORDER BY k;
+        INSERT INTO t SELECT number, toString(number * 7919 % 100003) FROM numbers(100000)";
+    run(&session, create).await;
+    let query = "SELECT sum(k) FROM t WHERE s LIKE '%79190%'";
+    let blocks = async |settings: &str| {
+        let plan =
+            run(&session, &format!("EXPLAIN ANALYZE {query} SETTINGS use_uncompressed_cache = 0{settings}"))
+                .await;
+        figures(&plan, "blocks_decoded").iter().sum::<u64>()
+    };
+    let (first, second) = (blocks("").await, blocks("").await);
+    assert!(second * 3 < first, "{second} after {first}");
+    assert_eq!(blocks(", use_query_condition_cache = 0").await, first);
+    for (change, expected) in [
+        ("ALTER TABLE t UPDATE s = '79190' WHERE k = 90000", "90010"),
+        (
+            "ALTER TABLE t RENAME COLUMN s TO old; ALTER TABLE t ADD COLUMN s String DEFAULT if(k = 50000, '79190', '')",
+            "50000",
+        ),
+        ("ALTER TABLE t MODIFY COLUMN s String DEFAULT if(k = 20000, '79190', '')", "20000"),
+    ] {
+        assert_eq!(
+            run(&session, &format!("{change}; {query}; {query}")).await,
+            format!("{expected}\n{expected}\n"),
+            "{change}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_large_scan_fills_the_cache_only_with_what_it_reads_twice() {
+    let session = session().await;
+    run(&session, "CREATE TABLE t ORDER BY tuple() AS SELECT concat(repeat('x', 200), toString(number)) AS s FROM numbers(120000)").await;
+    let mut decoded = vec![];
+    for _ in 0..3 {
+        decoded.push(
+            figures(&run(&session, "EXPLAIN ANALYZE SELECT max(s) FROM t").await, "blocks_decoded")
+                .iter()
+                .sum::<u64>(),
+        );
+    }
+    assert!(decoded[0] > decoded[1] && decoded[1] > 0 && decoded[2] == 0, "{decoded:?}");
+}
+
+#[tokio::test]
+async fn the_latest_rows_of_one_key_are_read_from_the_end_also_through_a_buffer() {
+    let session = session().await;
+    let create = "CREATE TABLE t (site UInt8, at UInt32, s String) ORDER BY (site, at) SETTINGS index_granularity = 1024;
+        INSERT INTO t SELECT number % 2, number, toString(number) FROM numbers(600000);
+        CREATE TABLE b AS t ENGINE = Buffer(default, t, 1, 9999, 9999, 9999, 9999, 1e9, 1e9); INSERT INTO b VALUES (1, 599998, 'new')";
+    run(&session, create).await;
+    for (table, expected) in [("t", "599999\n599997\n"), ("b", "599999\nnew\n")] {
+        let query = format!(
+            "SELECT s FROM {table} WHERE site = 1 ORDER BY at DESC LIMIT 2 SETTINGS use_uncompressed_cache = 0, max_threads = 1"
+        );
+        assert_eq!(run(&session, &query).await, expected);
+        let plan = run(&session, &format!("EXPLAIN ANALYZE {query}")).await;
+        assert!((1..20).contains(&figures(&plan, "blocks_decoded").iter().sum::<u64>()), "{plan}");
+    }
 }

@@ -12,7 +12,9 @@ use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;
 
-use crate::support::{TestClock, context_with, objects, pair_table, pairs, query, refusal, run, totals};
+use crate::support::{
+    TestClock, context_with, objects, pair_table, pairs, query, refusal, rewrite, run, totals,
+};
 
 /// Reports a failure for its next few puts of edits, with or without making them.
 #[derive(Debug, Default)]
@@ -228,4 +230,26 @@ async fn a_store_that_ignores_conditional_puts_is_refused_for_a_table_that_exist
     let table = MergeTree::open(store.clone(), "t").await.unwrap();
     assert!(table.insert(pairs([1], 0)).await.unwrap_err().to_string().contains("ignores conditional puts"));
     assert_eq!(objects(&*store, ".edit").await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_long_log_opens_whatever_its_hint_says() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Arc::new(LocalStore::new(folder.path()).unwrap());
+    let table = pair_table().setting("fsync_after_insert", 0).open(store.clone(), "t").await.unwrap();
+    for sequence in 0..1100 {
+        let rows = Vec::from_iter((sequence % 100 == 99).then(|| pairs([sequence], 0)));
+        table.insert(Insert::from(rows).with_mark("feed", sequence as u64)).await.unwrap();
+    }
+    table.close().await.unwrap();
+    assert_eq!(objects(&*store, "recent").await, ["t/log/recent"]);
+    let check =
+        async || assert_eq!(totals(&MergeTree::open(store.clone(), "t").await.unwrap()).await, "11 6589");
+    check().await;
+    for number in [0, 1, 500, 1095, 99_999] {
+        rewrite(&*store, "t/log/recent", 1, |hint| *hint = number.into()).await;
+        check().await;
+    }
+    std::fs::write(folder.path().join("t/log/recent"), "damaged").unwrap();
+    check().await;
 }

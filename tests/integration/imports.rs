@@ -17,7 +17,7 @@ const LAYOUT: &[(&str, &str)] = &[
     ("engine", "rules external any buffer log memory null merge_tree provider insert"),
     (
         "engine/merge_tree",
-        "rules builder handle storage background open repair check insert commit history alter garbage delivery mover merge \
+        "rules builder handle storage background open repair check insert shared_commit commit history alter garbage delivery mover merge \
          projection merged_part ttl scan write key_index table skip_index manifest unique fold part prune",
     ),
 ];

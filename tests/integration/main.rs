@@ -55,6 +55,8 @@ mod saved_files;
 mod servers;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod service;
+mod shared_commits;
+mod small_updates;
 mod soak;
 mod stored_format;
 mod support;

@@ -110,6 +110,26 @@ impl StagedParts {
         Ok((Some(changes), receipt, seen.is_empty()))
     }
 
+    /// The same insert, if it replaces nothing.
+    pub(super) fn only_adding(&self) -> Self {
+        Self {
+            write: Arc::clone(&self.write),
+            parts: self.parts.clone(),
+            mark: self.mark.clone(),
+            identity: self.identity.clone(),
+            joined: self.joined.clone(),
+            replaces: None,
+            ..*self
+        }
+    }
+
+    /// The changes that add it to `state`. `None` if there are none, or it is refused.
+    pub(super) fn addition(&self, state: &Manifest) -> Option<(Vec<Change>, Receipt)> {
+        self.write.table.check(state).and_then(|()| self.write.check(state)).ok()?;
+        let (changes, receipt, is_whole) = self.decide(&self.write, &self.parts, None, &[], state).ok()?;
+        Some((changes.filter(|_| is_whole && !state.has_lease(self.write.id))?, receipt))
+    }
+
     /// Commits what `edit` makes of the parts. If an `ALTER` has come first, they are converted.
     ///
     /// If one is turning inserts away it pauses, unless it has `company`: that `ALTER` may be waiting for the other tables.
@@ -199,6 +219,13 @@ impl Staged for StagedParts {
 
     fn commit<'a>(&'a self, targets: &'a [UniqueId]) -> BoxFuture<'a, Result<(Receipt, bool)>> {
         Box::pin(async move {
+            let is_plain =
+                self.replaces.is_none() && targets.is_empty() && self.write.table.unique_key.is_none();
+            if is_plain && let Some(outcome) = self.commit_in_company().await {
+                self.write.end(outcome.clone().map(|_| true)).await?;
+                self.owe_merges();
+                return Ok((outcome?, true));
+            }
             let decided = Mutex::new((Receipt::default(), false));
             let edit = |write: &Write, parts: &[Arc<PartData>], removed: Option<&_>, state: &Manifest| {
                 let (changes, receipt, is_whole) = self.decide(write, parts, removed, targets, state)?;

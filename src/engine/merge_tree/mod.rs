@@ -23,6 +23,7 @@ mod prune;
 pub(crate) mod repair;
 mod rules;
 pub(crate) mod scan;
+mod shared_commit;
 mod skip_index;
 mod storage;
 mod table;

@@ -62,9 +62,10 @@ impl Storage for Table {
             let kind = match assignments {
                 None if is_final => EditKind::MaskKeys(condition),
                 None => EditKind::Mask(condition),
-                values => {
-                    EditKind::Mutate(Mutation::new(definition, condition, values, self.environment.now())?)
-                }
+                values => EditKind::Mutate(
+                    Mutation::new(definition, condition, values, self.environment.now())?
+                        .lightweight_if(true),
+                ),
             };
             let edit = Edit { kind, partition_id: None, text };
             match hold {

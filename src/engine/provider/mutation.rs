@@ -31,6 +31,8 @@ pub(crate) struct Mutation {
     pub condition: Expr,
     /// Each step's expressions see the rows as the step before left them. A delete has none.
     steps: Vec<Vec<(Column, Expr)>>,
+    /// Whether an update may leave the old values in their files, behind a mask.
+    pub is_lightweight: bool,
 }
 
 impl Mutation {
@@ -41,7 +43,9 @@ impl Mutation {
         assignments: Option<Vec<(String, Operand)>>,
         now: Millis,
     ) -> Result<Self> {
-        let Some(assignments) = assignments else { return Ok(Self { condition, steps: vec![] }) };
+        let Some(assignments) = assignments else {
+            return Ok(Self { condition, steps: vec![], is_lightweight: false });
+        };
         let (columns, mut changed, mut first) = (&definition.columns, BTreeSet::new(), vec![]);
         for (name, value) in assignments {
             let column = columns.find(&name)?;
@@ -66,7 +70,11 @@ impl Mutation {
             }
         }
         changed.iter().try_for_each(|name| definition.check_updatable(name))?;
-        Ok(Self { condition, steps })
+        Ok(Self { condition, steps, is_lightweight: false })
+    }
+
+    pub fn lightweight_if(self, is_lightweight: bool) -> Self {
+        Self { is_lightweight, ..self }
     }
 
     pub fn is_delete(&self) -> bool {

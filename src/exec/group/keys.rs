@@ -13,6 +13,8 @@ use super::table::{Key, STRIDE, Table, UNKNOWN, positions};
 use crate::error::Result;
 use crate::types::integers;
 
+const MAX_DIRECT_KEYS: usize = 512 << 10;
+
 /// The bits of a value, and whether one more marks NULL. A string is packed as its number.
 fn width(field: &FieldRef) -> Option<(usize, bool)> {
     match field.data_type() {
@@ -105,6 +107,8 @@ impl Lane {
 struct Packed<K: Key> {
     lanes: Vec<Lane>,
     table: Table<K>,
+    /// While the keys are small numbers, it stands in for the table: at each key, one more than its group.
+    direct: Option<Vec<u32>>,
     /// By group.
     pub(super) keys: Vec<K>,
     /// By row of the batch in hand.
@@ -120,7 +124,23 @@ impl<K: Key> Packed<K> {
             lanes.push(Lane { data_type, shift, bits, has_flag, strings });
             shift += bits + usize::from(has_flag);
         }
-        Some(Self { lanes, table: Table::new(), keys: vec![], rows: vec![] })
+        Some(Self { lanes, table: Table::new(), direct: Some(vec![]), keys: vec![], rows: vec![] })
+    }
+}
+
+impl<K: Key> Packed<K> {
+    /// Makes room in `direct` for the rows in hand, or else moves its keys to the table.
+    fn make_room(&mut self) {
+        let Some(direct) = &mut self.direct else { return };
+        let bits = self.rows.iter().fold(K::zero(), |bits, key| bits | *key);
+        // Clearing a large array would take longer than a few rows do.
+        let limit = direct.len().max(64 * self.rows.len()).clamp(1 << 12, MAX_DIRECT_KEYS);
+        if bits < word(limit as u64) {
+            direct.resize(direct.len().max((bits.as_() as usize + 1).next_power_of_two()), 0);
+            return;
+        }
+        self.direct = None;
+        self.keys.iter().enumerate().for_each(|(group, key)| _ = self.table.group(*key, group, |_| true));
     }
 }
 
@@ -132,11 +152,26 @@ impl<K: Key> Keys for Packed<K> {
             lane.pack(column, &mut self.rows, groups);
         }
         let mut scratch = [0; STRIDE];
+        self.make_room();
         for (keys, groups) in self.rows.chunks(STRIDE).zip(groups.chunks_mut(STRIDE)) {
-            self.table.guess(keys, groups);
+            match &self.direct {
+                Some(direct) => keys
+                    .iter()
+                    .zip(&mut *groups)
+                    .for_each(|(key, group)| *group = (direct[key.as_() as usize] as usize).wrapping_sub(1)),
+                None => self.table.guess(keys, groups),
+            }
             for &at in positions(groups, &mut scratch, |group| group == UNKNOWN) {
-                groups[at] = self.table.group(keys[at], self.keys.len(), |_| true);
-                if groups[at] == self.keys.len() {
+                let next = self.keys.len();
+                groups[at] = match self.direct.as_mut().map(|direct| &mut direct[keys[at].as_() as usize]) {
+                    Some(free @ 0) => {
+                        *free = next as u32 + 1;
+                        next
+                    }
+                    Some(taken) => *taken as usize - 1,
+                    None => self.table.group(keys[at], next, |_| true),
+                };
+                if groups[at] == next {
                     self.keys.push(keys[at]);
                 }
             }
@@ -149,7 +184,10 @@ impl<K: Key> Keys for Packed<K> {
 
     fn bytes(&self) -> usize {
         let strings: usize = self.lanes.iter().flat_map(|lane| &lane.strings).map(Strings::bytes).sum();
-        strings + self.table.bytes() + self.keys.capacity() * size_of::<K>()
+        strings
+            + self.table.bytes()
+            + self.direct.as_ref().map_or(0, |direct| size_of_val(&direct[..]))
+            + self.keys.capacity() * size_of::<K>()
     }
 
     fn finish(self: Box<Self>) -> Result<Vec<ArrayRef>> {

@@ -18,60 +18,57 @@ use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::scatter::{BUCKETS, scatter};
+use super::chunk::Chunk;
 use crate::error::{Error, Result, error};
-use crate::types::{batch_of, compacted};
 
 pub(super) struct Spill {
     file: Arc<dyn SpillFile>,
     writer: Box<dyn SpillWriter>,
-    level: u64,
     bytes: u64,
     /// For each bucket, where its batches lie.
     batches: Vec<Vec<Range<u64>>>,
     metrics: SpillMetrics,
 }
 
-/// One bucket of a finished [`Spill`]. No other has any of its keys.
+/// One bucket of a finished [`Spill`].
 pub(super) struct SpilledBucket {
     file: Arc<dyn SpillFile>,
     batches: Vec<Range<u64>>,
-    /// One more than that at which it was written.
-    pub level: u64,
 }
 
 impl Spill {
-    pub fn new(disk: &Arc<DiskManager>, level: u64, metrics: &SpillMetrics) -> Result<Self> {
+    pub fn new(disk: &Arc<DiskManager>, buckets: usize, metrics: &SpillMetrics) -> Result<Self> {
         let file = disk.create_tmp_file("GROUP BY")?;
         metrics.spill_file_count.add(1);
-        let batches = vec![vec![]; BUCKETS];
-        Ok(Self { writer: file.open_writer()?, file, level, bytes: 0, batches, metrics: metrics.clone() })
+        let batches = vec![vec![]; buckets];
+        Ok(Self { writer: file.open_writer()?, file, bytes: 0, batches, metrics: metrics.clone() })
     }
 
-    /// The first `keys` columns of `states` are the keys.
-    pub fn write(&mut self, states: &RecordBatch, keys: usize) -> Result<()> {
-        for (bucket, rows) in scatter(states, keys, self.level)? {
-            let columns = rows.columns().iter().map(compacted).collect::<Result<_>>()?;
-            let mut encoder = StreamWriter::try_new(vec![], rows.schema_ref())?;
-            encoder.write(&batch_of(rows.schema_ref(), columns, rows.num_rows())?)?;
-            let encoded = encoder.into_inner()?;
-            self.writer
-                .write_all(&encoded)
-                .map_err(|cause| Error::from(cause).at("the temporary file of a GROUP BY"))?;
-            self.batches[bucket].push(self.bytes..self.bytes + encoded.len() as u64);
-            self.bytes += encoded.len() as u64;
-            self.metrics.spilled_bytes.add(encoded.len());
-        }
-        self.metrics.spilled_rows.add(states.num_rows());
+    pub fn write(&mut self, bucket: usize, chunk: &Chunk) -> Result<()> {
+        let rows =
+            RecordBatch::try_from_iter(chunk.compacted()?.columns.into_iter().map(|column| ("", column)))?;
+        let mut encoder = StreamWriter::try_new(vec![], rows.schema_ref())?;
+        encoder.write(&rows)?;
+        let encoded = encoder.into_inner()?;
+        self.writer
+            .write_all(&encoded)
+            .map_err(|cause| Error::from(cause).at("the temporary file of a GROUP BY"))?;
+        self.batches[bucket].push(self.bytes..self.bytes + encoded.len() as u64);
+        self.bytes += encoded.len() as u64;
+        self.metrics.spilled_bytes.add(encoded.len());
+        self.metrics.spilled_rows.add(rows.num_rows());
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<impl Iterator<Item = SpilledBucket>> {
+    /// Each bucket in turn. `None` for one that is empty.
+    pub fn finish(mut self) -> Result<impl Iterator<Item = Option<SpilledBucket>>> {
         self.writer.flush()?;
         self.writer.finish()?;
-        let (file, level) = (self.file, self.level + 1);
-        let buckets = self.batches.into_iter().filter(|batches| !batches.is_empty());
-        Ok(buckets.map(move |batches| SpilledBucket { file: Arc::clone(&file), batches, level }))
+        let file = self.file;
+        let bucket = move |batches: Vec<_>| {
+            (!batches.is_empty()).then(|| SpilledBucket { file: Arc::clone(&file), batches })
+        };
+        Ok(self.batches.into_iter().map(bucket))
     }
 }
 
@@ -115,8 +112,12 @@ fn cut_short() -> Error {
 }
 
 impl SpilledBucket {
-    /// Its batches, in the order in which they were written.
-    pub fn read(self) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+    pub fn bytes(&self) -> usize {
+        self.batches.iter().map(|range| (range.end - range.start) as usize).sum()
+    }
+
+    /// Its chunks, in the order in which they were written.
+    pub fn read(self) -> Result<BoxStream<'static, Result<Chunk>>> {
         let source = match self.file.path() {
             Some(path) => Source::Local(File::open(path)?),
             None => Source::Stream { rest: self.file.read_stream()?, chunk: Bytes::new(), position: 0 },
@@ -127,7 +128,7 @@ impl SpilledBucket {
             tokio::task::yield_now().await;
             let bytes = source.read(range).await?;
             let rows = StreamReader::try_new(&bytes[..], None)?.next().ok_or_else(cut_short)??;
-            Ok(Some((rows, (source, ranges, file))))
+            Ok(Some((Chunk::of(rows.columns().to_vec()), (source, ranges, file))))
         });
         Ok(batches.boxed())
     }

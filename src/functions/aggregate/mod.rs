@@ -6,6 +6,7 @@
 mod builtin;
 mod clauses;
 mod compact;
+mod fewer;
 mod integer;
 #[cfg(feature = "distributed")]
 mod recipe;
@@ -27,6 +28,7 @@ use builtin::Builtin;
 use clauses::Clauses;
 
 pub(crate) use compact::with_compact_states;
+pub(crate) use fewer::FewerAggregates;
 #[cfg(feature = "distributed")]
 pub(crate) use recipe::AggregateRecipe;
 pub(crate) use reduce::{Output, Reduce};

@@ -65,7 +65,7 @@ fn changed_indexes(old: &Definition, new: &Definition, alterations: &[Alteration
 /// The names that `commands` have after `IN`.
 fn set_names(commands: &[RowCommand]) -> Vec<&str> {
     let expressions = commands.iter().flat_map(|command| match &command.action {
-        RowAction::Update { assignments, condition } => {
+        RowAction::Update { assignments, condition, .. } => {
             assignments.iter().map(|(_, value)| value).chain([condition]).collect()
         }
         RowAction::Delete { condition, .. } => vec![condition],
@@ -133,12 +133,13 @@ fn edits(
     let mut edits = vec![];
     for RowCommand { action, partition, text } in commands {
         let kind = match action {
-            RowAction::Update { assignments, condition } => {
+            RowAction::Update { assignments, condition, is_lightweight } => {
                 let values = assignments
                     .iter()
                     .map(|(name, value)| Ok((name.clone(), bind(value)?)))
                     .collect::<Result<_>>()?;
-                EditKind::Mutate(Mutation::new(definition, bind(condition)?.condition()?, Some(values), now)?)
+                let update = Mutation::new(definition, bind(condition)?.condition()?, Some(values), now)?;
+                EditKind::Mutate(update.lightweight_if(*is_lightweight))
             }
             RowAction::Delete { condition, is_lightweight: true } if schema.is_some() => {
                 EditKind::Mask(bind(condition)?.condition()?)
@@ -324,7 +325,7 @@ impl MergeTree {
         let assignments = assignments.into_iter().map(assignment).collect::<Result<Vec<_>>>()?.join(", ");
         self.change(
             alter_commands(&format!("UPDATE {assignments} WHERE {}", condition.parse::<Expression>()?))?,
-            false,
+            true,
         )
         .await
     }
@@ -338,7 +339,9 @@ impl MergeTree {
                 bail!(Unsupported, "a subquery or a query parameter needs a Session");
             }
             for command in &mut statement.commands {
-                if let RowAction::Delete { is_lightweight, .. } = &mut command.action {
+                if let RowAction::Delete { is_lightweight, .. } | RowAction::Update { is_lightweight, .. } =
+                    &mut command.action
+                {
                     *is_lightweight = masks;
                 }
             }

@@ -177,7 +177,7 @@ fn mutation(cursor: &mut Cursor, alter: &mut Alter, is_update: bool, is_lightwei
         cursor.expect("WHERE")?;
         let condition = cursor.expression_with(&mut alter.given)?;
         Ok(match assignments {
-            Some(assignments) => (RowAction::Update { assignments, condition }, partition),
+            Some(assignments) => (RowAction::Update { assignments, condition, is_lightweight }, partition),
             None => (RowAction::Delete { condition, is_lightweight }, partition),
         })
     };

@@ -209,6 +209,7 @@ pub(in crate::sql) enum RowAction {
     Update {
         assignments: Vec<(String, Expression)>,
         condition: Expression,
+        is_lightweight: bool,
     },
     Delete {
         condition: Expression,

@@ -17,6 +17,7 @@ pub(crate) fn noting_commits<F: Future>(
     HAS_TRIED.scope(has_tried, work)
 }
 
-pub(super) fn note_attempt() {
+/// For work that hands an edit to another task.
+pub(crate) fn note_attempt() {
     _ = HAS_TRIED.try_with(|has_tried| has_tried.store(true, Ordering::SeqCst));
 }

@@ -19,7 +19,7 @@ mod state;
 mod stored;
 mod trim;
 
-pub(crate) use attempts::noting_commits;
+pub(crate) use attempts::{note_attempt, noting_commits};
 pub(crate) use clock::CLOCK_TOLERANCE;
 pub(crate) use log::CommitLog;
 pub(crate) use repair::{Place, Remnant};

@@ -5,6 +5,9 @@ use crate::storage::Millis;
 /// Names the oldest checkpoint that is kept, for those who cannot list the log.
 pub(super) const START: &str = "start";
 
+/// Holds the number of a recent checkpoint, so that a long log can be opened without listing all of it. It is only a hint.
+pub(super) const RECENT: &str = "recent";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Object {
     Edit(u64),

@@ -1,13 +1,14 @@
 //! Reads a log: from a checkpoint when it is opened, and from where it was when it is refreshed.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
-use futures::future::{BoxFuture, try_join_all};
+use futures::future::{BoxFuture, Either, maybe_done, select, try_join_all};
 
 use super::head::Head;
 use super::log::{ATTEMPTS, CommitLog, is_damage};
 use super::moment::Moment;
-use super::object::{Object, START};
+use super::object::{Object, RECENT, START};
 use super::state::State;
 use super::stored::{Checkpoint, Entry};
 use crate::error::{Error, ErrorKind, Result, bail};
@@ -33,7 +34,7 @@ impl<S: State> CommitLog<S> {
             }
             let (latest, damage) = match latest {
                 Some(latest) => (latest?, damage),
-                None => self.load().await.map_err(Self::advised)?,
+                None => self.load_recent().await.map_err(Self::advised)?,
             };
             if let Some(error) = damage.into_iter().next() {
                 tracing::warn!("the log is whole without one of its objects: {}", Self::advised(error));
@@ -95,6 +96,37 @@ impl<S: State> CommitLog<S> {
         let name = checkpoint.name();
         let bytes = self.location.get(&name).await?.ok_or_else(|| self.missing(&name))?;
         Checkpoint::open(&bytes).map(Head::from).map_err(|error| error.at(self.location.path(&name)))
+    }
+
+    /// As [`Self::load`], without listing the older edits of a long log.
+    async fn load_recent(&self) -> Result<(Head<S>, Damage)> {
+        let (mut whole, hint) = (maybe_done(self.load()), pin!(self.location.get(RECENT)));
+        // A short log has no hint, and should not wait for a bucket to say so.
+        let hint = match self.location.disk.is_remote {
+            true => match select(hint, &mut whole).await {
+                Either::Left((hint, _)) => hint,
+                Either::Right(_) => Ok(None),
+            },
+            false => hint.await,
+        };
+        if let Some(number) = hint.ok().flatten().and_then(|bytes| envelope::open(RECENT, &bytes).ok())
+            && let Some(head) = self.load_since(number).await
+        {
+            return Ok((head, vec![]));
+        }
+        (&mut whole).await;
+        Pin::new(&mut whole).take_output().expect("it has been awaited")
+    }
+
+    /// `None` if anything is amiss, which only the whole log can explain.
+    async fn load_since(&self, checkpoint: u64) -> Option<Head<S>> {
+        let asked = Moment::now(&self.machine);
+        let names = self.location.list_after(&Object::Edit(checkpoint.checked_sub(1)?).name()).await.ok()?;
+        let mut objects = Vec::from_iter(names.iter().filter_map(|name| Object::parse(name)));
+        objects.sort();
+        objects.iter().find(|object| object.is_checkpoint())?;
+        let (head, damage) = self.load_from(&objects).await.ok()?;
+        (damage.is_empty() && !self.may_be_overtaken(Some(asked))).then_some(head)
     }
 
     /// Reads the latest checkpoint that is whole, and the edits after it.

@@ -5,16 +5,24 @@ use object_store::PutMode;
 
 use super::head::Head;
 use super::log::{CommitLog, RETENTION, is_damage};
-use super::object::{Object, START};
+use super::object::{Object, RECENT, START};
 use super::state::State;
 use crate::error::Result;
 use crate::storage::durability::Durability;
 use crate::storage::{Millis, envelope};
 
+/// A bucket lists this many objects in one request.
+const LONG_LOG_EDITS: u64 = 1000;
+
 impl<S: State> CommitLog<S> {
     pub(super) async fn checkpoint(&self, head: &Head<S>) -> Result<Object> {
         let object = Object::Checkpoint(head.number, self.now());
-        self.put_checkpoint(object, head).await.map(|()| object)
+        self.put_checkpoint(object, head).await?;
+        if head.number >= LONG_LOG_EDITS {
+            let hint = envelope::seal(RECENT, &head.number)?;
+            self.location.put(RECENT, hint, PutMode::Overwrite, Durability::Unsynced).await?;
+        }
+        Ok(object)
     }
 
     pub(super) async fn put_checkpoint(&self, object: Object, head: &Head<S>) -> Result<()> {

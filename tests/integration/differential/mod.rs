@@ -1,6 +1,7 @@
 //! A random table, history and queries, beside a list of rows that DataFusion reads from a `MemTable`.
 
 mod draw;
+mod large;
 mod model;
 mod registered;
 

@@ -1,13 +1,14 @@
 //! Takes rows out of a table in the commit of an insert, as `MERGE INTO` and an overwrite do.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
 
 use super::edit::{Edit, EditKind};
 use super::retry::{register, retrying};
-use super::revise;
+use super::revise::{self, Outcome};
 use super::stage::Stage;
 use crate::engine::insert::{Hold, Removal};
 use crate::engine::merge_tree::manifest::{Change, Manifest};
@@ -78,9 +79,10 @@ impl HeldParts {
                 EditKind::Mutate(Mutation::new(&table.schema.definition, condition, None, now)?)
             }
         };
-        let (mutate, matched) =
+        let (mut changes, matched) =
             self.revise(&Edit { kind, partition_id: None, text: removal.text.clone() }).await?;
-        Ok((vec![mutate, self.release()], matched > 0))
+        changes.push(self.release());
+        Ok((changes, matched > 0))
     }
 
     /// Commits `edit` by itself, and gives the number of rows that it matched.
@@ -88,22 +90,24 @@ impl HeldParts {
         edit.warn(&self.write.table);
         let revised = self.revise(edit).await;
         let matched = revised.as_ref().map_or(0, |(_, matched)| *matched);
-        let decide = |(mutate, _): &(Change, u64), state: &Manifest| {
-            self.check(state).map(|()| Some(vec![mutate.clone()]))
+        let decide = |(changes, _): &(Vec<Change>, u64), state: &Manifest| {
+            self.check(state).map(|()| Some(changes.clone()))
         };
         self.write.finish(revised, decide).await?;
         self.write.table.merges.wake();
         Ok(matched)
     }
 
-    async fn revise(&self, edit: &Edit) -> Result<(Change, u64)> {
+    async fn revise(&self, edit: &Edit) -> Result<(Vec<Change>, u64)> {
         let stage = Stage::of(edit, &self.write.table, self.write.started())?;
-        let (mut revised, matched) =
-            revise::run(&self.write, &[stage], self.snapshot.parts.iter().cloned().collect()).await?;
-        self.write.discard_all_but(revised.values().flatten()).await?;
+        let done = revise::run(&self.write, &[stage], self.snapshot.parts.iter().cloned().collect()).await?;
+        self.write.discard_all_but(done.parts()).await?;
+        let Outcome { mut revised, added, matched } = done;
+        self.write.table.has_inserted.fetch_or(!added.is_empty(), Ordering::Relaxed);
         revised.retain(|part, new| new.as_ref().is_none_or(|new| new.revision() != part.data.revision()));
         let changed = revised.into_iter().map(|(part, new)| (part.name, new)).collect();
-        Ok((Change::Mutate { commands: vec![edit.text.clone()], changed, untouched: vec![] }, matched))
+        let mutate = Change::Mutate { commands: vec![edit.text.clone()], changed, untouched: vec![] };
+        Ok(([mutate].into_iter().chain(added.into_iter().map(Change::Insert)).collect(), matched))
     }
 
     /// The change that ends the hold.

@@ -6,6 +6,7 @@ mod hold;
 mod keys;
 mod overtaken;
 mod partitions;
+mod patch;
 mod retry;
 mod revise;
 mod selection;
@@ -29,7 +30,7 @@ use crate::schema::{Column, Definition};
 use crate::storage::Durability;
 use crate::telemetry::Work;
 use retry::register;
-use revise::Revised;
+use revise::{Outcome, Revised};
 use stage::Stage;
 
 pub(crate) use edit::{Edit, EditKind};
@@ -121,7 +122,7 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
     let attempts = AtomicUsize::new(0);
     let attempt = || async {
         let earlier = attempts.fetch_add(1, Ordering::Relaxed);
-        let (write, mut revised, mut matched) = (Write::synced(table), Revised::new(), 0);
+        let (write, mut done) = (Write::synced(table), Outcome::default());
         let (mut registered, mut snapshots) = (vec![], vec![]);
         let is_new = |revised: &Revised, part: &Part| !revised.contains_key(part);
         let work = async {
@@ -142,30 +143,32 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
                     .parts
                     .iter()
                     .filter(is_in_scope)
-                    .filter(|part| is_new(&revised, part))
+                    .filter(|part| is_new(&done.revised, part))
                     .cloned()
                     .collect();
                 let is_complete = parts.is_empty() && snapshot.deliveries.expected.is_empty();
                 snapshots.push(snapshot);
-                // A mutation comes before the inserts that overlap with it. New column types are for all.
-                if round > 0 && (is_complete || !converts) {
+                if round > 0 && is_complete {
                     break;
                 }
                 registered.push(register(table, &parts)?);
                 write
                     .claim(Claim {
-                        inputs: revised.keys().chain(&parts).cloned().collect(),
+                        inputs: done.revised.keys().chain(&parts).cloned().collect(),
                         is_exclusive: converts && earlier + round >= OPEN_ROUNDS,
                         moving_to: None,
                     })
                     .await?;
-                let (done, rows) = revise::run(&write, &stages, parts).await?;
-                revised.extend(done);
-                matched += rows;
+                done.extend(revise::run(&write, &stages, parts).await?);
+                // A mutation comes before the inserts that overlap with it. New column types are for all.
+                if !converts {
+                    break;
+                }
             }
-            write.discard_all_but(revised.values().flatten()).await
+            write.discard_all_but(done.parts()).await
         };
         let outcome = write.leased(work).await;
+        let Outcome { revised, added, matched } = done;
         let decide = |(): &(), state: &Manifest| {
             table.check_unchanged(state)?;
             if converts
@@ -182,9 +185,12 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
                 changed: changed.into_iter().map(|(part, new)| (part.name.clone(), new.clone())).collect(),
                 untouched: untouched.into_iter().map(|(part, _)| part.name.clone()).collect(),
             };
-            Ok(Some([mutate].into_iter().chain(alter.clone()).collect()))
+            let added = added.iter().cloned().map(Change::Insert);
+            Ok(Some([mutate].into_iter().chain(added).chain(alter.clone()).collect()))
         };
-        write.finish(outcome, decide).await.map(|_| matched)
+        write.finish(outcome, decide).await?;
+        table.has_inserted.fetch_or(!added.is_empty(), Ordering::Relaxed);
+        Ok(matched)
     };
     let matched = Work::Mutation.observe(&table.location, retrying(table, attempt)).await?;
     table.merges.wake();

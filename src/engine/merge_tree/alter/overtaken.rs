@@ -23,8 +23,9 @@ pub(crate) async fn converted(write: &Write, parts: &[Arc<PartData>]) -> Result<
         committed: now,
         data: Arc::clone(data),
     };
-    let (revised, _) = revise::run(&write, &stages, parts.iter().zip(1..).map(named).collect()).await?;
-    let parts: Vec<_> = revised
+    let outcome = revise::run(&write, &stages, parts.iter().zip(1..).map(named).collect()).await?;
+    let parts: Vec<_> = outcome
+        .revised
         .into_values()
         .flatten()
         .map(|data| data.folded(data.is_folded && old.folds_like(new)))

@@ -76,9 +76,10 @@ async fn prepare(write: &Write, state: &Manifest, commands: &[(PartCommand, Sele
                     })
                 {
                     let stages = Stage::between(&table.under(definition)?, table, write.started())?;
-                    let (revised, _) = revise::run(write, &stages, vec![part.clone()]).await?;
+                    let outcome = revise::run(write, &stages, vec![part.clone()]).await?;
                     prepared.converted.extend(
-                        revised
+                        outcome
+                            .revised
                             .into_values()
                             .flatten()
                             .map(|data| (part.data.revision(), data.folded(false))),

@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::derive::{after_change, refreshed};
 use super::keys::keys_matching;
+use super::patch::{patch, pays};
 use super::stage::{Action, Computed, Stage};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::Manifest;
@@ -27,8 +28,30 @@ use crate::functions::evaluate;
 use crate::schema::{Column, Merging, ProjectionMode, TableSchema};
 use crate::types::{cast, check_range, plain_type};
 
-/// What becomes of each of `parts`, and how many rows the stages' conditions matched.
-pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Result<(Revised, u64)> {
+/// What a statement has written.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub revised: Revised,
+    /// The parts that hold the new form of rows which it has masked.
+    pub added: Vec<Arc<PartData>>,
+    /// How many rows its conditions matched.
+    pub matched: u64,
+}
+
+impl Outcome {
+    pub fn extend(&mut self, more: Self) {
+        self.revised.extend(more.revised);
+        self.added.extend(more.added);
+        self.matched += more.matched;
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = &Arc<PartData>> {
+        self.revised.values().flatten().chain(&self.added)
+    }
+}
+
+pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Result<Outcome> {
+    let mut added = vec![];
     let (mut revised, mut matched): (Revised, _) =
         (parts.into_iter().map(|part| (part.clone(), Some(part.data))).collect(), 0);
     for stage in stages {
@@ -52,11 +75,33 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
                 .map(|part| (part, RowSet::default()))
                 .collect(),
         };
-        let work: Vec<_> = found.iter().map(|(part, rows)| revise(write, stage, part, rows)).collect();
-        let results: Vec<_> = stream::iter(work).buffered(write.workers.count).try_collect().await?;
+        let work: Vec<_> =
+            found.iter().map(|(part, rows)| patch_or_revise(write, stage, part, rows)).collect();
+        let (results, new): (Vec<_>, Vec<_>) =
+            stream::iter(work).buffered(write.workers.count).try_collect().await?;
+        added.extend(new.into_iter().flatten());
         revised.extend(found.iter().map(|(part, _)| part.reader().part.clone()).zip(results));
     }
-    Ok((revised, matched))
+    debug_assert!(added.is_empty() || stages.len() == 1, "a later stage would miss the new parts");
+    Ok(Outcome { revised, added, matched })
+}
+
+/// What becomes of the part, and any part that is added.
+async fn patch_or_revise(
+    write: &Write,
+    stage: &Stage,
+    part: &OpenPart,
+    rows: &RowSet,
+) -> Result<(Option<Arc<PartData>>, Option<Arc<PartData>>)> {
+    let data = &part.reader().part.data;
+    match &stage.action {
+        Action::Mutate(update) if update.is_lightweight && pays(write, &stage.to, data, rows) => {
+            let [masked, added] =
+                Box::pin(patch(&write.beside(data)?, &stage.to, part, rows, update)).await?;
+            Ok((Some(masked), Some(added)))
+        }
+        _ => Ok((revise(write, stage, part, rows).await?, None)),
+    }
 }
 
 async fn revise(

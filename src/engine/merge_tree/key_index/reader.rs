@@ -131,8 +131,8 @@ impl KeyIndex {
         let (decoded, mut hashes) = (self.reader.decode(fetched)?, vec![]);
         for (at, rows) in by_block.into_iter().enumerate() {
             let picks = UInt32Array::from_iter_values(rows.iter().map(|row| (row % shape.block_rows) as u32));
-            let values = decoded.iter().map(|blocks| take(&blocks[at], &picks, None));
-            hashes.extend(self.key.hashes(&values.collect::<Result<Vec<_>, _>>()?)?);
+            let values = decoded.iter().map(|blocks| Ok(take(&blocks[at].plain()?, &picks, None)?));
+            hashes.extend(self.key.hashes(&values.collect::<Result<Vec<_>>>()?)?);
         }
         Ok(hashes)
     }

@@ -37,7 +37,7 @@ impl IndexFile {
     }
 
     pub async fn directory(&self, reader: &PartReader, cache: &BlockCache) -> Result<Arc<Directory>> {
-        if let Some(directory) = cache.get_other(&self.key(1, 0)) {
+        if let Some(directory) = cache.get(&self.key(1, 0)) {
             return Ok(directory);
         }
         let (bytes, mut end) =
@@ -51,7 +51,7 @@ impl IndexFile {
         let directory: Arc<Directory> = Arc::new(
             sizes.into_iter().map(|segment| segment.into_iter().map(&mut place).collect()).collect(),
         );
-        cache.insert_other(self.key(1, 0), Arc::clone(&directory) as _, 2 * bytes.len() as u64);
+        cache.insert(self.key(1, 0), Arc::clone(&directory) as _, 2 * bytes.len() as u64);
         Ok(directory)
     }
 
@@ -64,7 +64,7 @@ impl IndexFile {
     ) -> Result<Vec<Bytes>> {
         let known = |(range, _): &&BlockPlace| match range.is_empty() {
             true => Some(Bytes::new()),
-            false => cache?.get_other::<Bytes>(&self.key(0, range.start)).as_deref().cloned(),
+            false => cache?.get::<Bytes>(&self.key(0, range.start)).as_deref().cloned(),
         };
         let mut blocks: Vec<_> = places.iter().map(known).collect();
         let missing: Vec<_> = (0..places.len()).filter(|at| blocks[*at].is_none()).collect();
@@ -79,7 +79,7 @@ impl IndexFile {
             if let Some(cache) = cache {
                 // It may be a slice of a much larger read.
                 bytes = Bytes::copy_from_slice(&bytes);
-                cache.insert_other(self.key(0, *start), Arc::new(bytes.clone()), bytes.len() as u64);
+                cache.insert(self.key(0, *start), Arc::new(bytes.clone()), bytes.len() as u64);
             }
             blocks[at] = Some(bytes);
         }

@@ -19,9 +19,13 @@ use super::listed::Part;
 use super::meta::{Chunk, Compressor};
 use super::row_set::RowSet;
 use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::exec::Encoded;
 use crate::schema::{Column, ColumnId};
 use crate::storage::{BlockCache, BlockKey, Location};
 use crate::types::{cast, stored_field};
+
+/// So much of what a scan decodes goes to the cache the first time that it is read.
+const KEPT_AT_ONCE_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Debug)]
 pub(crate) struct ReadColumn {
@@ -43,6 +47,8 @@ pub(crate) struct ReadMetrics {
     pub requests: Count,
     pub cached_blocks: Count,
     pub decoded_blocks: Count,
+    /// What it has put in the cache.
+    pub kept_bytes: Count,
 }
 
 impl ReadMetrics {
@@ -50,7 +56,7 @@ impl ReadMetrics {
         let [bytes, requests, cached_blocks, decoded_blocks] =
             ["bytes_read", "requests", "blocks_from_cache", "blocks_decoded"]
                 .map(|name| MetricBuilder::new(metrics).global_counter(name));
-        Self { bytes, requests, cached_blocks, decoded_blocks }
+        Self { bytes, requests, cached_blocks, decoded_blocks, kept_bytes: Count::new() }
     }
 }
 
@@ -68,7 +74,7 @@ pub(crate) struct PartReader {
 struct Wanted {
     column: ReadColumn,
     /// For each block that was asked for.
-    cached: Vec<Option<ArrayRef>>,
+    cached: Vec<Option<Encoded>>,
     missing: Vec<usize>,
     /// For each leaf: its pages' places and checksums.
     pages: Vec<Vec<(Range<u64>, u32)>>,
@@ -109,7 +115,7 @@ impl PartReader {
         /// No column has so high an id.
         const LIVE_ONLY: ColumnId = 1 << 31;
         let (key, cache) = (self.key(column | LIVE_ONLY, piece.group, piece.block), self.cache.as_ref());
-        let known = cache.and_then(|cache| cache.get_other::<(BooleanBuffer, ArrayRef)>(&key));
+        let known = cache.and_then(|cache| cache.get::<(BooleanBuffer, ArrayRef)>(&key));
         if let Some((_, copy)) =
             known.as_deref().filter(|(then, copy)| then == live && copy.data_type() == values.data_type())
         {
@@ -120,7 +126,7 @@ impl PartReader {
             // A slice would keep the flags of the whole row group alive.
             let live = BooleanBuffer::new(live.sliced().to_vec().into(), 0, live.len());
             let bytes = copy.get_buffer_memory_size() + live.len() / 8;
-            cache.insert_other(key, Arc::new((live, Arc::clone(&copy))), bytes as u64);
+            cache.insert(key, Arc::new((live, Arc::clone(&copy))), bytes as u64);
         }
         Ok(copy)
     }
@@ -129,7 +135,12 @@ impl PartReader {
     pub async fn fetch(&self, columns: &[&ReadColumn], group: usize, blocks: &[usize]) -> Result<Fetched> {
         let (mut wanted, mut ranges) = (vec![], BTreeMap::<String, Vec<Range<u64>>>::new());
         for &column in columns {
-            let from_cache = |block: &usize| self.cache.as_ref()?.get(&self.key(column.id, group, *block));
+            let from_cache = |block: &usize| {
+                self.cache
+                    .as_ref()?
+                    .get::<Encoded>(&self.key(column.id, group, *block))
+                    .map(Arc::unwrap_or_clone)
+            };
             let cached: Vec<_> = blocks.iter().map(from_cache).collect();
             let missing: Vec<_> =
                 blocks.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(b, _)| *b).collect();
@@ -177,8 +188,8 @@ impl PartReader {
         Ok((file, ranges.iter().map(|range| range.start).zip(fetched).collect()))
     }
 
-    /// For each column, an array for each block.
-    pub fn decode(&self, fetched: Fetched) -> Result<Vec<Vec<ArrayRef>>> {
+    /// For each column, the values of each block.
+    pub fn decode(&self, fetched: Fetched) -> Result<Vec<Vec<Encoded>>> {
         let Fetched { group, columns, bytes } = fetched;
         let column = |wanted: Wanted| {
             let mut decoded = vec![].into_iter();
@@ -203,7 +214,7 @@ impl PartReader {
         wanted: &Wanted,
         group: usize,
         file: &BTreeMap<u64, Bytes>,
-    ) -> Result<Vec<ArrayRef>> {
+    ) -> Result<Vec<Encoded>> {
         let Wanted { column, missing, .. } = wanted;
         let mut leaves = vec![];
         for (pages, chunk) in wanted.pages.iter().zip(self.chunks(column, group)?) {
@@ -219,15 +230,26 @@ impl PartReader {
             || missing.iter().map(|block| shape.block_rows.min(shape.rows - block * shape.block_rows));
         let decoded =
             decode(self.meta.field(column.id)?, &column.stored, leaves, sizes().sum(), shape.block_rows)?;
-        if !decoded.iter().map(|array| array.len()).eq(sizes()) {
+        if !decoded.iter().map(|block| block.rows().len()).eq(sizes()) {
             bail!(Corrupt, "its pages do not hold the rows that its layout says");
         }
-        let decoded =
-            decoded.iter().map(|array| cast(array, &column.data_type)).collect::<Result<Vec<_>>>()?;
+        let as_read = |block: Encoded| match *block.data_type() == column.data_type {
+            true => Ok(block),
+            false => cast(&block.plain()?, &column.data_type).map(Encoded::Plain),
+        };
+        let decoded = decoded.into_iter().map(as_read).collect::<Result<Vec<_>>>()?;
         self.metrics.decoded_blocks.add(decoded.len());
         if let Some(cache) = &self.cache {
-            for ((block, array), bytes) in missing.iter().zip(&decoded).zip(held_bytes(&decoded)) {
-                cache.insert(self.key(column.id, group, *block), Arc::clone(array), bytes);
+            for ((block, values), bytes) in missing.iter().zip(&decoded).zip(held_bytes(&decoded)) {
+                let key = self.key(column.id, group, *block);
+                // Fresh memory costs more than decoding does, so a large scan keeps only what has been read before.
+                if self.data.disk.is_remote
+                    || self.metrics.kept_bytes.value() < KEPT_AT_ONCE_BYTES
+                    || cache.is_wanted_again(key)
+                {
+                    self.metrics.kept_bytes.add(bytes as usize);
+                    cache.insert(key, Arc::new(values.clone()), bytes);
+                }
             }
         }
         Ok(decoded)
@@ -253,16 +275,21 @@ fn verified(pages: &[(Range<u64>, u32)], file: &BTreeMap<u64, Bytes>) -> Result<
         .unwrap_or_else(|| found.concat().into()))
 }
 
-/// The memory of each array. A buffer that several share, such as a dictionary, is split among them.
-fn held_bytes(arrays: &[ArrayRef]) -> Vec<u64> {
+/// The memory of each block. A buffer that several share, such as a dictionary, is split among them.
+fn held_bytes(blocks: &[Encoded]) -> Vec<u64> {
     fn buffers(data: &ArrayData, found: &mut BTreeMap<usize, usize>) {
         for buffer in data.buffers().iter().chain(data.nulls().map(|nulls| nulls.buffer())) {
             found.insert(buffer.data_ptr().as_ptr().addr(), buffer.capacity().max(buffer.len()));
         }
         data.child_data().iter().for_each(|child| buffers(child, found));
     }
-    let mut held = vec![BTreeMap::new(); arrays.len()];
-    arrays.iter().zip(&mut held).for_each(|(array, found)| buffers(&array.to_data(), found));
+    let mut held = vec![BTreeMap::new(); blocks.len()];
+    for (block, found) in blocks.iter().zip(&mut held) {
+        buffers(&block.rows().to_data(), found);
+        if let Encoded::Dictionary { entries, .. } = block {
+            buffers(&entries.to_data(), found);
+        }
+    }
     let sharers = |address| held.iter().filter(|other| other.contains_key(address)).count();
     held.iter()
         .map(|own| own.iter().map(|(address, bytes)| (bytes / sharers(address)) as u64).sum())

@@ -23,7 +23,7 @@ impl VectorIndex {
     ) -> Result<Option<Arc<Mutex<Graph>>>> {
         let Some(file) = reader.part.data.indexes.get(&index.id) else { return Ok(None) };
         let key = file.key(2, group as u64);
-        if let Some(graph) = cache.get_other(&key) {
+        if let Some(graph) = cache.get(&key) {
             return Ok(Some(graph));
         }
         let segment = file.read(index, reader, &BlockCache::new(0), &[group], &|_| vec![0]).await?.remove(0);
@@ -32,7 +32,7 @@ impl VectorIndex {
             return Ok(None);
         };
         let (bytes, graph) = (graph.serialized_length() as u64 * 5 / 4, Arc::new(Mutex::new(graph)));
-        cache.insert_other(key, Arc::clone(&graph) as _, bytes);
+        cache.insert(key, Arc::clone(&graph) as _, bytes);
         Ok(Some(graph))
     }
 

@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 use super::mounts::Mounts;
 use super::peers::Peers;
 use super::policy::policy_of;
+use super::proposal::Proposal;
 use super::registry::{Merges, Switch};
 use crate::engine::insert::Feeders;
 use crate::engine::merge_tree::fold::Rule;
@@ -32,8 +33,10 @@ pub(crate) struct Table {
     pub schema: Arc<TableSchema>,
     pub rule: Arc<Rule>,
     pub unique_key: Option<Arc<UniqueKey>>,
-    /// Under a unique key, keeps this process's writers from making each other's searches stale.
+    /// Taken for a commit that inserts share. Under a unique key, it keeps this process's writers from making each
+    /// other's searches stale.
     pub turn: Arc<tokio::sync::Mutex<()>>,
+    pub proposals: Arc<Mutex<Vec<Proposal>>>,
     pub indexes: Arc<[TableIndex]>,
     pub projections: Vec<Projection>,
     /// If its parts are those of a projection.
@@ -50,7 +53,7 @@ pub(crate) struct Table {
     pub has_inserted: Arc<AtomicBool>,
     pub feeders: Feeders,
     pub last_failure: Arc<LastFailure>,
-    /// The tasks that give up the leases of cancelled writes.
+    /// The tasks that outlast a cancelled write: they give up its lease, or finish a commit that it shares.
     pub releases: Arc<Mutex<Vec<JoinHandle<()>>>>,
     snapshots: Arc<Mutex<Vec<Weak<Manifest>>>>,
     pins: Arc<Pins<Manifest>>,
@@ -68,6 +71,7 @@ impl Table {
             rule: Arc::default(),
             unique_key: None,
             turn: Arc::default(),
+            proposals: Arc::default(),
             indexes: Arc::new([]),
             projections: vec![],
             projection_name: None,
@@ -212,7 +216,7 @@ impl Table {
     }
 
     /// Reads and inserts go on after columns are added.
-    fn check(&self, state: &Manifest) -> Result<()> {
+    pub fn check(&self, state: &Manifest) -> Result<()> {
         self.check_unchanged(state).or_else(|error| {
             if self.schema.definition.is_extended_by(&*state.current_definition()?) {
                 Ok(())

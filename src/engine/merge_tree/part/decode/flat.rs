@@ -3,9 +3,11 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayData, ArrayRef, UInt32Array, make_array};
+use datafusion::arrow::array::{
+    ArrayData, ArrayRef, Int32Array, Int64Array, UInt8Array, UInt16Array, UInt32Array, make_array,
+};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use datafusion::arrow::compute::{TakeOptions, take};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Field, Schema};
 use num_traits::AsPrimitive;
 use parquet::arrow::ArrowSchemaConverter;
@@ -15,6 +17,7 @@ use parquet::schema::types::SchemaDescriptor;
 
 use super::{general, packed};
 use crate::error::{Result, bail};
+use crate::exec::Encoded;
 use crate::types::integers;
 
 pub(super) struct Flat {
@@ -54,14 +57,16 @@ impl Flat {
             Self { data_type, physical, is_nullable: column.max_def_level() > 0, dictionary: None };
         if has_dictionary && let Some(page) = pages.get_next_page()? {
             flat.dictionary = Some(match are_integers {
-                true => flat.integers(Encoding::PLAIN, page.buffer(), page.num_values() as usize, None)?,
+                true => flat
+                    .integers(Encoding::PLAIN, page.buffer(), page.num_values() as usize, None)?
+                    .plain()?,
                 false => general::entries(&expected, &required, &page)?,
             });
         }
         Ok(Some(flat))
     }
 
-    pub fn block(&self, page: &Page, max_rows: usize) -> Result<ArrayRef> {
+    pub fn block(&self, page: &Page, max_rows: usize) -> Result<Encoded> {
         let (rows, mut bytes) = (page.num_values() as usize, &page.buffer()[..]);
         if !matches!(page, Page::DataPage { .. }) || rows > max_rows {
             bail!(Corrupt, "a page is not a block of its column");
@@ -71,8 +76,33 @@ impl Flat {
         match (&self.dictionary, page.encoding(), bytes.split_first()) {
             (Some(dictionary), Encoding::RLE_DICTIONARY, Some((width, bytes))) => {
                 let keys = spread(packed::runs(bytes, usize::from(*width), count)?, nulls.as_ref());
-                let checked = Some(TakeOptions { check_bounds: true });
-                Ok(take(dictionary, &UInt32Array::new(keys.into(), nulls), checked)?)
+                if count > 0 && keys.iter().fold(0, |most, key| most.max(*key)) as usize >= dictionary.len() {
+                    bail!(Corrupt, "a page has a key that its dictionary lacks");
+                }
+                // Anything narrower is as quick to use spelled out.
+                let is_wide = matches!(
+                    self.data_type,
+                    DataType::Utf8View | DataType::BinaryView | DataType::Decimal128(..)
+                );
+                let codes: ArrayRef = match dictionary.len() {
+                    _ if !is_wide || count == 0 => {
+                        return Ok(Encoded::Plain(take(
+                            dictionary,
+                            &UInt32Array::new(keys.into(), nulls),
+                            None,
+                        )?));
+                    }
+                    ..=256 => Arc::new(UInt8Array::new(
+                        Vec::from_iter(keys.iter().map(|key| *key as u8)).into(),
+                        nulls,
+                    )),
+                    257..=65_536 => Arc::new(UInt16Array::new(
+                        Vec::from_iter(keys.iter().map(|key| *key as u16)).into(),
+                        nulls,
+                    )),
+                    _ => Arc::new(UInt32Array::new(keys.into(), nulls)),
+                };
+                Ok(Encoded::Dictionary { codes, entries: Arc::clone(dictionary) })
             }
             (_, encoding, _) => self.integers(encoding, bytes, count, nulls),
         }
@@ -85,7 +115,7 @@ impl Flat {
         bytes: &[u8],
         count: usize,
         nulls: Option<NullBuffer>,
-    ) -> Result<ArrayRef> {
+    ) -> Result<Encoded> {
         match (self.physical, encoding) {
             (PhysicalType::INT32, Encoding::PLAIN) => {
                 self.array(packed::plain(bytes, count, i32::from_le_bytes)?, nulls)
@@ -103,21 +133,30 @@ impl Flat {
         }
     }
 
-    fn array<T>(&self, values: Vec<T>, nulls: Option<NullBuffer>) -> Result<ArrayRef>
+    fn array<T>(&self, values: Vec<T>, nulls: Option<NullBuffer>) -> Result<Encoded>
     where
-        T: ArrowNativeType + AsPrimitive<i128>,
+        T: ArrowNativeType + AsPrimitive<i64>,
     {
         let values = spread(values, nulls.as_ref());
         let (rows, wide) = (values.len(), values.iter().map(|value| value.as_()));
         let buffer = match self.data_type.primitive_width() {
             Some(1) => Buffer::from_vec(wide.map(|value| value as i8).collect()),
             Some(2) => Buffer::from_vec(wide.map(|value| value as i16).collect()),
-            Some(16) => Buffer::from_vec(wide.collect()),
+            Some(16) => {
+                let narrow: ArrayRef =
+                    match wide.clone().fold(0, |bits, value| bits | (value ^ value >> 63)) >> 31 {
+                        0 => Arc::new(Int32Array::new(
+                            Vec::from_iter(wide.map(|value| value as i32)).into(),
+                            nulls,
+                        )),
+                        _ => Arc::new(Int64Array::new(Vec::from_iter(wide).into(), nulls)),
+                    };
+                return Ok(Encoded::Narrow(narrow, self.data_type.clone()));
+            }
             _ => Buffer::from_vec(values),
         };
-        Ok(make_array(
-            ArrayData::builder(self.data_type.clone()).len(rows).add_buffer(buffer).nulls(nulls).build()?,
-        ))
+        let values = ArrayData::builder(self.data_type.clone()).len(rows).add_buffer(buffer).nulls(nulls);
+        Ok(Encoded::Plain(make_array(values.build()?)))
     }
 }
 

@@ -9,7 +9,7 @@ mod tests;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::ArrayRef;
+
 use datafusion::arrow::datatypes::Field;
 use parquet::column::page::PageReader;
 use parquet::file::metadata::ColumnChunkMetaData;
@@ -19,6 +19,7 @@ use parquet::schema::types::{ColumnDescPtr, SchemaDescriptor, TypePtr};
 use super::encode::parquet_schema;
 use super::meta::Compressor;
 use crate::error::Result;
+use crate::exec::Encoded;
 use flat::Flat;
 
 /// The pages of one leaf, end to end.
@@ -37,14 +38,14 @@ impl Leaf {
     }
 }
 
-/// An array for each block, of the type of `stored`.
+/// The values of each block, of the type of `stored`.
 pub(super) fn decode(
     parquet: TypePtr,
     stored: &Field,
     leaves: Vec<Leaf>,
     rows: usize,
     block_rows: usize,
-) -> Result<Vec<ArrayRef>> {
+) -> Result<Vec<Encoded>> {
     let schema = Arc::new(SchemaDescriptor::new(parquet_schema(vec![parquet])?));
     let readers = leaves.into_iter().zip(schema.columns()).map(|(leaf, column)| leaf.reader(column, rows));
     let mut readers = readers.collect::<Result<Vec<_>>>()?;
@@ -53,5 +54,5 @@ pub(super) fn decode(
     {
         return pages.map(|page| flat.block(&page?, block_rows)).collect();
     }
-    general::blocks(&schema, stored, readers, rows, block_rows)
+    Ok(general::blocks(&schema, stored, readers, rows, block_rows)?.into_iter().map(Encoded::Plain).collect())
 }

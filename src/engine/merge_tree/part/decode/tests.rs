@@ -1,4 +1,4 @@
-use datafusion::arrow::array::{Array, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
@@ -41,6 +41,7 @@ impl Written {
     fn decode(&self, pages: Bytes, stored: &Field) -> Result<ArrayRef> {
         let leaves = vec![Leaf { pages, compressor: Compressor::None }];
         let blocks = decode(self.parquet.clone(), stored, leaves, self.rows, BLOCK_ROWS)?;
+        let blocks = blocks.iter().map(Encoded::plain).collect::<Result<Vec<_>>>()?;
         Ok(concat(&blocks.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
     }
 }

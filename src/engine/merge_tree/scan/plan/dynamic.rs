@@ -17,10 +17,10 @@ use datafusion::physical_expr::utils::collect_columns;
 
 use super::scan::Scan;
 use crate::engine::merge_tree::prune::Condition;
-use crate::engine::merge_tree::scan::read::{Reading, Tightened};
+use crate::engine::merge_tree::scan::read::{JoinFilter, Reading, Tightened};
 use crate::engine::merge_tree::skip_index::IndexSearch;
 use crate::error::Result;
-use crate::exec::Step;
+use crate::exec::{JoinKeys, KeySet, Step};
 
 type Physical = Arc<dyn PhysicalExpr>;
 
@@ -31,6 +31,7 @@ pub(crate) struct DynamicFilters {
     /// Whether some may come from `min` and `max`. DataFusion makes those without regard to the query's
     /// other aggregates, so they drop rows that are needed.
     pub may_be_unsound: bool,
+    pub joins: Vec<JoinKeys>,
 }
 
 impl Tightened {
@@ -43,6 +44,7 @@ impl Tightened {
         let search = IndexSearch::new(filters, &scan.table.indexes, &scan.settings);
         Ok(Self {
             generations: vec![],
+            joins: vec![],
             steps,
             condition: Some(condition).filter(|condition| !condition.is_vacuous()),
             indexes: Some((search, Arc::clone(&scan.table.environment.cache))),
@@ -52,9 +54,24 @@ impl Tightened {
     pub fn refresh(self: &mut Arc<Self>, filters: &DynamicFilters, scan: &Scan) -> Result<()> {
         let reading = &scan.reading;
         let generations: Vec<_> = filters.exprs.iter().map(|filter| filter.snapshot_generation()).collect();
-        if generations == self.generations {
+        let known = filters.joins.iter().filter_map(|join| Some((join, join.get()?)));
+        if generations == self.generations && known.clone().count() == self.joins.len() {
             return Ok(());
         }
+        let join_filter = |(join, keys): (&JoinKeys, &Arc<KeySet>)| {
+            let is_same = |old: &&JoinFilter| {
+                old.step.columns == [join.column]
+                    && old.step.keys.as_ref().is_some_and(|old| Arc::ptr_eq(old, keys))
+            };
+            let new = || {
+                JoinFilter::new(
+                    Step::of_keys(keys, join.column, &reading.sources[join.column].field),
+                    join.is_optional,
+                )
+            };
+            self.joins.iter().find(is_same).cloned().unwrap_or_else(new)
+        };
+        let joins = known.map(join_filter).collect();
         let (mut steps, mut logical_filters) = (vec![], vec![]);
         for filter in
             filters.exprs.iter().filter_map(|filter| filter.downcast_ref::<DynamicFilterPhysicalExpr>())
@@ -78,7 +95,7 @@ impl Tightened {
         }
         let mut tightened = Self::new(&logical_filters, reading, scan)?;
         tightened.steps.extend(steps);
-        *self = Arc::new(Self { generations, ..tightened });
+        *self = Arc::new(Self { generations, joins, ..tightened });
         Ok(())
     }
 }

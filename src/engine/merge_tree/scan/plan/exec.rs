@@ -8,7 +8,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{ScalarValue, Statistics};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr};
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_expr::{EquivalenceProperties, LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::filter_pushdown::{
     ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation, PushedDown,
@@ -27,7 +27,7 @@ use super::dynamic::DynamicFilters;
 use super::scan::Scan;
 use super::top::Top;
 use crate::engine::merge_tree::scan::read::Source;
-use crate::exec::{leaf_properties, node_methods};
+use crate::exec::{Estimate, JoinKeys, leaf_properties, node_methods};
 use crate::types::{dictionary_capacity, integers};
 
 pub(crate) const GRANULES_SCANNED: &str = "granules_scanned";
@@ -40,6 +40,8 @@ pub(crate) struct MergeTreeExec {
     /// The rows at which each partition of an ordered read stops.
     pub fetch: Option<usize>,
     pub top: Option<Top>,
+    /// Without an order: whether to begin at the end of each part.
+    pub prefers_reverse: bool,
     pub dynamic: DynamicFilters,
     pub properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -54,6 +56,7 @@ impl MergeTreeExec {
             order: None,
             fetch: None,
             top: None,
+            prefers_reverse: false,
             dynamic: DynamicFilters::default(),
             properties: leaf_properties(equivalences, partitions),
             granules: MetricBuilder::new(&metrics).global_counter(GRANULES_SCANNED),
@@ -67,17 +70,36 @@ impl MergeTreeExec {
 
     /// The least and greatest value of a column, where every part knows them.
     fn bounds(&self, source: &Source) -> Option<[ScalarValue; 2]> {
-        let (id, data_type) = (source.stored.as_ref()?.id, source.field.data_type());
-        let of_parts = self
-            .scan
-            .parts
-            .iter()
-            .map(|part| part.reader.meta.column(id)?.bounds)
-            .collect::<Option<Vec<_>>>()?;
-        let both = of_parts.into_iter().reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])])?;
+        let (both, data_type) = (self.scan.bounds(source)?, source.field.data_type());
         let both = integers::make(data_type, &both, None).ok()?;
         Some([ScalarValue::try_from_array(&both, 0).ok()?, ScalarValue::try_from_array(&both, 1).ok()?])
     }
+}
+
+/// `plan` told of `keys`, if it is a scan that can leave out rows.
+pub(crate) fn with_join_keys(
+    plan: &Arc<dyn ExecutionPlan>,
+    keys: JoinKeys,
+) -> Option<Arc<dyn ExecutionPlan>> {
+    let mut exec = plan
+        .downcast_ref::<MergeTreeExec>()
+        .filter(|exec| exec.fetch.is_none() && exec.top.is_none())?
+        .clone();
+    exec.dynamic.joins.push(keys);
+    Some(Arc::new(exec))
+}
+
+/// `None` unless `plan` is a scan of parts.
+pub(crate) fn estimate_of(plan: &dyn ExecutionPlan) -> Option<Estimate> {
+    let scan = &plan.downcast_ref::<MergeTreeExec>()?.scan;
+    let (sources, all_rows) =
+        (&scan.reading.sources[..plan.schema().fields().len()], scan.part_rows().max(1));
+    let distinct = sources.iter().map(|source| scan.distinct(source).unwrap_or(all_rows).max(1) as f64);
+    Some(Estimate {
+        rows: scan.passing_rows().max(1.0),
+        all_rows: all_rows as f64,
+        distinct: distinct.collect(),
+    })
 }
 
 impl DisplayAs for MergeTreeExec {
@@ -103,6 +125,17 @@ impl DisplayAs for MergeTreeExec {
                 ),
             ),
             ("dynamic_filter", list(self.dynamic.exprs.iter().map(ToString::to_string).collect(), " AND ")),
+            (
+                "join_keys",
+                list(
+                    self.dynamic
+                        .joins
+                        .iter()
+                        .map(|join| self.schema().field(join.column).name().clone())
+                        .collect(),
+                    ", ",
+                ),
+            ),
             ("order", self.order.as_ref().map(ToString::to_string)),
             ("fetch", self.fetch.map(|rows| rows.to_string())),
             ("top", self.top.map(|top| top.count.to_string())),
@@ -141,6 +174,14 @@ impl ExecutionPlan for MergeTreeExec {
         self.order.is_some().then(|| Arc::new(Self { fetch, ..self.clone() }) as _)
     }
 
+    /// The next run of a join may have other keys.
+    fn reset_state(self: Arc<Self>) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self {
+            dynamic: DynamicFilters { joins: vec![], ..self.dynamic.clone() },
+            ..Self::clone(&self)
+        }))
+    }
+
     fn fetch(&self) -> Option<usize> {
         self.fetch
     }
@@ -167,6 +208,7 @@ impl ExecutionPlan for MergeTreeExec {
             && (is_whole || masked == 0)
             && scan.filters.is_empty()
             && self.dynamic.exprs.is_empty()
+            && self.dynamic.joins.is_empty()
             && self.fetch.is_none();
         for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
             if !source.field.is_nullable() {
@@ -180,17 +222,17 @@ impl ExecutionPlan for MergeTreeExec {
                 (column.min_value, column.max_value) = (Precision::Exact(least), Precision::Exact(greatest));
             }
         }
-        let passing = scan.shares.iter().flatten().product::<f64>();
-        if !is_exact && passing < 1.0 {
-            statistics.num_rows = Precision::Inexact(((scan.rows / share) as f64 * passing).ceil() as usize);
+        if !is_exact && !scan.filters.is_empty() {
+            statistics.num_rows = Precision::Inexact((scan.passing_rows() / share as f64).ceil() as usize);
         }
         let rows = statistics.num_rows.get_value().copied().unwrap_or(0);
         for (column, source) in statistics.column_statistics.iter_mut().zip(&scan.reading.sources) {
-            if let Some(estimate) = scan.estimates.get(source.field.name()) {
-                column.distinct_count = estimate.distinct(rows).map_or(Precision::Absent, Precision::Inexact);
-                if source.field.is_nullable() {
-                    column.null_count = Precision::Inexact((estimate.null_share() * rows as f64) as usize);
-                }
+            column.distinct_count =
+                scan.distinct(source).map_or(Precision::Absent, |count| Precision::Inexact(count.min(rows)));
+            if let Some(estimate) =
+                scan.estimates.get(source.field.name()).filter(|_| source.field.is_nullable())
+            {
+                column.null_count = Precision::Inexact((estimate.null_share() * rows as f64) as usize);
             }
         }
         Ok(Arc::new(if is_exact { statistics } else { statistics.to_inexact() }))
@@ -214,6 +256,7 @@ impl ExecutionPlan for MergeTreeExec {
                 dynamic: DynamicFilters {
                     exprs: [self.dynamic.exprs.clone(), new].concat(),
                     may_be_unsound: options.optimizer.enable_aggregate_dynamic_filter_pushdown,
+                    joins: self.dynamic.joins.clone(),
                 },
                 ..self.clone()
             })),
@@ -224,21 +267,18 @@ impl ExecutionPlan for MergeTreeExec {
         &self,
         order: &[PhysicalSortExpr],
     ) -> DataFusionResult<SortOrderPushdownResult<Arc<dyn ExecutionPlan>>> {
-        let (schema, key) = (self.schema(), &self.scan.reading.schema.sorting_key);
-        let follows_key = |(position, wanted): (usize, &PhysicalSortExpr)| {
-            let field = schema.field(wanted.expr.downcast_ref::<Column>()?.index());
-            let is_same_column = key.exprs.get(position)?.try_as_col()?.name == *field.name();
-            let nulls_fit = !field.is_nullable() || wanted.options.nulls_first == wanted.options.descending;
-            let is_reversed = |at: usize| order[at].options.descending != key.descends[at];
-            Some(is_same_column && nulls_fit && is_reversed(position) == is_reversed(0))
-        };
+        let (schema, along) = (self.schema(), self.scan.along_key(order));
         // Merging parts would pool their dictionaries.
         let can_merge = schema.fields().iter().all(|field| dictionary_capacity(field.data_type()).is_none());
-        let fits = can_merge
-            && self.order.is_none()
-            && order.iter().enumerate().all(|element| follows_key(element) == Some(true));
+        let fits = can_merge && self.order.is_none() && along.elements == order.len();
         let Some(order) = LexOrdering::new(order.to_vec()).filter(|_| fits) else {
-            return Ok(SortOrderPushdownResult::Unsupported);
+            // A top-k that gets the best rows first has the scan skip the rest.
+            return Ok(match along.is_reversed && self.order.is_none() && !self.prefers_reverse {
+                true => SortOrderPushdownResult::Inexact {
+                    inner: Arc::new(Self { prefers_reverse: true, ..self.clone() }),
+                },
+                false => SortOrderPushdownResult::Unsupported,
+            });
         };
         let equivalences = EquivalenceProperties::new_with_orderings(schema, [order.clone()]);
         let properties = Arc::new(self.properties.as_ref().clone().with_eq_properties(equivalences));

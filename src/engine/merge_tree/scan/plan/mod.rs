@@ -2,7 +2,9 @@
 
 mod choice;
 mod dynamic;
+mod estimate;
 mod exec;
+mod key_order;
 #[cfg(feature = "vector")]
 mod nearest;
 mod partition;
@@ -15,7 +17,7 @@ mod unique_key;
 
 #[cfg(feature = "distributed")]
 pub(crate) use dynamic::DynamicFilters;
-pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec};
+pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec, estimate_of, with_join_keys};
 pub(crate) use pruning::{Pruned, Pruners, Pruning};
 pub(crate) use scan::Scan;
 pub(crate) use snapshot::{PartsSnapshot, Prepared, without_prewhere};

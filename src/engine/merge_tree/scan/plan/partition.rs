@@ -13,7 +13,9 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::exec::MergeTreeExec;
-use crate::engine::merge_tree::scan::read::{PartRanges, Task, Tightened, merge_streams, merge_task_rows};
+use crate::engine::merge_tree::scan::read::{
+    PartRanges, Task, Tightened, batches, merge_streams, merge_task_rows,
+};
 use crate::engine::merge_tree::write::WriteSizes;
 use crate::error::Result;
 use crate::exec::yielding;
@@ -54,9 +56,7 @@ impl MergeTreeExec {
     }
 
     fn is_reversed(&self) -> bool {
-        self.order.as_ref().is_some_and(|order| {
-            order.first().options.descending != self.scan.reading.schema.sorting_key.descends[0]
-        })
+        self.order.as_ref().map_or(self.prefers_reverse, |order| self.scan.along_key(order).is_reversed)
     }
 
     /// For each part, the tasks that fall to `partition`. They are dealt in turn, so that each partition
@@ -119,7 +119,7 @@ impl MergeTreeExec {
         // The merge of an ordered read counts the batches of its inputs.
         let memory = self.order.is_none().then(|| MemoryConsumer::new(self.name()).register(pool));
         let start = (self.clone(), tasks, Arc::new(Tightened::default()), VecDeque::new(), memory);
-        let batches = stream::try_unfold(
+        let rows = stream::try_unfold(
             start,
             move |(exec, mut tasks, mut tightened, mut running, memory)| async move {
                 tightened.refresh(&exec.dynamic, &exec.scan)?;
@@ -128,24 +128,28 @@ impl MergeTreeExec {
                     memory.iter().for_each(|memory| memory.resize(bytes * (ahead + 1)));
                     exec.granules.add(task.granules());
                     let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
-                    let run = async move { task.run(&scan.reading, &tightened).await };
+                    let run = async move { task.select(&scan.reading, &tightened).await };
                     running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });
                 }
                 let Some(next) = running.pop_front() else { return Ok(None) };
-                let mut batches = next.await?;
-                if exec.is_reversed() {
-                    batches = batches.iter().rev().map(reversed).collect::<Result<_>>()?;
-                }
+                let outputs = batches(next.await?, exec.schema());
+                let outputs: Box<dyn Iterator<Item = Result<RecordBatch>> + Send> = match exec.is_reversed()
+                    && exec.order.is_some()
+                {
+                    true => Box::new(Vec::from_iter(outputs).into_iter().rev().map(|rows| reversed(&rows?))),
+                    false => Box::new(outputs),
+                };
                 // A task that is all cached, and all filtered out, would otherwise never yield.
                 tokio::task::consume_budget().await;
-                let sized = batches.into_iter().flat_map(move |rows| sliced(rows, batch_rows));
+                let sized = stream::iter(outputs)
+                    .map_ok(move |rows| stream::iter(sliced(rows, batch_rows)).map(Ok::<_, DataFusionError>));
                 Ok::<_, DataFusionError>(Some((
-                    stream::iter(sized).map(Ok),
+                    sized.err_into::<DataFusionError>().try_flatten(),
                     (exec, tasks, tightened, running, memory),
                 )))
             },
         );
-        Box::pin(RecordBatchStreamAdapter::new(self.schema(), yielding(batches.try_flatten())))
+        Box::pin(RecordBatchStreamAdapter::new(self.schema(), yielding(rows.try_flatten())))
     }
 }
 

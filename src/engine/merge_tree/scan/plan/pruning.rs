@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -16,12 +16,11 @@ use crate::engine::merge_tree::scan::read::{PartRanges, Reading, fields_of};
 use crate::engine::merge_tree::skip_index::IndexSearch;
 use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::error::{Error, Result, error};
-use crate::exec::{Searched, Step, needed};
+use crate::exec::{Encoded, Memo, Step, needed};
 use crate::functions::UsesColumns;
 use crate::schema::{Settings, TableSchema};
 use crate::storage::BlockCache;
 use crate::syntax::Expression;
-use crate::types::batch_of;
 
 /// The parts and granules that are left after a step of pruning.
 #[derive(Clone, Debug)]
@@ -245,9 +244,9 @@ fn prune_parts(
             let arrays = values
                 .collect::<Result<Vec<_>>>()?
                 .iter()
-                .map(ScalarValue::to_array)
-                .collect::<Result<_, _>>()?;
-            Ok(!step.narrow(&batch_of(&step.schema, arrays, 1)?, None, &mut Searched::default())?.value(0))
+                .map(|value| value.to_array().map(Encoded::Plain))
+                .collect::<Result<Vec<_>, _>>()?;
+            Ok(!step.narrow(&arrays, 1, None, &mut Memo::default())?.value(0))
         };
         // A step that fails here may be guarded by another, and fails again later if it is not.
         parts

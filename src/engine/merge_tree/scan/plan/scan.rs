@@ -7,7 +7,7 @@ use datafusion::logical_expr::Expr;
 
 use super::pruning::{Pruned, Pruning};
 use crate::engine::merge_tree::manifest::Manifest;
-use crate::engine::merge_tree::scan::read::{PartRanges, Reading};
+use crate::engine::merge_tree::scan::read::{PartRanges, Reading, Repeatable};
 use crate::engine::merge_tree::skip_index::{ColumnEstimate, estimates};
 use crate::engine::merge_tree::table::Table;
 use crate::engine::provider::Request;
@@ -15,6 +15,11 @@ use crate::error::Result;
 use crate::exec::{Step, needed};
 use crate::functions::UsesColumns;
 use crate::schema::Settings;
+
+/// Decoded. A bucket sends the pages of so much in about the time of one more request.
+const SMALL_SCAN_BYTES: usize = 8 << 20;
+/// A smaller scan is over before skipping could help.
+const MIN_REMEMBERED_ROWS: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(crate) struct Scan {
@@ -77,6 +82,12 @@ impl Scan {
         };
         let shares: Vec<_> = filters.iter().map(share).collect();
         Step::order(&mut reading.steps, fixed, &shares);
+        reading.is_small = parts.iter().map(|part| part.rows() * part.row_bytes(&reading)).sum::<usize>()
+            <= SMALL_SCAN_BYTES;
+        reading.repeatable = (settings.use_query_condition_cache && rows >= MIN_REMEMBERED_ROWS)
+            .then(|| Repeatable::of(&filters, &reading))
+            .flatten()
+            .map(|filter| (Arc::new(filter), Arc::clone(&table.environment.cache)));
         Ok(Self {
             reading,
             parts: parts.into_iter().map(Arc::new).collect(),

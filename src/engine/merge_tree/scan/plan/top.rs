@@ -55,11 +55,13 @@ impl Top {
         let name = scan.reading.output.field(self.column).name();
         let mut reading = Reading::new(&scan.reading.schema, &[name], &scan.filters)?;
         reading.steps.sort_by_key(|step| scan.reading.steps.iter().position(|own| own.filter == step.filter));
+        reading.repeatable.clone_from(&scan.reading.repeatable);
         let (mut winners, mut last, mut tightened) = (BinaryHeap::new(), None, Tightened::default());
         let mut candidates = vec![];
         for task in tasks {
             let mut best = vec![];
-            for (piece, rows) in task.run_by_piece(&reading, &tightened).await? {
+            for slot in task.select(&reading, &tightened).await? {
+                let (rows, piece) = (slot.output(&reading.output)?, slot.piece);
                 let ranks: Vec<_> =
                     integers::read(rows.column(0))?.into_iter().map(|value| self.rank(value)).collect();
                 best.extend(ranks.iter().min().map(|rank| (piece, *rank)));

@@ -11,6 +11,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 
 use super::exec::MergeTreeExec;
 use super::top::Top;
+use crate::exec::ConformExec;
 
 /// `plan` with its scan told what it keeps, if it is a top-k that gains from that.
 pub(crate) fn top_first(plan: &Arc<dyn ExecutionPlan>) -> Option<Arc<dyn ExecutionPlan>> {
@@ -25,7 +26,8 @@ fn told_below(parent: &Arc<dyn ExecutionPlan>, top: Top) -> Option<Arc<dyn Execu
     let told = if let Some(projection) = child.downcast_ref::<ProjectionExec>() {
         let column = projection.expr()[top.column].expr.downcast_ref::<Column>()?.index();
         told_below(child, Top { column, ..top })?
-    } else if child.is::<CooperativeExec>() {
+    } else if child.is::<CooperativeExec>() || child.downcast_ref().is_some_and(ConformExec::changes_nothing)
+    {
         told_below(child, top)?
     } else {
         Arc::new(child.downcast_ref::<MergeTreeExec>()?.with_top(top)?)

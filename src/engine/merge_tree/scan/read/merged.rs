@@ -11,8 +11,8 @@ use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
 
+use super::ranges::PartRanges;
 use super::reading::Reading;
-use super::task::PartRanges;
 use crate::engine::merge_tree::fold::{Merger, Pass, Rule};
 use crate::engine::merge_tree::part::{Part, PartReader, Place, ReadMetrics, block_columns};
 use crate::engine::merge_tree::table::{Table, open_parts};

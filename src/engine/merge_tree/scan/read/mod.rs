@@ -2,15 +2,21 @@
 
 mod merged;
 
+mod ranges;
 mod reading;
+mod rejected;
 mod sizes;
+mod slot;
 mod source;
 mod task;
 mod tightened;
 
 pub(crate) use merged::{merge_streams, merge_task_rows, read_merged};
 
+pub(crate) use ranges::PartRanges;
 pub(crate) use reading::{Reading, fields_of};
+pub(crate) use rejected::Repeatable;
+pub(crate) use slot::batches;
 pub(crate) use source::Source;
-pub(crate) use task::{PartRanges, Task};
-pub(crate) use tightened::Tightened;
+pub(crate) use task::Task;
+pub(crate) use tightened::{JoinFilter, Tightened};

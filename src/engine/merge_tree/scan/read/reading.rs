@@ -5,10 +5,12 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::logical_expr::Expr;
 
+use super::rejected::Repeatable;
 use super::source::Source;
 use crate::error::Result;
 use crate::exec::{Step, needed};
 use crate::schema::TableSchema;
+use crate::storage::BlockCache;
 use crate::tasks::Workers;
 
 #[derive(Debug)]
@@ -20,6 +22,10 @@ pub(crate) struct Reading {
     pub steps: Vec<Step>,
     /// Where decoding runs, if not on the thread that polls.
     pub workers: Option<Workers>,
+    /// If the granules where the filter passes no row are remembered: the filter, and where.
+    pub repeatable: Option<(Arc<Repeatable>, Arc<BlockCache>)>,
+    /// Whether all that it could read is so little that a remote disk should be asked for it at once.
+    pub is_small: bool,
 }
 
 pub(crate) fn fields_of(names: &[&str], schema: &TableSchema) -> Result<(Vec<Source>, Vec<FieldRef>)> {
@@ -43,6 +49,8 @@ impl Reading {
             output: Arc::new(output),
             steps: Step::plan(filters, &fields)?,
             workers: None,
+            repeatable: None,
+            is_small: false,
         })
     }
 
@@ -74,6 +82,8 @@ impl Reading {
             sources,
             output,
             workers: None,
+            repeatable: None,
+            is_small: false,
         })
     }
 }

@@ -1,7 +1,8 @@
 //! What reading takes in memory, going by the parts' metadata.
 
+use super::ranges::PartRanges;
 use super::reading::Reading;
-use super::task::{PartRanges, Task};
+use super::task::Task;
 
 impl PartRanges {
     /// The average size of a row, in the columns that are read.

@@ -1,113 +1,36 @@
 //! The unit of a scan's work: some granules of one row group, read filter columns first.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
-use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::ranges::PartRanges;
 use super::reading::Reading;
+use super::rejected::Rejected;
+use super::slot::Slot;
 use super::source::Source;
-use super::tightened::Tightened;
+use super::tightened::{JoinFilter, Tightened};
 use crate::engine::merge_tree::fold::Input;
-use crate::engine::merge_tree::part::{PartReader, Piece, Place, ReadColumn, RowSet};
-use crate::error::{Result, error};
-use crate::exec::{Searched, Step, needed, selected};
+use crate::engine::merge_tree::part::Piece;
+use crate::error::Result;
+use crate::exec::{Encoded, Memo, Step, needed};
 use crate::functions::evaluate;
 use crate::schema::TableSchema;
 use crate::storage::Millis;
 use crate::tasks::spawn;
-use crate::types::{AnyInt, batch_of, cast, dictionary_capacity, integers};
+use crate::types::{AnyInt, cast, dictionary_capacity, integers};
 
-/// The granules of a part that pruning has left.
 #[derive(Clone, Debug)]
-pub(crate) struct PartRanges {
-    pub reader: PartReader,
-    pub place: Place,
-    pub granules: Vec<Range<usize>>,
-    /// For some row groups, the only rows that indexes have left.
-    pub matched: BTreeMap<usize, BooleanBuffer>,
-    /// The filters that those rows are known to pass.
-    pub settled: Vec<usize>,
+pub(crate) struct Task {
+    pub part: Arc<PartRanges>,
+    /// In order, and all in one row group.
+    pub pieces: Vec<Piece>,
 }
 
 impl PartRanges {
-    pub fn whole(reader: PartReader, place: Place) -> Self {
-        Self {
-            granules: std::iter::once(0..reader.meta.layout.granules).collect(),
-            reader,
-            place,
-            matched: BTreeMap::new(),
-            settled: vec![],
-        }
-    }
-
-    /// Whether its ranges are in order, apart, not empty, and inside the part. Each step of pruning leaves them so.
-    pub fn is_sound(&self) -> bool {
-        let is_inside =
-            |range: &Range<usize>| !range.is_empty() && range.end <= self.reader.meta.layout.granules;
-        self.granules.iter().all(is_inside) && self.granules.is_sorted_by(|a, b| a.end <= b.start)
-    }
-
-    /// The row groups that it has granules of.
-    pub fn groups(&self) -> Vec<usize> {
-        let layout = &self.reader.meta.layout;
-        let mut groups: Vec<_> = self
-            .granules
-            .iter()
-            .flat_map(|range| layout.group_of(range.start)..=layout.group_of(range.end - 1))
-            .collect();
-        groups.dedup();
-        groups
-    }
-
-    /// Keeps only `rows` of each of its `groups`.
-    pub fn narrow(&mut self, groups: &[usize], rows: Vec<BooleanBuffer>) {
-        let (layout, mut kept) = (&self.reader.meta.layout, Vec::<Range<usize>>::new());
-        let mut matched: BTreeMap<_, _> = groups
-            .iter()
-            .zip(rows)
-            .map(|(group, rows)| {
-                (*group, self.matched.get(group).map_or(rows.clone(), |earlier| earlier & &rows))
-            })
-            .collect();
-        matched.retain(|_, rows| rows.set_indices().next().is_some());
-        for granule in self.granules.iter().cloned().flatten() {
-            let group = layout.group_of(granule);
-            let Some(found) = matched.get(&group) else { continue };
-            let rows = layout.rows(&(granule..granule + 1));
-            match (
-                found.slice(rows.start - layout.groups[group].first_row, rows.len()).set_indices().next(),
-                kept.last_mut(),
-            ) {
-                (None, _) => {}
-                (_, Some(last)) if last.end == granule => last.end += 1,
-                _ => kept.push(granule..granule + 1),
-            }
-        }
-        (self.granules, self.matched) = (kept, matched);
-    }
-
-    /// Keeps only `rows`.
-    pub fn keep(&mut self, rows: &RowSet) {
-        let all = &self.reader.meta.layout.groups;
-        let flags = |group: usize| Some((group, rows.among(group, 0..all.get(group)?.shape.rows)?));
-        let (groups, flags): (Vec<_>, _) = rows.groups().filter_map(flags).unzip();
-        let of_groups = groups.iter().map(|group| self.reader.meta.layout.granules_of(*group));
-        let within = |group: Range<usize>| {
-            self.granules.iter().map(move |own| own.start.max(group.start)..own.end.min(group.end))
-        };
-        self.granules = of_groups.flat_map(within).filter(|range| !range.is_empty()).collect();
-        self.narrow(&groups, flags);
-    }
-
-    pub fn pieces(&self) -> impl Iterator<Item = Piece> {
-        self.granules.iter().flat_map(|range| self.reader.meta.layout.pieces(range.clone()))
-    }
-
     /// Its rows in order, read about `task_rows` at a time.
     pub fn stream(self: &Arc<Self>, reading: &Arc<Reading>, task_rows: usize) -> Input {
         let reading = Arc::clone(reading);
@@ -129,57 +52,6 @@ impl PartRanges {
         } else {
             reads.then(|read| read).map_ok(each).try_flatten().boxed()
         }
-    }
-
-    pub fn rows(&self) -> usize {
-        self.granules.iter().map(|granules| self.reader.meta.layout.rows(granules).len()).sum()
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Task {
-    pub part: Arc<PartRanges>,
-    /// In order, and all in one row group.
-    pub pieces: Vec<Piece>,
-}
-
-/// A piece while it is being read.
-struct Slot {
-    piece: Piece,
-    /// By source, once loaded.
-    pub(super) columns: Vec<Option<ArrayRef>>,
-    /// `None` is every row.
-    kept: Option<BooleanBuffer>,
-}
-
-impl Slot {
-    pub(super) fn new(
-        piece: Piece,
-        reading: &Reading,
-        part: &PartRanges,
-        found: Option<&BooleanBuffer>,
-    ) -> Self {
-        let reader = &part.reader;
-        let first_row = reader.meta.layout.groups[piece.group].first_row;
-        let rows = piece.rows.start - first_row..piece.rows.end - first_row;
-        let matched = part
-            .matched
-            .get(&piece.group)
-            .into_iter()
-            .chain(found)
-            .map(|matched| matched.slice(rows.start, rows.len()));
-        let kept = matched.chain(reader.live(piece.group, rows.clone())).reduce(|a, b| &a & &b);
-        Self { columns: vec![None; reading.sources.len()], kept, piece }
-    }
-
-    fn has_rows(&self) -> bool {
-        self.kept.as_ref().is_none_or(|kept| kept.set_indices().next().is_some())
-    }
-
-    fn column(&self, source: usize) -> Result<ArrayRef> {
-        self.columns[source]
-            .clone()
-            .ok_or_else(|| error!(Corrupt, "a part has fewer blocks than its layout says"))
     }
 }
 
@@ -210,8 +82,8 @@ impl Task {
         self.pieces.iter().map(|piece| piece.granules.len()).sum()
     }
 
-    /// What a column of integers stays within in these rows, going by the part's metadata.
-    fn bounds(&self, source: &Source, schema: &TableSchema) -> Option<[AnyInt; 2]> {
+    /// What a column of integers stays within in `pieces`, going by the part's metadata.
+    fn bounds(&self, pieces: &[Piece], source: &Source, schema: &TableSchema) -> Option<[AnyInt; 2]> {
         let (meta, field) = (&self.part.reader.meta, &source.field);
         let of_part = meta.column(source.stored.as_ref().filter(|_| !field.is_nullable())?.id)?.bounds?;
         let of_granules = || {
@@ -222,7 +94,7 @@ impl Task {
                 .columns()
                 .first()
                 .filter(|keys| leads && keys.data_type() == field.data_type())?;
-            let (first, end) = (self.pieces.first()?.granules.start, self.pieces.last()?.granules.end);
+            let (first, end) = (pieces.first()?.granules.start, pieces.last()?.granules.end);
             integers::bounds(&keys.slice(first, end + 1 - first))
         };
         of_granules().or(Some(of_part))
@@ -232,113 +104,150 @@ impl Task {
     fn is_settled(&self, step: &Step, reading: &Reading) -> bool {
         step.filter.is_some_and(|filter| self.part.settled.contains(&filter))
             || step.comparison.as_ref().is_some_and(|comparison| {
-                let bounds = self.bounds(&reading.sources[step.columns[0]], &reading.schema);
+                let bounds = self.bounds(&self.pieces, &reading.sources[step.columns[0]], &reading.schema);
                 bounds.is_some_and(|bounds| comparison.holds_throughout(bounds))
             })
     }
 
     /// The rows that pass, in the part's order.
     pub async fn run(&self, reading: &Reading, dynamic: &Tightened) -> Result<Vec<RecordBatch>> {
-        Ok(self.run_by_piece(reading, dynamic).await?.into_iter().map(|(_, rows)| rows).collect())
+        self.select(reading, dynamic).await?.iter().map(|slot| slot.output(&reading.output)).collect()
     }
 
-    pub async fn run_by_piece(
+    /// A slot for each piece that may have rows, going by metadata and indexes.
+    async fn slots(
         &self,
         reading: &Reading,
         dynamic: &Tightened,
-    ) -> Result<Vec<(Piece, RecordBatch)>> {
-        debug_assert!(self.pieces.iter().all(|piece| piece.group == self.pieces[0].group));
+        rejected: Option<&Rejected>,
+    ) -> Result<Vec<Slot>> {
+        let index = self.part.reader.meta.index.as_ref();
         let search = dynamic
             .condition
             .as_ref()
-            .zip(self.part.reader.meta.index.as_ref())
+            .zip(index)
             .map(|(c, index)| index.search(c).along(&reading.schema.primary_key));
+        let may_join = |piece: &Piece, JoinFilter { step, .. }: &JoinFilter| {
+            let bounds =
+                self.bounds(std::slice::from_ref(piece), &reading.sources[step.columns[0]], &reading.schema);
+            step.keys.as_ref().zip(bounds).is_none_or(|(keys, bounds)| keys.overlaps(bounds))
+        };
         let may_match = |piece: &&Piece| {
-            search.as_ref().is_none_or(|search| !search.granules(piece.granules.clone()).is_empty())
+            rejected.is_none_or(|rejected| !rejected.has(&piece.granules))
+                && search.as_ref().is_none_or(|search| !search.granules(piece.granules.clone()).is_empty())
+                && dynamic.joins.iter().all(|join| may_join(piece, join))
         };
         let capacity =
             reading.sources.iter().filter_map(|source| dictionary_capacity(source.field.data_type())).min();
         let (mut slots, found) = (vec![], dynamic.search(&self.part.reader, self.pieces[0].group).await?);
         for piece in self.pieces.iter().filter(may_match) {
             let step = capacity.unwrap_or(piece.rows.len());
+            let pieces = piece
+                .rows
+                .clone()
+                .step_by(step)
+                .map(|start| Piece { rows: start..piece.rows.end.min(start + step), ..piece.clone() });
             slots.extend(
-                piece
-                    .rows
-                    .clone()
-                    .step_by(step)
-                    .map(|start| {
-                        Slot::new(
-                            Piece { rows: start..piece.rows.end.min(start + step), ..piece.clone() },
-                            reading,
-                            &self.part,
-                            found.as_ref(),
-                        )
-                    })
+                pieces
+                    .map(|piece| Slot::new(piece, reading, &self.part, found.as_ref()))
                     .filter(Slot::has_rows),
             );
         }
+        Ok(slots)
+    }
 
+    /// Keeps the rows that pass `step`. It gives how many it had, and how many are left.
+    async fn narrow(&self, step: &Step, reading: &Reading, slots: &mut Vec<Slot>) -> Result<[usize; 2]> {
+        self.load(reading, step.columns.iter().copied().collect(), slots).await?;
+        let rows = slots.iter().map(Slot::kept_rows).sum();
+        let mut memo = Memo::for_rows(rows);
+        for slot in &mut *slots {
+            let columns = step
+                .columns
+                .iter()
+                .map(|source| slot.column(*source).cloned())
+                .collect::<Result<Vec<_>>>()?;
+            slot.kept = Some(step.narrow(&columns, slot.rows, slot.kept.as_ref(), &mut memo)?);
+        }
+        slots.retain(Slot::has_rows);
+        Ok([rows, slots.iter().map(Slot::kept_rows).sum()])
+    }
+
+    /// The pieces that have rows which pass, in the part's order, with their output loaded.
+    pub async fn select(&self, reading: &Reading, dynamic: &Tightened) -> Result<Vec<Slot>> {
+        debug_assert!(self.pieces.iter().all(|piece| piece.group == self.pieces[0].group));
+        let rejected =
+            reading.repeatable.as_ref().and_then(|(filter, cache)| filter.rejected(&self.part.reader, cache));
+        let mut slots = self.slots(reading, dynamic, rejected.as_deref()).await?;
+        let is_open = |step: &&Step| !self.is_settled(step, reading);
         // A dynamic filter that can fail sees only the rows that the query's own have passed.
-        let (early, late): (Vec<_>, Vec<_>) = dynamic.steps.iter().partition(|step| step.is_plain);
-        let steps: Vec<_> = early
-            .into_iter()
-            .chain(&reading.steps)
-            .chain(late)
-            .filter(|step| !self.is_settled(step, reading))
-            .collect();
+        let (early, late): (Vec<_>, Vec<_>) =
+            dynamic.steps.iter().filter(is_open).partition(|step| step.is_plain);
+        let (joins, own) =
+            (JoinFilter::useful(&dynamic.joins), Vec::from_iter(reading.steps.iter().filter(is_open)));
+        let steps =
+            || early.iter().chain(&own).chain(&late).copied().chain(joins.iter().map(|join| &join.step));
+        let outputs = 0..reading.output.fields().len();
         // A request to a remote disk takes longer than a column that turns out not to be needed.
         if self.part.reader.data.disk.is_remote {
-            self.load(reading, steps.iter().flat_map(|step| &step.columns).copied().collect(), &mut slots)
-                .await?;
+            let columns = steps()
+                .flat_map(|step| &step.columns)
+                .copied()
+                .chain(outputs.clone().filter(|_| reading.is_small));
+            self.load(reading, columns.collect(), &mut slots).await?;
         }
-        let is_only_masked =
-            steps.is_empty() && found.is_none() && self.part.matched.is_empty() && capacity.is_none();
-        for step in steps {
-            self.load(reading, step.columns.iter().copied().collect(), &mut slots).await?;
-            let mut searched = Searched::default();
-            for slot in &mut slots {
-                let columns =
-                    step.columns.iter().map(|source| slot.column(*source)).collect::<Result<_>>()?;
-                let rows = batch_of(&step.schema, columns, slot.piece.rows.len())?;
-                slot.kept = Some(step.narrow(&rows, slot.kept.as_ref(), &mut searched)?);
-            }
-            slots.retain(Slot::has_rows);
+        for join in &joins {
+            join.count(self.narrow(&join.step, reading, &mut slots).await?);
         }
-        self.load(reading, (0..reading.output.fields().len()).collect(), &mut slots).await?;
-        let rows = |slot: &Slot| match slot
-            .kept
-            .as_ref()
-            .filter(|_| is_only_masked && self.has_cached_numbers(reading, &slot.piece))
-        {
-            Some(live) => self.without_masked(slot, reading, live),
-            None => output(slot, &reading.output),
+        for step in &early {
+            self.narrow(step, reading, &mut slots).await?;
+        }
+        let is_whole = |slot: &&Slot| {
+            slot.kept.is_none() && slot.piece.rows == self.part.reader.meta.layout.rows(&slot.piece.granules)
         };
-        slots.into_iter().map(|slot| rows(&slot).map(|rows| (slot.piece, rows))).collect()
+        let whole = Vec::from_iter(slots.iter().filter(is_whole).map(|slot| slot.piece.granules.clone()));
+        for step in &own {
+            self.narrow(step, reading, &mut slots).await?;
+        }
+        if let Some(rejected) = rejected {
+            let is_gone =
+                |granules: &&Range<usize>| slots.iter().all(|slot| slot.piece.granules != **granules);
+            whole.iter().filter(is_gone).for_each(|granules| rejected.add(granules));
+        }
+        for step in &late {
+            self.narrow(step, reading, &mut slots).await?;
+        }
+        self.load(reading, outputs.collect(), &mut slots).await?;
+        if steps().next().is_none() && dynamic.indexes.is_none() && self.part.matched.is_empty() {
+            slots.iter_mut().try_for_each(|slot| self.drop_masked(slot, reading))?;
+        }
+        Ok(slots)
     }
 
-    /// Whether `piece` is a whole block, and the output is numbers that the part stores and the cache may keep.
-    fn has_cached_numbers(&self, reading: &Reading, piece: &Piece) -> bool {
-        let (reader, shape) = (&self.part.reader, self.part.reader.meta.layout.groups[piece.group].shape);
-        let is_number = |source: &Source| {
-            source.field.data_type().is_primitive()
-                && source.stored.as_ref().is_some_and(|own| reader.meta.column(own.id).is_some())
+    /// Takes out the masked rows, if the slot is a whole block, and its output is numbers that the cache may keep so.
+    fn drop_masked(&self, slot: &mut Slot, reading: &Reading) -> Result<()> {
+        let (reader, shape) =
+            (&self.part.reader, self.part.reader.meta.layout.groups[slot.piece.group].shape);
+        let is_whole = slot.rows == shape.block_rows.min(shape.rows - slot.piece.block * shape.block_rows);
+        let Some(live) = slot.kept.as_ref().filter(|_| is_whole && reader.cache.is_some()) else {
+            return Ok(());
         };
-        reader.cache.is_some()
-            && piece.rows.len() == shape.block_rows.min(shape.rows - piece.block * shape.block_rows)
-            && reading.sources[..reading.output.fields().len()].iter().all(is_number)
-    }
-
-    fn without_masked(&self, slot: &Slot, reading: &Reading, live: &BooleanBuffer) -> Result<RecordBatch> {
-        let stored =
-            reading.sources[..reading.output.fields().len()].iter().flat_map(|source| &source.stored);
-        let column = |(at, column): (usize, &ReadColumn)| {
-            self.part.reader.without_masked(column.id, &slot.piece, &slot.column(at)?, live)
-        };
-        batch_of(
-            &reading.output,
-            stored.enumerate().map(column).collect::<Result<_>>()?,
-            live.count_set_bits(),
-        )
+        let numbers = reading.sources[..reading.output.fields().len()].iter().zip(&slot.columns).map(
+            |(source, values)| {
+                let id = reader.meta.column(source.stored.as_ref()?.id)?.id;
+                if let Some(Encoded::Plain(values)) = values {
+                    values.data_type().is_primitive().then_some((id, values))
+                } else {
+                    None
+                }
+            },
+        );
+        let Some(numbers) = numbers.collect::<Option<Vec<_>>>() else { return Ok(()) };
+        let copies = numbers.into_iter().map(|(id, values)| {
+            Ok(Some(Encoded::Plain(reader.without_masked(id, &slot.piece, values, live)?)))
+        });
+        (slot.columns, slot.rows, slot.kept) = (copies.collect::<Result<_>>()?, live.count_set_bits(), None);
+        Ok(())
     }
 
     /// For each slot, the values of a column that was added after the part was written.
@@ -356,7 +265,7 @@ impl Task {
             .map(|slot| Slot { kept: None, ..Slot::new(slot.piece.clone(), &inputs, &self.part, None) })
             .collect();
         Box::pin(self.load(&inputs, (0..inputs.sources.len()).collect(), &mut slots)).await?;
-        slots.iter().map(|slot| evaluate(&value, &output(slot, &inputs.output)?)).collect()
+        slots.iter().map(|slot| evaluate(&value, &slot.output(&inputs.output)?)).collect()
     }
 
     /// Those of `sources` that the slots do not have yet.
@@ -374,14 +283,18 @@ impl Task {
                     if stored.as_ref().is_none_or(|s| reader.meta.column(s.id).is_none()) =>
                 {
                     for slot in &mut *slots {
-                        slot.columns[at] =
-                            Some(column.values(reader, self.part.place, &slot.piece, &reading.schema)?);
+                        slot.columns[at] = Some(Encoded::Plain(column.values(
+                            reader,
+                            self.part.place,
+                            &slot.piece,
+                            &reading.schema,
+                        )?));
                     }
                 }
                 Source { stored: Some(stored), field, .. } if reader.meta.column(stored.id).is_none() => {
                     let values = self.absent(reading, field.name(), slots).await?;
                     for (slot, values) in slots.iter_mut().zip(values) {
-                        slot.columns[at] = Some(cast(&values, field.data_type())?);
+                        slot.columns[at] = Some(Encoded::Plain(cast(&values, field.data_type())?));
                     }
                 }
                 source => {
@@ -407,21 +320,14 @@ impl Task {
                     continue;
                 };
                 let start = piece.rows.start - group.first_row - piece.block * group.shape.block_rows;
-                let values = if piece.rows.len() == block.len() {
-                    Arc::clone(block)
+                let values = block.slice(start, piece.rows.len());
+                columns[at] = Some(if values.data_type() == data_type {
+                    values
                 } else {
-                    block.slice(start, piece.rows.len())
-                };
-                columns[at] =
-                    Some(if values.data_type() == data_type { values } else { cast(&values, data_type)? });
+                    Encoded::Plain(cast(&values.plain()?, data_type)?)
+                });
             }
         }
         Ok(())
     }
-}
-
-fn output(slot: &Slot, schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = (0..schema.fields().len()).map(|source| slot.column(source));
-    let rows = batch_of(schema, columns.collect::<Result<_>>()?, slot.piece.rows.len())?;
-    selected(rows, slot.kept.as_ref())
 }

@@ -135,7 +135,11 @@ impl Share {
                 scan.reading.steps.sort_by_key(|step| steps.iter().position(|filter| *filter == step.filter));
                 let mut exec = MergeTreeExec::new(scan, self.partitions, metrics);
                 (exec.order, exec.fetch, exec.top) = (self.order(), *fetch, *top);
-                exec.dynamic = DynamicFilters { exprs: dynamic.to_vec(), may_be_unsound: *may_be_unsound };
+                exec.dynamic = DynamicFilters {
+                    exprs: dynamic.to_vec(),
+                    may_be_unsound: *may_be_unsound,
+                    joins: vec![],
+                };
                 Ok(Arc::new(exec))
             }
             Work::Final { key_ranges, border_rows, merged_columns, early } => {
