@@ -132,13 +132,18 @@ async fn on_disk<T: Send + 'static>(
     })
 }
 
+/// Whether a file of this name is an object of the same.
+fn is_plain(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte))
+}
+
 /// The files in `folder` whose names come after `offset`. `None` unless it holds only files with plain names.
 fn files_after(folder: &FilePath, offset: &str, prefix: &Path) -> Option<Vec<ObjectMeta>> {
     let mut objects = vec![];
     for entry in fs::read_dir(folder).ok()? {
         let entry = entry.ok().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()))?;
         let name = entry.file_name().into_string().ok()?;
-        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.') {
+        if !is_plain(&name) {
             return None;
         }
         if *name > *offset {
@@ -238,11 +243,12 @@ impl ObjectStore for LocalStore {
         prefix: Option<&Path>,
         offset: &Path,
     ) -> BoxStream<'static, Result<ObjectMeta>> {
-        let is_plain = |name: &&str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.');
         let in_prefix = prefix.filter(|prefix| offset.parent().as_ref() == Some(prefix));
-        let (Some(prefix), Some(name), Ok(file)) =
-            (in_prefix, offset.filename().filter(is_plain), self.files.path_to_filesystem(offset))
-        else {
+        let (Some(prefix), Some(name), Ok(file)) = (
+            in_prefix,
+            offset.filename().filter(|name| is_plain(name)),
+            self.files.path_to_filesystem(offset),
+        ) else {
             return self.files.list_with_offset(prefix, offset);
         };
         let (files, prefix, offset, name) =

@@ -256,14 +256,13 @@ impl Location {
         ))
     }
 
-    /// The names of the objects that come after `name`, in a folder that has no others inside.
-    pub async fn list_after(&self, name: &str) -> Result<Vec<String>> {
+    /// The sizes, by name, of the objects that come after `name`, in a folder that has no others inside.
+    pub async fn list_after(&self, name: &str) -> Result<BTreeMap<String, u64>> {
         let objects = self.disk.store.list_with_offset(Some(&self.folder), &self.path(name));
         let objects: Vec<_> = objects.try_collect().await.map_err(|error| self.failed(error))?;
         Ok(objects
             .iter()
-            .filter_map(|object| object.location.filename().map(str::to_owned))
-            .map(hdfs::listed_name)
+            .filter_map(|object| Some((hdfs::listed_name(object.location.filename()?.into()), object.size)))
             .collect())
     }
 

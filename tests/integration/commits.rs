@@ -253,3 +253,18 @@ async fn a_long_log_opens_whatever_its_hint_says() {
     std::fs::write(folder.path().join("t/log/recent"), "damaged").unwrap();
     check().await;
 }
+
+#[tokio::test]
+async fn torn_parts_are_found_among_many_that_were_not_synced() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Arc::new(LocalStore::new(folder.path()).unwrap());
+    let builder = pair_table().partition_by("k").setting("fsync_after_insert", 0);
+    let table = builder.open(store.clone(), "t").await.unwrap();
+    table.insert(pairs(0..80, 0)).await.unwrap();
+    table.close().await.unwrap();
+    let files = objects(&*store, ".parquet").await;
+    std::fs::write(folder.path().join(&files[0]), "PAR1").unwrap();
+    std::fs::remove_file(folder.path().join(&files[79])).unwrap();
+    let table = MergeTree::open(store, "t").await.unwrap();
+    assert_eq!(query(&context_with(&table), "SELECT count(DISTINCT k) FROM t").await, ["78"]);
+}

@@ -177,6 +177,15 @@ pub(super) async fn torn_log(location: &Location, environment: &Environment) -> 
     Some(log)
 }
 
+/// The sizes of some files on the table's own disk. For many `parts`, one listing is quicker than asking for each of theirs.
+async fn listed_sizes(table: &Table, parts: &[&Part]) -> BTreeMap<String, u64> {
+    const MANY: usize = 64;
+    match parts.iter().map(|part| part.data.object).min().filter(|_| parts.len() >= MANY) {
+        Some(first) => table.data.own.list_after(&first.write.to_string()).await.unwrap_or_default(),
+        None => BTreeMap::new(),
+    }
+}
+
 /// Detaches the parts whose edits reached the disk before a power cut, and whose files did not.
 pub(crate) fn torn_parts(table: &Table) -> BoxFuture<'_, Result<()>> {
     Box::pin(async move {
@@ -187,10 +196,16 @@ pub(crate) fn torn_parts(table: &Table) -> BoxFuture<'_, Result<()>> {
         }
         let state = table.snapshot().await?;
         let newest = state.parts.iter().map(|part| part.committed).max().unwrap_or_default();
-        for part in
-            state.parts.iter().filter(|part| part.name.level == 0 && newest.since(part.committed) < WINDOW)
-        {
-            let (folder, files) = (table.folder_of(part)?, part.data.files());
+        let is_suspect = |part: &&Part| part.name.level == 0 && newest.since(part.committed) < WINDOW;
+        let suspects = Vec::from_iter(state.parts.iter().filter(is_suspect));
+        let listed = listed_sizes(table, &suspects).await;
+        for part in suspects {
+            let files = part.data.files();
+            if files.iter().map(|file| listed.get(file)).sum::<Option<u64>>() >= Some(part.data.total_bytes())
+            {
+                continue;
+            }
+            let folder = table.folder_of(part)?;
             let sizes = try_join_all(files.iter().map(|file| folder.size(file))).await?;
             if sizes.into_iter().sum::<Option<u64>>().is_none_or(|bytes| bytes < part.data.total_bytes()) {
                 report(&table.location, repair_part(table, part).await?.as_slice());

@@ -10,11 +10,13 @@ use super::merge::merged;
 use crate::error::Result;
 
 /// So many rows are split at a time.
-const SPLIT_ROWS: usize = 48 << 10;
+const SPLIT_ROWS: usize = 96 << 10;
 /// A bucket is merged when it has so many rows, so that memory follows the groups and not the rows.
 const FULL_ROWS: usize = 48 << 10;
 /// Strings are left in their buffers unless those are larger than this, and than twice the strings.
 const SPARE_BYTES: usize = 32 << 20;
+
+const MAX_BUFFERS: usize = 64;
 
 #[derive(Default)]
 struct Bucket {
@@ -73,6 +75,10 @@ impl Buckets {
             .flat_map(|text| text.data_buffers().iter());
         let mut buffers =
             Vec::from_iter(buffers.map(|buffer| (buffer.data_ptr().addr().get(), buffer.capacity())));
+        // Every piece of the chunk would get a copy of the list.
+        if buffers.len() > MAX_BUFFERS {
+            return false;
+        }
         buffers.sort_unstable();
         buffers.dedup();
         // The blocks of a row group share its dictionary.

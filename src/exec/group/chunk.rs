@@ -29,7 +29,7 @@ pub(super) struct Split {
 
 impl Split {
     /// More pieces would each be too small.
-    const BITS: u32 = 7;
+    const BITS: u32 = 6;
 
     pub fn among(partitions: usize) -> Self {
         Self {

@@ -30,7 +30,7 @@ pub(super) fn next_way(Seen { groups, key_bytes, new, runs }: Seen) -> Option<Wa
         ..0.02 => None,
         _ if runs < 0.7 && runs < 1.3 * new => Some(Way::Runs),
         0.9.. if groups >= 2 * FEW_GROUPS => Some(without_table),
-        0.3.. if is_large => Some(without_table),
+        0.15.. if is_large => Some(without_table),
         0.1.. if groups >= 64 * FEW_GROUPS => Some(Way::Table),
         _ => None,
     }

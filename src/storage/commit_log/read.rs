@@ -122,7 +122,7 @@ impl<S: State> CommitLog<S> {
     async fn load_since(&self, checkpoint: u64) -> Option<Head<S>> {
         let asked = Moment::now(&self.machine);
         let names = self.location.list_after(&Object::Edit(checkpoint.checked_sub(1)?).name()).await.ok()?;
-        let mut objects = Vec::from_iter(names.iter().filter_map(|name| Object::parse(name)));
+        let mut objects = Vec::from_iter(names.keys().filter_map(|name| Object::parse(name)));
         objects.sort();
         objects.iter().find(|object| object.is_checkpoint())?;
         let (head, damage) = self.load_from(&objects).await.ok()?;

@@ -21,9 +21,9 @@ use futures::future::BoxFuture;
 
 use super::delivery::settle_expected;
 use super::manifest::{Change, Manifest};
-use super::part::Part;
+use super::part::{Part, ReadMetrics};
 use super::skip_index::check_types;
-use super::table::{Table, Wait, check_policy};
+use super::table::{Table, Wait, check_policy, open_parts};
 use super::write::{Claim, Write};
 use crate::error::{ErrorKind, Result, bail};
 use crate::schema::{Column, Definition};
@@ -43,6 +43,7 @@ pub(crate) use transfer::{move_parts, settle_move};
 
 /// After so many rounds of catching up with inserts, an `ALTER` turns them away.
 const OPEN_ROUNDS: usize = 3;
+const FEW_PARTS: usize = 16;
 
 /// As [`alter`], for a caller that has no session to warn.
 pub(crate) async fn alter_and_warn(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Edit]) -> Result<u64> {
@@ -138,7 +139,10 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
                     settle_expected(table).await?;
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
-                let snapshot = table.snapshot_within(Duration::ZERO).await?;
+                // Each attempt begins with a look at the log.
+                let snapshot = table
+                    .snapshot_within(if round == 0 { table.refresh_interval() } else { Duration::ZERO })
+                    .await?;
                 let parts: Vec<Part> = snapshot
                     .parts
                     .iter()
@@ -152,13 +156,15 @@ pub(crate) async fn alter(table: &Arc<Table>, new: &Arc<Definition>, edits: &[Ed
                     break;
                 }
                 registered.push(register(table, &parts)?);
-                write
-                    .claim(Claim {
-                        inputs: done.revised.keys().chain(&parts).cloned().collect(),
-                        is_exclusive: converts && earlier + round >= OPEN_ROUNDS,
-                        moving_to: None,
-                    })
-                    .await?;
+                let claim = write.claim(Claim {
+                    inputs: done.revised.keys().chain(&parts).cloned().collect(),
+                    is_exclusive: converts && earlier + round >= OPEN_ROUNDS,
+                    moving_to: None,
+                });
+                // In a bucket, the metadata of a few parts can come while the lease is on its way.
+                let few = if parts.len() <= FEW_PARTS { parts.clone() } else { vec![] };
+                let metrics = ReadMetrics::default();
+                futures::join!(claim, open_parts(table, few, false, &metrics)).0?;
                 done.extend(revise::run(&write, &stages, parts).await?);
                 // A mutation comes before the inserts that overlap with it. New column types are for all.
                 if !converts {

@@ -3,9 +3,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    ArrayData, ArrayRef, Int32Array, Int64Array, UInt8Array, UInt16Array, UInt32Array, make_array,
-};
+use datafusion::arrow::array::{ArrayData, ArrayRef, Int32Array, Int64Array, make_array};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Field, Schema};
@@ -25,6 +23,32 @@ pub(super) struct Flat {
     physical: PhysicalType,
     is_nullable: bool,
     dictionary: Option<ArrayRef>,
+}
+
+/// A page of positions in a dictionary.
+struct Keys<'a> {
+    bytes: &'a [u8],
+    width: usize,
+    /// Without the `nulls`.
+    count: usize,
+    nulls: Option<NullBuffer>,
+    dictionary: &'a ArrayRef,
+}
+
+impl Keys<'_> {
+    fn array<T: ArrowNativeType>(&self, data_type: DataType, value: impl Fn(u32) -> T) -> Result<ArrayRef> {
+        let values = packed::runs(self.bytes, self.width, self.count, self.dictionary.len(), value)?;
+        let values = spread(values, self.nulls.as_ref());
+        let array = ArrayData::builder(data_type).len(values.len()).add_buffer(values.into());
+        Ok(make_array(array.nulls(self.nulls.clone()).build()?))
+    }
+
+    /// The dictionary's values are as wide as `T`.
+    fn entries<T: ArrowNativeType>(&self) -> Result<ArrayRef> {
+        let data = self.dictionary.to_data();
+        let entries = data.buffer::<T>(0);
+        self.array(data.data_type().clone(), |key| entries.get(key as usize).copied().unwrap_or_default())
+    }
 }
 
 impl Flat {
@@ -75,37 +99,34 @@ impl Flat {
         let count = rows - nulls.as_ref().map_or(0, NullBuffer::null_count);
         match (&self.dictionary, page.encoding(), bytes.split_first()) {
             (Some(dictionary), Encoding::RLE_DICTIONARY, Some((width, bytes))) => {
-                let keys = spread(packed::runs(bytes, usize::from(*width), count)?, nulls.as_ref());
-                if count > 0 && keys.iter().fold(0, |most, key| most.max(*key)) as usize >= dictionary.len() {
-                    bail!(Corrupt, "a page has a key that its dictionary lacks");
-                }
-                // Anything narrower is as quick to use spelled out.
-                let is_wide = matches!(
-                    self.data_type,
-                    DataType::Utf8View | DataType::BinaryView | DataType::Decimal128(..)
-                );
-                let codes: ArrayRef = match dictionary.len() {
-                    _ if !is_wide || count == 0 => {
-                        return Ok(Encoded::Plain(take(
-                            dictionary,
-                            &UInt32Array::new(keys.into(), nulls),
-                            None,
-                        )?));
-                    }
-                    ..=256 => Arc::new(UInt8Array::new(
-                        Vec::from_iter(keys.iter().map(|key| *key as u8)).into(),
-                        nulls,
-                    )),
-                    257..=65_536 => Arc::new(UInt16Array::new(
-                        Vec::from_iter(keys.iter().map(|key| *key as u16)).into(),
-                        nulls,
-                    )),
-                    _ => Arc::new(UInt32Array::new(keys.into(), nulls)),
-                };
-                Ok(Encoded::Dictionary { codes, entries: Arc::clone(dictionary) })
+                self.looked_up(&Keys { bytes, width: usize::from(*width), count, nulls, dictionary })
             }
             (_, encoding, _) => self.integers(encoding, bytes, count, nulls),
         }
+    }
+
+    fn looked_up(&self, keys: &Keys) -> Result<Encoded> {
+        let (entries, is_string) =
+            (keys.dictionary, matches!(self.data_type, DataType::Utf8View | DataType::BinaryView));
+        // Anything narrower than a string's view is as quick to use spelled out.
+        let values = match self.data_type.primitive_width() {
+            Some(1) => keys.entries::<u8>(),
+            Some(2) => keys.entries::<u16>(),
+            Some(4) => keys.entries::<u32>(),
+            Some(8) => keys.entries::<u64>(),
+            _ => {
+                let codes = match entries.len() {
+                    ..=256 => keys.array(DataType::UInt8, |key| key as u8),
+                    257..=65_536 => keys.array(DataType::UInt16, |key| key as u16),
+                    _ => keys.array(DataType::UInt32, |key| key),
+                }?;
+                if keys.count > 0 && (is_string || matches!(self.data_type, DataType::Decimal128(..))) {
+                    return Ok(Encoded::Dictionary { codes, entries: Arc::clone(entries) });
+                }
+                Ok(take(entries, &codes, None)?)
+            }
+        };
+        values.map(Encoded::Plain)
     }
 
     /// `count` leaves out the `nulls`.
@@ -167,7 +188,7 @@ fn nulls(bytes: &mut &[u8], rows: usize) -> Result<Option<NullBuffer>> {
         bail!(Corrupt, "a page ends among its definition levels");
     };
     *bytes = rest;
-    let levels = packed::runs(levels, 1, rows)?;
+    let levels = packed::runs(levels, 1, rows, 2, |level| level as u8)?;
     let has_nulls = levels.contains(&0);
     Ok(has_nulls.then(|| BooleanBuffer::collect_bool(rows, |row| levels[row] != 0).into()))
 }
