@@ -158,21 +158,18 @@ fn product(a: i64, b: i64) -> i128 {
 /// Without a check of each row. `None` unless the largest arguments prove that none is needed.
 fn short_decimals(args: &[ArrayRef], result: &Kind, combine: impl Fn(i64, i64) -> i128) -> Option<ArrayRef> {
     let [a, b] = [&args[0], &args[1]].map(AsArray::as_primitive::<Decimal128Type>);
-    // The bounds come from the same pass, and say whether it was right to cut the arguments short.
-    let magnitude = |value: &i128| {
-        let sign = *value as i64 >> 63;
-        (*value as i64 ^ sign) | -i64::from((*value >> 64) as i64 != sign)
+    let bound = |values: &[i128]| {
+        i64::try_from(values.iter().fold(0, |bits, value| bits | (value ^ (value >> 127))))
+            .ok()?
+            .checked_add(1)
     };
-    let (mut values, mut bits) = (vec![0; a.len()], [0; 2]);
-    for (value, (a, b)) in values.iter_mut().zip(a.values().iter().zip(b.values().iter())) {
-        bits = [bits[0] | magnitude(a), bits[1] | magnitude(b)];
-        *value = combine(*a as i64, *b as i64);
-    }
-    let [x, y] = bits.map(|bits| bits.checked_add(1).filter(|_| bits >= 0));
-    let (x, y, range) = (x?, y?, result.range()?);
+    let (x, y, range) = (bound(a.values())?, bound(b.values())?, result.range()?);
     (range.contains(&combine(x, y)) && range.contains(&combine(x, -y))).then(|| {
+        let values = a.values().iter().zip(b.values()).map(|(a, b)| combine(*a as i64, *b as i64));
         let nulls = NullBuffer::union(a.nulls(), b.nulls());
-        Arc::new(Decimal128Array::new(values.into(), nulls).with_data_type(result.data_type())) as _
+        Arc::new(
+            Decimal128Array::new(values.collect::<Vec<_>>().into(), nulls).with_data_type(result.data_type()),
+        ) as _
     })
 }
 

@@ -62,3 +62,40 @@ async fn history_has_it_as_one_change() {
     );
     assert_eq!(run(&session, &script).await, "5000\ndelete\t7\t1\ninsert\t7\t2\n");
 }
+
+#[tokio::test]
+async fn a_column_that_the_part_lacks_stays_computed() {
+    let script = "ALTER TABLE t ADD COLUMN z Int64 DEFAULT v * 2; UPDATE t SET v = 9 WHERE k = 5; SELECT v, z FROM t WHERE k = 5";
+    assert_eq!(run(&large_table("", "MergeTree").await, script).await, "9\t18\n");
+}
+
+#[tokio::test]
+async fn rows_with_one_key_keep_their_order() {
+    let session = large_table("", "MergeTree").await;
+    let script = "INSERT INTO t VALUES (4, -4, 'later'); UPDATE t SET v = 9 WHERE k = 4 AND pad != 'later'";
+    assert_eq!(run(&session, &format!("{script}; {PARTS}")).await, "5000\n1\n");
+    assert_eq!(run(&session, "OPTIMIZE TABLE t DEDUPLICATE BY k; SELECT v FROM t WHERE k = 4").await, "9\n");
+}
+
+#[tokio::test]
+async fn any_key_finds_its_rows() {
+    for key in ["(intDiv(k, 10), toString(k))", "(s, k)", "(nullIf(k, 7), k / 2)"] {
+        let session = session().await;
+        let script = format!(
+            "CREATE TABLE t (k UInt32, s LowCardinality(String), v Int32, pad String CODEC(NONE)) ORDER BY {key} SETTINGS allow_nullable_key = 1;
+             INSERT INTO t SELECT number, toString(number % 3), 1, concat(repeat('x', 1000), toString(number)) FROM numbers(5000);
+             UPDATE t SET v = 2 WHERE k IN (7, 4000); {PARTS}; SELECT sum(v) FROM t; SELECT total_rows FROM system.tables WHERE name = 't'"
+        );
+        assert_eq!(run(&session, &script).await, "5000\n2\n5002\n5000\n", "{key}");
+    }
+}
+
+#[tokio::test]
+async fn updates_without_merges_do_not_pile_up_parts() {
+    let session = large_table("", "MergeTree").await;
+    for k in 0..18 {
+        run(&session, &format!("UPDATE t SET v = 2 WHERE k = {k}")).await;
+    }
+    assert_eq!(run(&session, PARTS).await.lines().count(), 16);
+    assert_eq!(run(&session, "SELECT sum(v) FROM t").await, "5018\n");
+}

@@ -18,7 +18,7 @@ pub(super) fn tables(tables: &[Named]) -> Result<RecordBatch> {
         AnyTable::Memory(memory) => Some((memory.total_rows(), memory.total_bytes())),
         AnyTable::Buffer(buffer) => Some((buffer.buffered_rows(), buffer.buffered_bytes())),
         AnyTable::Null(_) => table.table.definition().view.is_none().then_some((0, 0)),
-        _ => total(table, |part| part.rows).zip(total(table, PartData::total_bytes)),
+        _ => total(table, PartData::live_rows).zip(total(table, PartData::total_bytes)),
     };
     let partition_key = |key: &[Expression]| {
         if key.is_empty() { String::new() } else { Expression::of_elements(key).to_string() }

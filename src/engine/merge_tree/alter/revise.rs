@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::derive::{after_change, refreshed};
 use super::keys::keys_matching;
-use super::patch::{patch, pays};
+use super::patch::patch;
 use super::stage::{Action, Computed, Stage};
 use crate::engine::merge_tree::fold::{Pass, Rule};
 use crate::engine::merge_tree::manifest::Manifest;
@@ -60,23 +60,23 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
             current.filter_map(|(part, data)| Some(Part { data: data.clone()?, ..part.clone() })).collect();
         let found = match &stage.action {
             Action::Mutate(Mutation { condition, .. }) | Action::Mask(condition) => {
-                let found = matching(&stage.from, &Manifest::listing(current), condition).await?;
+                let found = matching(&stage.from, &Manifest::listing(current.clone()), condition).await?;
                 matched += found.iter().map(|(_, rows)| rows.len()).sum::<u64>();
                 found
             }
             Action::MaskKeys(condition) => {
                 let (rows, has_key) = keys_matching(&stage.from, current.clone(), condition).await?;
                 matched += rows;
-                matching(&stage.from, &Manifest::listing(current), &has_key).await?
+                matching(&stage.from, &Manifest::listing(current.clone()), &has_key).await?
             }
-            _ => OpenPart::all(&stage.from, current)
+            _ => OpenPart::all(&stage.from, current.clone())
                 .await?
                 .into_iter()
                 .map(|part| (part, RowSet::default()))
                 .collect(),
         };
         let work: Vec<_> =
-            found.iter().map(|(part, rows)| patch_or_revise(write, stage, part, rows)).collect();
+            found.iter().map(|(part, rows)| patch_or_revise(write, stage, &current, part, rows)).collect();
         let (results, new): (Vec<_>, Vec<_>) =
             stream::iter(work).buffered(write.workers.count).try_collect().await?;
         added.extend(new.into_iter().flatten());
@@ -90,18 +90,18 @@ pub(super) async fn run(write: &Write, stages: &[Stage], parts: Vec<Part>) -> Re
 async fn patch_or_revise(
     write: &Write,
     stage: &Stage,
+    all: &[Part],
     part: &OpenPart,
     rows: &RowSet,
 ) -> Result<(Option<Arc<PartData>>, Option<Arc<PartData>>)> {
-    let data = &part.reader().part.data;
-    match &stage.action {
-        Action::Mutate(update) if update.is_lightweight && pays(write, &stage.to, data, rows) => {
-            let [masked, added] =
-                Box::pin(patch(&write.beside(data)?, &stage.to, part, rows, update)).await?;
-            Ok((Some(masked), Some(added)))
-        }
-        _ => Ok((revise(write, stage, part, rows).await?, None)),
+    if let Action::Mutate(update) = &stage.action
+        && update.is_lightweight
+        && let beside = write.beside(&part.reader().part.data)?
+        && let Some([masked, added]) = Box::pin(patch(&beside, &stage.to, all, part, rows, update)).await?
+    {
+        return Ok((Some(masked), Some(added)));
     }
+    Ok((revise(write, stage, part, rows).await?, None))
 }
 
 async fn revise(

@@ -111,14 +111,16 @@ fn unsound_encodings_are_errors() {
         );
         assert!(packed::deltas::<i64>(&bytes, 100).map_or(true, |values| values.len() == 100));
         assert!(
-            packed::runs(&bytes[4..], random.random_range(0..40), 100).map_or(true, |keys| keys.len() == 100)
+            packed::runs(&bytes[4..], random.random_range(0..40), 100, 8, |key| key)
+                .map_or(true, |keys| keys.len() == 100)
         );
     }
     assert_eq!(
-        packed::runs(&[6, 5, 3, 0b1000_1000, 0b1100_0110, 0b1111_1010], 3, 7).unwrap(),
+        packed::runs(&[6, 5, 3, 0b1000_1000, 0b1100_0110, 0b1111_1010], 3, 7, 8, |key| key).unwrap(),
         [5, 5, 5, 0, 1, 2, 3]
     );
-    assert!(packed::runs(&[6, 5, 3, 0b1000_1000], 3, 7).is_err());
+    assert!(packed::runs(&[6, 5], 3, 3, 5, |key| key).is_err(), "a key beyond the dictionary");
+    assert!(packed::runs(&[6, 5, 3, 0b1000_1000], 3, 7, 8, |key| key).is_err());
     assert_eq!(packed::deltas::<i32>(&[128, 1, 4, 3, 14, 3, 0, 0, 0, 0], 3).unwrap(), [7, 5, 3]);
     assert!(packed::deltas::<i32>(&[128, 1, 4, 3, 14, 3, 1, 0, 0, 0], 3).is_err());
     assert!(packed::deltas::<i32>(&[128, 1, 0, 3, 14], 3).is_err());
