@@ -45,7 +45,7 @@ async fn a_grouping_spills_under_each_limit_and_keeps_the_order_of_a_groups_rows
 async fn a_spilled_bucket_that_does_not_fit_spills_again() {
     let query = "SELECT count(), sum(length(text)) FROM (
         SELECT number % 4000 AS k, max(repeat('x', 20000 + intDiv(number, 4000))) AS text FROM numbers(8000) GROUP BY k)
-        SETTINGS max_threads = 1, max_block_size = 500, max_bytes_before_external_group_by = 1";
+        SETTINGS max_threads = 1, max_block_size = 100, max_bytes_before_external_group_by = 1, max_memory_usage = 24000000";
     let session = session().await;
     assert_eq!(run(&session, query).await, "4000\t80004000\n");
     assert!(spills(&session, query).await > 1);
