@@ -29,7 +29,7 @@ const MAX_PARTS: u64 = 16;
 
 /// The new part comes last in the table, so nothing may depend on a row's place among the others. It would also store the
 /// values of a column that the old part lacks, and computes.
-fn pays(write: &Write, table: &Table, reader: &PartReader, rows: &RowSet, parts: u64) -> bool {
+fn pays(write: &Write, table: &Table, reader: &PartReader, rows: &RowSet) -> bool {
     let (schema, part) = (&table.schema, &reader.part.data);
     let row_bytes = part.uncompressed_bytes.div_ceil(part.rows.max(1));
     schema.definition.merging == Merging::Ordinary
@@ -38,7 +38,6 @@ fn pays(write: &Write, table: &Table, reader: &PartReader, rows: &RowSet, parts:
         && table.projections.is_empty()
         && block_columns(schema).is_empty()
         && schema.columns().stored().iter().all(|column| reader.meta.column(column.id).is_some())
-        && parts < MAX_PARTS.min(schema.settings.parts_to_throw_insert.get() / 2)
         && part.bytes_on_disk >= MIN_PART_BYTES
         && rows.len() * ROWS_PER_CHANGE <= part.live_rows()
         && rows.len() * row_bytes <= WriteSizes::of(write).read_bytes() as u64 / 2
@@ -53,9 +52,12 @@ pub(super) async fn patch(
     rows: &RowSet,
     mutation: &Mutation,
 ) -> Result<Option<[Arc<PartData>; 2]>> {
+    if !pays(write, table, part.reader(), rows) {
+        return Ok(None);
+    }
     let id = &part.reader().part.name.partition_id;
     let partition = Manifest::listing(all.iter().filter(|other| other.name.partition_id == *id).cloned());
-    if !pays(write, table, part.reader(), rows, partition.parts.size() as u64) {
+    if partition.parts.size() as u64 >= MAX_PARTS.min(table.schema.settings.parts_to_throw_insert.get() / 2) {
         return Ok(None);
     }
     let (schema, reader, columns) = (&table.schema, part.reader(), table.schema.columns().stored());
