@@ -7,13 +7,12 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 
+use super::direct::{Direct, Span};
 use super::numbering::Keys;
 use super::strings::Strings;
 use super::table::{Key, STRIDE, Table, UNKNOWN, positions};
 use crate::error::Result;
 use crate::types::integers;
-
-const MAX_DIRECT_KEYS: usize = 512 << 10;
 
 /// The bits of a value, and whether one more marks NULL. A string is packed as its number.
 fn width(field: &FieldRef) -> Option<(usize, bool)> {
@@ -107,8 +106,7 @@ impl Lane {
 struct Packed<K: Key> {
     lanes: Vec<Lane>,
     table: Table<K>,
-    /// While the keys are small numbers, it stands in for the table: at each key, one more than its group.
-    direct: Option<Vec<u32>>,
+    direct: Option<Direct<K>>,
     /// By group.
     pub(super) keys: Vec<K>,
     /// By row of the batch in hand.
@@ -124,7 +122,7 @@ impl<K: Key> Packed<K> {
             lanes.push(Lane { data_type, shift, bits, has_flag, strings });
             shift += bits + usize::from(has_flag);
         }
-        Some(Self { lanes, table: Table::new(), direct: Some(vec![]), keys: vec![], rows: vec![] })
+        Some(Self { lanes, table: Table::new(), direct: Some(Direct::default()), keys: vec![], rows: vec![] })
     }
 }
 
@@ -132,11 +130,11 @@ impl<K: Key> Packed<K> {
     /// Makes room in `direct` for the rows in hand, or else moves its keys to the table.
     fn make_room(&mut self) {
         let Some(direct) = &mut self.direct else { return };
-        let bits = self.rows.iter().fold(K::zero(), |bits, key| bits | *key);
-        // Clearing a large array would take longer than a few rows do.
-        let limit = direct.len().max(64 * self.rows.len()).clamp(1 << 12, MAX_DIRECT_KEYS);
-        if bits < word(limit as u64) {
-            direct.resize(direct.len().max((bits.as_() as usize + 1).next_power_of_two()), 0);
+        let columns = self
+            .lanes
+            .iter()
+            .map(|lane| Span { shift: lane.shift, bits: lane.bits + usize::from(lane.has_flag) });
+        if direct.make_room(columns, &self.rows, &self.keys) {
             return;
         }
         self.direct = None;
@@ -151,19 +149,20 @@ impl<K: Key> Keys for Packed<K> {
         for (lane, column) in self.lanes.iter_mut().zip(columns) {
             lane.pack(column, &mut self.rows, groups);
         }
-        let mut scratch = [0; STRIDE];
+        let (mut scratch, mut places) = ([0; STRIDE], [0; STRIDE]);
         self.make_room();
         for (keys, groups) in self.rows.chunks(STRIDE).zip(groups.chunks_mut(STRIDE)) {
             match &self.direct {
-                Some(direct) => keys
-                    .iter()
-                    .zip(&mut *groups)
-                    .for_each(|(key, group)| *group = (direct[key.as_() as usize] as usize).wrapping_sub(1)),
+                Some(direct) => {
+                    direct.places(keys, &mut places);
+                    let pairs = groups.iter_mut().zip(&places);
+                    pairs.for_each(|(group, place)| *group = (direct.groups[*place] as usize).wrapping_sub(1))
+                }
                 None => self.table.guess(keys, groups),
             }
             for &at in positions(groups, &mut scratch, |group| group == UNKNOWN) {
                 let next = self.keys.len();
-                groups[at] = match self.direct.as_mut().map(|direct| &mut direct[keys[at].as_() as usize]) {
+                groups[at] = match self.direct.as_mut().map(|direct| &mut direct.groups[places[at]]) {
                     Some(free @ 0) => {
                         *free = next as u32 + 1;
                         next
@@ -186,7 +185,7 @@ impl<K: Key> Keys for Packed<K> {
         let strings: usize = self.lanes.iter().flat_map(|lane| &lane.strings).map(Strings::bytes).sum();
         strings
             + self.table.bytes()
-            + self.direct.as_ref().map_or(0, |direct| size_of_val(&direct[..]))
+            + self.direct.as_ref().map_or(0, |direct| size_of_val(&direct.groups[..]))
             + self.keys.capacity() * size_of::<K>()
     }
 

@@ -7,6 +7,7 @@ mod aggregates;
 mod buckets;
 mod chunk;
 mod consumer;
+mod direct;
 mod finish;
 mod first;
 mod gather;
