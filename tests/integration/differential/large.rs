@@ -1,18 +1,21 @@
 //! Random joins, groupings and filters on tables that are large enough for every fast path, beside DataFusion on a `MemTable`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::{
     ArrayRef, Decimal128Array, Int16Array, Int32Array, Int64Array, RecordBatch, StringArray,
 };
 use datafusion::catalog::MemTable;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_mergetree::{Database, Environment, install};
+use datafusion_mergetree::{Database, Environment, Insert, install};
+use futures::future::try_join_all;
 use object_store::memory::InMemory;
+use object_store::throttle::{ThrottleConfig, ThrottledStore};
 
+use super::Script;
 use super::draw::Dice;
-use super::normal;
-use crate::support::{lines, seeds_and_fresh, try_run};
+use crate::support::{objects, seeds_and_fresh};
 
 /// The tables, which have the same columns, and their rows.
 const TABLES: [(&str, i64); 3] = [("f", 72_000), ("d", 5000), ("e", 60)];
@@ -165,6 +168,16 @@ impl Dice {
         format!("SELECT {key}, count(*){sums} FROM {from} WHERE {} GROUP BY {key}", filters.join(" AND "))
     }
 
+    /// Anchored, so that there is one match in either dialect.
+    fn replacement(&mut self) -> String {
+        let pattern = self.pick(&[
+            "^a-([a-z]+)-.*/([0-9])[0-9]*$",
+            "^(?:a-)?([^/1]*)(1|/)?.*$",
+            "^([0-4]+|a-text)(.).*$",
+        ]);
+        format!(r"SELECT regexp_replace(text, '{pattern}', '\2-\1') AS r, count(*) FROM d GROUP BY r")
+    }
+
     fn top_rows(&mut self) -> String {
         let (first, way) =
             (self.pick(&["k", "id", "near", "price", "text", "word"]), self.pick(&["ASC", "DESC"]));
@@ -186,26 +199,15 @@ struct Case {
     model: SessionContext,
     /// One has had `install`, and one has not.
     ours: [SessionContext; 2],
-    script: Vec<String>,
+    script: Script,
+    store: Arc<ThrottledStore<InMemory>>,
+    /// The plans of its queries, and the names of the other fast paths that it has taken.
+    taken: String,
 }
 
 impl Case {
-    fn fail(&self, why: impl std::fmt::Display) -> ! {
-        panic!("{};\n{why}", self.script.join(";\n"))
-    }
-
     async fn in_clickhouse(&mut self, sql: String) -> Vec<String> {
-        let rows = try_run(&self.database.session(), &sql).await;
-        self.script.push(sql);
-        rows.unwrap_or_else(|error| self.fail(error)).lines().map(normal).collect()
-    }
-
-    async fn ask(&self, context: &SessionContext, sql: &str) -> Vec<String> {
-        let batches = async { context.sql(sql).await?.collect().await }.await;
-        lines(&batches.unwrap_or_else(|error| self.fail(format_args!("{sql}: {error}"))))
-            .iter()
-            .map(|row| normal(row))
-            .collect()
+        self.script.in_clickhouse(&self.database, sql).await
     }
 
     fn set_model(&self, name: &str, rows: &[(i64, &str)]) {
@@ -230,7 +232,15 @@ impl Case {
         if has_buffer {
             self.in_clickhouse(format!("CREATE TABLE {name} AS {stored} ENGINE = Buffer(default, {stored}, 1, 9999, 9999, 99999, 99999, 1e9, 1e9)")).await;
         }
-        self.database.insert(name, batch(rest)).await.unwrap();
+        let edits = objects(&*self.store, ".edit").await.len();
+        self.store.config_mut(|config| config.wait_put_per_call = Duration::from_millis(20));
+        try_join_all(rest.chunks(rest.len().div_ceil(3)).map(|rows| self.database.insert(name, batch(rows))))
+            .await
+            .unwrap();
+        self.store.config_mut(|config| *config = ThrottleConfig::default());
+        if !has_buffer && objects(&*self.store, ".edit").await.len() < edits + 3 {
+            self.taken += "a shared commit";
+        }
         self.set_model(name, &rows);
         let provider = self.database.catalog().schema("default").unwrap().table(name).await.unwrap().unwrap();
         self.ours.iter().for_each(|context| _ = context.register_table(name, provider.clone()).unwrap());
@@ -247,9 +257,14 @@ impl Case {
             )
             .await
             != ["0"];
-        if deletes || !is_keyed {
-            self.script.push(format!("-- in DataFusion: {verb} WHERE id % {step} = {rest}"));
-            self.ask(&self.ours[0], &format!("{verb} WHERE id % {step} = {rest}")).await;
+        if (deletes || !is_keyed) && self.database.merge_tree("f").await.is_ok() {
+            self.script.0.push(format!("-- in DataFusion: {verb} WHERE id % {step} = {rest}"));
+            let parts = || "SELECT count() FROM system.parts WHERE active".to_owned();
+            let before = self.in_clickhouse(parts()).await;
+            self.script.ask(&self.ours[0], &format!("{verb} WHERE id % {step} = {rest}")).await;
+            if !deletes && self.in_clickhouse(parts()).await != before {
+                self.taken += "a patch";
+            }
             self.rows.retain(|(id, _)| !deletes || id % step != rest);
             self.rows.iter_mut().filter(|(id, _)| id % step == rest).for_each(|row| row.1 = word);
             self.set_model("f", &self.rows);
@@ -259,7 +274,7 @@ impl Case {
     /// With a `limit`, any rows will do, as long as they are right and enough.
     async fn check(&mut self, sql: String, limit: Option<usize>) {
         let (mut expected, sql) = (
-            self.ask(&self.model, &sql).await,
+            self.script.ask(&self.model, &sql).await,
             limit.map_or(sql.clone(), |rows| format!("{sql} LIMIT {rows}")),
         );
         expected.sort();
@@ -274,47 +289,73 @@ impl Case {
                         "max_bytes_before_external_group_by = 1",
                     ];
                     let settings = self.dice.pick(&settings);
-                    self.in_clickhouse(format!("{sql} SETTINGS {settings}")).await
+                    self.in_clickhouse(format!("{} SETTINGS {settings}", sql.replace('\\', r"\\"))).await
                 }
                 way => {
-                    self.script.push(format!(
+                    self.script.0.push(format!(
                         "-- in DataFusion, {} install: {sql}",
                         if way == 2 { "without" } else { "with" }
                     ));
-                    self.ask(&self.ours[usize::from(way == 2)], &sql).await
+                    self.script.ask(&self.ours[usize::from(way == 2)], &sql).await
                 }
             };
             found.sort();
             let count = limit.unwrap_or(usize::MAX).min(expected.len());
             let stranger = found.iter().find(|row| expected.binary_search(row).is_err());
             if found.len() != count || stranger.is_some() || (limit.is_none() && found != expected) {
-                self.fail(format_args!(
+                self.script.fail(format_args!(
                     "it gave {} rows for {count}, with {stranger:?}; the model has {:?}",
                     found.len(),
                     &expected[..count.min(9)]
                 ));
             }
         }
-        self.script.retain(|sql| !sql.contains("SELECT"));
+        self.script.0.retain(|sql| !sql.contains("SELECT"));
+    }
+
+    /// Opens the database again, perhaps after so many commits that its log has a hint.
+    async fn reopen(&mut self) {
+        if self.dice.chance(0.4)
+            && let Ok(table) = self.database.merge_tree("e").await
+        {
+            for sequence in 0..1100 {
+                table
+                    .insert(Insert::from(Vec::<RecordBatch>::new()).with_mark("feed", sequence))
+                    .await
+                    .unwrap();
+            }
+        }
+        let sql = "SELECT id, word FROM e";
+        let rows = Vec::from_iter((0..99).map(|id| (id, WORDS[mixed(id, 6) as usize % WORDS.len()])));
+        self.database.insert("e", batch(&rows[TABLES[2].1 as usize..])).await.unwrap();
+        self.set_model("e", &rows);
+        self.database.close().await.unwrap();
+        self.database = Database::builder().open_in(self.store.clone(), "db").await.unwrap();
+        if !objects(&*self.store, "recent").await.is_empty() {
+            self.taken += "a hint";
+        }
+        let mut answers = [self.in_clickhouse(sql.into()).await, self.script.ask(&self.model, sql).await];
+        answers.iter_mut().for_each(|rows| rows.sort());
+        assert_eq!(answers[0], answers[1]);
+        self.database.close().await.unwrap();
     }
 }
 
-/// Gives the plans of its queries.
+/// Gives what shows the fast paths that it has taken.
 async fn check(seed: u64) -> String {
     let mut dice = Dice::new(seed);
     let environment =
         Environment::default().with_background_merges(0).with_cache_bytes(dice.pick(&[4 << 20, 1 << 28]));
     let context =
         |partitions| SessionContext::new_with_config(SessionConfig::new().with_target_partitions(partitions));
+    let store = Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
     let mut case = Case {
-        database: Database::builder()
-            .environment(environment)
-            .open_in(Arc::new(InMemory::new()), "db")
-            .await
-            .unwrap(),
+        database: Database::builder().environment(environment).open_in(store.clone(), "db").await.unwrap(),
         model: context(1),
         ours: [context(dice.pick(&[2, 3])), context(2)],
-        script: vec![format!("-- seed {seed}")],
+        script: Script(vec![format!("-- seed {seed}")]),
+        store,
+        taken: String::new(),
         rows: vec![],
         dice,
     };
@@ -322,13 +363,14 @@ async fn check(seed: u64) -> String {
     for (name, count) in TABLES.into_iter().rev() {
         case.create(name, count).await;
     }
-    let mut plans = String::new();
+    case.change().await;
     for _ in 0..14 {
-        let (sql, limit) = match case.dice.below(12) {
+        let (sql, limit) = match case.dice.below(13) {
             0..5 => (case.dice.joins(), None),
             5..8 => (case.dice.grouping(), None),
             8 => (case.dice.grouping(), Some(case.dice.pick(&[1, 10, 3000]))),
             9 => (case.dice.top_rows(), None),
+            11 => (case.dice.replacement(), None),
             10 => (
                 format!("SELECT count(*), sum(id), sum(price) FROM f WHERE {}", case.dice.filter_on("f")),
                 None,
@@ -340,11 +382,12 @@ async fn check(seed: u64) -> String {
         };
         let explain =
             format!("EXPLAIN {sql}{}", limit.map_or(String::new(), |rows| format!(" LIMIT {rows}")));
-        plans.extend(case.in_clickhouse(explain).await);
+        let plan = case.in_clickhouse(explain).await;
+        case.taken.extend(plan);
         case.check(sql, limit).await;
     }
-    case.database.close().await.unwrap();
-    plans
+    case.reopen().await;
+    case.taken
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -353,7 +396,16 @@ async fn large_tables_give_datafusions_rows() {
     for seed in seeds_and_fresh(6) {
         plans += &check(seed).await;
     }
-    for fast_path in ["mode=Both", "limit=[", "join_keys=[", "__aggregate_"] {
+    for fast_path in [
+        "mode=Both",
+        "limit=[",
+        "join_keys=[",
+        "__aggregate_",
+        "replaceRegexpAll",
+        "a shared commit",
+        "a patch",
+        "a hint",
+    ] {
         assert!(plans.contains(fast_path), "no query has drawn {fast_path}");
     }
 }

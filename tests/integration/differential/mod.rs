@@ -25,7 +25,7 @@ struct Case {
     /// A user's own session, and the model's, which has no optimiser to trust.
     ours: SessionContext,
     plain: SessionContext,
-    script: Vec<String>,
+    script: Script,
 }
 
 /// Numbers as numbers, so that their types make no difference.
@@ -37,27 +37,40 @@ fn normal(row: &str) -> String {
     row.split(['\t', ' ']).map(value).collect::<Vec<_>>().join(" ")
 }
 
-impl Case {
+/// The statements so far, for a failure to show.
+struct Script(Vec<String>);
+
+impl Script {
     fn fail(&self, why: impl std::fmt::Display) -> ! {
-        panic!("{};\n{why}", self.script.join(";\n"))
+        panic!("{};\n{why}", self.0.join(";\n"))
     }
 
-    async fn in_clickhouse(&mut self, sql: String) -> Vec<String> {
-        let rows = try_run(&self.database.session(), &sql).await;
-        self.script.push(sql);
+    async fn in_clickhouse(&mut self, database: &Database, sql: String) -> Vec<String> {
+        let rows = try_run(&database.session(), &sql).await;
+        self.0.push(sql);
         rows.unwrap_or_else(|error| self.fail(error)).lines().map(normal).collect()
+    }
+
+    async fn ask(&self, context: &SessionContext, sql: &str) -> Vec<String> {
+        let batches = async { context.sql(sql).await?.collect().await }.await;
+        let batches = batches.unwrap_or_else(|error| self.fail(format_args!("{sql}: {error}")));
+        lines(&batches).iter().map(|row| normal(row)).collect()
+    }
+}
+
+impl Case {
+    async fn in_clickhouse(&mut self, sql: String) -> Vec<String> {
+        self.script.in_clickhouse(&self.database, sql).await
     }
 
     async fn ask(&self, context: &SessionContext, table: Arc<dyn TableProvider>, sql: &str) -> Vec<String> {
         context.deregister_table("t").unwrap();
         context.register_table("t", table).unwrap();
-        let batches = async { context.sql(sql).await?.collect().await };
-        let batches = batches.await.unwrap_or_else(|error| self.fail(format_args!("{sql}: {error}")));
-        lines(&batches).iter().map(|row| normal(row)).collect()
+        self.script.ask(context, sql).await
     }
 
     async fn in_datafusion(&mut self, name: &str, table: Arc<dyn TableProvider>, sql: String) -> Vec<String> {
-        self.script.push(format!("-- in DataFusion, on {name}: {sql}"));
+        self.script.0.push(format!("-- in DataFusion, on {name}: {sql}"));
         self.ask(&self.ours, table, &sql).await
     }
 
@@ -92,12 +105,12 @@ impl Case {
             self.in_clickhouse(sql).await;
         } else {
             rows.iter_mut().for_each(|row| row.x = self.dice.chance(0.8).then(|| self.dice.below(12)));
-            self.script.push(format!(
+            self.script.0.push(format!(
                 "{sql} -- as a batch, with x from {:?}",
                 Vec::from_iter(rows.iter().map(|row| row.x))
             ));
             let inserted = self.database.insert(target, Row::inserted(&rows, &self.table)).await;
-            inserted.unwrap_or_else(|error| self.fail(error));
+            inserted.unwrap_or_else(|error| self.script.fail(error));
         }
         rows.into_iter().for_each(|row| self.model.insert(row));
     }
@@ -126,7 +139,7 @@ impl Case {
                     .await;
                 let ids = self.ids(&condition).await;
                 if count != [ids.len().to_string()] {
-                    self.fail(format_args!("it counted {count:?}, not {}", ids.len()));
+                    self.script.fail(format_args!("it counted {count:?}, not {}", ids.len()));
                 }
                 ids
             }
@@ -177,7 +190,7 @@ impl Case {
         found.sort();
         expected.sort();
         if found != expected {
-            self.fail(format_args!("it gave {found:?}\nand not {expected:?}"));
+            self.script.fail(format_args!("it gave {found:?}\nand not {expected:?}"));
         }
     }
 
@@ -221,7 +234,7 @@ impl Case {
             expected.sort();
         }
         if found != expected {
-            self.fail(format_args!("it gave {found:?}\nand not {expected:?}"));
+            self.script.fail(format_args!("it gave {found:?}\nand not {expected:?}"));
         }
     }
 }
@@ -250,7 +263,7 @@ async fn check(seed: u64) {
             .unwrap(),
         ours: SessionContext::new_with_config(config(dice.pick(&[1, 3]))),
         plain: SessionContext::new_with_state(plain.with_physical_optimizer_rules(vec![]).build()),
-        script: vec![format!("-- seed {seed}, in the zone {zone}")],
+        script: Script(vec![format!("-- seed {seed}, in the zone {zone}")]),
         model: Model::new(engine),
         dice,
         table,
