@@ -283,7 +283,7 @@ impl Catalog {
     }
 
     pub fn create_function(&self, name: &str, function: &Lambda, replaces: bool) -> Result<Vec<Change>> {
-        if functions::exists(name) {
+        if functions::is_reserved(name) {
             bail!(Invalid, "{name} is a built-in function");
         }
         if !replaces && self.functions.contains_key(name) {

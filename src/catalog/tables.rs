@@ -85,7 +85,7 @@ impl Database {
             (_, Some(AnyTable::Buffer(old))) => AnyTable::Buffer(old.redefined(own)?),
             (_, Some(AnyTable::Null(old))) => AnyTable::Null(old.redefined(own)?),
             (EngineKind::Memory, _) => AnyTable::Memory(Memory::with(own, environment)?),
-            (EngineKind::Null, _) => AnyTable::Null(Null::with(own, environment)?),
+            (EngineKind::Null | EngineKind::Merge { .. }, _) => AnyTable::Null(Null::with(own, environment)?),
             (EngineKind::Buffer { destination, limits }, _) => {
                 let named = |[database, table]: [String; 2]| {
                     let name = Arc::new(TableName::new(database, table));

@@ -6,7 +6,7 @@ use std::path::Path;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::compression::{Compressed, Compression};
-use super::name::Format;
+use super::name::{Format, Header};
 use super::read::input::Input;
 use super::read::{InputFile, Reader, Structure};
 use super::settings::FormatSettings;
@@ -77,6 +77,17 @@ impl Answer {
         };
         write(self, format.header, settings, &mut *output).await?;
         Ok(output.flush()?)
+    }
+
+    /// After the rows that it is the totals of.
+    pub async fn write_as_totals(
+        self,
+        format: Format,
+        settings: &FormatSettings,
+        output: Output<'_>,
+    ) -> Result<()> {
+        output.write_all(format.descriptor().before_totals.unwrap_or_default().as_bytes())?;
+        self.write(Format { header: Header::None, ..format }, settings, output).await
     }
 
     /// The file appears whole or not at all.

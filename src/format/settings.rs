@@ -4,11 +4,11 @@ use std::num::NonZeroU64;
 
 use encoding_rs::Encoding;
 
-use crate::schema::settings::{above_zero, settings};
+use crate::schema::settings::{Shown, above_zero, settings};
 use crate::storage::value::SettingValue;
 
 settings! {
-    pub(crate) struct FormatSettings {
+    listed pub(crate) struct FormatSettings {
         /// `None` is to be found when reading, and a comma when writing.
         format_csv_delimiter: Option<char> = None,
         input_format_encoding: StatedEncoding = Default::default(),
@@ -52,7 +52,25 @@ impl<const IS_FOR_DATES: bool> SettingValue for StatedLocale<IS_FOR_DATES> {
     const EXPECTED: &str = if IS_FOR_DATES { "'auto', 'dmy' or 'mdy'" } else { "'auto', '.' or ','" };
 
     fn read(text: &str) -> Option<Self> {
-        let names = if IS_FOR_DATES { ["dmy", "mdy", "auto"] } else { [".", ",", "auto"] };
-        names.iter().position(|name| name.eq_ignore_ascii_case(text)).map(|at| Self((at < 2).then_some(at)))
+        Self::NAMES
+            .iter()
+            .position(|name| name.eq_ignore_ascii_case(text))
+            .map(|at| Self((at < 2).then_some(at)))
+    }
+}
+
+impl<const IS_FOR_DATES: bool> StatedLocale<IS_FOR_DATES> {
+    const NAMES: [&str; 3] = if IS_FOR_DATES { ["dmy", "mdy", "auto"] } else { [".", ",", "auto"] };
+}
+
+impl<const IS_FOR_DATES: bool> Shown for StatedLocale<IS_FOR_DATES> {
+    fn shown(&self) -> String {
+        Self::NAMES[self.0.unwrap_or(2)].into()
+    }
+}
+
+impl Shown for StatedEncoding {
+    fn shown(&self) -> String {
+        self.0.map_or("auto", Encoding::name).into()
     }
 }

@@ -13,23 +13,40 @@ use crate::error::{Error, Result, error};
 use crate::types::{AnyInt, Int, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("plus minus multiply divide modulo mod=modulo", Strict, operator),
-    ("intDiv", Strict, int_div),
-    ("negate abs", Strict, sign_change),
-    ("bitAnd bitOr bitXor bitShiftLeft bitShiftRight", Strict, bitwise),
+    (
+        "plus minus multiply(a, b): `a + b`, `a - b` and `a * b`. Prunes.
+         divide(a, b): `a / b`, which is a float unless one is a Decimal.
+         modulo mod=modulo(a, b): `a % b`.",
+        Strict,
+        operator,
+    ),
+    ("intDiv(a, b): The quotient without its fraction. Prunes.", Strict, int_div),
+    ("negate abs(x): `-x`, or `x` without its sign. Prunes.", Strict, sign_change),
+    (
+        "bitAnd bitOr bitXor(a, b): That operation on each pair of bits.
+         bitShiftLeft bitShiftRight(n, bits): With its bits moved.",
+        Strict,
+        bitwise,
+    ),
 ];
 
 fn wider(bits: u8) -> u8 {
     (bits * 2).min(64)
 }
 
-fn division_by_zero() -> Error {
+pub(super) fn division_by_zero() -> Error {
     error!(Invalid, "division by zero")
 }
 
 fn operator(call: &Call) -> Result<Operand> {
     let [a, b] = call.args()?;
     let (x, y) = (&a.of.kind, &b.of.kind);
+    if x.is_wide() || y.is_wide() {
+        return super::wide::operator(call, a, b);
+    }
+    if matches!(call.name, "plus" | "minus") && (x.is_time_of_day() || y.is_time_of_day()) {
+        return super::time::sum_of_day(call, a, b);
+    }
     if matches!(call.name, "plus" | "minus") && (x.is_time() || y.is_time()) {
         return super::time::sum(call, a, b);
     }
@@ -69,7 +86,14 @@ fn operator(call: &Call) -> Result<Operand> {
                 .call([&a.to(&result)?, &b.to(&result)?])
         }
         _ if x.is_float() || y.is_float() || (x.as_int().is_some() && y.as_int().is_some()) => {
-            with_arrow(call.name, &Kind::Float64).call([&a.to(&Kind::Float64)?, &b.to(&Kind::Float64)?])
+            let is_short =
+                |kind: &Kind| *kind == Kind::BFloat16 || kind.as_int().is_some_and(|int| int.bits <= 16);
+            let result = if is_short(x) && is_short(y) && !matches!(call.name, "divide" | "modulo") {
+                Kind::Float32
+            } else {
+                Kind::Float64
+            };
+            with_arrow(call.name, &result).call([&a.to(&result)?, &b.to(&result)?])
         }
         _ => decimal(call.name, a, b),
     }
@@ -214,6 +238,9 @@ fn int_div(call: &Call) -> Result<Operand> {
     if a.of.kind.is_time() {
         return apply(call.name, [&count_of(a)?, b]);
     }
+    if a.of.kind.is_wide() || b.of.kind.is_wide() {
+        return super::wide::operator(call, a, b);
+    }
     call.require(a.of.kind.is_number() && b.of.kind.is_number())?;
     let (Some(x), Some(y)) = (a.of.kind.as_int(), b.of.kind.as_int()) else {
         let bits = a.of.kind.as_int().map_or(64, |int| int.bits);
@@ -228,6 +255,9 @@ fn int_div(call: &Call) -> Result<Operand> {
 fn sign_change(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
     let is_abs = call.name == "abs";
+    if x.of.kind.is_wide() {
+        return super::wide::sign_change(call, x);
+    }
     let result = match x.of.kind.as_int() {
         Some(int) if is_abs => Kind::uint(int.bits),
         Some(int) => Kind::int(if int.signed { int.bits } else { wider(int.bits) }),
@@ -235,7 +265,7 @@ fn sign_change(call: &Call) -> Result<Operand> {
             return super::math::on_floats(call.name, x, if is_abs { f64::abs } else { |x: f64| -x })?
                 .to(&x.of.kind);
         }
-        None => call.require(x.of.kind.is_number()).map(|()| x.of.kind.clone())?,
+        None => call.require(x.of.kind.is_numeric()).map(|()| x.of.kind.clone())?,
     };
     let data_type = result.data_type();
     let change = move |value: AnyInt| Ok(if is_abs { value.abs() } else { -value });
@@ -250,6 +280,9 @@ fn sign_change(call: &Call) -> Result<Operand> {
 
 fn bitwise(call: &Call) -> Result<Operand> {
     let [a, b] = call.args()?;
+    if a.of.kind.is_wide() || b.of.kind.is_wide() {
+        return super::wide::operator(call, a, b);
+    }
     let (x, y) = a.of.kind.as_int().zip(b.of.kind.as_int()).ok_or_else(|| call.misuse())?;
     let result = Kind::Int(Int { signed: x.signed || y.signed, bits: x.bits.max(y.bits) });
     fn distance(bits: AnyInt) -> Result<AnyInt> {

@@ -4,13 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::array::{
-    Array, AsArray, BooleanArray, Float64Array, StringViewArray, UInt32Array, make_comparator,
-};
+use datafusion::arrow::array::{Array, AsArray, BooleanArray, StringViewArray, UInt32Array, make_comparator};
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::compute::{SortOptions, take};
-use datafusion::arrow::datatypes::{DataType, Float64Type};
+
 use datafusion::arrow::row::Rows;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::ScalarValue;
@@ -18,16 +16,22 @@ use datafusion::common::ScalarValue;
 use super::Nature::Strict;
 use super::apply;
 use super::{Call, Family, Kernel, Operand};
-use crate::error::error;
-use crate::error::{Result, bail};
+
+use crate::error::Result;
 use crate::members::Members;
 use crate::storage::Millis;
-use crate::types::{ColumnType, Kind, cast, common_type, disassemble, integers};
+use crate::types::{ColumnType, Kind, common_type, disassemble, in_step, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("arrayDistinct arrayReverse arraySlice", Strict, rearrange),
-    ("arrayUniq", Strict, unique),
-    ("arrayEnumerate", Strict, |call| {
+    (
+        "arrayDistinct(array): The first of each value, without NULL.
+         arrayReverse(array): From its last item to its first.
+         arraySlice(array, start[, length]): Some of its items.",
+        Strict,
+        rearrange,
+    ),
+    ("arrayUniq(array): The number of distinct items.", Strict, unique),
+    ("arrayEnumerate(array): The numbers from 1 to its length.", Strict, |call| {
         let length = apply("toUInt32", [&apply("length", [&call.args::<1>()?[0]])?])?;
         apply(
             "range",
@@ -37,11 +41,14 @@ pub(super) const FUNCTIONS: &[Family] = &[
             ],
         )
     }),
-    ("arrayZip", Strict, zip),
-    ("arrayConcat", Strict, concatenate),
-    ("hasAny hasAll", Strict, overlap),
-    ("L2Distance distanceL2=L2Distance cosineDistance", Strict, distance),
-    ("arrayStringConcat", Strict, join),
+    ("arrayZip(array, ...): A tuple for each position.", Strict, zip),
+    ("arrayConcat(array, ...): The items of all of them.", Strict, concatenate),
+    (
+        "hasAny hasAll(array, other): Whether it has any item of `other`, or all. Prunes by an index.",
+        Strict,
+        overlap,
+    ),
+    ("arrayStringConcat(array[, separator]): Its items as one string.", Strict, join),
 ];
 
 pub(super) fn rows(offsets: &OffsetBuffer<i32>) -> impl Iterator<Item = Range<usize>> {
@@ -69,26 +76,13 @@ pub(super) fn picked(
     )
 }
 
-/// The items of each of `arrays`, and the offsets and NULLs that they share.
-pub(super) fn in_step(arrays: &[ArrayRef]) -> Result<(Vec<ArrayRef>, OffsetBuffer<i32>, Option<NullBuffer>)> {
-    let (items, mut offsets): (Vec<_>, Vec<_>) = arrays.iter().map(|array| disassemble(array)).unzip();
-    if offsets.iter().any(|other| *other != offsets[0]) {
-        return Err(error!(Invalid, "arrays that are read together must be equally long")
-            .named("SIZES_OF_ARRAYS_DONT_MATCH"));
-    }
-    let nulls = arrays
-        .iter()
-        .fold(None, |nulls: Option<NullBuffer>, array| NullBuffer::union(nulls.as_ref(), array.nulls()));
-    Ok((items.concat(), offsets.remove(0), nulls))
-}
-
 /// The first of each set of equal items, in their order.
 fn firsts(keys: &Rows, items: Range<usize>) -> Vec<usize> {
     let mut seen = Members::new();
     items.filter(|item| seen.insert(keys.row(*item))).collect()
 }
 
-fn keys_of(items: &[ArrayRef]) -> Result<Rows> {
+pub(super) fn keys_of(items: &[ArrayRef]) -> Result<Rows> {
     Ok(RowConverter::new(vec![SortField::new(items[0].data_type().clone())])?.convert_columns(items)?)
 }
 
@@ -251,49 +245,4 @@ fn overlap(call: &Call) -> Result<Operand> {
         )))
     });
     kernel.test(&args)
-}
-
-fn distance(call: &Call) -> Result<Operand> {
-    let item = |arg: &Operand| {
-        arg.of
-            .children()
-            .first()
-            .map(|of| of.kind.clone())
-            .filter(|kind| kind.is_number() && matches!(arg.of.kind, Kind::Array(_)))
-    };
-    let [a, b] = call.args()?;
-    let (x, y) = item(a).zip(item(b)).ok_or_else(|| call.misuse())?;
-    let is_narrow =
-        common_type([&x.into(), &y.into(), &Kind::Float32.into()]).is_ok_and(|of| of.kind == Kind::Float32);
-    let (name, result) = (call.name, if is_narrow { Kind::Float32 } else { Kind::Float64 });
-    let data_type = result.data_type();
-    let kernel = Kernel::new(name, result, move |args| {
-        let ((a, a_offsets), (b, b_offsets)) = (disassemble(&args[0]), disassemble(&args[1]));
-        let (a, b, nulls) = (
-            cast(&a[0], &DataType::Float64)?,
-            cast(&b[0], &DataType::Float64)?,
-            NullBuffer::union(args[0].nulls(), args[1].nulls()),
-        );
-        if a.null_count() + b.null_count() > 0 {
-            bail!(Invalid, "{name} takes no NULL in a vector");
-        }
-        let [a, b] = [&a, &b].map(|items| items.as_primitive::<Float64Type>().values());
-        let measure = |(row, (x, y)): (usize, (Range<usize>, Range<usize>))| {
-            if x.len() != y.len() && nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
-                bail!(Invalid, "{name} needs vectors of one length, and has {} and {}", x.len(), y.len());
-            }
-            let sum = |term: fn(f64, f64) -> f64| {
-                a[x.clone()].iter().zip(&b[y.clone()]).fold(0.0, |sum, (a, b)| sum + term(*a, *b))
-            };
-            Ok(if name == "L2Distance" {
-                sum(|a, b| (a - b) * (a - b)).sqrt()
-            } else {
-                1.0 - sum(|a, b| a * b) / (sum(|a, _| a * a) * sum(|_, b| b * b)).sqrt()
-            })
-        };
-        let distances =
-            rows(&a_offsets).zip(rows(&b_offsets)).enumerate().map(measure).collect::<Result<Vec<_>>>()?;
-        cast(&Float64Array::new(distances.into(), nulls), &data_type)
-    });
-    kernel.call([a, b])
 }

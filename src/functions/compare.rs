@@ -15,12 +15,18 @@ use super::ordering::composites;
 use super::{Call, Family, Kernel, Operand, apply, call};
 use crate::error::{Result, error};
 use crate::storage::Millis;
-use crate::types::{AnyInt, ColumnType, Kind, Value, common_type};
+use crate::types::{AnyInt, ColumnType, Kind, Overflow, Value, common_type};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("equals notEquals less lessOrEquals greater greaterOrEquals", Strict, comparison),
-    ("isNotDistinctFrom", TakesNulls, is_not_distinct),
-    ("isDistinctFrom", TakesNulls, |call| apply("not", [&is_not_distinct(call)?])),
+    (
+        "equals notEquals less lessOrEquals greater greaterOrEquals(a, b): The comparison. Prunes.",
+        Strict,
+        comparison,
+    ),
+    ("isNotDistinctFrom(a, b): Whether they are equal, or both NULL.", TakesNulls, is_not_distinct),
+    ("isDistinctFrom(a, b): The opposite of `isNotDistinctFrom`.", TakesNulls, |call| {
+        apply("not", [&is_not_distinct(call)?])
+    }),
 ];
 
 fn comparison(call: &Call) -> Result<Operand> {
@@ -87,7 +93,19 @@ pub(super) fn place(constant: &Operand, among: &Kind) -> Result<Option<Place>> {
             Place::Value(constant.clone())
         }
         (_, Kind::Bool) => return Ok(None),
-        (_, Kind::Float32 | Kind::Float64) if kind.is_number() => {
+        (_, Kind::String | Kind::FixedString(_)) if *kind == Kind::Bytes => {
+            return Ok(constant.to(among).ok().map(Place::Value));
+        }
+        _ if kind.is_wide() || among.is_wide() => {
+            let same = constant.converted(&among.clone().into(), Overflow::Refuse).ok();
+            let same = same.filter(|same| {
+                same.converted(&constant.of, Overflow::Refuse).is_ok_and(|back| back.expr == constant.expr)
+            });
+            return same
+                .filter(|_| kind.is_numeric() && among.is_numeric())
+                .map_or(Ok(None), |same| place(&same, among));
+        }
+        (_, Kind::BFloat16 | Kind::Float32 | Kind::Float64) if kind.is_number() => {
             let (exact, rounded) = (constant.to(&Kind::Float64)?, constant.to(among)?);
             return Ok((rounded.to(&Kind::Float64)?.expr == exact.expr).then_some(Place::Value(rounded)));
         }
@@ -140,7 +158,7 @@ fn equal_to_float(float: f64, unit: AnyInt) -> Range<AnyInt> {
 pub(super) fn storable(kind: &Kind) -> Range<AnyInt> {
     let all = match kind.data_type() {
         DataType::Date32 => Kind::int(32).range(),
-        DataType::Timestamp(..) => Kind::INT64.range(),
+        DataType::Timestamp(..) | DataType::Duration(_) => Kind::INT64.range(),
         _ => kind.range(),
     };
     all.map_or(0..0, |all| *all.start()..all.end() + 1)
@@ -174,6 +192,11 @@ fn compare(x: &Operand, op: Operator, other: &Operand) -> Result<Expr> {
                 Operator::Lt | Operator::LtEq => plain.and(x.expr.clone().gt_eq(infinity(-1.0)?.expr)),
                 _ => plain.and(x.expr.clone().lt_eq(infinity(1.0)?.expr)),
             })
+        }
+        None if x.of.kind.as_any_int().and(other.of.kind.as_any_int()).is_some()
+            && comparable(&x.of.kind, &other.of.kind).is_err() =>
+        {
+            super::wide::compare(x, op, other)
         }
         None => {
             let kind = comparable(&x.of.kind, &other.of.kind)?;
@@ -219,6 +242,10 @@ pub(super) fn comparable(a: &Kind, b: &Kind) -> Result<Kind> {
     let is_count = |kind: &Kind| kind.range().is_some() && !kind.is_date();
     match common_type([&a.clone().into(), &b.clone().into()]) {
         Ok(common) => Ok(common.kind),
+        _ if (a.is_wide() && b.is_float()) || (a.is_float() && b.is_wide()) => Ok(Kind::Float64),
+        _ if (a.is_wide() && b.is_decimal()) || (a.is_decimal() && b.is_wide()) => {
+            Kind::decimal(76, a.scale().max(b.scale()).into())
+        }
         _ if is_count(a) && is_count(b) && (a.is_number() || b.is_number()) => {
             Ok(Kind::Decimal { precision: 38, scale: a.scale().max(b.scale()) })
         }

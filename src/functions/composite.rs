@@ -16,20 +16,22 @@ use crate::error::{Result, bail, error};
 use crate::types::{AnyInt, ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("array map", TakesNulls, collection),
-    ("tuple", TakesNulls, tuple),
-    ("tupleElement", Strict, tuple_element),
-    ("arrayElement", Strict, element),
-    ("mapKeys mapValues", Strict, |call| {
+    ("array(x, ...): `[x, ...]`.
+         map(key, value, ...): A map of these entries.", TakesNulls, collection),
+    ("tuple(x, ...): `(x, ...)`.", TakesNulls, tuple),
+    ("tupleElement(tuple, position or 'name'): One element. Prunes.", Strict, tuple_element),
+    ("arrayElement(array or map, position or key): `x[i]`, or the default if there is none.", Strict, element),
+    ("mapKeys mapValues(map): That side of it, as an array.", Strict, |call| {
         side(call, &call.args::<1>()?[0], usize::from(call.name == "mapValues"))
     }),
-    ("has mapContains=has mapContainsKey=has indexOf", TakesNulls, search),
-    ("mapContainsValue", TakesNulls, |call| {
+    ("has mapContains=has mapContainsKey=has(array or map, x): Whether it has the item or key. Prunes by an index.
+         indexOf(array, x): The first position of `x`, from 1, or 0.", TakesNulls, search),
+    ("mapContainsValue(map, x): Whether it has the value. Prunes by an index.", TakesNulls, |call| {
         let [map, wanted] = call.args()?;
         apply("has", [&side(call, map, 1)?, wanted])
     }),
-    ("range", Strict, range),
-    ("arrayWithConstant", TakesNulls, repeated),
+    ("range([start, ]end[, step]): The integers up to `end`.", Strict, range),
+    ("arrayWithConstant(n, x): `n` times `x`.", TakesNulls, repeated),
 ];
 
 fn collection(call: &Call) -> Result<Operand> {
@@ -91,7 +93,15 @@ fn tuple_column(tuple: &Operand, position: usize, of: ColumnType) -> Result<Oper
 
 fn tuple_element(call: &Call) -> Result<Operand> {
     let [tuple, which] = call.args()?;
-    let Kind::Tuple(all) = &tuple.of.kind else { return Err(call.misuse()) };
+    let Kind::Tuple(all) = &tuple.of.kind else {
+        return if which.text().is_some() {
+            apply("getSubcolumn", [tuple, which])
+        } else if let Kind::Array(_) = tuple.of.kind {
+            apply("getSubcolumn", [tuple, &Operand::string(call.constant_integer(which)?.to_string())])
+        } else {
+            Err(call.misuse())
+        };
+    };
     let (position, spelled) = match which.text() {
         Some(name) => (all.iter().position(|element| element.name.as_deref() == Some(name)), name.to_owned()),
         None => call
@@ -130,6 +140,9 @@ fn element(call: &Call) -> Result<Operand> {
     if let Kind::Map(_) = collection.of.kind {
         let position = apply("indexOf", [&side(call, collection, 0)?, index])?;
         return apply(call.name, [&side(call, collection, 1)?, &position]);
+    }
+    if let Kind::Json(_) = collection.of.kind {
+        return apply("getSubcolumn", [collection, index]);
     }
     let Kind::Array(of) = &collection.of.kind else { return Err(call.misuse()) };
     call.require(index.of.kind.as_int().is_some())?;
@@ -192,7 +205,7 @@ fn search(call: &Call) -> Result<Operand> {
     kernel.call([&collection.to(&Kind::array(kind.clone().nullable_if(of.nullable)))?, &wanted.to(&kind)?])
 }
 
-const MAX_ITEMS: AnyInt = 100_000_000;
+pub(super) const MAX_ITEMS: AnyInt = 100_000_000;
 
 fn repeated(call: &Call) -> Result<Operand> {
     let [count, item] = call.args()?;

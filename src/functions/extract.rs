@@ -1,44 +1,30 @@
-//! Pieces of strings: by a regular expression, and of a URL.
+//! Pieces of strings, by a regular expression.
 
-use std::borrow::Cow;
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    Array, ArrayBuilder, AsArray, StringViewArray, StringViewBuilder, UInt8Array,
-};
+use datafusion::arrow::array::{Array, ArrayBuilder, AsArray, StringViewBuilder};
 use datafusion::arrow::buffer::OffsetBuffer;
+use regex::RegexSetBuilder;
 
 use super::Nature::Strict;
 use super::backtrack::Groups;
 use super::pattern::Pattern;
 use super::regex::translated;
-use super::text::shaped;
+use super::rows::{Row, shaped};
 use super::{Call, Family, Kernel, Operand};
 use crate::error::{Result, bail, error};
-use crate::types::Kind;
+use crate::types::{AnyInt, ColumnType, Datum, Kind};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("extract extractAll", Strict, extract),
-    ("replaceRegexpAll regexp_replace=replaceRegexpAll replaceRegexpOne", Strict, replace),
-    ("protocol domain domainWithoutWWW path queryString cutQueryString", Strict, url),
-    ("extractURLParameter", Strict, parameter),
-    ("isIPAddressInRange", Strict, in_range),
+    ("extract extractAll(text, pattern): The first match or all, or their first group if there is one.", Strict, extract),
+    ("replaceRegexpAll regexp_replace=replaceRegexpAll replaceRegexpOne(text, pattern, new): With matches replaced.", Strict, replace),
+    ("extractGroups(text, pattern): The groups of the first match.
+      extractAllGroupsVertical extractAllGroups=extractAllGroupsVertical(text, pattern): The groups of each match.
+      extractAllGroupsHorizontal(text, pattern): The matches of each group.", Strict, groups),
+("splitByRegexp(pattern, text): The pieces between the matches.", Strict, split),
+("countMatches(text, pattern): The number of matches.", Strict, count),
+("multiMatchAny(text, [pattern, ...]): Whether any of them matches.", Strict, any_pattern),
 ];
-
-/// `change` may depend on the constant arguments, which tell one such kernel from another.
-fn on_text(
-    call: &Call,
-    shape: &str,
-    change: impl for<'a> Fn(&'a str) -> Cow<'a, str> + Send + Sync + 'static,
-) -> Result<Operand> {
-    let kernel = Kernel::new(call.name, Kind::String, move |args| {
-        Ok(Arc::new(
-            args[0].as_string_view().iter().map(|text| text.map(&change)).collect::<StringViewArray>(),
-        ))
-    });
-    kernel.call(&shaped(call, shape)?)
-}
 
 /// The pattern, and the call with that pattern as it runs, so that calls which mean the same are equal.
 fn pattern(call: &Call) -> Result<(Pattern, Call)> {
@@ -47,10 +33,10 @@ fn pattern(call: &Call) -> Result<(Pattern, Call)> {
     let regex = Pattern::new(&text).map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
     let mut args = call.args.clone();
     args[1].expr = Operand::string(text).expr;
-    Ok((regex, Call { args, closure: None, ..*call }))
+    Ok((regex, call.with(args)))
 }
 
-/// As [`on_text`], where `write` appends each result to an empty string.
+/// `write` appends each result to an empty string.
 fn on_matches(
     call: &Call,
     shape: &str,
@@ -136,88 +122,69 @@ fn replace(call: &Call) -> Result<Operand> {
     })
 }
 
-fn before<'a>(text: &'a str, ends: &[char]) -> &'a str {
-    text.split(ends).next().unwrap_or(text)
-}
-
-fn protocol(url: &str) -> &str {
-    let is_scheme = |scheme: &&str| {
-        scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-            && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
-    };
-    url.split_once(':').map(|(scheme, _)| scheme).filter(is_scheme).unwrap_or_default()
-}
-
-fn domain(url: &str) -> &str {
-    let rest =
-        url.strip_prefix("//").or_else(|| url[protocol(url).len()..].strip_prefix("://")).unwrap_or(url);
-    let host = before(rest, &[':', '/', '?', '#']).rsplit('@').next().unwrap_or_default();
-    let is_name =
-        host.contains('.') && !host.ends_with('.') && !host.contains(|c| " \t<>{}|\\^~[];=&".contains(c));
-    if is_name { host } else { "" }
-}
-
-fn path(url: &str) -> &str {
-    let host = url.find('/').filter(|at| url[at + 1..].starts_with('/')).map_or(0, |at| at + 2);
-    url[host..].find('/').map_or("", |at| before(&url[host + at..], &['?', '#']))
-}
-
-fn url(call: &Call) -> Result<Operand> {
-    let name = call.name;
-    on_text(call, "s", move |url| match (name, url.split_once('?')) {
-        ("protocol", _) => protocol(url).into(),
-        ("domain", _) => domain(url).into(),
-        ("domainWithoutWWW", _) => domain(url).strip_prefix("www.").unwrap_or(domain(url)).into(),
-        ("path", _) => path(url).into(),
-        ("queryString", query) => query.map_or("", |(_, query)| before(query, &['#'])).into(),
-        (_, Some((start, query))) => format!("{start}{}", &query[before(query, &['#']).len()..]).into(),
-        (_, None) => url.into(),
-    })
-}
-
-fn parameter(call: &Call) -> Result<Operand> {
-    let name = format!("{}=", call.constant_text(&call.args::<2>()?[1])?);
-    on_text(call, "ss", move |url| {
-        let mut starts = url
-            .match_indices(['?', '#', '&'])
-            .map(|(at, _)| &url[at + 1..])
-            .skip_while(|rest| !url[..url.len() - rest.len()].contains(['?', '#']));
-        starts.find_map(|rest| rest.strip_prefix(&name)).map_or("", |value| before(value, &['&', '#'])).into()
-    })
-}
-
-fn is_in_range(address: &str, range: &str) -> Option<bool> {
-    let (network, bits) = range.split_once('/')?;
-    let (differing, bits, width) =
-        match (address.parse().ok()?, network.parse().ok()?, bits.parse::<u32>().ok()?) {
-            (IpAddr::V4(a), IpAddr::V4(b), bits) => {
-                (Some((a.to_bits() ^ b.to_bits()).leading_zeros()), bits, 32)
-            }
-            (IpAddr::V6(a), IpAddr::V6(b), bits) => {
-                (Some((a.to_bits() ^ b.to_bits()).leading_zeros()), bits, 128)
-            }
-            (_, _, bits) => (None, bits, 128),
-        };
-    (bits <= width).then(|| differing >= Some(bits))
-}
-
-fn in_range(call: &Call) -> Result<Operand> {
-    let [address, range] = call.args()?;
-    call.require(
-        matches!(address.of.kind, Kind::String | Kind::Ipv4 | Kind::Ipv6) && range.of.kind == Kind::String,
-    )?;
-    let kernel = Kernel::new(call.name, Kind::UINT8, |args| {
-        let test = |(address, range): (&str, &str)| {
-            is_in_range(address, range).map(u8::from).ok_or_else(|| {
-                error!(Invalid, "'{address}' and '{range}' are not an address and a range such as 10.0.0.0/8")
-            })
-        };
-        let pairs = args[0].as_string_view().iter().zip(args[1].as_string_view());
-        Ok(Arc::new(
-            pairs
-                .map(|(address, range)| address.zip(range).map(test).transpose())
-                .collect::<Result<UInt8Array>>()?,
-        ))
+fn split(call: &Call) -> Result<Operand> {
+    let mut args = shaped(call, "ss")?;
+    args.swap(0, 1);
+    let (pattern, call) = pattern(&call.with(args))?;
+    let kernel = Kernel::splitting(call.name, Kind::String, move |row, emit| {
+        let (text, mut start) = (row.text(0), 0);
+        if pattern.regex.as_str().is_empty() {
+            return text.as_bytes().chunks(1).for_each(emit);
+        }
+        for found in pattern.regex.find_iter(text).take_while(|found| !found.is_empty()) {
+            emit(&text.as_bytes()[std::mem::replace(&mut start, found.end())..found.start()]);
+        }
+        emit(&text.as_bytes()[start..]);
     });
-    kernel.call([&address.to(&Kind::String)?, range])
+    kernel.call(&call.args)
+}
+
+fn groups(call: &Call) -> Result<Operand> {
+    let ((pattern, call), name) = (pattern(call)?, call.name);
+    let count = pattern.regex.captures_len();
+    if count == 1 {
+        bail!(Invalid, "{name} needs a pattern with a group");
+    }
+    let strings = ColumnType::from(Kind::array(Kind::String.into()));
+    let make = move |row: &Row| {
+        let (text, mut all) = (row.text(0), vec![]);
+        pattern.for_matches(text, &mut Groups::default(), |groups| {
+            all.push(Datum::List(
+                (1..count).map(|number| Datum::bytes(group(text, groups, number))).collect(),
+            ));
+            name != "extractGroups"
+        });
+        Ok(match name {
+            "extractGroups" => all.pop().unwrap_or_default(),
+            "extractAllGroupsVertical" => Datum::List(all),
+            _ => Datum::List(
+                (0..count - 1)
+                    .map(|at| Datum::List(all.iter().map(|found| found.items()[at].clone()).collect()))
+                    .collect(),
+            ),
+        })
+    };
+    Kernel::making(name, if name == "extractGroups" { strings } else { Kind::array(strings).into() }, make)
+        .call(&shaped(&call, "ss")?)
+}
+
+fn count(call: &Call) -> Result<Operand> {
+    let (pattern, call) = pattern(call)?;
+    let count = move |row: &Row| {
+        Ok(pattern.regex.find_iter(row.text(0)).filter(|found| !found.is_empty()).count() as AnyInt)
+    };
+    Kernel::counting(call.name, Kind::UINT64, count).call(&shaped(&call, "ss")?)
+}
+
+fn any_pattern(call: &Call) -> Result<Operand> {
+    let args = shaped(call, "sa")?;
+    let patterns = super::strings(&args[1].expr).ok_or_else(|| call.misuse())?;
+    let set = RegexSetBuilder::new(patterns.iter().map(|pattern| translated(pattern)))
+        .dot_matches_new_line(true)
+        .build();
+    let set = set.map_err(|cause| error!(Invalid, "{}: {cause}", call.name))?;
+    Kernel::counting(&format!("{}<{patterns:?}>", call.name), Kind::UINT8, move |row| {
+        Ok(set.is_match(row.text(0)).into())
+    })
+    .call([&args[0]])
 }

@@ -25,7 +25,7 @@ fn is_risky(expr: &Expr) -> bool {
             from.kind.is_text() && !kernel.result.contains(&|of| of.kind.is_text())
         }
         _ => {
-            ["intDiv", "modulo", "divide"].contains(&kernel.name())
+            ["intDiv", "modulo", "divide", "positiveModulo"].contains(&kernel.name())
                 && kernel.arg_types.iter().all(|of| !of.kind.is_float())
                 && args.last().is_some_and(Expr::any_column_refs)
         }

@@ -4,37 +4,39 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
-use datafusion::arrow::compute::{SortOptions, take};
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::compute::{SortOptions, interleave, take};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::ident;
 
-use super::Nature::TakesNulls;
-use super::array::{in_step, picked, rows};
+use super::Nature::Lambda;
+use super::array::{picked, rows};
 use super::{Call, Family, Kernel, Operand, apply, evaluator, nan_last};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 
 use super::lambda::Closure;
-use crate::types::{Aggregation, AnyInt, ColumnType, Kind, Reducer, States, batch_of, disassemble, integers};
+use crate::types::{
+    Aggregation, AnyInt, ColumnType, Kind, Reducer, batch_of, disassemble, in_step, integers,
+};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("arrayMap", TakesNulls, |call| call.require(call.closure.is_some()).and_then(|()| mapped(call, Ok))),
-    ("arrayFilter", TakesNulls, filter),
-    ("arrayFirst arrayLast", TakesNulls, |call| {
-        apply(
-            "arrayElement",
-            [&filter(call)?, &Operand::stored(if call.name == "arrayFirst" { 1 } else { -1 }, Kind::int(8))?],
-        )
-    }),
-    ("arrayExists arrayAll arrayCount arrayFirstIndex", TakesNulls, tally),
-    ("arraySort arrayReverseSort", TakesNulls, sort),
-    ("arraySum arrayMin arrayMax arrayAvg", TakesNulls, reduce),
+    ("arrayMap(x -> y, array, ...): The lambda's result for each item.", Lambda, |call| call.require(call.closure.is_some()).and_then(|()| mapped(call, Ok))),
+    ("arrayFilter(x -> test, array, ...): The items for which the lambda holds.", Lambda, filter),
+    ("arrayFirst arrayLast arrayFirstOrNull arrayLastOrNull(x -> test, array, ...): The first or last of those items.", Lambda, |call| {
+ let found = filter(call)?;
+ let found = found.to(&Kind::array(found.of.children()[0].or_null(call.name.ends_with("OrNull"))))?;
+ apply("arrayElement", [&found, &Operand::stored(if call.name.starts_with("arrayFirst") { 1 } else { -1 }, Kind::int(8))?])
+}),
+("arrayFill arrayReverseFill(x -> test, array, ...): Where the lambda fails, the item before or after.", Lambda, fill),
+("arraySplit arrayReverseSplit(x -> test, array, ...): Cut before or after each item for which the lambda holds.", Lambda, split),
+("arrayFold((total, x) -> total, array, ..., start): The lambda applied to each item in turn.", Lambda, fold),
+    ("arrayExists arrayAll arrayCount([x -> test, ]array, ...): Whether it holds for any item, for all, or how often.
+         arrayFirstIndex arrayLastIndex(x -> test, array, ...): The first or last position where it holds, or 0.", Lambda, tally),
+    ("arraySort arrayReverseSort([x -> by, ]array, ...): In order.", Lambda, sort),
+    ("arraySum arrayMin arrayMax arrayAvg([x -> y, ]array, ...): That aggregate of the items.", Lambda, reduce),
 ];
-
-pub(crate) fn takes_lambda(name: &str) -> bool {
-    FUNCTIONS.iter().any(|(names, ..)| names.split(' ').any(|known| known.eq_ignore_ascii_case(name)))
-}
 
 /// The first array.
 fn subject(call: &Call) -> Result<&Operand> {
@@ -52,6 +54,32 @@ fn parameters(call: &Call, count: usize, elements: &[Operand]) -> Result<Vec<Ope
     }
 }
 
+/// Each of `args` as a lambda's body sees it, where the first `arrays` stand for one element. Also the columns that the body
+/// reads, and the arguments that give those. From `constants` on, a constant needs no column.
+fn seen_inside(
+    args: &[Operand],
+    arrays: usize,
+    constants: usize,
+) -> (Vec<Operand>, SchemaRef, Vec<&Operand>) {
+    let (mut inside, mut fields, mut inputs) = (vec![], vec![], vec![]);
+    for (at, arg) in args.iter().enumerate() {
+        if at >= constants && arg.value().is_some() {
+            inside.push(arg.clone());
+            continue;
+        }
+        let (name, of) = (format!("arg{at}"), if at < arrays { arg.of.children()[0] } else { &arg.of });
+        fields.push(of.or_null(true).field(&name));
+        inside.push(Operand { expr: ident(name), of: of.clone() });
+        inputs.push(arg);
+    }
+    (inside, Arc::new(Schema::new(fields)), inputs)
+}
+
+/// From all of the expression, since its display leaves out the types of its constants.
+fn named(function: &str, body: &Operand) -> String {
+    format!("{function}<{:x}>", xxhash_rust::xxh3::xxh3_128(format!("{:?}", body.expr).as_bytes()))
+}
+
 /// For each element, what `finish` makes of the lambda's result, or without a lambda of the element itself.
 fn mapped(call: &Call, finish: impl Fn(Operand) -> Result<Operand>) -> Result<Operand> {
     let identity = Closure::identity();
@@ -64,27 +92,13 @@ fn mapped(call: &Call, finish: impl Fn(Operand) -> Result<Operand>) -> Result<Op
         (1..=args.len()).contains(&count)
             && args[..count].iter().all(|array| matches!(array.of.kind, Kind::Array(_))),
     )?;
-    // Each argument as the body sees it, for one element.
-    let (mut inside, mut fields, mut inputs) = (vec![], vec![], vec![]);
-    for (at, arg) in args.iter().enumerate() {
-        if at >= count && arg.value().is_some() {
-            inside.push(arg.clone());
-            continue;
-        }
-        let (name, of) = (format!("arg{at}"), if at < count { arg.of.children()[0] } else { &arg.of });
-        fields.push(of.or_null(true).field(&name));
-        inside.push(Operand { expr: ident(name), of: of.clone() });
-        inputs.push(arg);
-    }
+    let (inside, schema, inputs) = seen_inside(args, count, count);
     let parameters = parameters(call, closure.parameters.len(), &inside[..count])?;
-    let (result, schema) =
-        (finish(closure.bind(&parameters, &inside, call.now)?)?, Arc::new(Schema::new(fields)));
+    let result = finish(closure.bind(&parameters, &inside, call.now)?)?;
+    let name = named("arrayMap", &result);
     let (body, kind) =
         (evaluator(&result.expr, &DFSchema::try_from(Arc::clone(&schema))?)?, Kind::array(result.of));
     let of = kind.clone().nullable_if(args[..count].iter().any(|array| array.of.nullable));
-    // All of the expression, since its display leaves out the types of its constants.
-    let name =
-        format!("arrayMap<{:x}>", xxhash_rust::xxh3::xxh3_128(format!("{:?}", result.expr).as_bytes()));
     let kernel = Kernel::taking_nulls(name, of, move |args| {
         let (mut columns, offsets, nulls) = in_step(&args[..count])?;
         let owners: UInt32Array = rows(&offsets)
@@ -122,11 +136,100 @@ fn filter(call: &Call) -> Result<Operand> {
     kernel.call([array, &tests])
 }
 
+fn fill(call: &Call) -> Result<Operand> {
+    let (array, tests, is_reversed) = (subject(call)?, tested(call)?, call.name == "arrayReverseFill");
+    let kind = array.of.kind.clone();
+    let kernel = Kernel::new(call.name, kind.clone(), move |args| {
+        let tests = disassemble(&args[1]).0.remove(0);
+        let sources = |latest: &mut Option<usize>, item| {
+            *latest = latest.filter(|_| !tests.as_boolean().value(item)).or(Some(item));
+            *latest
+        };
+        picked(&args[0], &kind, |_, items| {
+            Ok(match is_reversed {
+                true => Vec::from_iter(items.rev().scan(None, sources)).into_iter().rev().collect(),
+                false => items.scan(None, sources).collect(),
+            })
+        })
+    });
+    kernel.call([array, &tests])
+}
+
+fn split(call: &Call) -> Result<Operand> {
+    let (array, tests, after) =
+        (subject(call)?, tested(call)?, usize::from(call.name == "arrayReverseSplit"));
+    let (kind, result) = (array.of.kind.clone(), Kind::array(array.of.kind.clone().into()));
+    let kernel = Kernel::new(call.name, result.clone(), move |args| {
+        let ((items, offsets), tests, mut starts) =
+            (disassemble(&args[0]), disassemble(&args[1]).0.remove(0), vec![]);
+        let count = |own: Range<usize>| {
+            let (before, first) = (starts.len(), own.start);
+            starts.extend(
+                own.filter(|item| *item == first || tests.as_boolean().value(item - after))
+                    .map(|item| item as i32),
+            );
+            starts.len() - before
+        };
+        let (outer, pieces) = (OffsetBuffer::from_lengths(rows(&offsets).map(count)), starts.len());
+        starts.push(items[0].len() as i32);
+        result.assemble(
+            vec![kind.assemble(items, OffsetBuffer::new(starts.into()), pieces, None)?],
+            outer,
+            args[0].len(),
+            args[0].nulls().cloned(),
+        )
+    });
+    kernel.call([array, &tests])
+}
+
+fn fold(call: &Call) -> Result<Operand> {
+    let closure = call
+        .closure
+        .as_ref()
+        .filter(|closure| closure.arrays >= 2 && closure.arrays == closure.parameters.len());
+    let closure =
+        closure.ok_or_else(|| error!(Invalid, "write arrayFold((total, x) -> ..., array, start)"))?;
+    let count = closure.arrays - 1;
+    call.require(call.args[..count].iter().all(|array| matches!(array.of.kind, Kind::Array(_))))?;
+    let (inside, schema, inputs) = seen_inside(&call.args, count, count + 1);
+    let (parameters, of) = ([&inside[count..=count], &inside[..count]].concat(), call.args[count].of.clone());
+    let result = closure.bind(&parameters, &inside, call.now)?;
+    if result.of.kind != of.kind {
+        bail!(Invalid, "the lambda of arrayFold gives {}, so its start must be one, and not {of}", result.of);
+    }
+    let result = result.cast(&of)?;
+    let body = evaluator(&result.expr, &DFSchema::try_from(Arc::clone(&schema))?)?;
+    let kernel = Kernel::taking_nulls(named("arrayFold", &result), of, move |args| {
+        let ((items, offsets, _), mut totals) = (in_step(&args[..count])?, Arc::clone(&args[count]));
+        // One step takes the next item of every row that has one.
+        for step in 0..offsets.lengths().max().unwrap_or(0) {
+            let (owners, positions): (Vec<u32>, Vec<u32>) = rows(&offsets)
+                .zip(0..)
+                .filter_map(|(mut own, row)| Some((row, own.nth(step)? as u32)))
+                .unzip();
+            let (owners, positions) = (UInt32Array::from(owners), UInt32Array::from(positions));
+            let of_rows =
+                [&totals].into_iter().chain(&args[count + 1..]).map(|values| take(values, &owners, None));
+            let columns = items
+                .iter()
+                .map(|items| take(items, &positions, None))
+                .chain(of_rows)
+                .collect::<Result<_, _>>()?;
+            let next = body.evaluate(&batch_of(&schema, columns, owners.len())?)?.into_array(owners.len())?;
+            let mut order = Vec::from_iter((0..totals.len()).map(|row| (0, row)));
+            owners.values().iter().zip(0..).for_each(|(row, at)| order[*row as usize] = (1, at));
+            totals = interleave(&[&totals, &next], &order)?;
+        }
+        Ok(totals)
+    });
+    kernel.call(inputs)
+}
+
 fn tally(call: &Call) -> Result<Operand> {
     let (name, tests) = (call.name, tested(call)?);
     let result = match name {
         "arrayCount" => Kind::UINT64,
-        "arrayFirstIndex" => Kind::UINT32,
+        "arrayFirstIndex" | "arrayLastIndex" => Kind::UINT32,
         _ => Kind::UINT8,
     };
     let data_type = result.data_type();
@@ -138,6 +241,7 @@ fn tally(call: &Call) -> Result<Operand> {
             results.push(match name {
                 "arrayExists" => holds.any(|holds| holds).into(),
                 "arrayAll" => holds.all(|holds| holds).into(),
+                "arrayLastIndex" => holds.rposition(|holds| holds).map_or(0, |at| at as AnyInt + 1),
                 "arrayCount" => holds.filter(|holds| *holds).count() as AnyInt,
                 _ => holds.position(|holds| holds).map_or(0, |at| at as AnyInt + 1),
             });
@@ -175,19 +279,9 @@ fn sort(call: &Call) -> Result<Operand> {
 fn reduce(call: &Call) -> Result<Operand> {
     let values = mapped(call, Ok)?;
     let reducer = Reducer::find(&call.name["array".len()..]).ok_or_else(|| call.misuse())?;
-    let aggregation = Arc::new(
-        Aggregation::new(reducer, vec![], &[values.of.children()[0].clone()]).map_err(|_| call.misuse())?,
-    );
-    let kernel = Kernel::taking_nulls(call.name, aggregation.result.clone(), move |args| {
-        let ((items, offsets), mut states) =
-            (disassemble(&args[0]), States::new(&aggregation, args[0].len()));
-        states.add(
-            &items,
-            rows(&offsets).enumerate().flat_map(|(row, items)| items.map(move |item| (item, row))),
-        )?;
-        states.results(false)
-    });
-    let result = kernel.call([&values])?;
+    let aggregation =
+        Aggregation::new(reducer, vec![], &[values.of.children()[0].clone()]).map_err(|_| call.misuse())?;
+    let result = super::states::over_arrays(aggregation, std::slice::from_ref(&values))?;
     match reducer.name() {
         "avg" => apply(
             "if",

@@ -19,7 +19,7 @@ use crate::storage::Millis;
 use crate::types::{Kind, Reducer};
 
 /// How the names of the functions that test something start.
-const CONDITIONS: [&str; 16] = [
+const CONDITIONS: [&str; 17] = [
     "has",
     "mapcontains",
     "multisearchany",
@@ -35,6 +35,7 @@ const CONDITIONS: [&str; 16] = [
     "greaterorequals",
     "is",
     "xor",
+    "multimatchany",
     "indexhint",
 ];
 
@@ -68,7 +69,10 @@ impl Unbound {
     fn bind(&self, args: impl Iterator<Item = (Expr, FieldRef)>) -> Result<Operand> {
         let args: Vec<_> = args.map(|(expr, field)| Operand::from_field(expr, &field)).collect();
         let result = call(self.name, args, Millis::default())?;
-        if !CONDITIONS.iter().any(|start| self.name.starts_with(start)) && self.name != "greater" {
+        let is_flag = matches!(result.of.kind, Kind::UINT8 | Kind::Bool | Kind::Nothing);
+        if !is_flag
+            || (!CONDITIONS.iter().any(|start| self.name.starts_with(start)) && self.name != "greater")
+        {
             return Ok(result);
         }
         Ok(Operand { expr: result.condition()?, of: Kind::Bool.nullable_if(result.of.nullable) })

@@ -56,6 +56,7 @@ pub(crate) struct Kernel {
     pub members: Option<ArrayRef>,
     /// What it tests of two arrays, tuples or maps.
     pub comparison: Option<Operator>,
+
     /// The position of the field that it takes from a tuple.
     pub field: Option<usize>,
     #[cfg(feature = "distributed")]
@@ -79,6 +80,7 @@ impl Kernel {
             members: None,
             comparison: None,
             field: None,
+
             #[cfg(feature = "distributed")]
             origin: Default::default(),
             signature,
@@ -123,6 +125,10 @@ impl Kernel {
         let (name, natural) = (format!("natural<{}>", operand.of), operand.of.data_type());
         let kernel = Self::taking_nulls(name, operand.of.clone(), move |args| cast(&args[0], &natural));
         ScalarUDF::from(Self { arg_types: vec![operand.of], ..kernel }).call(vec![operand.expr])
+    }
+
+    pub(super) fn or_null(self, nullable: bool) -> Self {
+        Self { result: self.result.or_null(nullable), ..self }
     }
 
     pub(super) fn in_role(self, role: Role) -> Self {

@@ -1,28 +1,48 @@
 //! Conditions, branches and NULL.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt8Array};
-use datafusion::arrow::compute::is_not_null;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt8Array, UInt32Array};
 use datafusion::arrow::compute::kernels::zip::zip;
+use datafusion::arrow::compute::{is_not_null, take};
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Case, Expr};
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::Nature::TakesNulls;
 use super::guard::guarded;
 use super::{Call, Family, Kernel, Operand, apply};
-use crate::error::{Result, error};
-use crate::types::{ColumnType, Kind, Overflow, common_type};
+use crate::error::{Error, Result, error};
+use crate::types::{ColumnType, Datum, Kind, Overflow, common_type, disassemble};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("and or xor not", TakesNulls, connective),
-    ("if multiIf", TakesNulls, |call| branches(call, &call.args)),
-    ("isNull isNotNull", TakesNulls, null_test),
-    ("coalesce ifNull", TakesNulls, coalesce),
-    ("nullIf", TakesNulls, null_if),
-    ("least greatest", TakesNulls, extreme),
-    ("ignore", TakesNulls, ignore),
-    ("throwIf", TakesNulls, throw_if),
-    ("toNullable assumeNotNull", TakesNulls, nullability),
+    ("and or xor not(condition, ...): That connective. Prunes.", TakesNulls, connective),
+    (
+        "if multiIf(condition, then, ..., else): The result of the first condition that holds.",
+        TakesNulls,
+        |call| branches(call, &call.args),
+    ),
+    ("isNull isNotNull(x): Whether it is NULL, or is not. Prunes.", TakesNulls, null_test),
+    ("coalesce ifNull(x, ...): The first that is not NULL.", TakesNulls, coalesce),
+    ("nullIf(x, y): NULL if they are equal, and otherwise `x`.", TakesNulls, null_if),
+    ("least greatest(x, ...): The least or the greatest.", TakesNulls, extreme),
+    ("ignore(x, ...): 0, after computing its arguments.", TakesNulls, ignore),
+    ("isZeroOrNull(x): Whether it is 0 or NULL.", TakesNulls, |call| {
+        let ([x], zero) = (call.args()?, Operand::stored(0, Kind::UINT8)?);
+        apply("ifNull", [&apply("equals", [x, &zero])?, &Operand::stored(1, Kind::UINT8)?])
+    }),
+    (
+        "transform(x, [from, ...], [to, ...][, default]): The `to` of the `from` that equals `x`, or else `default` or `x`.",
+        TakesNulls,
+        transform,
+    ),
+    (
+        "throwIf(condition[, 'message']): An error if the condition holds, and otherwise 0.",
+        TakesNulls,
+        throw_if,
+    ),
+    ("toNullable assumeNotNull(x): `x` in a type with NULL, or without.", TakesNulls, nullability),
 ];
 
 /// Joins at least one condition into a shallow tree, keeping their order.
@@ -109,6 +129,44 @@ fn extreme(call: &Call) -> Result<Operand> {
     let args = call.args.iter().map(|arg| Ok(arg.to(&kind)?.expr)).collect::<Result<_>>()?;
     let expr = if call.name == "least" { least() } else { greatest() }.call(args);
     Ok(Operand { expr, of: kind.nullable_if(call.args.iter().all(|arg| arg.of.nullable)) })
+}
+
+fn transform(call: &Call) -> Result<Operand> {
+    let ([x, from, to], default) = call.args_and_optional()?;
+    let (Kind::Array(key), Kind::Array(value), Some(keys), Some(_)) =
+        (&from.of.kind, &to.of.kind, from.value(), to.value())
+    else {
+        return Err(call.misuse());
+    };
+    let default = default.unwrap_or(x);
+    let of = common_type([&**value, &default.of])?;
+    let items = |constant: &Operand| {
+        Ok::<_, Error>(disassemble(&constant.value().unwrap_or(keys).to_array()?).0.remove(0))
+    };
+    let (keys, values) = (items(from)?, items(&to.to(&Kind::array(of.clone()))?)?);
+    if keys.len() != values.len() {
+        return Err(error!(Invalid, "the two arrays of transform must be equally long"));
+    }
+    let mut positions = BTreeMap::new();
+    for at in 0..keys.len() {
+        let key = Operand::first_of(&keys.slice(at, 1), (**key).clone())?;
+        let equal = if key.value().is_some_and(ScalarValue::is_null) {
+            Some(vec![ScalarValue::Null])
+        } else {
+            super::set::exactly(&key, &x.of.kind)?
+        };
+        for equal in equal.ok_or_else(|| call.misuse())? {
+            positions.entry(Datum::read(&equal.to_array()?)?.remove(0)).or_insert(at as u32);
+        }
+    }
+    let name =
+        format!("transform<{:x}>", xxh3_128(format!("{positions:?} {:?}", Datum::read(&values)?).as_bytes()));
+    let kernel = Kernel::taking_nulls(name, of.clone(), move |args| {
+        let found: UInt32Array =
+            Datum::read(&args[0])?.iter().map(|key| positions.get(key).copied()).collect();
+        Ok(zip(&is_not_null(&found)?, &take(&values, &found, None)?, &args[1])?)
+    });
+    kernel.call([x, &default.to(&of.kind)?])
 }
 
 /// 0, after its arguments have been computed.

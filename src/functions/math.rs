@@ -9,17 +9,24 @@ use datafusion::arrow::datatypes::Float64Type;
 use super::Nature::Strict;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::Result;
-use crate::types::{AnyInt, Kind, integers};
+use crate::types::{AnyInt, Datum, Kind, common_type, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("round floor ceil ceiling=ceil trunc truncate=trunc", Strict, round),
-    ("sqrt cbrt exp exp2 log ln=log log2 log10 sin cos tan asin acos atan", Strict, elementary),
-    ("pow power=pow", Strict, pow),
-    ("pi", Strict, |call| {
+    ("round floor ceil ceiling=ceil trunc truncate=trunc(x[, digits]): To the nearest, down, up, or towards zero.
+         roundBankers(x[, digits]): To the nearest, and a half to the even one.", Strict, round),
+    ("sqrt cbrt exp exp2 exp10 log ln=log log2 log10 log1p(x): That root, power or logarithm.
+         sin cos tan asin acos atan sinh cosh tanh(x): That function of an angle in radians.
+         erf erfc lgamma tgamma(x): That function of C's library.
+         radians degrees(angle): In that unit, from the other.", Strict, elementary),
+    ("pow power=pow(x, y): `x` to the `y`.
+         atan2 hypot(y, x): The angle or the length of a vector.", Strict, pow),
+("e(): The base of the natural logarithm.", Strict, |call| call.args::<0>().map(|_| Operand::constant(std::f64::consts::E.into(), Kind::Float64))),
+("roundDown(x, [bound, ...]): The greatest bound that is not above `x`, or else the least. Prunes.", Strict, round_down),
+    ("pi(): The number π.", Strict, |call| {
         call.args::<0>().map(|_| Operand::constant(std::f64::consts::PI.into(), Kind::Float64))
     }),
-    ("sign", Strict, sign),
-    ("isNaN isFinite isInfinite", Strict, classify),
+    ("sign(x): -1, 0 or 1.", Strict, sign),
+    ("isNaN isFinite isInfinite(x): Whether a float is that.", Strict, classify),
 ];
 
 pub(super) fn on_floats(
@@ -35,12 +42,12 @@ pub(super) fn on_floats(
 
 fn round(call: &Call) -> Result<Operand> {
     let ([x], digits) = call.args_and_optional()?;
-    call.require(x.of.kind.is_number())?;
+    call.require(x.of.kind.is_number() || x.of.kind.is_wide())?;
     let digits = digits.map_or(Ok(0), |digits| call.constant_integer(digits))?.clamp(-300, 300) as i32;
     let (mode, name) = (call.name, format!("{}<{digits}>", call.name));
     if x.of.kind.is_float() {
         let whole = match mode {
-            "round" => f64::round_ties_even,
+            "round" | "roundBankers" => f64::round_ties_even,
             "floor" => f64::floor,
             "ceil" => f64::ceil,
             _ => f64::trunc,
@@ -53,11 +60,18 @@ fn round(call: &Call) -> Result<Operand> {
         };
         return on_floats(name, x, change)?.to(&x.of.kind);
     }
+    if x.of.kind.is_wide() {
+        return super::wide::round(name, mode, x, digits);
+    }
     let step = AnyInt::pow(10, (i32::from(x.of.kind.scale()) - digits).clamp(0, 38) as u32);
     let data_type = x.of.data_type();
     let change = move |value: AnyInt| {
         let steps = match mode {
             "round" => value.saturating_add(value.signum() * (step / 2)) / step,
+            "roundBankers" => {
+                let (down, rest) = (value.div_euclid(step), value.rem_euclid(step));
+                down + AnyInt::from(rest > step - rest || (rest == step - rest && down % 2 != 0))
+            }
             "floor" => value.div_euclid(step),
             "ceil" => -(-value).div_euclid(step),
             _ => value / step,
@@ -69,7 +83,7 @@ fn round(call: &Call) -> Result<Operand> {
 
 fn elementary(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
-    call.require(x.of.kind.is_number())?;
+    call.require(x.of.kind.is_number() || x.of.kind.is_wide())?;
     let function = match call.name {
         "sqrt" => f64::sqrt,
         "cbrt" => f64::cbrt,
@@ -83,6 +97,17 @@ fn elementary(call: &Call) -> Result<Operand> {
         "tan" => f64::tan,
         "asin" => f64::asin,
         "acos" => f64::acos,
+        "exp10" => libm::exp10,
+        "log1p" => f64::ln_1p,
+        "sinh" => f64::sinh,
+        "cosh" => f64::cosh,
+        "tanh" => f64::tanh,
+        "erf" => libm::erf,
+        "erfc" => libm::erfc,
+        "lgamma" => libm::lgamma,
+        "tgamma" => libm::tgamma,
+        "radians" => f64::to_radians,
+        "degrees" => f64::to_degrees,
         _ => f64::atan,
     };
     on_floats(call.name, x, function)
@@ -90,18 +115,51 @@ fn elementary(call: &Call) -> Result<Operand> {
 
 fn pow(call: &Call) -> Result<Operand> {
     let [base, exponent] = call.args()?;
-    call.require(base.of.kind.is_number() && exponent.of.kind.is_number())?;
-    let kernel = Kernel::new(call.name, Kind::Float64, |args| {
+    super::rows::shaped(call, "ff")?;
+    let function = match call.name {
+        "pow" => f64::powf,
+        "atan2" => f64::atan2,
+        _ => f64::hypot,
+    };
+    let kernel = Kernel::new(call.name, Kind::Float64, move |args| {
         let [base, exponent] = [&args[0], &args[1]].map(AsArray::as_primitive::<Float64Type>);
-        let powers: Float64Array = binary(base, exponent, f64::powf)?;
+        let powers: Float64Array = binary(base, exponent, function)?;
         Ok(Arc::new(powers))
     });
     kernel.call([&base.to(&Kind::Float64)?, &exponent.to(&Kind::Float64)?])
 }
 
+fn round_down(call: &Call) -> Result<Operand> {
+    let [x, bounds] = call.args()?;
+    call.require(
+        x.of.kind.is_number()
+            && matches!(&bounds.of.kind, Kind::Array(of) if of.kind.is_number() && !of.nullable),
+    )?;
+    let kind = common_type([&x.of, bounds.of.children()[0]])?.kind;
+    let mut all = Datum::read(
+        &bounds.to(&Kind::array(kind.clone().into()))?.value().ok_or_else(|| call.misuse())?.to_array()?,
+    )?[0]
+        .items()
+        .to_vec();
+    all.sort();
+    call.require(!all.is_empty())?;
+    let (name, of) = (format!("roundDown<{all:?}>"), kind.clone().nullable_if(true));
+    let kernel = Kernel::new(name, kind.clone(), move |args| {
+        let below = |value: &Datum| {
+            if *value == Datum::Null {
+                &Datum::Null
+            } else {
+                &all[all.partition_point(|bound| bound <= value).saturating_sub(1)]
+            }
+        };
+        Datum::build(&Vec::from_iter(Datum::read(&args[0])?.iter().map(below)), &of)
+    });
+    kernel.monotonic_if(!kind.is_float()).call([&x.to(&kind)?])
+}
+
 fn sign(call: &Call) -> Result<Operand> {
     let ([x], zero) = (call.args()?, Operand::stored(0, Kind::UINT8)?);
-    call.require(x.of.kind.is_number())?;
+    call.require(x.of.kind.is_number() || x.of.kind.is_wide())?;
     apply("minus", [&apply("greater", [x, &zero])?, &apply("less", [x, &zero])?])?.to(&Kind::int(8))
 }
 

@@ -18,6 +18,7 @@ use crate::error::{Result, bail};
 use crate::syntax::Literal;
 use crate::types::{
     AnyInt, ColumnType, Int, Kind, Overflow, Value, batch_of, convert, integers, is_convertible, is_lossless,
+    is_widening,
 };
 
 /// The Arrow type of `expr` is always the natural one of `of`.
@@ -144,7 +145,7 @@ impl Operand {
             (Kind::Int(_), _) if self.value().is_some() => {
                 lit(ScalarValue::Boolean(self.integer().map(|n| n != 0)))
             }
-            (kind, _) if kind.is_number() => {
+            (kind, _) if kind.is_number() || kind.is_wide() || kind.is_mixed() => {
                 apply("notEquals", [self, &Self::stored(0, Kind::UINT8)?])?.condition()?
             }
             _ => bail!(Invalid, "a condition must be a number or a Bool, not {}", self.of),
@@ -204,6 +205,12 @@ impl Operand {
         if !is_convertible(&self.of, to) {
             bail!(Invalid, "cannot convert {} to {to}", self.of);
         }
+        if to.kind == Kind::Bytes
+            && let bytes = super::bytes::as_bytes(self)?
+            && bytes.of != self.of
+        {
+            return bytes.converted(to, overflow);
+        }
         let (from, target) = (self.of.clone(), to.clone());
         let (name, role) = if overflow == Overflow::Wrap {
             (format!("CAST<{to}>"), Role::Cast)
@@ -237,6 +244,7 @@ fn is_bool(expr: &Expr) -> bool {
 fn keeps_order(from: &Kind, to: &Kind) -> bool {
     match (from, to) {
         _ if from == to || is_lossless(from, to) => true,
+        _ if (to.is_wide() || *to == Kind::Bytes) && is_widening(from, to) => true,
         (Kind::Int(_) | Kind::Decimal { .. }, Kind::Float32 | Kind::Float64 | Kind::Decimal { .. }) => true,
         _ if from.is_time() && to.is_time() => !to.is_date() || super::time::keeps_date_order(from),
         (Kind::Date | Kind::DateTime(_) | Kind::Ipv4 | Kind::Bool | Kind::Enum(_), Kind::Int(int)) => from

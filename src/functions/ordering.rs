@@ -20,7 +20,7 @@ fn has_floats(of: &ColumnType) -> bool {
 /// With one zero and one NaN.
 fn canonical(values: &ArrayRef, of: &ColumnType) -> Result<ArrayRef> {
     Ok(match &of.kind {
-        Kind::Float32 => Arc::new(
+        Kind::BFloat16 | Kind::Float32 => Arc::new(
             values
                 .as_primitive::<Float32Type>()
                 .unary::<_, Float32Type>(|x| if x.is_nan() { f32::NAN } else { x + 0.0 }),
@@ -39,6 +39,18 @@ fn canonical(values: &ArrayRef, of: &ColumnType) -> Result<ArrayRef> {
     })
 }
 
+/// Whether a comparison holds for values in that order.
+pub(super) fn holds(op: Operator) -> fn(Ordering) -> bool {
+    match op {
+        Operator::Eq => Ordering::is_eq,
+        Operator::NotEq => Ordering::is_ne,
+        Operator::Lt => Ordering::is_lt,
+        Operator::LtEq => Ordering::is_le,
+        Operator::Gt => Ordering::is_gt,
+        _ => Ordering::is_ge,
+    }
+}
+
 /// `a` and `b` are of one kind.
 pub(super) fn composites(a: &Operand, op: Operator, b: &Operand) -> Result<Expr> {
     let has_nulls = a.of.children().iter().any(|of| of.contains(&|of| of.nullable));
@@ -54,14 +66,7 @@ pub(super) fn composites(a: &Operand, op: Operator, b: &Operand) -> Result<Expr>
         };
         return Ok(side(a)?.expr.eq(side(b)?.expr));
     }
-    let holds = match op {
-        Operator::Eq => Ordering::is_eq,
-        Operator::NotEq => Ordering::is_ne,
-        Operator::Lt => Ordering::is_lt,
-        Operator::LtEq => Ordering::is_le,
-        Operator::Gt => Ordering::is_gt,
-        _ => Ordering::is_ge,
-    };
+    let holds = holds(op);
     let kernel = Kernel::new(format!("items{op}"), Kind::Bool, move |args| {
         let (a, b) = (canonical(&args[0], &of)?, canonical(&args[1], &of)?);
         let order = make_comparator(&a, &b, SortOptions { descending: false, nulls_first: false })?;

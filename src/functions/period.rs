@@ -15,38 +15,56 @@ use crate::types::time::{SECONDS_PER_DAY, Zone, date_of, days_of};
 use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("toStartOfInterval", Strict, start_of_interval),
-    ("toStartOfSecond", Strict, |call| start_of(&zoned(call)?, 1, Unit::Seconds(1))),
-    ("toStartOfMillisecond", Strict, |call| start_of(&zoned(call)?, 1, Unit::Fraction(3))),
-    ("toStartOfMicrosecond", Strict, |call| start_of(&zoned(call)?, 1, Unit::Fraction(6))),
-    ("toStartOfISOYear toLastDayOfMonth", Strict, landmark),
     (
-        "toUnixTimestamp64Second toUnixTimestamp64Milli toUnixTimestamp64Micro toUnixTimestamp64Nano",
+        "toStartOfInterval(time, INTERVAL n unit[, zone]): The start of its period. Prunes.",
+        Strict,
+        start_of_interval,
+    ),
+    ("toStartOfSecond(time[, zone]): The start of its second. Prunes.", Strict, |call| {
+        start_of(&zoned(call)?, 1, Unit::Seconds(1))
+    }),
+    ("toStartOfMillisecond(time[, zone]): The start of its millisecond. Prunes.", Strict, |call| {
+        start_of(&zoned(call)?, 1, Unit::Fraction(3))
+    }),
+    ("toStartOfMicrosecond(time[, zone]): The start of its microsecond. Prunes.", Strict, |call| {
+        start_of(&zoned(call)?, 1, Unit::Fraction(6))
+    }),
+    ("toStartOfISOYear toLastDayOfMonth(time[, zone]): That day. Prunes.", Strict, landmark),
+    (
+        "toUnixTimestamp64Second toUnixTimestamp64Milli toUnixTimestamp64Micro
+         toUnixTimestamp64Nano(time): That unit's count since 1970. Prunes.",
         Strict,
         to_count,
     ),
     (
-        "fromUnixTimestamp64Second fromUnixTimestamp64Milli fromUnixTimestamp64Micro fromUnixTimestamp64Nano",
+        "fromUnixTimestamp64Second fromUnixTimestamp64Milli fromUnixTimestamp64Micro
+         fromUnixTimestamp64Nano(n[, zone]): The time of that count. Prunes.",
         Strict,
         from_count,
     ),
-    ("fromUnixTimestamp from_unixtime=fromUnixTimestamp", Strict, |call| match &call.args[..] {
-        [x] => x.to(&Kind::DATE_TIME),
-        [x, rest @ ..] => {
-            super::call("formatDateTime", [&[x.to(&Kind::DATE_TIME)?], rest].concat(), call.now)
-        }
-        [] => Err(call.misuse()),
-    }),
-    ("formatDateTime", Strict, format),
+    (
+        "fromUnixTimestamp from_unixtime=fromUnixTimestamp(seconds[, pattern]): The time, or its text.",
+        Strict,
+        |call| match &call.args[..] {
+            [x] => x.to(&Kind::DATE_TIME),
+            [x, rest @ ..] => {
+                super::call("formatDateTime", [&[x.to(&Kind::DATE_TIME)?], rest].concat(), call.now)
+            }
+            [] => Err(call.misuse()),
+        },
+    ),
+    (
+        "formatDateTime(time, pattern[, zone]): Its text by a pattern such as `%Y-%m-%d`.
+         formatDateTimeInJodaSyntax(time, pattern[, zone]): Its text by a pattern such as `yyyy-MM-dd`.",
+        Strict,
+        format,
+    ),
 ];
 
 /// The time in `(time, other [, zone])`, and the other argument.
-fn zoned_and_other(call: &Call) -> Result<(Operand, &Operand)> {
+pub(super) fn zoned_and_other(call: &Call) -> Result<(Operand, &Operand)> {
     let ([x, other], zone) = call.args_and_optional()?;
-    Ok((
-        zoned(&Call { args: [x].into_iter().chain(zone).cloned().collect(), closure: None, ..*call })?,
-        other,
-    ))
+    Ok((zoned(&call.with([x].into_iter().chain(zone).cloned().collect()))?, other))
 }
 
 fn start_of_interval(call: &Call) -> Result<Operand> {
@@ -140,7 +158,7 @@ fn from_count(call: &Call) -> Result<Operand> {
 }
 
 /// ClickHouse's pattern, which follows MySQL, in the terms of `strftime`.
-fn strftime(pattern: &str) -> Result<Vec<Item<'static>>> {
+fn strftime(pattern: &str) -> Result<String> {
     let (mut characters, mut translated) = (pattern.chars(), String::new());
     while let Some(character) = characters.next() {
         translated.push(character);
@@ -165,14 +183,72 @@ fn strftime(pattern: &str) -> Result<Vec<Item<'static>>> {
             }
         }
     }
-    StrftimeItems::new(&translated)
+    Ok(translated)
+}
+
+/// A pattern of Joda-Time, in the terms of `strftime`.
+fn joda(pattern: &str) -> Result<String> {
+    let mut translated = String::new();
+    for (at, piece) in pattern.replace('%', "%%").split('\'').enumerate() {
+        if at % 2 == 1 {
+            translated += if piece.is_empty() { "'" } else { piece };
+            continue;
+        }
+        for run in Vec::from_iter(piece.chars()).chunk_by(char::eq) {
+            let field = match (run[0], run.len()) {
+                ('y' | 'Y', 2) => "%y",
+                ('y' | 'Y', _) => "%Y",
+                ('x', _) => "%G",
+                ('w', 1) => "%-V",
+                ('w', 2) => "%V",
+                ('e', 1) => "%u",
+                ('M', 1) => "%-m",
+                ('M', 2) => "%m",
+                ('M', 3) => "%b",
+                ('M', _) => "%B",
+                ('d', 1) => "%-d",
+                ('d', 2) => "%d",
+                ('D', 1) => "%-j",
+                ('D', 3) => "%j",
+                ('E', ..=3) => "%a",
+                ('E', _) => "%A",
+                ('H', 1) => "%-H",
+                ('H', 2) => "%H",
+                ('h', 1) => "%-I",
+                ('h', 2) => "%I",
+                ('a', _) => "%p",
+                ('m', 1) => "%-M",
+                ('m', 2) => "%M",
+                ('s', 1) => "%-S",
+                ('s', 2) => "%S",
+                ('S', 3) => "%3f",
+                ('S', 6) => "%6f",
+                ('S', 9) => "%9f",
+                ('Z', _) => "%z",
+                (letter, count) if letter.is_ascii_alphabetic() => bail!(
+                    Unsupported,
+                    "{} is not supported in a pattern of Joda-Time",
+                    letter.to_string().repeat(count)
+                ),
+                _ => &String::from_iter(run),
+            };
+            translated += field;
+        }
+    }
+    Ok(translated)
+}
+
+/// The pattern of a call, in the syntax that its name says.
+pub(super) fn items(call: &Call, pattern: &Operand) -> Result<Vec<Item<'static>>> {
+    let translate = if call.name.contains("Joda") { joda } else { strftime };
+    StrftimeItems::new(&translate(call.constant_text(pattern)?)?)
         .parse_to_owned()
-        .map_err(|cause| error!(Invalid, "formatDateTime: {cause}"))
+        .map_err(|cause| error!(Invalid, "{}: {cause}", call.name))
 }
 
 fn format(call: &Call) -> Result<Operand> {
     let (x, pattern) = zoned_and_other(call)?;
-    let (calendar, items) = (Calendar::of(&x.of.kind), strftime(call.constant_text(pattern)?)?);
+    let (calendar, items) = (Calendar::of(&x.of.kind), items(call, pattern)?);
     let spell = move |stored: AnyInt| {
         let ((days, time), nanoseconds) =
             (calendar.local(stored), stored.rem_euclid(calendar.unit) * 1_000_000_000 / calendar.unit);

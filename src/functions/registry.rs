@@ -8,8 +8,10 @@ use datafusion::logical_expr::Expr;
 
 use super::lambda::Closure;
 use super::{
-    Operand, arithmetic, array, compare, composite, conversion, extract, hash, higher_order, json, logic,
-    math, period, search, set, text, time, tokens,
+    Operand, address, arithmetic, array, array_edit, array_math, bytes, calendar, compare, composite,
+    conversion, digest, extract, hash, higher_order, integer, json, json_search, logic, map, math, mixed,
+    parse_time, period, position, random, readable, search, set, states, subcolumn, text, time, tokens, url,
+    words,
 };
 use crate::error::{Error, Result, error};
 use crate::storage::Millis;
@@ -21,29 +23,65 @@ type Bind = fn(&Call) -> Result<Operand>;
 /// What `call` must know of a function besides how to bind it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Nature {
-    /// NULL in, NULL out.
+    /// NULL in, NULL out. For a Dynamic or a Variant, it is called for each type.
     Strict,
+    /// As that, but it takes those two itself.
+    Conversion,
     TakesNulls,
+    /// As that, and its first argument may be a lambda.
+    Lambda,
     /// It is fixed for a statement.
     Clock,
     /// It is new for each row.
     Random,
 }
 
-/// Names that bind alike, with spaces between. `alias=name` is another spelling.
+/// Functions that bind alike. Each line is some names, their arguments in brackets, a colon and what they give. Names may go on
+/// from lines before it, and `alias=name` is another spelling. `system.functions` and the reference page show these lines.
 pub(super) type Family = (&'static str, Nature, Bind);
 
 pub(super) struct Function {
     pub spelling: &'static str,
-    name: &'static str,
+    pub name: &'static str,
+    pub description: &'static str,
     nature: Nature,
     bind: Bind,
+}
+
+/// Each name in the text of a [`Family`], with the rest of its line from the bracket on.
+pub(super) fn entries(text: &'static str) -> Vec<(&'static str, &'static str)> {
+    let (mut rest, mut entries) = (text, vec![]);
+    while let Some(bracket) = rest.find('(') {
+        let end = rest[bracket..].find('\n').map_or(rest.len(), |at| bracket + at);
+        entries.extend(rest[..bracket].split_whitespace().map(|name| (name, &rest[bracket..end])));
+        rest = &rest[end..];
+    }
+    debug_assert!(rest.trim().is_empty(), "{rest} has no description");
+    entries
 }
 
 /// By name in lower case.
 pub(super) static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::new(|| {
     let modules = [
+        address::FUNCTIONS,
         arithmetic::FUNCTIONS,
+        array_edit::FUNCTIONS,
+        array_math::FUNCTIONS,
+        bytes::FUNCTIONS,
+        calendar::FUNCTIONS,
+        digest::FUNCTIONS,
+        integer::FUNCTIONS,
+        json_search::FUNCTIONS,
+        map::FUNCTIONS,
+        mixed::FUNCTIONS,
+        parse_time::FUNCTIONS,
+        position::FUNCTIONS,
+        random::FUNCTIONS,
+        readable::FUNCTIONS,
+        states::FUNCTIONS,
+        subcolumn::FUNCTIONS,
+        url::FUNCTIONS,
+        words::FUNCTIONS,
         array::FUNCTIONS,
         compare::FUNCTIONS,
         composite::FUNCTIONS,
@@ -62,9 +100,9 @@ pub(super) static FUNCTIONS: LazyLock<BTreeMap<String, Function>> = LazyLock::ne
         tokens::FUNCTIONS,
     ];
     let functions = modules.into_iter().flatten().flat_map(|&(names, nature, bind)| {
-        names.split_whitespace().map(move |entry| {
+        entries(names).into_iter().map(move |(entry, description)| {
             let (spelling, name) = entry.split_once('=').unwrap_or((entry, entry));
-            (spelling.to_ascii_lowercase(), Function { spelling, name, nature, bind })
+            (spelling.to_ascii_lowercase(), Function { spelling, name, description, nature, bind })
         })
     });
     functions.collect()
@@ -90,6 +128,10 @@ pub(crate) fn is_deterministic(name: &str) -> Result<bool> {
     Ok(!matches!(find(name)?.nature, Nature::Clock | Nature::Random))
 }
 
+pub(crate) fn takes_lambda(name: &str) -> bool {
+    find(name).is_ok_and(|function| function.nature == Nature::Lambda)
+}
+
 /// Whether its second argument is a regular expression.
 pub(crate) fn takes_pattern(name: &str) -> bool {
     find(name).is_ok_and(|function| super::regex::takes_pattern(function.name))
@@ -107,18 +149,31 @@ pub(super) fn call_with(
     now: Millis,
 ) -> Result<Operand> {
     let function = find(name)?;
-    if closure.is_some() && !higher_order::takes_lambda(function.name) {
+    if closure.is_some() && function.nature != Nature::Lambda {
         return Err(error!(Invalid, "the function {name} takes no lambda"));
     }
-    if function.nature == Nature::Strict && args.iter().any(|arg| arg.of.kind == Kind::Nothing) {
+    if matches!(function.nature, Nature::Strict | Nature::Conversion)
+        && args.iter().any(|arg| arg.of.kind == Kind::Nothing)
+    {
         return Ok(Operand::null());
     }
     let call = Call { name: function.name, closure, args, now };
-    let result = (function.bind)(&call)?;
+    let is_by_type = function.nature == Nature::Strict || matches!(function.name, "in" | "notIn" | "has");
+    let result = match call.args.iter().position(|arg| arg.of.kind.is_mixed()).filter(|_| is_by_type) {
+        Some(position) => mixed::by_type(&call, position)?,
+        None => (function.bind)(&call).or_else(|error| with_adopted(&call, function.bind).ok_or(error))?,
+    };
     #[cfg(feature = "distributed")]
     super::recipe::note_origin(&result.expr, &call);
     let is_constant = function.nature != Nature::Random && call.args.iter().all(|arg| arg.value().is_some());
     if is_constant { result.evaluated() } else { check_size(&result.expr, &call.args).map(|()| result) }
+}
+
+/// The call with ClickHouse's types in place of Arrow's. `None` if that does not help.
+fn with_adopted(call: &Call, bind: Bind) -> Option<Operand> {
+    call.args.iter().find(|arg| arg.of.adopted() != arg.of)?;
+    let args = call.args.iter().map(|arg| arg.cast(&arg.of.adopted())).collect::<Result<_>>().ok()?;
+    bind(&Call { closure: call.closure.clone(), ..call.with(args) }).ok()
 }
 
 /// Some functions repeat an argument, so calls inside each other can grow exponentially.
@@ -160,6 +215,11 @@ pub(super) struct Call {
 }
 
 impl Call {
+    /// The same function with other arguments, and no lambda.
+    pub fn with(&self, args: Vec<Operand>) -> Self {
+        Self { args, closure: None, ..*self }
+    }
+
     pub fn args<const N: usize>(&self) -> Result<&[Operand; N]> {
         self.args[..].try_into().map_err(|_| self.misuse())
     }

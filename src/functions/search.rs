@@ -23,12 +23,30 @@ use crate::syntax::{Expression, Literal};
 use crate::types::{Kind, cast, disassemble, plain_type};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("hasToken hasTokenOrNull hasTokenCaseInsensitive hasTokenCaseInsensitiveOrNull", Strict, word),
-    ("hasAnyTokens hasAnyToken=hasAnyTokens hasAllTokens hasAllToken=hasAllTokens", Strict, tokens),
-    ("multiSearchAny", Strict, any_string),
-    ("mapContainsKeyLike mapContainsValueLike", Strict, any_like),
-    (PREWHERE, super::Nature::TakesNulls, mark),
-    (INDEX_HINT, super::Nature::TakesNulls, hint),
+    (
+        "hasToken hasTokenOrNull hasTokenCaseInsensitive
+         hasTokenCaseInsensitiveOrNull(text, 'word'): Whether it has the word. Prunes by an index.",
+        Strict,
+        word,
+    ),
+    (
+        "hasAnyTokens hasAnyToken=hasAnyTokens hasAllTokens
+         hasAllToken=hasAllTokens(text, tokens): Whether it has any, or all. Prunes by an index.",
+        Strict,
+        tokens,
+    ),
+    (
+        "multiSearchAny(text, [wanted, ...]): Whether it has any of them. Prunes by an index.",
+        Strict,
+        any_string,
+    ),
+    (
+        "mapContainsKeyLike mapContainsValueLike(map, pattern): Whether any is `LIKE` it. Prunes by an index.",
+        Strict,
+        any_like,
+    ),
+    ("prewhere(condition): Marks a condition for the scan to test first.", super::Nature::TakesNulls, mark),
+    ("indexHint(condition, ...): 1. Prunes as if it were the condition.", super::Nature::TakesNulls, hint),
 ];
 
 /// Marks a condition for the scan to test first.

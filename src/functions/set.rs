@@ -20,7 +20,8 @@ use crate::members::Members;
 use crate::storage::Millis;
 use crate::types::Kind;
 
-pub(super) const FUNCTIONS: &[Family] = &[("in notIn", TakesNulls, membership)];
+pub(super) const FUNCTIONS: &[Family] =
+    &[("in notIn(x, set): `x IN set`, and its opposite. Prunes.", TakesNulls, membership)];
 
 /// Larger sets are hashed: spelling them out for the optimiser costs more than their pruning saves.
 const MAX_LISTED_VALUES: usize = 10_000;

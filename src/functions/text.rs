@@ -2,138 +2,80 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BinaryViewBuilder, StringViewArray, StringViewBuilder, UInt64Array,
-};
-use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
-use datafusion::arrow::datatypes::Float64Type;
+use datafusion::arrow::array::{Array, AsArray, UInt64Array};
 use datafusion::logical_expr::{Expr, Like, Operator, binary_expr};
+use memchr::memmem;
 
 use super::Nature::Strict;
+use super::bytes::as_bytes;
 use super::regex::translate;
+use super::rows::{Row, grown, shaped, text_like};
 use super::{Call, Family, Kernel, Operand, apply};
-use crate::error::{Result, bail, error};
-use crate::types::ColumnType;
-use crate::types::{AnyInt, Kind, integers};
+use crate::error::Result;
+use crate::types::{AnyInt, ColumnType, Kind};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("length lengthUTF8 char_length=lengthUTF8 position", Strict, measure),
-    ("positionCaseInsensitive", Strict, |call| {
- let [text, wanted] = call.args()?; apply("position", [&apply("lower", [text])?, &apply("lower", [wanted])?]) }),
-("empty notEmpty", Strict, emptiness),
+    ("length(x): The bytes of a string, or the items of an array or a map.
+         lengthUTF8 char_length=lengthUTF8(text): Its characters.", Strict, measure),
+    ("empty notEmpty(x): Whether it has nothing, or something.", Strict, emptiness),
     (
-        "lower lcase=lower upper ucase=upper lowerUTF8 upperUTF8 reverse reverseUTF8 trimBoth trimLeft
-        ltrim=trimLeft trimRight rtrim=trimRight replaceAll replace=replaceAll replaceOne concat substring
-        substr=substring mid=substring substringUTF8 left right repeat leftPad lpad=leftPad rightPad rpad=rightPad",
+        "lower lcase=lower upper ucase=upper(text): With its ASCII letters in that case.
+         lowerUTF8 upperUTF8(text): With all its letters in that case.
+         reverse reverseUTF8(x): Its bytes, characters or items from last to first.
+         trimBoth trimLeft ltrim=trimLeft trimRight rtrim=trimRight(text[, characters]): Without spaces at those ends.
+         replaceAll replace=replaceAll replaceOne(text, old, new): With each `old` replaced, or the first.
+         concat(x, ...): The values as one string. Arrays give an array, and maps a map.
+         substring substr=substring mid=substring substringUTF8(text, start[, length]): Some of its bytes or characters.
+         left right(text, n): The `n` bytes at that end.
+         repeat(text, n): `n` times the text.
+         leftPad lpad=leftPad rightPad rpad=rightPad(text, length[, filler]): Filled or cut to so many bytes.",
         Strict,
         transform,
     ),
-    ("hex", Strict, hex),
-    ("formatReadableSize", Strict, readable_size),
-    ("like notLike ilike notILike startsWith endsWith match", Strict, pattern),
-    ("splitByChar splitByString", Strict, split),
+
+    ("like notLike ilike notILike(text, pattern): `LIKE`, and `ILIKE` for either case. Prunes by a prefix or an index.
+         startsWith endsWith(text, end): Whether it has that end. Prunes by a prefix or an index.
+         match(text, pattern): Whether a regular expression matches. Prunes by a prefix or an index.", Strict, pattern),
+    ("splitByChar splitByString(separator, text[, most]): The pieces between the separators.", Strict, split),
 ];
 
-/// A result longer than this is a mistake sooner than a wish, and would exhaust memory.
-const MAX_GROWN_BYTES: usize = 1 << 30;
-
-/// One row of a kernel's arguments, each of which is a String or an integer.
-struct Row<'a> {
-    args: &'a [ArrayRef],
-    integers: &'a [Vec<AnyInt>],
-    row: usize,
-}
-
-impl Row<'_> {
-    fn text(&self, arg: usize) -> &str {
-        self.args[arg].as_string_view().value(self.row)
-    }
-
-    fn text_or<'a>(&'a self, arg: usize, default: &'a str) -> &'a str {
-        if arg < self.args.len() { self.text(arg) } else { default }
-    }
-
-    fn integer(&self, arg: usize) -> Option<AnyInt> {
-        self.integers.get(arg).map(|values| values[self.row])
-    }
-}
-
-/// Calls `visit` for each row, with `None` if any argument is NULL.
-fn for_rows(
-    args: &[ArrayRef],
-    mut visit: impl FnMut(Option<Row>) -> Result<()>,
-) -> Result<Option<NullBuffer>> {
-    let nulls = args
-        .iter()
-        .fold(None, |nulls: Option<NullBuffer>, arg| NullBuffer::union(nulls.as_ref(), arg.nulls()));
-    let read =
-        |arg: &ArrayRef| if integers::holds(arg.data_type()) { integers::read(arg) } else { Ok(vec![]) };
-    let integers = args.iter().map(read).collect::<Result<Vec<_>>>()?;
-    for row in 0..args[0].len() {
-        visit(nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then_some(Row {
-            args,
-            integers: &integers,
-            row,
-        }))?;
-    }
-    Ok(nulls)
-}
-
-/// Checks the arguments against one of `shapes`, where `s` is a string and `i` an integer.
-pub(super) fn shaped(call: &Call, shapes: &str) -> Result<Vec<Operand>> {
-    let letter = |arg: &Operand| match &arg.of.kind {
-        Kind::String | Kind::FixedString(_) | Kind::Enum(_) => 's',
-        Kind::Int(_) => 'i',
-        _ => '?',
-    };
-    let given: String = call.args.iter().map(letter).collect();
-    call.require(shapes.split(' ').any(|shape| shape == given))?;
-    call.args
-        .iter()
-        .map(|arg| if letter(arg) == 's' { arg.to(&Kind::String) } else { Ok(arg.clone()) })
-        .collect()
-}
-
 fn measure(call: &Call) -> Result<Operand> {
-    let count: fn(&Row) -> usize = match (call.name, &call.args[..]) {
-        ("length", [x]) if matches!(x.of.kind, Kind::Array(_) | Kind::Map(_)) => {
-            return super::composite::length(x);
-        }
-        ("length", [x]) if let Kind::FixedString(width) = x.of.kind => {
-            let kernel = Kernel::new(call.name, Kind::UINT64, move |args| {
-                Ok(Arc::new(UInt64Array::new(
-                    vec![width as u64; args[0].len()].into(),
-                    args[0].nulls().cloned(),
-                )))
-            });
-            return kernel.call([x]);
+    let [x] = call.args()?;
+    match (call.name, &x.of.kind) {
+        ("length", Kind::Array(_) | Kind::Map(_)) => super::composite::length(x),
+        ("length", &Kind::FixedString(width)) => {
+            Kernel::counting(call.name, Kind::UINT64, move |_| Ok(width.into())).call([x])
         }
         ("length", _) => {
             let kernel = Kernel::new(call.name, Kind::UINT64, |args| {
-                let lengths = Vec::from_iter(args[0].as_string_view().lengths().map(u64::from));
+                let lengths = match args[0].as_string_view_opt() {
+                    Some(text) => Vec::from_iter(text.lengths().map(u64::from)),
+                    None => Vec::from_iter(args[0].as_binary_view().lengths().map(u64::from)),
+                };
                 Ok(Arc::new(UInt64Array::new(lengths.into(), args[0].nulls().cloned())))
             });
-            return kernel.call(&shaped(call, "s")?);
+            kernel.call([&as_bytes(&shaped(call, "x")?[0])?])
         }
-        ("lengthUTF8", _) => |row| row.text(0).chars().count(),
-        _ => |row| row.text(0).find(row.text(1)).map_or(0, |at| at + 1),
-    };
-    let kernel = Kernel::new(call.name, Kind::UINT64, move |args| {
-        let mut counts = Vec::with_capacity(args[0].len());
-        let nulls = for_rows(args, |row| {
-            counts.push(row.map_or(0, |row| count(&row) as u64));
-            Ok(())
-        })?;
-        Ok(Arc::new(UInt64Array::new(counts.into(), nulls)))
-    });
-    kernel.call(&shaped(call, if call.name == "position" { "ss" } else { "s" })?)
+        _ => Kernel::counting(call.name, Kind::UINT64, |row| Ok(characters(row.bytes(0))))
+            .call(&shaped(call, "x")?),
+    }
+}
+
+/// How many begin among `bytes`.
+pub(super) fn characters(bytes: &[u8]) -> AnyInt {
+    bytes.iter().filter(|byte| **byte as i8 >= -0x40).count() as AnyInt
 }
 
 fn emptiness(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
     let test = if call.name == "empty" { "equals" } else { "notEquals" };
     match x.of.kind {
-        Kind::String | Kind::FixedString(_) => apply(test, [x, &Operand::string("")]),
+        Kind::String | Kind::Bytes | Kind::FixedString(_) => apply(test, [x, &Operand::string("")]),
+        Kind::Json(_) => apply(call.name, [&apply("JSONAllPaths", [x])?]),
+        Kind::Uuid | Kind::Ipv4 | Kind::Ipv6 => apply(
+            test,
+            [x, &Operand::constant(ColumnType::from(x.of.kind.clone()).default_value()?, x.of.kind.clone())],
+        ),
         Kind::Array(_) | Kind::Map(_) => {
             apply(test, [&super::composite::length(x)?, &Operand::stored(0, Kind::UINT8)?])
         }
@@ -154,46 +96,76 @@ pub(super) fn span(total: usize, offset: AnyInt, length: Option<AnyInt>) -> std:
     start as usize..end.clamp(start, total) as usize
 }
 
-fn grown(bytes: AnyInt) -> Result<usize> {
-    match usize::try_from(bytes.max(0)) {
-        Ok(bytes @ ..=MAX_GROWN_BYTES) => Ok(bytes),
-        _ => bail!(Limit, "a string of {bytes} bytes is too long"),
+fn trimmed<'a>(name: &str, row: &Row<'a>) -> &'a [u8] {
+    let (mut bytes, set) = (row.bytes(0), if row.len() > 1 { row.bytes(1) } else { b" " });
+    // A character is cut whole, if both are text.
+    let units: Vec<&[u8]> = match str::from_utf8(set) {
+        Ok(set) => {
+            set.char_indices().map(|(at, character)| &set.as_bytes()[at..at + character.len_utf8()]).collect()
+        }
+        Err(_) => set.chunks(1).collect(),
+    };
+    while name != "trimRight"
+        && let Some(rest) = units.iter().find_map(|unit| bytes.strip_prefix(*unit))
+    {
+        bytes = rest;
     }
+    while name != "trimLeft"
+        && let Some(rest) = units.iter().find_map(|unit| bytes.strip_suffix(*unit))
+    {
+        bytes = rest;
+    }
+    bytes
+}
+
+/// The pieces between the first `most` matches of `separator`, which is not empty.
+pub(super) fn pieces<'a>(
+    bytes: &'a [u8],
+    separator: &'a [u8],
+    most: usize,
+) -> impl Iterator<Item = &'a [u8]> {
+    let mut start = 0;
+    memmem::find_iter(bytes, separator)
+        .take(most)
+        .chain([bytes.len()])
+        .map(move |end| &bytes[std::mem::replace(&mut start, end + separator.len())..end])
 }
 
 fn transform_row(name: &str, row: &Row, out: &mut Vec<u8>) -> Result<()> {
-    let (text, count) = (row.text(0), || row.integer(1).unwrap_or(0));
-    let bytes = text.as_bytes();
-    let is_trimmed = |c| row.text_or(1, " ").contains(c);
+    let (text, bytes, count) = (row.text(0), row.bytes(0), || row.integer(1));
     match name {
-        "concat" => (0..row.args.len()).for_each(|arg| out.extend(row.text(arg).as_bytes())),
+        "concat" => (0..row.len()).for_each(|arg| out.extend(row.bytes(arg))),
         "lower" => out.extend(bytes.iter().map(u8::to_ascii_lowercase)),
         "upper" => out.extend(bytes.iter().map(u8::to_ascii_uppercase)),
-        "substring" => out.extend(&bytes[span(bytes.len(), count(), row.integer(2))]),
+        "substring" => out.extend(&bytes[span(bytes.len(), count(), row.optional(2))]),
         "left" => out.extend(&bytes[span(bytes.len(), 1, Some(count()))]),
         "right" => {
             out.extend(&bytes[span(bytes.len(), if count() < 0 { 1 - count() } else { -count() }, None)])
         }
         "substringUTF8" => {
-            let wanted = span(text.chars().count(), count(), row.integer(2));
+            let wanted = span(text.chars().count(), count(), row.optional(2));
             out.extend(text.chars().take(wanted.end).skip(wanted.start).collect::<String>().bytes());
         }
         "lowerUTF8" => out.extend(text.to_lowercase().bytes()),
         "upperUTF8" => out.extend(text.to_uppercase().bytes()),
         "reverse" => out.extend(bytes.iter().rev()),
         "reverseUTF8" => out.extend(text.chars().rev().collect::<String>().bytes()),
-        "trimBoth" => out.extend(text.trim_matches(is_trimmed).bytes()),
-        "trimLeft" => out.extend(text.trim_start_matches(is_trimmed).bytes()),
-        "trimRight" => out.extend(text.trim_end_matches(is_trimmed).bytes()),
-        "replaceAll" | "replaceOne" if row.text(1).is_empty() => out.extend(bytes),
-        "replaceAll" => out.extend(text.replace(row.text(1), row.text(2)).bytes()),
-        "replaceOne" => out.extend(text.replacen(row.text(1), row.text(2), 1).bytes()),
+        "trimBoth" | "trimLeft" | "trimRight" => out.extend(trimmed(name, row)),
+        "replaceAll" | "replaceOne" if row.bytes(1).is_empty() => out.extend(bytes),
+        "replaceAll" | "replaceOne" => {
+            for (at, piece) in
+                pieces(bytes, row.bytes(1), if name == "replaceOne" { 1 } else { usize::MAX }).enumerate()
+            {
+                out.extend(if at > 0 { row.bytes(2) } else { &[] });
+                out.extend(piece);
+            }
+        }
         "repeat" => out.extend(bytes.iter().cycle().take(grown(count() * bytes.len() as AnyInt)?)),
         _ => {
             let length = grown(count())?;
-            let filler = Some(row.text_or(2, " ")).filter(|filler| !filler.is_empty()).unwrap_or(" ");
+            let filler = Some(row.bytes(2)).filter(|filler| !filler.is_empty()).unwrap_or(b" ");
             out.extend(&bytes[..length.min(bytes.len())]);
-            out.extend(filler.bytes().cycle().take(length - out.len()));
+            out.extend(filler.iter().cycle().take(length - out.len()));
             if name == "leftPad" {
                 out.rotate_left(length.min(bytes.len()));
             }
@@ -220,80 +192,34 @@ fn transform(call: &Call) -> Result<Operand> {
     }
     let args = match name {
         "concat" if call.args.is_empty() => return Ok(Operand::string("")),
-        "concat" => call.args.iter().map(|arg| arg.to(&Kind::String)).collect(),
-        "trimBoth" | "trimLeft" | "trimRight" => shaped(call, "s ss"),
-        "replaceAll" | "replaceOne" => shaped(call, "sss"),
-        "substring" | "substringUTF8" => shaped(call, "si sii"),
-        "left" | "right" | "repeat" => shaped(call, "si"),
-        "leftPad" | "rightPad" => shaped(call, "si sis"),
-        _ => shaped(call, "s"),
-    };
-    let kernel = Kernel::new(name, Kind::String, move |args| {
-        let (mut results, mut text) = (BinaryViewBuilder::with_capacity(args[0].len()), vec![]);
-        for_rows(args, |row| {
-            text.clear();
-            row.as_ref().map_or(Ok(()), |row| transform_row(name, row, &mut text))?;
-            results.append_option(row.map(|_| &text));
-            Ok(())
-        })?;
-        let cut =
-            |_| error!(Invalid, "{name} works on bytes and split a character, but a String must be UTF-8");
-        Ok(Arc::new(results.finish().to_string_view().map_err(cut)?))
-    });
-    kernel.injective_if(matches!(name, "reverse" | "reverseUTF8")).call(&args?)
-}
-
-fn hex(call: &Call) -> Result<Operand> {
-    let [x] = call.args()?;
-    let x = &match &x.of.kind {
-        Kind::Int(int) => x.to(&Kind::uint(int.bits))?,
-        Kind::Bool | Kind::Date | Kind::DateTime(_) | Kind::Ipv4 => x.to(&Kind::UINT32)?,
-        kind => {
-            call.require(kind.is_text() || matches!(kind, Kind::Uuid | Kind::Ipv6)).map(|()| x.clone())?
+        "concat" if call.args.iter().all(|arg| matches!(arg.of.kind, Kind::Map(_))) => {
+            return super::call("mapConcat", call.args.clone(), call.now);
         }
+        "concat" if call.args.iter().all(|arg| matches!(arg.of.kind, Kind::Array(_))) => {
+            return super::call("arrayConcat", call.args.clone(), call.now);
+        }
+        "concat" => shaped(&spelled(call)?, "x*"),
+        "trimBoth" | "trimLeft" | "trimRight" => shaped(call, "x xx"),
+        "replaceAll" | "replaceOne" => shaped(call, "xxx"),
+        "substring" => shaped(call, "xi xii"),
+        "substringUTF8" => shaped(call, "si sii"),
+        "left" | "right" | "repeat" => shaped(call, "xi"),
+        "leftPad" | "rightPad" => shaped(call, "xi xix"),
+        _ => shaped(call, if name.ends_with("UTF8") { "s" } else { "x" }),
+    }?;
+    let bind = |result| {
+        Kernel::writing(name, result, move |row, out| transform_row(name, row, out))
+            .injective_if(matches!(name, "reverse" | "reverseUTF8"))
+            .call(&args)
     };
-    let kernel = Kernel::new(call.name, Kind::String, |args| {
-        let mut results = StringViewBuilder::with_capacity(args[0].len());
-        let spell = |bytes: &[u8]| -> String {
-            let digit = |half: u8| char::from(b"0123456789ABCDEF"[usize::from(half)]);
-            bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
-        };
-        for_rows(args, |row| {
-            results.append_option(row.map(|row| {
-                match (args[0].as_string_view_opt(), args[0].as_fixed_size_binary_opt()) {
-                    (Some(text), _) => spell(text.value(row.row).as_bytes()),
-                    (_, Some(fixed)) => spell(fixed.value(row.row)),
-                    _ => {
-                        let number = row.integer(0).unwrap_or(0) as u64;
-                        spell(&number.to_be_bytes()[(number.leading_zeros() as usize / 8).min(7)..])
-                    }
-                }
-            }));
-            Ok(())
-        })?;
-        Ok(Arc::new(results.finish()))
-    });
-    kernel.injective_if(true).call([x])
+    // A constant that has lost half of a character is still of use as bytes.
+    bind(text_like(&args)).or_else(|_| bind(Kind::Bytes))
 }
 
-fn readable_size(call: &Call) -> Result<Operand> {
-    const UNITS: [&str; 9] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ZiB", "YiB"];
-    let [bytes] = call.args()?;
-    call.require(bytes.of.kind.is_number())?;
-    let spell = |bytes: f64| {
-        let power = (1..UNITS.len() as i32).take_while(|power| bytes.abs() >= 1024_f64.powi(*power)).count();
-        format!("{:.2} {}", bytes / 1024_f64.powi(power as i32), UNITS[power])
-    };
-    let kernel = Kernel::new(call.name, Kind::String, move |args| {
-        Ok(Arc::new(
-            args[0]
-                .as_primitive::<Float64Type>()
-                .iter()
-                .map(|bytes| bytes.map(spell))
-                .collect::<StringViewArray>(),
-        ))
-    });
-    kernel.call([&bytes.to(&Kind::Float64)?])
+/// The call with each argument that is not text as a String.
+pub(super) fn spelled(call: &Call) -> Result<Call> {
+    let text = |arg: &Operand| if arg.of.kind.is_text() { Ok(arg.clone()) } else { arg.to(&Kind::String) };
+    Ok(call.with(call.args.iter().map(text).collect::<Result<_>>()?))
 }
 
 /// In ClickHouse a backslash before an ordinary character is itself. DataFusion would drop it.
@@ -309,7 +235,13 @@ pub(super) fn explicit_backslashes(pattern: &str) -> String {
 }
 
 fn pattern(call: &Call) -> Result<Operand> {
-    let args = shaped(call, "ss")?;
+    let mut args = shaped(call, "xx")?;
+    if text_like(&args) == Kind::Bytes {
+        if matches!(call.name, "startsWith" | "endsWith") {
+            return super::bytes::has_end(call.name, &args[0], &args[1]);
+        }
+        args = vec![apply("toValidUTF8", [&args[0]])?, args[1].to(&Kind::String)?];
+    }
     let (x, given, text) = (args[0].expr.clone(), &args[1], Operand::string);
     let escaped = || {
         ["\\", "%", "_"].into_iter().try_fold(given.clone(), |pattern, special| {
@@ -331,22 +263,18 @@ fn pattern(call: &Call) -> Result<Operand> {
 }
 
 fn split(call: &Call) -> Result<Operand> {
-    let args = shaped(call, "ss")?;
-    call.require(!call.constant_text(&args[0])?.is_empty())?;
-    let result = Kind::array(Kind::String.into());
-    let kernel = Kernel::new(call.name, result.clone(), move |args| {
-        let (mut pieces, mut lengths) = (StringViewBuilder::new(), vec![]);
-        let nulls = for_rows(args, |row| {
-            let found = row.iter().flat_map(|row| row.text(1).split(row.text(0)));
-            lengths.push(found.map(|piece| pieces.append_value(piece)).count());
-            Ok(())
-        })?;
-        result.assemble(
-            vec![Arc::new(pieces.finish())],
-            OffsetBuffer::from_lengths(lengths),
-            args[0].len(),
-            nulls,
-        )
+    let args = shaped(call, "xx xxi")?;
+    call.require(args[0].value().is_some() && (call.name == "splitByString" || args[0].text() != Some("")))?;
+    let kernel = Kernel::splitting(call.name, text_like(&args), |row, emit| {
+        let most = row
+            .optional(2)
+            .and_then(|most| most.try_into().ok())
+            .filter(|most| *most > 0)
+            .unwrap_or(usize::MAX);
+        match row.bytes(0) {
+            [] => row.bytes(1).chunks(1).take(most).for_each(emit),
+            separator => pieces(row.bytes(1), separator, usize::MAX).take(most).for_each(emit),
+        }
     });
     kernel.call(&args)
 }

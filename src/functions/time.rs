@@ -12,36 +12,42 @@ use crate::types::{AnyInt, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     (
-        "toYear year=toYear toQuarter quarter=toQuarter toMonth month=toMonth toDayOfMonth day=toDayOfMonth
-        toDayOfWeek toDayOfYear toHour hour=toHour toMinute minute=toMinute toSecond second=toSecond toYYYYMM
-        toYYYYMMDD toYYYYMMDDhhmmss toISOWeek toISOYear",
+        "toYear year=toYear toISOYear toYYYYMM toYYYYMMDD toYYYYMMDDhhmmss(time[, zone]): Those digits. Prunes.
+         toQuarter quarter=toQuarter toMonth month=toMonth toDayOfMonth day=toDayOfMonth
+         toDayOfYear toISOWeek toHour hour=toHour toMinute minute=toMinute toSecond
+         second=toSecond(time[, zone]): That field. Prunes within the next larger unit.
+         toDayOfWeek(time[, mode][, zone]): From 1 for Monday. Mode 1 counts from 0, and modes 2 and 3 from 0 and 1 for Sunday.",
         Strict,
         field,
     ),
     (
         "toStartOfYear toStartOfQuarter toStartOfMonth toStartOfWeek toMonday toStartOfDay toStartOfHour
-        toStartOfFifteenMinutes toStartOfTenMinutes toStartOfFiveMinutes toStartOfMinute",
+         toStartOfFifteenMinutes toStartOfTenMinutes toStartOfFiveMinutes
+         toStartOfMinute(time[, zone]): The start of that period. Prunes.",
         Strict,
         start_of,
     ),
-    ("toMillisecond millisecond=toMillisecond toMicrosecond toNanosecond", Strict, fraction),
-    ("dateTrunc date_trunc=dateTrunc", Strict, date_trunc),
-    ("toUnixTimestamp", Strict, |call| zoned(call)?.to(&Kind::DATE_TIME)?.to(&Kind::UINT32)),
-    ("toTimeZone", Strict, zoned),
+    ("toMillisecond millisecond=toMillisecond toMicrosecond toNanosecond(time): How far into its second it is.", Strict, fraction),
+    ("dateTrunc date_trunc=dateTrunc('unit', time[, zone]): The start of that unit. Prunes.", Strict, date_trunc),
+    ("toUnixTimestamp(time[, zone]): Its seconds since 1970. Prunes.", Strict, |call| zoned(call)?.to(&Kind::DATE_TIME)?.to(&Kind::UINT32)),
+    ("toTimeZone(time, zone): The same instant in another zone. Prunes.", Strict, zoned),
     (
-        "addSeconds addMinutes addHours addDays addWeeks addMonths addQuarters addYears subtractSeconds
-        subtractMinutes subtractHours subtractDays subtractWeeks subtractMonths subtractQuarters subtractYears",
+        "addSeconds addMinutes addHours addDays addWeeks addMonths addQuarters addYears(time, n): So much later. Prunes.
+         subtractSeconds subtractMinutes subtractHours subtractDays subtractWeeks subtractMonths
+         subtractQuarters subtractYears(time, n): So much earlier. Prunes.",
         Strict,
         add,
     ),
     (
-        "toIntervalMillisecond toIntervalMicrosecond toIntervalSecond toIntervalMinute toIntervalHour toIntervalDay toIntervalWeek toIntervalMonth
-        toIntervalQuarter toIntervalYear",
+        "toIntervalNanosecond toIntervalMillisecond toIntervalMicrosecond toIntervalSecond
+         toIntervalMinute toIntervalHour toIntervalDay toIntervalWeek toIntervalMonth toIntervalQuarter
+         toIntervalYear(n): `INTERVAL n unit`.",
         Strict,
         interval,
     ),
-    ("dateDiff date_diff=dateDiff", Strict, date_diff),
-    ("now current_timestamp=now now64 today current_date=today yesterday", Clock, clock),
+    ("dateDiff date_diff=dateDiff('unit', from, to[, zone]): How many starts of the unit lie between.", Strict, date_diff),
+    ("now current_timestamp=now now64 today current_date=today
+         yesterday([zone]): The time of the statement, or its date.", Clock, clock),
 ];
 
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +62,7 @@ pub(super) enum Unit {
 impl Unit {
     pub fn named(name: &str) -> Result<Self> {
         Ok(match name.to_ascii_lowercase().trim_end_matches('s') {
+            "nanosecond" => Self::Fraction(9),
             "microsecond" => Self::Fraction(6),
             "millisecond" => Self::Fraction(3),
             "second" => Self::Seconds(1),
@@ -66,7 +73,7 @@ impl Unit {
             "month" => Self::Months(1),
             "quarter" => Self::Months(3),
             "year" => Self::Months(12),
-            _ => bail!(Unsupported, "'{name}' is not one of the units from microsecond to year"),
+            _ => bail!(Unsupported, "'{name}' is not one of the units from nanosecond to year"),
         })
     }
 }
@@ -138,6 +145,16 @@ pub(super) fn on_times(
 fn field(call: &Call) -> Result<Operand> {
     fn digits(date: NaiveDate) -> AnyInt {
         AnyInt::from(date.year()) * 10_000 + AnyInt::from(date.month() * 100 + date.day())
+    }
+    if let ("toDayOfWeek", [time, mode, zone @ ..]) = (call.name, &call.args[..])
+        && mode.of.kind.as_int().is_some()
+    {
+        let (day, mode) = (
+            field(&call.with([std::slice::from_ref(time), zone].concat()))?,
+            call.constant_integer(mode)? & 3,
+        );
+        let count = move |day| [day, day - 1, day % 7, day % 7 + 1][mode as usize];
+        return on_times(&format!("dayOfWeek<{mode}>"), Kind::UINT8, count).call([&day]);
     }
     let x = zoned(call)?;
     let (calendar, in_order) = (Calendar::of(&x.of.kind), keeps_date_order(&x.of.kind));
@@ -265,16 +282,17 @@ fn date_trunc(call: &Call) -> Result<Operand> {
     super::call(&name, rest.to_vec(), call.now)
 }
 
-/// An interval is a tuple of one count, named for its unit.
 fn interval(call: &Call) -> Result<Operand> {
     let [count] = call.args()?;
-    let count = count.to(&Kind::INT64)?;
-    let element = crate::types::Element { name: Some(call.name["to".len()..].into()), of: count.of.clone() };
-    apply("tuple", [&count])?.to(&Kind::Tuple([element].into()))
+    count.to(&Kind::INT64)?.to(&call.name["to".len()..].parse::<ColumnType>()?.kind)
 }
 
-/// `None` unless `x` is an interval.
+/// The count and the unit. `None` unless `x` is an interval.
 pub(super) fn interval_of(x: &Operand) -> Result<Option<(Operand, Unit)>> {
+    if let Kind::Interval(unit) = x.of.kind {
+        return Ok(Some((x.to(&Kind::INT64)?, Unit::named(unit)?)));
+    }
+    // Tables from before there was a type for them hold intervals as tuples.
     let Kind::Tuple(elements) = &x.of.kind else { return Ok(None) };
     let [crate::types::Element { name: Some(name), .. }] = &elements[..] else { return Ok(None) };
     name.strip_prefix("Interval")
@@ -313,6 +331,32 @@ pub(super) fn sum(call: &Call, a: &Operand, b: &Operand) -> Result<Operand> {
                 }
                 None => on_integers("minus", Kind::int(32), |a, b| Ok(a - b)).call([a, b]),
             }
+        }
+        _ => Err(call.misuse()),
+    }
+}
+
+/// `a + b` or `a - b`, where one is a Time.
+pub(super) fn sum_of_day(call: &Call, a: &Operand, b: &Operand) -> Result<Operand> {
+    let seconds = |x: &Operand| {
+        x.to(&if x.of.kind == Kind::Time {
+            Kind::int(32)
+        } else {
+            Kind::Decimal { precision: 18, scale: x.of.kind.scale() }
+        })
+    };
+    match (&a.of.kind, &b.of.kind) {
+        (x, _) if !x.is_time_of_day() && !x.is_date() && call.name == "plus" => sum_of_day(call, b, a),
+        (x, Kind::Time) if x.is_date() => sum(call, &a.to(&Kind::DATE_TIME)?, &seconds(b)?),
+        (x, y) if x.is_time_of_day() && y.is_time_of_day() && call.name == "minus" => {
+            apply("minus", [&seconds(a)?, &seconds(b)?])?.to(&seconds(a)?.of.kind)
+        }
+        (x, Kind::Int(_)) if x.is_time_of_day() => apply(call.name, [&seconds(a)?, b])?.to(x),
+        (x, _)
+            if x.is_time_of_day()
+                && let Some((count, Unit::Seconds(step))) = interval_of(b)? =>
+        {
+            sum_of_day(call, a, &apply("multiply", [&count, &Operand::stored(step, Kind::INT64)?])?)
         }
         _ => Err(call.misuse()),
     }

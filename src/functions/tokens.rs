@@ -11,8 +11,12 @@ use crate::error::{Result, error};
 use crate::syntax::{Expression, Literal};
 use crate::types::Kind;
 
-pub(super) const FUNCTIONS: &[Family] =
-    &[("tokens ngrams sparseGrams sparseGramsUTF8=sparseGrams", Strict, tokens)];
+pub(super) const FUNCTIONS: &[Family] = &[(
+    "tokens(text[, tokenizer, ...]): Its tokens, as a text index would cut them.
+         ngrams sparseGrams sparseGramsUTF8=sparseGrams(text, ...): Its pieces of some characters.",
+    Strict,
+    tokens,
+)];
 
 /// A tokenizer's argument, as an index would declare it.
 fn declared(call: &Call, arg: &Operand) -> Result<Expression> {

@@ -4,13 +4,28 @@ use datafusion::functions_window as builtin;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
 
+use super::in_frame::in_frame;
 use super::{Aggregate, Operand, misuse};
 use crate::error::{Result, bail};
 use crate::types::{Kind, Overflow};
 
 /// Whether `name` is a function that only a window takes.
 pub(crate) fn is_window(name: &str) -> bool {
-    builtin::all_default_window_functions().iter().any(|known| known.name().eq_ignore_ascii_case(name))
+    names().any(|known| known.eq_ignore_ascii_case(name))
+}
+
+/// As [`Family`](super::Family) describes functions.
+pub(super) const DESCRIPTIONS: &str = "
+    row_number rank dense_rank(): The number of a row. Equal rows share a rank, after which `rank` skips.
+    percent_rank cume_dist(): Its place as a share of the partition.
+    ntile(n): Which of `n` equal groups it is in.
+    lag lead(x[, n[, default]]): `x` of the row `n` before or after.
+    lagInFrame leadInFrame(x[, n[, default]]): The value so many rows before or after, if that row is in the frame.
+    first_value last_value(x): The first or last `x` in the frame that is not NULL.
+    nth_value(x, n): `x` of the `n`th row of the frame.";
+
+fn names() -> impl Iterator<Item = &'static str> {
+    super::registry::entries(DESCRIPTIONS).into_iter().map(|(name, _)| name)
 }
 
 /// `window` has its partitions, order and frame, and no arguments yet.
@@ -29,6 +44,9 @@ pub(crate) fn call_over(
     };
     if let Some(aggregate) = Aggregate::find(aggregate) {
         return aggregate.with_parameters(parameters).over(window).call(args);
+    }
+    if let "laginframe" | "leadinframe" = lower.as_str() {
+        return in_frame(name, args, window);
     }
     let Some(function) =
         builtin::all_default_window_functions().into_iter().find(|known| known.name() == lower)

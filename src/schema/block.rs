@@ -17,7 +17,7 @@ use crate::functions::UsesColumns;
 use crate::functions::evaluate;
 use crate::storage::Millis;
 use crate::types::{
-    ColumnType, Kind, Overflow, batch_of, cast, check_range, convert, has_fixed_list, plain_type,
+    ColumnType, Kind, Overflow, admitted, batch_of, cast, convert, has_fixed_list, plain_type,
 };
 
 /// Some of a table's columns, by name.
@@ -141,6 +141,7 @@ impl Columns {
         let given = ColumnType::of(field);
         if plain_type(field.data_type()) != plain
             || matches!((&given.kind, &of.kind), (Kind::Enum(_), Kind::Enum(_)))
+            || (given.kind != of.kind && given.contains(&|of| of.kind.is_wide()))
         {
             values = convert(&values, &given, &of.or_null(true), Overflow::Refuse)?;
         }
@@ -158,8 +159,7 @@ impl Columns {
         if let (Some(omitted), Some(_)) = (block.omitted.get(&position), &column.default) {
             values = zip(omitted, &default()?, &values)?;
         }
-        check_range(&values, &of)?;
-        Ok(values)
+        admitted(&values, &of)
     }
 }
 

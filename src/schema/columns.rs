@@ -18,7 +18,7 @@ use crate::storage::Millis;
 use crate::storage::value::read;
 use crate::syntax::limits::{MAX_DEPTH, MAX_GROWTH, grown_too_large, too_deep};
 use crate::syntax::{Expression, Literal, is_or_is_in, suggesting};
-use crate::types::{Aggregation, ColumnType, Kind, Overflow, batch_of, cast, convert, plain_type};
+use crate::types::{Aggregation, ColumnType, Overflow, batch_of, cast, convert, plain_type};
 
 type Others<'a> = dyn Fn(&Expression) -> Option<Result<Operand>> + 'a;
 
@@ -337,18 +337,16 @@ impl Columns {
         }
     }
 
-    /// A column, or an element of one.
+    /// A column, or a subcolumn of one.
     fn named(&self, name: &str, now: Millis) -> Result<Operand> {
-        match (self.find(name), name.rsplit_once('.')) {
-            (Ok(alias), _) if alias.default_kind == Some(DefaultKind::Alias) => self
+        match self.find(name) {
+            Ok(alias) if alias.default_kind == Some(DefaultKind::Alias) => self
                 .default_of(alias, now)?
                 .ok_or_else(|| error!(Invalid, "the ALIAS {name} has no expression")),
-            (Ok(column), _) => Ok(Operand::from_field(ident(name), &column.field())),
-            (Err(missing), whole) => match whole.map(|(whole, element)| (self.named(whole, now), element)) {
-                Some((Ok(tuple), element)) if matches!(tuple.of.kind, Kind::Tuple(_)) => {
-                    functions::call("tupleElement", vec![tuple, Operand::string(element)], now)
-                }
-                _ => Err(suggesting(missing, name, self.iter().map(|column| column.name.as_str()))),
+            Ok(column) => Ok(Operand::from_field(ident(name), &column.field())),
+            Err(missing) => match name.rmatch_indices('.').find(|(at, _)| self.find(&name[..*at]).is_ok()) {
+                Some((at, _)) => functions::subcolumn_of(&self.named(&name[..at], now)?, &name[at + 1..]),
+                None => Err(suggesting(missing, name, self.iter().map(|column| column.name.as_str()))),
             },
         }
     }

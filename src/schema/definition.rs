@@ -69,6 +69,7 @@ impl Definition {
 
     pub fn engine_name(&self) -> String {
         match &self.view {
+            _ if let EngineKind::Merge { .. } = self.engine => self.engine.name(),
             Some(view) => if view.source.is_some() { "MaterializedView" } else { "View" }.into(),
             None if self.engine == EngineKind::MergeTree => self.merging.name().into(),
             None => self.engine.name(),
@@ -77,6 +78,9 @@ impl Definition {
 
     /// What follows the columns in a `CREATE TABLE`, a clause at a time, without the comment.
     pub fn engine_clauses(&self) -> Vec<String> {
+        if self.merging.is_lookup() {
+            return vec![self.merging.to_string()];
+        }
         let key = |clause, key: &[Expression]| format!("{clause} {}", spell(key));
         let clauses = [
             Some(if self.engine == EngineKind::MergeTree {
@@ -106,8 +110,8 @@ impl Definition {
             .chain(self.projections.iter().map(ToString::to_string))
             .chain(self.constraints.iter().map(ToString::to_string))
             .collect();
-        let (view, [gap, indent]) =
-            (self.view.as_ref(), if is_multiline { ["\n", "\n    "] } else { [" ", " "] });
+        let view = self.view.as_ref().filter(|_| !matches!(self.engine, EngineKind::Merge { .. }));
+        let [gap, indent] = if is_multiline { ["\n", "\n    "] } else { [" ", " "] };
         let target = view
             .and_then(|view| view.target.as_ref())
             .map(|names| format!(" TO {}", names.each_ref().map(|name| quote::identifier(name)).join(".")));

@@ -20,6 +20,11 @@ pub(crate) enum EngineKind {
         destination: Option<[String; 2]>,
         limits: BufferLimits,
     },
+    /// It is a view of the tables whose names match.
+    Merge {
+        database: String,
+        pattern: String,
+    },
 }
 
 impl EngineKind {
@@ -27,7 +32,11 @@ impl EngineKind {
         [Self::MergeTree, Self::Log, Self::TinyLog, Self::StripeLog, Self::Memory, Self::Null];
 
     pub fn name(&self) -> String {
-        if let Self::Buffer { .. } = self { "Buffer".into() } else { format!("{self:?}") }
+        match self {
+            Self::Buffer { .. } => "Buffer".into(),
+            Self::Merge { .. } => "Merge".into(),
+            _ => format!("{self:?}"),
+        }
     }
 
     pub fn is_log(&self) -> bool {
@@ -37,6 +46,9 @@ impl EngineKind {
 
 impl Display for EngineKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Self::Merge { database, pattern } = self {
+            return write!(f, "Merge({}, {})", quote::string(database), quote::string(pattern));
+        }
         let Self::Buffer { destination, limits: BufferLimits { layers, min, max, flush } } = self else {
             return f.write_str(&self.name());
         };

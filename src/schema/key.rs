@@ -113,7 +113,9 @@ impl Key {
                 bail!(Invalid, "{expression} is in the key twice");
             }
             let evaluator = evaluator(&expr, &schema)?;
-            if !RowConverter::supports_fields(&[SortField::new(evaluator.data_type(schema.as_arrow())?)]) {
+            if !bound.of.has_order()
+                || !RowConverter::supports_fields(&[SortField::new(evaluator.data_type(schema.as_arrow())?)])
+            {
                 bail!(Unsupported, "{expression} is a {}, which has no order", bound.of);
             }
             key.evaluators.push(evaluator);

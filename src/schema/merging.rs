@@ -19,6 +19,10 @@ pub(crate) enum Merging {
         columns: Vec<String>,
     },
     Aggregating,
+    /// With no columns, all that are not in a key.
+    Coalescing {
+        columns: Vec<String>,
+    },
     Collapsing {
         sign: String,
     },
@@ -26,13 +30,21 @@ pub(crate) enum Merging {
         sign: String,
         version: String,
     },
+    /// The engine Set. All its columns are its key.
+    Set,
+    /// The engine Join. Unless it is for `ALL` matches, the first row of each key stays.
+    Join {
+        strictness: String,
+        kind: String,
+        keys: Vec<String>,
+    },
 }
 
 impl Merging {
     /// `None` if `engine` is not of the family.
     pub fn new(engine: &str, args: &[Expression]) -> Option<Result<Self>> {
         let listed = match (engine, args) {
-            ("SummingMergeTree", [columns]) => columns.clone().into_elements(),
+            ("SummingMergeTree" | "CoalescingMergeTree", [columns]) => columns.clone().into_elements(),
             _ => args.to_vec(),
         };
         let name = |arg: Expression| if let Expression::Column(name) = arg { Some(name) } else { None };
@@ -43,6 +55,10 @@ impl Merging {
             ("Summing", _) => (
                 "([(column, ...)])",
                 names.filter(|_| args.len() <= 1).map(|columns| Self::Summing { columns }),
+            ),
+            ("Coalescing", _) => (
+                "([(column, ...)])",
+                names.filter(|_| args.len() <= 1).map(|columns| Self::Coalescing { columns }),
             ),
             ("Replacing", Some(names @ ([] | [_] | [_, _]))) => (
                 "",
@@ -63,9 +79,12 @@ impl Merging {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Ordinary => "MergeTree",
+            Self::Set => "Set",
+            Self::Join { .. } => "Join",
             Self::Replacing { .. } => "ReplacingMergeTree",
             Self::Summing { .. } => "SummingMergeTree",
             Self::Aggregating => "AggregatingMergeTree",
+            Self::Coalescing { .. } => "CoalescingMergeTree",
             Self::Collapsing { .. } => "CollapsingMergeTree",
             Self::VersionedCollapsing { .. } => "VersionedCollapsingMergeTree",
         }
@@ -74,12 +93,23 @@ impl Merging {
     /// Its arguments.
     pub fn columns(&self) -> Vec<&String> {
         match self {
-            Self::Ordinary | Self::Aggregating => vec![],
+            Self::Ordinary | Self::Aggregating | Self::Set => vec![],
+            Self::Join { keys, .. } => keys.iter().collect(),
             Self::Replacing { version, is_deleted } => version.iter().chain(is_deleted).collect(),
-            Self::Summing { columns } => columns.iter().collect(),
+            Self::Summing { columns } | Self::Coalescing { columns } => columns.iter().collect(),
             Self::Collapsing { sign } => vec![sign],
             Self::VersionedCollapsing { sign, version } => vec![sign, version],
         }
+    }
+
+    /// Whether it is Set or Join, whose keys follow from the engine.
+    pub fn is_lookup(&self) -> bool {
+        matches!(self, Self::Set | Self::Join { .. })
+    }
+
+    /// Whether only the first row of each key is ever seen.
+    pub fn keeps_first(&self) -> bool {
+        self.is_lookup() && !matches!(self, Self::Join { strictness, .. } if strictness == "ALL")
     }
 
     pub fn version(&self) -> Option<&String> {
@@ -105,7 +135,12 @@ impl Display for Merging {
         let args: Vec<_> = self.columns().into_iter().cloned().map(Expression::Column).collect();
         match self {
             _ if args.is_empty() => f.write_str(self.name()),
-            Self::Summing { .. } => write!(f, "{}({})", self.name(), Expression::of_elements(&args)),
+            Self::Join { strictness, kind, .. } => {
+                write!(f, "Join({strictness}, {kind}, {})", Expression::list(&args))
+            }
+            Self::Summing { .. } | Self::Coalescing { .. } => {
+                write!(f, "{}({})", self.name(), Expression::of_elements(&args))
+            }
             _ => write!(f, "{}({})", self.name(), Expression::list(&args)),
         }
     }

@@ -13,6 +13,7 @@ mod engine;
 mod evolution;
 mod index;
 mod key;
+pub(crate) mod known;
 mod merging;
 mod projection;
 mod projection_schema;

@@ -26,6 +26,8 @@ settings! {
         force_index_by_date: bool = false,
         /// 0 is no limit, here and below.
         max_rows_to_read: u64 = 0,
+        /// Below 1 it is no limit.
+        max_partitions_to_read: i64 = -1,
         max_partitions_per_insert_block: u64 = 100,
         use_uncompressed_cache: bool = true,
         use_query_condition_cache: bool = true,
@@ -112,6 +114,20 @@ impl Settings {
 
     pub(crate) fn without_deduplication(&self) -> Self {
         Self { insert_deduplicate: false, ..self.clone() }
+    }
+
+    pub(crate) fn check_partitions_to_read(&self, partitions: impl FnOnce() -> usize) -> Result<()> {
+        if let Ok(limit @ 1..) = usize::try_from(self.max_partitions_to_read)
+            && let count = partitions()
+            && count > limit
+        {
+            return Err(error!(
+                Limit,
+                "the query would read {count} partitions, and max_partitions_to_read is {limit}"
+            )
+            .named("TOO_MANY_PARTITIONS"));
+        }
+        Ok(())
     }
 
     pub(crate) fn check_rows_to_read(&self, rows: usize) -> Result<()> {

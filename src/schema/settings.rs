@@ -1,7 +1,9 @@
 //! What the kinds of settings share: their declaration and their errors.
 
 use crate::error::{Error, error};
+use crate::storage::value::SettingValue;
 use crate::syntax::Literal;
+use crate::types::Zone;
 
 pub(crate) use crate::storage::value::read;
 
@@ -13,27 +15,55 @@ pub(crate) fn list(settings: &[(String, Literal)]) -> String {
     settings.iter().map(setting).collect::<Vec<_>>().join(", ")
 }
 
-/// Whether `name` is among `listed`, or only lets ClickHouse accept something, which here is accepted or refused anyway.
-pub(crate) fn is_without_effect(name: &str, listed: &str) -> bool {
-    ["allow_experimental_", "allow_suspicious_"].iter().any(|start| name.starts_with(start))
-        || listed.split_whitespace().any(|known| known == name)
-}
-
 pub(crate) fn unknown(name: &str) -> Error {
     error!(Unsupported, "the setting {name} is unknown or not supported here").named("UNKNOWN_SETTING")
+}
+
+/// The text that sets a setting to this value.
+pub(crate) trait Shown {
+    fn shown(&self) -> String;
+}
+
+macro_rules! shown {
+    ($($type:ty => |$value:ident| $text:expr,)+) => {$(
+        impl Shown for $type {
+            fn shown(&self) -> String {
+                let $value = self;
+                $text.to_string()
+            }
+        }
+    )+};
+}
+
+shown! {
+    bool => |value| value,
+    u64 => |value| value,
+    i64 => |value| value,
+    std::num::NonZeroU64 => |value| value,
+    String => |value| value,
+    Option<char> => |value| String::from_iter(value),
+    std::time::Duration => |value| value.as_secs_f64(),
+    Zone => |value| value.name().unwrap_or_default(),
+}
+
+impl SettingValue for Zone {
+    const EXPECTED: &str = "a time zone, such as 'Europe/Paris'";
+
+    fn read(text: &str) -> Option<Self> {
+        if text.is_empty() { Some(Self::UNSTATED) } else { Self::named(text).ok() }
+    }
 }
 
 /// Declares a struct of settings with their defaults, and `assign`, which sets one by name and says
 /// whether the name is known. A `listed` one can also give its `values`.
 macro_rules! settings {
-    ($(#[$meta:meta])* listed pub struct $name:ident {
-        $($(#[$doc:meta])* $setting:ident: $type:ty = $default:expr,)+
-    }) => {
-        settings! { $(#[$meta])* pub struct $name { $($(#[$doc])* $setting: $type = $default,)+ } }
+    ($(#[$meta:meta])* listed $visibility:vis struct $name:ident { $($(#[$doc:meta])* $setting:ident: $type:ty = $default:expr,)+ }) => {
+        settings! { $(#[$meta])* $visibility struct $name { $($(#[$doc])* $setting: $type = $default,)+ } }
 
         impl $name {
             pub(crate) fn values(&self) -> Vec<(&'static str, String)> {
-                vec![$((stringify!($setting), self.$setting.to_string())),+]
+                use $crate::schema::settings::Shown;
+                vec![$((stringify!($setting).trim_start_matches("r#"), self.$setting.shown())),+]
             }
         }
     };

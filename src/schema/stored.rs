@@ -120,6 +120,7 @@ enum StoredEngineKind {
     Memory,
     Null,
     Buffer { destination: Option<[String; 2]>, limits: BufferLimits },
+    Merge { database: String, pattern: String },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -146,8 +147,11 @@ enum StoredMerging {
     Replacing { version: Option<String>, is_deleted: Option<String> },
     Summing { columns: Vec<String> },
     Aggregating,
+    Coalescing { columns: Vec<String> },
     Collapsing { sign: String },
     VersionedCollapsing { sign: String, version: String },
+    Set,
+    Join { strictness: String, kind: String, keys: Vec<String> },
 }
 
 #[derive(Serialize, Deserialize)]

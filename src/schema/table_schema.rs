@@ -169,7 +169,7 @@ impl Definition {
         }
         match &self.engine {
             EngineKind::Memory => MemorySettings::new(&self.settings).map(drop),
-            EngineKind::Null => assign_all(&self.settings, |_, _| Ok(false)),
+            EngineKind::Null | EngineKind::Merge { .. } => assign_all(&self.settings, |_, _| Ok(false)),
             EngineKind::Buffer { limits, .. } => BufferSettings::new(&self.settings).and(limits.check()),
             engine => {
                 assign_all(&self.settings, |name, _| Ok(!engine.is_log() || LOG_SETTINGS.contains(&name)))?;
@@ -195,7 +195,7 @@ impl Merging {
         };
         if let Some(version) = self.version() {
             require(version, "integer, date or time", &|kind| {
-                matches!(kind, Kind::Int(_)) || kind.is_time()
+                matches!(kind, Kind::Int(_)) || kind.is_time() || kind.is_time_of_day()
             })?;
         }
         if let Some((marker, [_, cancels])) = self.marker() {
@@ -215,6 +215,15 @@ impl Merging {
                     _ => bail!(Invalid, "there is no stored column {name} to sum"),
                 }
             }),
+            Self::Coalescing { columns: listed } => {
+                listed.iter().try_for_each(|name| match columns.find(name)?.is_stored() && !in_key(name) {
+                    true => Ok(()),
+                    false => bail!(
+                        Invalid,
+                        "column {name} is in a key or is not stored, so it cannot be coalesced"
+                    ),
+                })
+            }
             Self::Aggregating
                 if !schema.settings.allow_dimensions_outside_sorting_key
                     && columns.iter().any(Column::is_aggregate) =>

@@ -4,23 +4,11 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use super::DiskSetting;
-use super::settings::{above_zero, is_without_effect, settings, unknown};
+use super::known::TABLE_SETTINGS;
+use super::settings::{above_zero, settings};
 use crate::error::{Result, bail};
 use crate::storage::value::SettingValue;
 use crate::syntax::Literal;
-
-/// These tune ClickHouse's own files and threads, and cannot change a result.
-const WITHOUT_EFFECT: &str = "compress_marks compress_primary_key enable_mixed_granularity_parts \
-    enable_vertical_merge_algorithm fsync_part_directory marks_compression_codec max_compress_block_size \
-    merge_max_block_size min_compress_block_size min_index_granularity_bytes min_merge_bytes_to_use_direct_io \
-    primary_key_compression_codec ratio_of_defaults_for_sparse_serialization use_minimalistic_part_header_in_zookeeper \
-    vertical_merge_algorithm_min_columns_to_activate vertical_merge_algorithm_min_rows_to_activate write_final_mark \
-    vertical_merge_algorithm_min_bytes_to_activate allow_vertical_merges_from_compact_to_wide_parts merge_max_block_size_bytes \
-    marks_compress_block_size primary_key_compress_block_size primary_key_lazy_load auto_statistics_types \
-    max_bytes_to_merge_at_min_space_in_pool merge_selecting_sleep_ms min_level_for_wide_part max_suspicious_broken_parts \
-    max_number_of_merges_with_ttl_in_pool number_of_free_entries_in_pool_to_execute_mutation prewarm_mark_cache \
-    number_of_free_entries_in_pool_to_lower_max_size_of_merge serialization_info_version string_serialization_version \
-    min_bytes_for_full_part_storage";
 
 settings! {
     pub(crate) struct TableSettings {
@@ -99,8 +87,8 @@ impl TableSettings {
     pub fn new(given: &[(String, Literal)]) -> Result<Self> {
         let mut settings = Self::default();
         for (name, value) in given {
-            if !settings.assign(name, &value.plain())? && !is_without_effect(name, WITHOUT_EFFECT) {
-                return Err(unknown(name));
+            if !settings.assign(name, &value.plain())? {
+                TABLE_SETTINGS.check(name, &value.plain())?;
             }
         }
         if settings.disk.is_some() && given.iter().any(|(name, _)| name == "storage_policy") {

@@ -48,7 +48,14 @@ impl Definition {
             let column = self.columns.find(name)?;
             let plain = plain_type(column.field().data_type());
             if !(integers::holds(&plain)
-                || matches!(plain, DataType::Utf8View | DataType::BinaryView | DataType::FixedSizeBinary(_)))
+                || matches!(
+                    plain,
+                    DataType::Utf8View
+                        | DataType::BinaryView
+                        | DataType::FixedSizeBinary(_)
+                        | DataType::Decimal256(..)
+                ))
+                || !column.of().has_order()
                 || column.is_aggregate()
             {
                 bail!(

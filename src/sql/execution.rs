@@ -170,6 +170,7 @@ impl<'a> Execution<'a> {
             threads: self.settings.threads(),
             now: self.now,
             placeholders: self.settings.parameters.placeholders(),
+            has_session_zone: self.session_zone().is_some(),
             warnings: self.session.warnings.clone(),
         }
     }

@@ -37,8 +37,8 @@ impl Registered {
     pub fn add_function(&mut self, function: &RegisteredFunction) -> Result<()> {
         // In a default or in a view, the name would mean the other function.
         let is_ours = |name: &&str| {
-            functions::exists(name)
-                || functions::is_window(name)
+            functions::is_reserved(name)
+                || functions::is_reserved_window(name)
                 || ["arrayJoin", "currentDatabase", "database"]
                     .iter()
                     .any(|ours| ours.eq_ignore_ascii_case(name))

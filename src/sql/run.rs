@@ -12,6 +12,7 @@ use futures::TryStreamExt;
 use futures::future::BoxFuture;
 use tracing::Instrument;
 
+use super::analyze::totals_of;
 use super::execution::Execution;
 use super::io::Io;
 use super::parameters::Parameters;
@@ -79,8 +80,20 @@ impl Session {
             let can_be_stopped = parsed.statement.can_be_stopped();
             let work = Box::pin(async {
                 let format = parsed.format.unwrap_or(io.format);
+                let totals = match &parsed.statement {
+                    Statement::Select(query) if format.shows_totals() && parsed.outfile.is_none() => {
+                        totals_of(query)?
+                    }
+                    _ => None,
+                };
                 let Some(plan) = execute(&execution, parsed, io.input).await? else { return Ok(()) };
-                answer(&execution, plan).await?.write(format, &execution.settings.format, io.output).await
+                answer(&execution, plan)
+                    .await?
+                    .write(format, &execution.settings.format, &mut *io.output)
+                    .await?;
+                let Some(totals) = totals else { return Ok(()) };
+                let row = Execution::answer(execution.frame(execution.plan_answer(&totals).await?)).await?;
+                row.write_as_totals(format, &execution.settings.format, io.output).await
             });
             let outcome = self.watch(&running, can_be_stopped, work).await;
             running.note(outcome.as_ref().copied());

@@ -1,5 +1,6 @@
 //! The settings of a session or of one statement.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
@@ -11,43 +12,22 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 
 use super::parameters::Parameters;
+use crate::catalog::system::listing;
 use crate::engine;
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::exec::simplify;
 use crate::format::FormatSettings;
 use crate::schema::Settings;
-use crate::schema::settings::is_without_effect;
-use crate::schema::settings::{above_zero, read, settings, unknown};
+use crate::schema::known::{QUERY_SETTINGS, Support};
+use crate::schema::settings::{above_zero, settings, unknown};
 use crate::storage::StatementLimits;
 use crate::syntax::Literal;
 use crate::tasks::Workers;
-
-/// These tune ClickHouse's own internals, and cannot change a result.
-const WITHOUT_EFFECT: &str = " compile_expressions \
-    input_format_parallel_parsing max_insert_block_size max_query_size  allow_statistics_optimize  enable_full_text_index  use_skip_indexes_if_final use_skip_indexes_on_data_read alter_sync distributed_ddl_task_timeout distributed_ddl_output_mode lightweight_deletes_sync allow_nondeterministic_mutations mutations_sync merge_tree_min_rows_for_concurrent_read \
-    optimize_aggregation_in_order optimize_move_to_prewhere optimize_read_in_order optimize_trivial_count_query \
-    output_format_parallel_formatting preferred_block_size_bytes send_logs_level use_query_cache \
-    read_in_order_two_level_merge_threshold read_in_order_use_buffering read_in_order_use_virtual_row optimize_read_in_window_order
-    optimize_distinct_in_order optimize_move_to_prewhere_if_final optimize_functions_to_subcolumns optimize_use_implicit_projections
-    query_plan_optimize_lazy_materialization query_plan_read_in_order
-    max_bytes_ratio_before_external_group_by max_bytes_ratio_before_external_sort group_by_two_level_threshold
-    group_by_two_level_threshold_bytes distributed_aggregation_memory_efficient compile_aggregate_expressions join_algorithm
-    enable_analyzer max_final_threads max_read_buffer_size max_compress_block_size min_compress_block_size
-    merge_tree_min_bytes_for_concurrent_read parallel_view_processing prefer_localhost_replica log_query_threads
-    enable_filesystem_cache priority";
-
-/// These are accepted only with the value that describes what always happens.
-const FIXED: [(&str, &str); 6] = [
-    ("date_time_input_format", "best_effort"),
-    ("flatten_nested", "1"),
-    ("input_format_null_as_default", "1"),
-    ("insert_null_as_default", "1"),
-    ("join_use_nulls", "1"),
-    ("session_timezone", "UTC"),
-];
+use crate::types::Zone;
+use datafusion::catalog::{MemTable, TableProvider};
 
 settings! {
-    pub(super) struct SqlSettings {
+    listed pub(super) struct SqlSettings {
         /// 0 is one for each core.
         max_threads: u64 = 0,
         max_block_size: NonZeroU64 = above_zero(65_409),
@@ -68,6 +48,15 @@ check_query_single_value_result: bool = false, materialize_ttl_after_modify: boo
         async_insert_busy_timeout_ms: u64 = 50,
         /// 0 is no limit.
         max_execution_time: std::time::Duration = std::time::Duration::ZERO,
+        /// 0 is no limit.
+        limit: u64 = 0,
+        offset: u64 = 0,
+        join_use_nulls: bool = true,
+        group_by_use_nulls: bool = false,
+        transform_null_in: bool = false,
+        use_variant_as_common_type: bool = false,
+        aggregate_functions_null_for_empty: bool = false,
+        session_timezone: Zone = Zone::UNSTATED,
         log_queries: bool = true,
         log_comment: String = String::new(),
     }
@@ -79,6 +68,8 @@ pub(super) struct AllSettings {
     pub engine: Settings,
     pub format: FormatSettings,
     pub parameters: Parameters,
+    /// Those that a statement has set.
+    given: BTreeMap<String, Literal>,
 }
 
 impl AllSettings {
@@ -90,24 +81,57 @@ impl AllSettings {
                 continue;
             }
             let text = &value.plain();
-            if all.sql.assign(name, text)?
+            if !(all.sql.assign(name, text)?
                 || all.engine.assign(name, text)?
-                || all.format.assign(name, text)?
+                || all.format.assign(name, text)?)
             {
-                continue;
+                QUERY_SETTINGS.check(name, text)?;
             }
-            match FIXED.into_iter().find(|(fixed, _)| fixed == name) {
-                Some((_, "1")) if read(name, text)? => {}
-                Some((_, only)) if only != text => {
-                    bail!(Unsupported, "the setting {name} can only be {only}")
-                }
-                None if !is_without_effect(name, WITHOUT_EFFECT) => {
-                    return Err(unknown(name));
-                }
-                _ => {}
-            }
+            all.given.insert(name.clone(), value.clone());
         }
         Ok(all)
+    }
+
+    /// The value of each setting that works, by name.
+    fn values(&self) -> BTreeMap<&'static str, String> {
+        [self.sql.values(), self.engine.values(), self.format.values()].into_iter().flatten().collect()
+    }
+
+    /// One that has no effect has no value until it is given one.
+    fn text_of(&self, name: &str, support: Support, working: &BTreeMap<&str, String>) -> String {
+        let text = match support {
+            Support::Works => working.get(name).cloned(),
+            Support::NoEffect => self.given.get(name).map(Literal::plain),
+            Support::Only(value) => Some(value.into()),
+        };
+        match text.unwrap_or_default().as_str() {
+            "false" => "0".into(),
+            "true" => "1".into(),
+            text => text.into(),
+        }
+    }
+
+    /// For `getSetting`.
+    pub fn value_of(&self, name: &str) -> Result<Literal> {
+        let (support, working) = (QUERY_SETTINGS.support(name).ok_or_else(|| unknown(name))?, self.values());
+        let text = self.text_of(name, support, &working);
+        Ok(match working.get(name).and_then(|value| value.parse().ok()) {
+            Some(is_on) => Literal::Bool(is_on),
+            None if text.parse::<f64>().is_ok_and(f64::is_finite) => Literal::Number(text),
+            None => Literal::String(text),
+        })
+    }
+
+    /// `system.settings`.
+    pub fn table(&self) -> Result<Arc<dyn TableProvider>> {
+        let working = self.values();
+        let rows = listing!(for (name, support) in QUERY_SETTINGS.all();
+            "name" "String" name,
+            "value" "String" self.text_of(name, support, &working),
+            "changed" "UInt8" self.given.contains_key(name),
+            "support" "String" support.word(),
+        )?;
+        Ok(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?))
     }
 
     pub fn threads(&self) -> usize {
@@ -155,5 +179,17 @@ impl AllSettings {
             .with_session_id(String::new())
             .with_config(config)
             .with_runtime_env(Arc::clone(runtime))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_settings_that_are_listed_as_working_are_those_that_are_implemented() {
+        let listed =
+            QUERY_SETTINGS.all().filter(|(_, support)| *support == Support::Works).map(|(name, _)| name);
+        assert_eq!(Vec::from_iter(listed), Vec::from_iter(AllSettings::default().values().into_keys()));
     }
 }

@@ -49,6 +49,14 @@ impl SettingValue for std::num::NonZeroU64 {
     }
 }
 
+impl SettingValue for i64 {
+    const EXPECTED: &str = "a whole number";
+
+    fn read(text: &str) -> Option<Self> {
+        text.parse().ok()
+    }
+}
+
 impl SettingValue for String {
     const EXPECTED: &str = "a string";
 

@@ -52,6 +52,9 @@ pub(crate) enum Token {
     /// In decimal, without a sign.
     Number(String),
     String(String),
+    /// A string that is not UTF-8.
+    Bytes(Vec<u8>),
+    Caret,
     LParen,
     RParen,
     LBracket,
@@ -82,7 +85,8 @@ pub(crate) enum Token {
 }
 
 /// Each comes before those that it starts with.
-static SYMBOLS: [(&str, Token); 28] = [
+static SYMBOLS: [(&str, Token); 29] = [
+    ("^", Token::Caret),
     (",", Token::Comma),
     ("(", Token::LParen),
     (")", Token::RParen),
@@ -119,7 +123,7 @@ impl Display for Token {
             Self::Word(name) => name.fmt(f),
             Self::Number(digits) => f.write_str(digits),
             // It may be a secret.
-            Self::String(_) => f.write_str("a string"),
+            Self::String(_) | Self::Bytes(_) => f.write_str("a string"),
             _ => f.write_str(
                 SYMBOLS
                     .iter()
@@ -171,12 +175,21 @@ fn number_or_word(text: &str, follows_dot: bool) -> (Token, usize) {
     }
 }
 
+fn inside_quotes(text: &str) -> Result<&str> {
+    match Scanner::new(text).next() {
+        Some((Lexeme::Quoted(whole), _)) => Ok(&whole[1..whole.len() - 1]),
+        _ => Err(syntax_error("this quote is never closed")),
+    }
+}
+
 /// What is inside the quotes that `text` starts with, and the length with them.
 fn unquoted(text: &str) -> Result<(String, usize)> {
-    let Some((Lexeme::Quoted(whole), _)) = Scanner::new(text).next() else {
-        return Err(syntax_error("this quote is never closed"));
-    };
-    Ok((quote::unescape(&whole[1..whole.len() - 1], whole.bytes().next())?.into_owned(), whole.len()))
+    let inside = inside_quotes(text)?;
+    Ok((quote::unescape(inside, text.bytes().next())?.into_owned(), inside.len() + 2))
+}
+
+fn string(bytes: Vec<u8>) -> Token {
+    String::from_utf8(bytes).map_or_else(|fault| Token::Bytes(fault.into_bytes()), Token::String)
 }
 
 /// `x'4142'`, without the `x`.
@@ -185,13 +198,7 @@ fn hexadecimal_string(text: &str) -> Result<(Token, usize)> {
     let byte =
         |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok().filter(|_| pair.len() == 2);
     let bytes = digits.as_bytes().chunks(2).map(byte).collect::<Option<Vec<_>>>();
-    let text = bytes.and_then(|bytes| String::from_utf8(bytes).ok());
-    Ok((
-        Token::String(
-            text.ok_or_else(|| syntax_error("x'...' takes the bytes of UTF-8 text, in hexadecimal"))?,
-        ),
-        length + 1,
-    ))
+    Ok((string(bytes.ok_or_else(|| syntax_error("x'...' takes pairs of hexadecimal digits"))?), length + 1))
 }
 
 /// The token that `text` starts with, and its length. `touches` is the token before it, if no blank comes between.
@@ -200,7 +207,10 @@ fn next(text: &str, touches: Option<&Token>) -> Result<(Token, usize)> {
         matches!(touches, Some(Token::Word(_) | Token::Number(_) | Token::RParen | Token::RBracket));
     Ok(match *text.as_bytes() {
         [b'/', b'*', ..] => return Err(syntax_error("this comment is never closed")),
-        [b'\'', ..] => unquoted(text).map(|(text, length)| (Token::String(text), length))?,
+        [b'\'', ..] => {
+            let inside = inside_quotes(text)?;
+            (string(quote::unescape_bytes(inside.as_bytes(), Some(b'\'')).into_owned()), inside.len() + 2)
+        }
         [quote @ (b'"' | b'`'), ..] => {
             unquoted(text).map(|(text, length)| (Token::Word(Name { text, quote: Some(quote) }), length))?
         }

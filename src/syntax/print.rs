@@ -9,8 +9,8 @@ use super::lexer::Name;
 use super::quote;
 use super::tree::{
     Body, Bound, Call, Choice, Constraint, Form, Frame, Join, JoinKind, Limit, Matcher, NamedQuery, Node,
-    Order, Query, Select, SetKind, SetOperator, Source, Step, Strictness, Table, Tables, Transformer, Units,
-    Window, With,
+    Order, Query, Select, SetKind, SetOperator, Source, Step, Strictness, Subtotals, Table, Tables,
+    Transformer, Units, Window, With,
 };
 
 /// As names, these could be misread once they stand first in a bracket or a list.
@@ -196,7 +196,12 @@ impl Display for Order {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         put!(f, self.key);
         list(f, " ", self.is_descending.map(|descends| if descends { "DESC" } else { "ASC" }))?;
-        list(f, " NULLS ", self.nulls_first.map(|first| if first { "FIRST" } else { "LAST" }))
+        list(f, " NULLS ", self.nulls_first.map(|first| if first { "FIRST" } else { "LAST" }))?;
+        let Some(fill) = &self.fill else { return Ok(()) };
+        f.write_str(" WITH FILL")?;
+        list(f, " FROM ", &fill.from)?;
+        list(f, " TO ", &fill.to)?;
+        list(f, " STEP ", &fill.step)
     }
 }
 
@@ -308,11 +313,32 @@ impl Display for Select {
         list(f, " FROM ", &self.from)?;
         list(f, " PREWHERE ", &self.prewhere)?;
         list(f, " WHERE ", &self.filter)?;
-        list(f, " GROUP BY ", &self.group_by)?;
+        match &self.subtotals {
+            None => list(f, " GROUP BY ", &self.group_by)?,
+            Some(Subtotals::Rollup) => {
+                f.write_str(" GROUP BY ROLLUP ").and_then(|()| bracketed(f, &self.group_by))?
+            }
+            Some(Subtotals::Cube) => {
+                f.write_str(" GROUP BY CUBE ").and_then(|()| bracketed(f, &self.group_by))?
+            }
+            Some(Subtotals::Sets(lengths)) => {
+                let mut keys = self.group_by.iter();
+                for (position, length) in lengths.iter().enumerate() {
+                    f.write_str(if position == 0 { " GROUP BY GROUPING SETS (" } else { ", " })?;
+                    bracketed(f, keys.by_ref().take(*length))?;
+                }
+                f.write_str(")")?;
+            }
+        }
+        f.write_str(if self.with_totals { " WITH TOTALS" } else { "" })?;
         list(f, " HAVING ", &self.having)?;
         list(f, " WINDOW ", self.windows.iter().map(|(name, window)| Pair(name, " AS ", window)))?;
         list(f, " QUALIFY ", &self.qualify)?;
         list(f, " ORDER BY ", &self.order_by)?;
+        if let Some(values) = &self.interpolate {
+            f.write_str(" INTERPOLATE ")?;
+            bracketed(f, values.iter().map(|(name, value)| Pair(name, " AS ", value)))?;
+        }
         if let Some((limit, keys)) = &self.limit_by {
             put!(f, limit);
             list(f, " BY ", keys)?;
@@ -349,6 +375,8 @@ impl Display for Join {
         };
         let strictness = match self.strictness {
             Strictness::All => "",
+            Strictness::Any => " ANY",
+            Strictness::Asof => " ASOF",
             Strictness::Semi => " SEMI",
             Strictness::Anti => " ANTI",
         };

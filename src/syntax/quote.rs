@@ -47,13 +47,21 @@ pub(crate) fn identifier(name: &str) -> String {
     if is_plain { name.to_owned() } else { backquoted(name) }
 }
 
-/// Resolves backslash escapes, and a doubled `quote` if there is one.
+/// As [`unescape_bytes`], where the result must be text.
 pub(crate) fn unescape(text: &str, quote: Option<u8>) -> Result<Cow<'_, str>> {
-    if !text.bytes().any(|byte| byte == b'\\' || Some(byte) == quote) {
-        return Ok(text.into());
+    let Cow::Owned(bytes) = unescape_bytes(text.as_bytes(), quote) else { return Ok(text.into()) };
+    String::from_utf8(bytes)
+        .map(Cow::Owned)
+        .map_err(|_| error!(Invalid, "'{text}' escapes bytes that are not UTF-8"))
+}
+
+/// Resolves backslash escapes, and a doubled `quote` if there is one.
+pub(crate) fn unescape_bytes(text: &[u8], quote: Option<u8>) -> Cow<'_, [u8]> {
+    if !text.iter().any(|byte| *byte == b'\\' || Some(*byte) == quote) {
+        return text.into();
     }
     let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
-    let (mut rest, mut out) = (text.as_bytes(), Vec::with_capacity(text.len()));
+    let (mut rest, mut out) = (text, Vec::with_capacity(text.len()));
     loop {
         let (byte, length) = match *rest {
             [] => break,
@@ -75,9 +83,7 @@ pub(crate) fn unescape(text: &str, quote: Option<u8>) -> Result<Cow<'_, str>> {
         out.push(byte);
         rest = &rest[length..];
     }
-    let not_text =
-        |_| error!(Invalid, "'{text}' escapes bytes that are not UTF-8, which a String cannot hold");
-    String::from_utf8(out).map(Cow::Owned).map_err(not_text)
+    out.into()
 }
 
 #[cfg(test)]

@@ -98,6 +98,23 @@ pub(crate) struct Order {
     pub key: Node,
     pub is_descending: Option<bool>,
     pub nulls_first: Option<bool>,
+    pub fill: Option<Box<Fill>>,
+}
+
+/// What follows `WITH FILL`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Fill {
+    pub from: Option<Node>,
+    pub to: Option<Node>,
+    pub step: Option<Node>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Subtotals {
+    Rollup,
+    Cube,
+    /// How many keys of the `GROUP BY` each set has, in turn.
+    Sets(Vec<usize>),
 }
 
 /// `*` or `COLUMNS(...)`, which stand for several columns.
@@ -176,10 +193,14 @@ pub(crate) struct Select {
     pub prewhere: Option<Node>,
     pub filter: Option<Node>,
     pub group_by: Vec<Node>,
+    pub subtotals: Option<Subtotals>,
+    pub with_totals: bool,
     pub having: Option<Node>,
     pub windows: Vec<(Name, Window)>,
     pub qualify: Option<Node>,
     pub order_by: Vec<Order>,
+    /// Each column and its value in an added row. An empty list repeats all the columns.
+    pub interpolate: Option<Vec<(Name, Node)>>,
     pub limit_by: Option<(Limit, Vec<Node>)>,
     pub limit: Limit,
     pub with_ties: bool,
@@ -252,6 +273,8 @@ pub(crate) enum JoinKind {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Strictness {
     All,
+    Any,
+    Asof,
     Semi,
     Anti,
 }
@@ -385,6 +408,14 @@ impl Select {
             .chain([&self.prewhere, &self.filter, &self.having, &self.qualify].into_iter().flatten())
             .chain(self.windows.iter().flat_map(|(_, window)| window.nodes()))
             .chain(self.order_by.iter().map(|order| &order.key))
+            .chain(
+                self.order_by
+                    .iter()
+                    .flat_map(|order| &order.fill)
+                    .flat_map(|fill| [&fill.from, &fill.to, &fill.step])
+                    .flatten(),
+            )
+            .chain(self.interpolate.iter().flatten().map(|(_, value)| value))
             .chain(self.limit_by.iter().flat_map(|(_, keys)| keys))
             .chain(limits.flat_map(|limit| limit.count.iter().chain(&limit.offset)))
     }
@@ -451,6 +482,19 @@ impl Query {
     pub fn all_of(table: Table) -> Result<Arc<Self>> {
         let span = table.span.clone();
         Self::new(With::default(), Body::Select(Box::new(Select::all_of(table))), span)
+    }
+
+    /// It with the columns `names` for its results, if there are any.
+    pub fn selecting<'a>(self: Arc<Self>, names: impl Iterator<Item = &'a str>) -> Result<Arc<Self>> {
+        let items = Vec::from_iter(
+            names.map(|name| Node::leaf(Form::Name(vec![Name::bare(name)]), self.span.clone())),
+        );
+        let Some(select) = self.as_select().filter(|_| !items.is_empty()) else { return Ok(self) };
+        Self::new(
+            self.with.clone(),
+            Body::Select(Box::new(Select { items, ..select.clone() })),
+            self.span.clone(),
+        )
     }
 
     pub fn as_select(&self) -> Option<&Select> {

@@ -4,6 +4,7 @@
 
 use std::fmt::{self, Debug, Display};
 use std::hash::{Hash, Hasher};
+use std::ops::RangeInclusive;
 
 use super::column_type::ColumnType;
 use super::state_rules::Rules;
@@ -15,6 +16,8 @@ use crate::types::Kind;
 #[derive(Clone, Copy)]
 pub(crate) struct Reducer {
     pub(super) name: &'static str,
+    /// What follows its name in a call, a colon, and what it gives.
+    pub description: &'static str,
     pub(super) aliases: &'static [&'static str],
     pub(super) bind: fn(&Inputs) -> Result<Rules>,
     /// Another whose states are the same.
@@ -27,9 +30,14 @@ pub(crate) struct Reducer {
 }
 
 impl Reducer {
-    pub(super) const fn new(name: &'static str, bind: fn(&Inputs) -> Result<Rules>) -> Self {
+    pub(super) const fn new(
+        name: &'static str,
+        description: &'static str,
+        bind: fn(&Inputs) -> Result<Rules>,
+    ) -> Self {
         Self {
             name,
+            description,
             aliases: &[],
             bind,
             family: None,
@@ -37,6 +45,10 @@ impl Reducer {
             is_simple: false,
             follows_order: false,
         }
+    }
+
+    pub(super) const fn with_parameters(self) -> Self {
+        Self { takes_parameters: true, ..self }
     }
 
     pub fn name(self) -> &'static str {
@@ -80,6 +92,36 @@ impl Inputs<'_> {
 
     pub fn kinds<const N: usize>(&self) -> Result<[&Kind; N]> {
         self.all_kinds()?.try_into().map_err(|_| self.misuse())
+    }
+
+    /// The parameter at `position`, which must be a whole number above 0 if it is given.
+    pub fn count(&self, position: usize) -> Result<Option<usize>> {
+        let read = |text: &String| {
+            text.parse()
+                .ok()
+                .filter(|count| *count > 0)
+                .ok_or_else(|| error!(Invalid, "{} needs a whole number above 0, not {text}", self.name))
+        };
+        self.parameters.get(position).map(read).transpose()
+    }
+
+    /// The parameter at `position`, which must be a string if it is given.
+    pub fn text(&self, position: usize) -> Result<Option<String>> {
+        self.parameters
+            .get(position)
+            .map(|text| {
+                Cursor::parse(text, Cursor::string)
+                    .map_err(|_| error!(Invalid, "{} needs a string, not {text}", self.name))
+            })
+            .transpose()
+    }
+
+    pub fn require_parameters(&self, counts: RangeInclusive<usize>) -> Result<()> {
+        if counts.contains(&self.parameters.len()) {
+            Ok(())
+        } else {
+            bail!(Invalid, "{} cannot take {} parameters", self.name, self.parameters.len())
+        }
     }
 
     /// `kind`, which is nullable if an argument is.

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt64Array, make_array,
 };
-use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
 
-use crate::error::Result;
+use crate::error::{Result, error};
 
 /// The children and offsets of a list, struct or map. `Kind::assemble` is its opposite.
 pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32>) {
@@ -25,6 +25,21 @@ pub(crate) fn disassemble(array: &dyn Array) -> (Vec<ArrayRef>, OffsetBuffer<i32
     let (start, end) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
     let children = children.iter().map(|child| child.slice(start, end - start));
     (children.collect(), OffsetBuffer::from_lengths(offsets.lengths()))
+}
+
+/// The items of each of `arrays`, and the offsets and NULLs that they share.
+pub(crate) fn in_step(arrays: &[ArrayRef]) -> Result<(Vec<ArrayRef>, OffsetBuffer<i32>, Option<NullBuffer>)> {
+    let (items, mut offsets): (Vec<_>, Vec<_>) = arrays.iter().map(|array| disassemble(array)).unzip();
+    if offsets.iter().any(|other| *other != offsets[0]) {
+        return Err(error!(Invalid, "arrays that are read together must be equally long")
+            .named("SIZES_OF_ARRAYS_DONT_MATCH"));
+    }
+    Ok((items.concat(), offsets.remove(0), any_null(arrays)))
+}
+
+/// The rows in which any of `arrays` is NULL.
+pub(crate) fn any_null(arrays: &[ArrayRef]) -> Option<NullBuffer> {
+    arrays.iter().fold(None, |nulls, array| NullBuffer::union(nulls.as_ref(), array.logical_nulls().as_ref()))
 }
 
 /// The field of the items, if it is a list of any kind.
@@ -54,7 +69,7 @@ pub(crate) fn has_runs(data_type: &DataType) -> bool {
     holds_any(data_type, &|inner| matches!(inner, DataType::RunEndEncoded(..)))
 }
 
-pub(super) fn map_children(data_type: &DataType, mut change: impl FnMut(usize, &Field) -> Field) -> DataType {
+pub(crate) fn map_children(data_type: &DataType, mut change: impl FnMut(usize, &Field) -> Field) -> DataType {
     match data_type {
         DataType::List(item) => DataType::List(Arc::new(change(0, item))),
         DataType::LargeList(item) => DataType::LargeList(Arc::new(change(0, item))),

@@ -38,6 +38,20 @@ impl Kind {
         with_scalar!(self, scalar => scalar.extension(), None).map(|name| (EXTENSION_KEY.into(), name.into()))
     }
 
+    /// ClickHouse's type for the values of an Arrow type, where [`Self::of`] keeps Arrow's because earlier tables have it.
+    pub fn adopted(&self) -> Self {
+        let digits = |unit: &TimeUnit| 3 * *unit as u8;
+        match self {
+            Self::Arrow(bytes) if bytes.is_binary() => Self::Bytes,
+            Self::Arrow(DataType::Decimal256(precision, scale)) => {
+                Self::decimal((*precision).into(), (*scale).into()).unwrap_or_else(|_| self.clone())
+            }
+            Self::Arrow(DataType::Time32(TimeUnit::Second)) => Self::Time,
+            Self::Arrow(DataType::Time32(unit) | DataType::Time64(unit)) => Self::Time64(digits(unit)),
+            other => other.clone(),
+        }
+    }
+
     /// An Array, Tuple or Map from its children. A Tuple has no use for `offsets`.
     pub fn assemble(
         &self,
@@ -112,6 +126,10 @@ impl ColumnType {
         field
     }
 
+    pub fn adopted(&self) -> Self {
+        self.mapped(&|of| Self { kind: of.kind.adopted(), ..of })
+    }
+
     /// The type that a file for other programs gets in its place.
     pub fn exported(&self) -> Self {
         self.mapped(&|of| {
@@ -125,7 +143,7 @@ impl ColumnType {
         let named = field.metadata().get(TYPE_KEY).and_then(|name| name.parse::<Self>().ok());
         // DataFusion's casts keep the metadata of their input.
         if let Some(named) = named.filter(|named| named.data_type() == *data_type) {
-            return Self { nullable: field.is_nullable(), ..named };
+            return Self { nullable: field.is_nullable() || named.kind.is_mixed(), ..named };
         }
         let marked =
             field.extension_type_name().and_then(|name| find_scalar!(T => T::of_extension(name, data_type)));

@@ -5,6 +5,9 @@ use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::common::ScalarValue;
 
 use super::column_type::{ColumnType, Kind};
+use super::convert::not_text;
+use super::json;
+use super::mixed::{self, Branch};
 use super::scalar::{Buffers, Given, Scalar, with_scalar};
 use super::value::Value;
 use crate::error::{Result, bail};
@@ -18,6 +21,8 @@ pub(crate) struct ColumnBuilder {
     /// Of each Array or Map.
     lengths: Vec<usize>,
     children: Vec<ColumnBuilder>,
+    /// Of a Dynamic or a Variant: the rows of each type so far, and their values.
+    branches: Vec<(Vec<usize>, ColumnBuilder)>,
 }
 
 impl ColumnBuilder {
@@ -27,12 +32,19 @@ impl ColumnBuilder {
             nulls: NullBufferBuilder::new(0),
             buffers: Buffers::new(of.kind.range(), of.nullable),
             lengths: vec![],
+            branches: vec![],
             children: of.children().into_iter().map(Self::new).collect(),
         }
     }
 
     /// NULL if the type has it, and otherwise zero or empty.
     pub fn push_default(&mut self) {
+        if !self.of.nullable
+            && matches!(self.of.kind, Kind::Json(_))
+            && self.push(&Value::Map(vec![])).is_ok()
+        {
+            return;
+        }
         self.nulls.append(!self.of.nullable);
         with_scalar!(&self.of.kind, scalar => scalar.push_default(&mut self.buffers), self.push_empty())
     }
@@ -52,6 +64,22 @@ impl ColumnBuilder {
                 self.push_default();
                 return Ok(());
             }
+            (_, Kind::Dynamic(_)) => return self.push_as(value, &value.inferred(false)),
+            (_, Kind::Variant(types)) => {
+                return self
+                    .push_as(value, &value.member_of(types).ok_or_else(|| value.unreadable_as(&self.of))?);
+            }
+            (Value::Map(_) | Value::Text(_), Kind::Json(of)) => {
+                let mut stored = vec![];
+                of.store(
+                    if let Value::Text(text) = value { json::parse(text)? } else { value.clone() },
+                    &mut stored,
+                )?;
+                self.push_scalar(value, &String::from_utf8_lossy(&stored))?
+            }
+            (Value::Bare(_), Kind::Json(_)) => return Err(value.unreadable_as(&self.of)),
+            (Value::Bytes(_), Kind::String) => return Err(not_text()),
+            (Value::Bytes(_), kind) if kind.is_text() => self.push_scalar(value, "")?,
             (Value::Text(text), kind) if kind.is_composite() => return self.push(&Value::parse(text)?),
             (Value::Text(text), _) => self.push_scalar(value, text)?,
             (Value::Bare(text), _) => self.push_scalar(value, text)?,
@@ -91,6 +119,20 @@ impl ColumnBuilder {
         Ok(())
     }
 
+    /// Gives a Dynamic or a Variant a value of the type `of`.
+    pub fn push_as(&mut self, value: &Value, of: &ColumnType) -> Result<()> {
+        if *value != Value::Null {
+            let at = self.branches.iter().position(|(_, branch)| branch.of == *of).unwrap_or_else(|| {
+                self.branches.push((vec![], Self::new(of)));
+                self.branches.len() - 1
+            });
+            self.branches[at].1.push(value)?;
+            self.branches[at].0.push(self.nulls.len());
+        }
+        self.nulls.append_non_null();
+        Ok(())
+    }
+
     fn push_scalar(&mut self, value: &Value, text: &str) -> Result<()> {
         let given = Given { text, value, kind: &self.of.kind };
         with_scalar!(given.kind, scalar => scalar.push(given, &mut self.buffers), Err(given.unreadable()))
@@ -99,6 +141,12 @@ impl ColumnBuilder {
     /// Gives the values so far, and starts again.
     pub fn finish(&mut self) -> Result<ArrayRef> {
         let (kind, rows, nulls) = (&self.of.kind, self.nulls.len(), self.nulls.finish());
+        if kind.is_mixed() {
+            let branch = |(own, mut values): (Vec<usize>, Self)| {
+                Ok(Branch { values: values.finish()?, rows: mixed::marked(&own, rows), of: values.of })
+            };
+            return mixed::join(self.branches.drain(..).map(branch).collect::<Result<_>>()?, kind, rows);
+        }
         with_scalar!(kind, scalar => scalar.finish(&mut self.buffers, rows, nulls), {
             let children = self.children.iter_mut().map(Self::finish).collect::<Result<_>>()?;
             kind.assemble(children, OffsetBuffer::from_lengths(self.lengths.drain(..)), rows, nulls)

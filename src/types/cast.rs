@@ -11,7 +11,7 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options, filter, take};
-use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, TimeUnit};
 use datafusion::arrow::row::{RowConverter, SortField};
 use indexmap::IndexMap;
 
@@ -38,6 +38,16 @@ pub(crate) fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
         (_, DataType::Dictionary(_, values)) if values.is_numeric() => by_arrow(&cast(array, values)?, to),
         (_, DataType::Dictionary(key, values)) if !is_bytes(values) => {
             dictionary(&cast(array, values)?, key, to)
+        }
+        (DataType::Time32(unit) | DataType::Time64(unit), DataType::Duration(_)) => {
+            let count = if *unit <= TimeUnit::Millisecond { DataType::Int32 } else { DataType::Int64 };
+            by_arrow(
+                &by_arrow(
+                    &by_arrow(&by_arrow(array, &count)?, &DataType::Int64)?,
+                    &DataType::Duration(*unit),
+                )?,
+                to,
+            )
         }
         (DataType::Interval(unit), _) if interval::is_stored_form(to, *unit) => {
             cast(&interval::split(array, *unit)?, to)

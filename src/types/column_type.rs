@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::aggregation::Aggregation;
 use super::integers::AnyInt;
+use super::json_type::JsonType;
 use super::time::Zone;
 use crate::storage::envelope::stored_as_text;
 
@@ -56,6 +57,13 @@ pub(crate) struct Element {
     pub of: ColumnType,
 }
 
+/// An integer of 128 or 256 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct WideInt {
+    pub signed: bool,
+    pub bits: u16,
+}
+
 /// A type without its `Nullable` and `LowCardinality`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
@@ -63,18 +71,31 @@ pub(crate) enum Kind {
     Nothing,
     Bool,
     Int(Int),
+    WideInt(WideInt),
+    BFloat16,
     Float32,
     Float64,
     Decimal {
         precision: u8,
         scale: u8,
     },
+    /// Of more than 38 digits.
+    WideDecimal {
+        precision: u8,
+        scale: u8,
+    },
     String,
+    /// `VARBINARY`: a String that need not be UTF-8.
+    Bytes,
     FixedString(i32),
     Date,
     Date32,
     DateTime(Zone),
     DateTime64(u8, Zone),
+    Time,
+    Time64(u8),
+    /// A count of the unit with this name, such as `Day`.
+    Interval(&'static str),
     Uuid,
     Ipv4,
     Ipv6,
@@ -82,6 +103,11 @@ pub(crate) enum Kind {
     Array(Arc<ColumnType>),
     Tuple(Arc<[Element]>),
     Map(Arc<[ColumnType; 2]>),
+    Json(Arc<JsonType>),
+    /// With its `max_types`, which changes nothing but its name.
+    Dynamic(Option<u8>),
+    /// In the order of their names.
+    Variant(Arc<[ColumnType]>),
     /// `AggregateFunction(...)`.
     State(Arc<Aggregation>),
     /// An Arrow type that ClickHouse lacks. It is stored and compared, but functions do not take it.
@@ -122,15 +148,34 @@ impl Kind {
     }
 
     pub fn is_float(&self) -> bool {
-        matches!(self, Self::Float32 | Self::Float64)
+        matches!(self, Self::BFloat16 | Self::Float32 | Self::Float64)
     }
 
+    /// Without the [wide](Self::is_wide) ones, which need code of their own.
     pub fn is_number(&self) -> bool {
         self.as_int().is_some() || self.is_float() || matches!(self, Self::Decimal { .. })
     }
 
+    pub fn is_wide(&self) -> bool {
+        matches!(self, Self::WideInt(_) | Self::WideDecimal { .. })
+    }
+
+    /// Whether its text is a number, which needs no quotes.
+    pub fn is_numeric(&self) -> bool {
+        self.is_number() || self.is_wide() || matches!(self, Self::Interval(_))
+    }
+
     pub fn is_text(&self) -> bool {
-        matches!(self, Self::String | Self::FixedString(_))
+        matches!(self, Self::String | Self::Bytes | Self::FixedString(_))
+    }
+
+    pub fn is_time_of_day(&self) -> bool {
+        matches!(self, Self::Time | Self::Time64(_))
+    }
+
+    /// Whether each value has a type of its own. Such a type always has NULL.
+    pub fn is_mixed(&self) -> bool {
+        matches!(self, Self::Dynamic(_) | Self::Variant(_))
     }
 
     pub fn is_date(&self) -> bool {
@@ -153,7 +198,7 @@ impl Kind {
     }
 
     pub fn nullable_if(self, nullable: bool) -> ColumnType {
-        ColumnType { kind: self, nullable, low_cardinality: false }
+        ColumnType { nullable: nullable || self.is_mixed(), kind: self, low_cardinality: false }
     }
 }
 
@@ -200,6 +245,11 @@ impl ColumnType {
             other => other.clone(),
         };
         change(Self { kind, ..*self })
+    }
+
+    /// Whether its values can be put in order, as in a key.
+    pub fn has_order(&self) -> bool {
+        !self.contains(&|of| of.kind.is_mixed() || matches!(of.kind, Kind::Json(_)))
     }
 
     pub fn or_null(&self, nullable: bool) -> Self {

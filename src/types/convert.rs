@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewBuilder};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, StringViewArray,
+};
 use datafusion::arrow::compute::is_not_null;
 use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::datatypes::DataType;
@@ -12,11 +14,14 @@ use super::arrow::{natural, tuple_fields};
 use super::builder::ColumnBuilder;
 use super::cast::{can_cast, cast};
 use super::column_type::{ColumnType, Element, Kind};
-use super::numbers::{Overflow, convert_numbers};
+use super::mixed;
+use super::numbers::convert_numbers;
+use super::overflow::Overflow;
 use super::scalar::arrow::Arrow;
 use super::scalar::{Conversion, Scalar, Style, find_scalar};
 use super::text::Speller;
 use super::value::Value;
+use super::wide_convert::convert_wide;
 use crate::error::{Error, Result, bail, error};
 
 /// The conversion that one of the two types has for the other. It comes before the general rules.
@@ -45,12 +50,24 @@ fn sources(from: &Kind, to: &Kind) -> Option<Vec<Option<usize>>> {
     Some((0..count).map(Some).collect())
 }
 
+/// The type that an Arrow type goes through on its way to `to`, if Arrow's cast would not do.
+fn as_adopted(from: &Kind, to: &Kind) -> Option<Kind> {
+    let is_ours = to.is_wide()
+        || to.is_mixed()
+        || to.is_time_of_day()
+        || matches!(to, Kind::Bytes | Kind::FixedString(_));
+    Some(from.adopted()).filter(|adopted| is_ours && adopted != from)
+}
+
 pub(crate) fn is_convertible(from: &ColumnType, to: &ColumnType) -> bool {
     let (a, b) = (&from.kind, &to.kind);
     match (a, b) {
         _ if a == b || own_conversion(a, b).is_some() => true,
         (_, Kind::Nothing) => false,
-        (Kind::Nothing, _) | (_, Kind::String) => true,
+        (Kind::Nothing | Kind::Dynamic(_), _) | (_, Kind::String | Kind::Bytes | Kind::Dynamic(_)) => true,
+        (Kind::Variant(types), _) => b.is_mixed() || types.iter().any(|of| is_convertible(of, to)),
+        (_, Kind::Variant(_)) | (Kind::Json(_) | Kind::Map(_) | Kind::Tuple(_), Kind::Json(_)) => true,
+        _ if let Some(adopted) = as_adopted(a, b) => is_convertible(&adopted.into(), to),
         _ if a.is_text() => true,
         (Kind::State(from), Kind::State(to)) => from.shares_states(to),
         (Kind::State(_), Kind::Arrow(bytes)) | (Kind::Arrow(bytes), Kind::State(_)) => bytes.is_binary(),
@@ -109,6 +126,18 @@ pub(crate) fn convert(
     }
     let converted = match (&from.kind, &to.kind) {
         (Kind::Nothing, _) => datafusion::arrow::array::new_null_array(&to.data_type(), array.len()),
+        (a, b) if let Some(adopted) = as_adopted(a, b) => {
+            return convert(
+                &cast(array, &adopted.data_type())?,
+                &adopted.nullable_if(from.nullable),
+                to,
+                overflow,
+            );
+        }
+        (a, b) if a != b && (a.is_mixed() || b.is_mixed()) => {
+            return between_mixed(&natural(array, from)?, from, to, overflow);
+        }
+        (Kind::Arrow(_), Kind::Bytes) => to_bytes(array, from).map(Arc::new)?,
         (Kind::Arrow(data_type), Kind::String) if !data_type.is_binary() => to_text(array, from)?,
         (Kind::State(_) | Kind::Arrow(_), Kind::State(_)) => cast(array, &to.data_type())?,
         // Parquet files often hold text without saying so.
@@ -129,8 +158,33 @@ pub(crate) fn convert(
     Ok(zip(&is_not_null(&converted)?, &converted, &to.default_value()?.to_scalar()?)?)
 }
 
-fn not_text() -> Error {
-    error!(Invalid, "a value is not valid UTF-8, which a String must be")
+pub(crate) fn not_text() -> Error {
+    error!(Invalid, "a value is not valid UTF-8, which a String must be: VARBINARY holds any bytes")
+}
+
+fn between_mixed(
+    array: &ArrayRef,
+    from: &ColumnType,
+    to: &ColumnType,
+    overflow: Overflow,
+) -> Result<ArrayRef> {
+    if let (Kind::String, Kind::Variant(_)) = (&from.kind, &to.kind) {
+        let mut builder = ColumnBuilder::new(to);
+        array
+            .as_string_view()
+            .iter()
+            .try_for_each(|text| builder.push(&text.map_or(Value::Null, Value::guessed)))?;
+        return builder.finish();
+    }
+    // A Dynamic keeps no type that a table cannot.
+    let stored =
+        from.mapped(&|of| if of.kind == Kind::Nothing { Kind::String.nullable_if(of.nullable) } else { of });
+    let (array, from) = if to.kind.is_mixed() && stored != *from && matches!(to.kind, Kind::Dynamic(_)) {
+        (&convert(array, from, &stored, overflow)?, &stored)
+    } else {
+        (array, from)
+    };
+    mixed::merged(mixed::branches_of(array, from)?, to, array.len(), overflow)
 }
 
 /// NULLs pass through.
@@ -142,9 +196,14 @@ fn values(array: &ArrayRef, from: &ColumnType, to: &ColumnType, overflow: Overfl
             Conversion::Unchanged => Ok(Arc::clone(array)),
             Conversion::ThroughText => through_text(array, from, to),
             Conversion::With(convert) => convert(array),
+            Conversion::Numbers => convert_numbers(array, a, b, overflow),
+            Conversion::Wide => convert_wide(array, a, b, overflow),
+            Conversion::Checked(convert) => convert(array, a, b, overflow),
         },
         _ if is_lossless(a, b) => cast(array, &b.data_type()),
         (_, Kind::String) => to_text(array, from),
+        (_, Kind::Bytes) => Ok(Arc::new(to_bytes(array, from)?)),
+        (_, Kind::Json(json)) => json.admit(to_json(array, from)?.as_string_view()),
         _ if a.is_text() => through_text(array, from, to),
         _ if let Some(sources) = sources(a, b) => {
             let ((children, offsets), types) = (disassemble(array), from.children());
@@ -170,6 +229,26 @@ fn to_text(array: &ArrayRef, from: &ColumnType) -> Result<ArrayRef> {
     if from.kind == Kind::String {
         return Ok(Arc::clone(array));
     }
+    Ok(Arc::new(to_bytes(array, from)?.to_string_view().map_err(|_| not_text())?))
+}
+
+fn to_json(array: &ArrayRef, from: &ColumnType) -> Result<ArrayRef> {
+    match &from.kind {
+        Kind::Json(_) => Ok(Arc::clone(array)),
+        kind if kind.is_text() => to_text(array, from),
+        _ => {
+            let speller = Speller::new(array, from)?;
+            let texts =
+                (0..array.len()).map(|row| array.is_valid(row).then(|| speller.to_string(row, Style::Json)));
+            Ok(Arc::new(texts.collect::<StringViewArray>()))
+        }
+    }
+}
+
+fn to_bytes(array: &ArrayRef, from: &ColumnType) -> Result<BinaryViewArray> {
+    if from.kind == Kind::Bytes {
+        return Ok(array.as_binary_view().clone());
+    }
     let (speller, mut text) = (Speller::new(array, from)?, vec![]);
     let mut builder = BinaryViewBuilder::with_capacity(array.len());
     for row in 0..array.len() {
@@ -178,5 +257,5 @@ fn to_text(array: &ArrayRef, from: &ColumnType) -> Result<ArrayRef> {
         while matches!(from.kind, Kind::FixedString(_)) && text.pop_if(|byte| *byte == 0).is_some() {}
         builder.append_option((!speller.is_null(row)).then_some(&text));
     }
-    Ok(Arc::new(builder.finish().to_string_view().map_err(|_| not_text())?))
+    Ok(builder.finish())
 }

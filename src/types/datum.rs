@@ -40,6 +40,7 @@ pub(crate) enum Datum {
     /// Whatever is stored as one.
     Integer(AnyInt),
     Float(Float),
+    /// Also a wide number, as 32 bytes that sort as it does.
     Bytes(Box<[u8]>),
     /// An Array's items, a Tuple's elements, or a Map's pairs.
     List(Vec<Datum>),
@@ -83,6 +84,14 @@ impl Datum {
             Self::Float(float) => Some(float.0),
             _ => None,
         }
+    }
+
+    pub fn bytes(bytes: impl AsRef<[u8]>) -> Self {
+        Self::Bytes(bytes.as_ref().into())
+    }
+
+    pub fn as_bytes(&self) -> Option<&[u8]> {
+        if let Self::Bytes(bytes) = self { Some(bytes) } else { None }
     }
 
     pub fn items(&self) -> &[Self] {

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{
     ArrayRef, AsArray, BinaryViewArray, FixedSizeBinaryArray, Float64Array, new_null_array,
 };
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
+use datafusion::arrow::datatypes::{DataType, Decimal256Type, Field, Float64Type};
 
 use super::arrays::disassemble;
 use super::arrow::natural;
@@ -14,8 +14,9 @@ use super::cast::cast;
 use super::column_type::{ColumnType, Kind};
 use super::convert::convert;
 use super::datum::Datum;
-use super::integers;
-use super::numbers::Overflow;
+use super::overflow::Overflow;
+use super::scalar::bfloat16::truncated;
+use super::{integers, wide};
 use crate::error::{Result, error};
 
 impl Datum {
@@ -36,6 +37,10 @@ impl Datum {
                 .copied()
                 .map(Self::float)
                 .collect(),
+            DataType::Decimal256(..) => {
+                let ordered = |value| Self::Bytes(wide::to_ordered(value, &Kind::Nothing).into());
+                array.as_primitive::<Decimal256Type>().values().iter().copied().map(ordered).collect()
+            }
             DataType::Struct(_) => Self::rows(&disassemble(array).0, array.len())?,
             DataType::List(_) | DataType::Map(..) => {
                 let (children, offsets) = disassemble(array);
@@ -94,6 +99,12 @@ impl Datum {
         let (kind, data_type) = (&of.kind, of.data_type());
         let array: ArrayRef = match &data_type {
             DataType::Null => return Ok(new_null_array(&data_type, values.len())),
+            _ if kind.is_mixed() => return Self::build(values, &kind.layout().nullable_if(true)),
+            _ if kind.is_wide() => wide::make(
+                kind,
+                each(values, of, |value| wide::from_ordered(value.as_bytes()?, kind))?.into_iter(),
+                nulls,
+            )?,
             DataType::Utf8View | DataType::BinaryView => cast(&BinaryViewArray::from(bytes()?), &data_type)?,
             DataType::FixedSizeBinary(width) => {
                 Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(bytes()?.into_iter(), *width)?)
@@ -122,6 +133,7 @@ impl Datum {
             }
             _ => integers::make(&data_type, &each(values, of, Self::as_integer)?, nulls)?,
         };
+        let array = if *kind == Kind::BFloat16 { truncated(&array) } else { array };
         convert(&array, &of.or_null(true), of, Overflow::Refuse)
     }
 }

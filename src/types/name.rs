@@ -25,7 +25,7 @@ impl Display for Kind {
 
 impl Display for ColumnType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.low_cardinality, self.nullable) {
+        match (self.low_cardinality, self.nullable && !self.kind.is_mixed()) {
             (false, false) => self.kind.fmt(f),
             (false, true) => write!(f, "Nullable({})", self.kind),
             (true, false) => write!(f, "LowCardinality({})", self.kind),

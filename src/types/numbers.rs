@@ -6,18 +6,11 @@ use datafusion::arrow::datatypes::{DataType, Float64Type};
 use super::cast::cast;
 use super::column_type::Kind;
 use super::integers::{self, AnyInt};
+use super::overflow::Overflow;
+use super::scalar::bfloat16::truncated;
 use super::scalar::{Scalar, with_scalar};
 use super::time::{SECONDS_PER_DAY, Zone, split_days};
 use crate::error::{Error, Result, error};
-
-/// What becomes of a value that the new type cannot hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Overflow {
-    /// As in ClickHouse's conversion functions: integers wrap around, and times stop at the nearest end.
-    Wrap,
-    /// For data that is being loaded. A NULL inside it gives the default of a type that has no NULL.
-    Refuse,
-}
 
 /// NULLs pass through.
 pub(super) fn convert_numbers(
@@ -27,6 +20,9 @@ pub(super) fn convert_numbers(
     overflow: Overflow,
 ) -> Result<ArrayRef> {
     match (from.is_float(), to.is_float()) {
+        (_, true) if *to == Kind::BFloat16 => {
+            Ok(truncated(&convert_numbers(array, from, &Kind::Float32, overflow)?))
+        }
         (is_float, true) if is_float || from.as_int().is_some() => cast(array, &to.data_type()),
         (_, true) => {
             let unit = from.unit() as f64;
@@ -97,7 +93,9 @@ pub(super) fn fit(to: &Kind, overflow: Overflow) -> impl Fn(AnyInt) -> Option<An
         (Kind::Enum(names), _) => names.name(value).map(|_| value),
         _ if range.contains(&value) => Some(value),
         (Kind::Decimal { .. }, _) | (_, Overflow::Refuse) => None,
-        _ if to.is_time() => Some(to.round_down(value.clamp(*range.start(), *range.end()))),
+        _ if to.is_time() || to.is_time_of_day() => {
+            Some(to.round_down(value.clamp(*range.start(), *range.end())))
+        }
         _ => Some(value),
     }
 }

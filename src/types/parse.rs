@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::aggregation::Aggregation;
 use super::column_type::{ColumnType, Element, Int, Kind};
+use super::json::JsonType;
 use super::scalar::{Argument, Scalar, find_scalar};
 use crate::error::{Error, Result, bail};
 use crate::syntax::{Cursor, Token};
@@ -58,7 +59,7 @@ fn column_type(cursor: &mut Cursor, depth: u8) -> Result<ColumnType> {
         }
         "LowCardinality" => {
             let [of] = exactly(&name, cursor.bracketed(inner)?)?;
-            if of.low_cardinality || of.kind.is_composite() {
+            if of.low_cardinality || of.kind.is_composite() || !of.has_order() {
                 bail!(Invalid, "{of} cannot be inside LowCardinality");
             }
             return Ok(ColumnType { low_cardinality: true, ..of });
@@ -71,6 +72,8 @@ fn column_type(cursor: &mut Cursor, depth: u8) -> Result<ColumnType> {
         "AggregateFunction" => Kind::State(Arc::new(Aggregation::parse(cursor, inner)?)),
         "SimpleAggregateFunction" => return simple_aggregate(cursor, depth).map(|(_, of)| of),
         "Tuple" => tuple(cursor, depth)?,
+        "Variant" => Kind::variant(cursor.bracketed(inner)?)?,
+        json if json.eq_ignore_ascii_case("JSON") => Kind::Json(Arc::new(JsonType::parse(cursor, inner)?)),
         "Nested" => Kind::array(tuple(cursor, depth)?.into()),
         _ => scalar(&name, cursor)?,
     };
@@ -106,8 +109,7 @@ fn tuple(cursor: &mut Cursor, depth: u8) -> Result<Kind> {
 }
 
 fn scalar(name: &str, cursor: &mut Cursor) -> Result<Kind> {
-    const LACKING: &str = "Int128 Int256 UInt128 UInt256 Decimal256 BFloat16 JSON Dynamic Variant Time \
-        Time64 Point Ring Polygon MultiPolygon LineString";
+    const LACKING: &str = "Point Ring Polygon MultiPolygon LineString";
     if LACKING.split(' ').any(|lacking| lacking == name) {
         bail!(Unsupported, "the type {name} is not supported");
     }
@@ -149,6 +151,11 @@ mod tests {
             "Array(Nullable(UUID))",
             "Map(IPv4, Array(Enum8('it\\'s' = -1, 'b' = 2)))",
             "Tuple(`a b` Float32, c Tuple(Bool, Date32))",
+            "Map(Int128, Array(Nullable(UInt256)))",
+            "Tuple(VARBINARY, Time, Time64(4), BFloat16, Decimal(50, 3), IntervalDay)",
+            "Array(Dynamic(max_types=3))",
+            "Variant(Array(UInt8), String)",
+            "JSON(max_dynamic_paths=3, `a.b` Nullable(Date), SKIP c, SKIP REGEXP '^d')",
         ] {
             let parsed: ColumnType = name.parse().unwrap();
             assert_eq!(parsed.to_string(), name);

@@ -5,13 +5,13 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
-use datafusion::arrow::buffer::NullBuffer;
+
 use datafusion::arrow::datatypes::DataType;
 
 use super::column_type::ColumnType;
 use super::datum::Datum;
 use crate::error::Result;
-use crate::types::cast;
+use crate::types::{any_null, cast};
 
 /// What an aggregate function remembers of some rows. `None` means that it was given what it cannot take.
 pub(super) trait State: Any + Send + Sync {
@@ -129,9 +129,7 @@ impl Rules {
 }
 
 fn adder(args: &[ArrayRef], mut values: Vec<Datum>, start: Start) -> Adder {
-    let nulls = args.iter().fold(None, |nulls: Option<NullBuffer>, arg| {
-        NullBuffer::union(nulls.as_ref(), arg.logical_nulls().as_ref())
-    });
+    let nulls = any_null(args);
     Box::new(move |row, group| {
         if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
             return Some(());

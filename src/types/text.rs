@@ -1,15 +1,15 @@
 //! Spells values as ClickHouse does.
 
-use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::cast;
 
 use super::arrays::disassemble;
 use super::arrow::natural;
 use super::column_type::{ColumnType, Kind};
-use super::integers;
 use super::scalar::arrow::Arrow;
 use super::scalar::{Scalar, Style, Values, with_scalar};
+use super::{integers, mixed};
 use crate::error::Result;
 use crate::syntax::quote;
 
@@ -20,10 +20,23 @@ pub(crate) struct Speller {
     values: Values,
     nulls: Option<NullBuffer>,
     offsets: OffsetBuffer<i32>,
+    /// Of a Dynamic or a Variant: for each row, the child that has its value and where.
+    places: Vec<Option<(usize, usize)>>,
 }
 
 pub(crate) fn json_string(text: &[u8], out: &mut Vec<u8>) {
     serde_json::to_writer(out, &String::from_utf8_lossy(text)).expect("a Vec takes any bytes");
+}
+
+/// As ClickHouse does, it leaves bytes that are not UTF-8 as they are.
+fn json_bytes(bytes: &[u8], out: &mut Vec<u8>) {
+    out.push(b'"');
+    for chunk in bytes.utf8_chunks() {
+        let mut quoted = vec![];
+        json_string(chunk.valid().as_bytes(), &mut quoted);
+        out.extend([&quoted[1..quoted.len() - 1], chunk.invalid()].concat());
+    }
+    out.push(b'"');
 }
 
 impl Speller {
@@ -33,10 +46,23 @@ impl Speller {
             array = cast(&array, &Arrow(data_type).spelled_type())?;
         }
         let (children, offsets) = disassemble(&array);
-        let children = children.iter().zip(of.children()).map(|(child, of)| Self::new(child, of));
+        let (mut children, mut places): (Vec<_>, _) =
+            (children.into_iter().zip(of.children().into_iter().cloned()).collect(), vec![]);
+        if of.kind.is_mixed() {
+            places.resize(array.len(), None);
+            for branch in mixed::split(&array, &of.kind)? {
+                branch
+                    .rows
+                    .set_indices()
+                    .zip(0..)
+                    .for_each(|(row, at)| places[row] = Some((children.len(), at)));
+                children.push((branch.values, branch.of));
+            }
+        }
         Ok(Self {
             kind: of.kind.clone(),
-            children: children.collect::<Result<_>>()?,
+            children: children.iter().map(|(child, of)| Self::new(child, of)).collect::<Result<_>>()?,
+            places,
             nulls: array.logical_nulls(),
             offsets,
             values: Values {
@@ -47,7 +73,12 @@ impl Speller {
     }
 
     pub fn is_null(&self, row: usize) -> bool {
-        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) || self.places.get(row) == Some(&None)
+    }
+
+    /// The column that has the value of a row in its own type, and where.
+    pub fn typed(&self, row: usize) -> (&Self, usize) {
+        self.places.get(row).copied().flatten().map_or((self, row), |(child, at)| (&self.children[child], at))
     }
 
     pub fn to_string(&self, row: usize, style: Style) -> String {
@@ -60,14 +91,21 @@ impl Speller {
         match (&self.kind, style) {
             (_, Style::Json) if self.is_null(row) => out.extend(b"null"),
             _ if self.is_null(row) => out.extend(b"NULL"),
-            (_, Style::Plain) => self.spell_bare(row, style, out),
-            (kind, _) if kind.is_number() || kind.is_composite() => self.spell_bare(row, style, out),
+            _ if let Some(Some((child, at))) = self.places.get(row) => {
+                self.children[*child].spell(*at, style, out)
+            }
+            (_, Style::Plain) | (Kind::Json(_), Style::Json) => self.spell_bare(row, style, out),
+            (kind, _) if kind.is_numeric() || kind.is_composite() => self.spell_bare(row, style, out),
             _ => {
                 let start = out.len();
                 self.spell_bare(row, style, out);
                 let bare = out.split_off(start);
                 if style == Style::Json {
-                    return json_string(&bare, out);
+                    return if self.kind == Kind::Bytes {
+                        json_bytes(&bare, out)
+                    } else {
+                        json_string(&bare, out)
+                    };
                 }
                 out.push(b'\'');
                 quote::escape(&bare, b'\'', out);
@@ -78,6 +116,9 @@ impl Speller {
 
     /// Without quotes around it.
     fn spell_bare(&self, row: usize, style: Style, out: &mut Vec<u8>) {
+        if let Kind::Json(of) = &self.kind {
+            return of.show(self.values.array.as_string_view().value(row), out);
+        }
         with_scalar!(
             &self.kind,
             scalar => scalar.spell(&self.values, row, style, out),
@@ -141,6 +182,19 @@ mod tests {
             ("Float64", "1e21", "0"),
             ("Decimal(9, 3)", "-0.25", "0"),
             ("String", "'text'", "''"),
+            (
+                "UInt256",
+                "115792089237316195423570985008687907853269984665640564039457584007913129639935",
+                "0",
+            ),
+            ("Int128", "-170141183460469231731687303715884105728", "0"),
+            ("Decimal(76, 40)", "-0.0000000000000000000000000000000000000001", "0"),
+            ("BFloat16", "3.140625", "0"),
+            ("VARBINARY", "'text'", "''"),
+            ("Time64(2)", "'-999:59:59.99'", "'00:00:00.00'"),
+            ("Dynamic", "[1,NULL]", "NULL"),
+            ("Variant(Date, String, UInt8)", "'2024-01-02'", "NULL"),
+            ("JSON(b UInt8)", r#"'{"a":{"c":[1.5]},"b":1}'"#, r#"'{"b":0}'"#),
             ("FixedString(1)", "'a'", r"'\0'"),
             ("Date", "'2149-06-06'", "'1970-01-01'"),
             ("Date32", "'1969-12-31'", "'1900-01-01'"),

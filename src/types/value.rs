@@ -14,6 +14,8 @@ pub(crate) enum Value<'a> {
     /// A number, `true` or `false`, as written.
     Bare(&'a str),
     Text(Cow<'a, str>),
+    /// Text that is not UTF-8.
+    Bytes(Vec<u8>),
     Array(Vec<Self>),
     Tuple(Vec<Self>),
     Map(Vec<(Self, Self)>),
@@ -27,6 +29,24 @@ impl<'a> Value<'a> {
         value.ok_or_else(|| {
             error!(Invalid, "{} is not an array, tuple or map literal", Value::Text(text.into()))
         })
+    }
+
+    /// The text of a number or a string. Anything else has none.
+    pub fn as_str(&self) -> &str {
+        match self {
+            Self::Bare(text) => text,
+            Self::Text(text) => text,
+            _ => "",
+        }
+    }
+
+    pub fn of_bytes(bytes: Cow<'a, [u8]>) -> Self {
+        match bytes {
+            Cow::Borrowed(bytes) => str::from_utf8(bytes)
+                .map_or_else(|_| Self::Bytes(bytes.into()), |text| Self::Text(text.into())),
+            Cow::Owned(bytes) => String::from_utf8(bytes)
+                .map_or_else(|error| Self::Bytes(error.into_bytes()), |text| Self::Text(text.into())),
+        }
     }
 
     pub(super) fn unreadable_as(&self, of: impl Display) -> Error {
@@ -48,7 +68,7 @@ impl<'a> Value<'a> {
         let (lexeme, _) = scanner.next().filter(|_| depth < MAX_DEPTH)?;
         Some(match lexeme {
             Lexeme::Quoted(text) if text.starts_with('\'') => {
-                Self::Text(quote::unescape(&text[1..text.len() - 1], Some(b'\'')).ok()?)
+                Self::of_bytes(quote::unescape_bytes(&text.as_bytes()[1..text.len() - 1], Some(b'\'')))
             }
             _ if lexeme.is("null") => Self::Null,
             Lexeme::Word(word) if lexeme.is("true") || lexeme.is("false") => Self::Bare(word),
@@ -95,6 +115,7 @@ impl Display for Value<'_> {
             Self::Bare(text) => write!(f, "{text:.60}"),
             Self::Text(text) if text.len() > 80 => write!(f, "{}...", quote::string(&format!("{text:.60}"))),
             Self::Text(text) => f.write_str(&quote::string(text)),
+            Self::Bytes(bytes) => write!(f, "'{}'", bytes[..bytes.len().min(30)].escape_ascii()),
             Self::Array(items) => write!(f, "an array of {}", items.len()),
             Self::Tuple(items) => write!(f, "a tuple of {}", items.len()),
             Self::Map(_) => f.write_str("a map"),

@@ -73,4 +73,4 @@ macro_rules! folders {
     )+};
 }
 
-folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas gaps sql upserts);
+folders!(mergetree engines family alter indexes projections ttl storage beyond pitfalls relatives dialect schemas gaps sql upserts types);

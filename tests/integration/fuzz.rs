@@ -116,10 +116,21 @@ async fn statements() {
 #[tokio::test(flavor = "multi_thread")]
 async fn files() {
     let session = session().await;
-    let script = r#"CREATE TABLE t (n Int16, s Nullable(String), x Decimal(9, 2), at DateTime64(3), m Map(String, Array(Float32))) ENGINE = Memory;
-        INSERT INTO t VALUES (1, 'é "a",', 1.5, '2025-03-14 10:00:00', {'k': [1, 2.5]}), (-2, NULL, 0, 0, {}); CREATE TABLE copy AS t"#;
+    let script = r#"CREATE TABLE t (n Int16, s Nullable(String), x Decimal(9, 2), at DateTime64(3), m Map(String, Array(Float32)), l LowCardinality(Nullable(String)), v Variant(Int8, String)) ENGINE = Memory;
+        INSERT INTO t VALUES (1, 'é "a",', 1.5, '2025-03-14 10:00:00', {'k': [1, 2.5]}, 'l', 1), (-2, NULL, 0, 0, {}, NULL, 'v'); CREATE TABLE copy AS t"#;
     run(&session, script).await;
-    for format in ["CSVWithNames", "TSV", "JSONEachRow", "Values", "Parquet"] {
+    for format in [
+        "CSVWithNames",
+        "TSV",
+        "JSONEachRow",
+        "Values",
+        "Parquet",
+        "Arrow",
+        "ArrowStream",
+        "Native",
+        "RowBinary",
+        "RowBinaryWithNamesAndTypes",
+    ] {
         let mut good = vec![];
         session.run(&format!("SELECT * FROM t FORMAT {format}"), Io::new(&mut good)).await.unwrap();
         for seed in seeds(200) {

@@ -7,6 +7,7 @@ mod arrow_types;
 mod arrow_values;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod backups;
+mod binary_formats;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod buckets;
 mod buffer;
@@ -47,9 +48,11 @@ mod plain_session;
 mod projections;
 mod pruning;
 mod queries;
+mod reference;
 mod refusals;
 mod registered;
 mod repair;
+mod reports;
 mod saved_files;
 #[cfg(all(feature = "cli", feature = "cloud"))]
 mod servers;

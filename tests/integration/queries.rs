@@ -58,7 +58,7 @@ async fn an_error_points_at_what_was_written_and_names_what_was_meant() {
         ("SELECT id FROM hits WHERE sum(id) > 1", "an aggregate cannot stand in WHERE", "sum(id) > 1"),
         ("SELECT 1 FROM hits JOIN pages USING (url)", "the right side of the join has no column url", "url"),
         ("SELECT 1, (id + url) FROM hits", "does not take (UInt8, String)", "(id + url)"),
-        ("SELECT id FROM hits ORDER BY id WITH FILL", "WITH FILL is not supported", "WITH FILL"),
+        ("SELECT id FROM hits ORDER BY id COLLATE 'de'", "COLLATE is not supported", "COLLATE"),
         ("CREATE TABLE t (a UInt8 DEFAULT 1 +)", "expected an expression", ")"),
     ] {
         let error = refusal(&session, sql).await;

@@ -31,6 +31,7 @@ async fn every_stored_database_opens_whole() {
         "release_0_1",
         "format_2",
         "format_2_history",
+        "format_2_types",
     ]
     .map(|name| Path::new(STORED).join(name))
     {

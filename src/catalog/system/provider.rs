@@ -16,7 +16,7 @@ use crate::catalog::database::Database;
 use crate::engine::AnyTable;
 use crate::engine::provider::{Planned, scan_methods};
 use crate::error::{Result, error};
-use crate::functions::{UsesColumns, evaluate};
+use crate::functions::{UsesColumns, described, evaluate};
 
 #[derive(Debug)]
 struct SystemTable {
@@ -95,6 +95,14 @@ async fn rows(
     match name {
         "one" => listing!(for dummy in [false]; "dummy" "UInt8" dummy,),
         "databases" => listing!(for name in database.state().await?.database_names(); "name" "String" name,),
+        "functions" => listing!(for function in described();
+            "name" "String" function.name,
+            "is_aggregate" "UInt8" function.kind != "Scalar",
+            "alias_to" "String" function.alias_to,
+            "categories" "String" function.kind,
+            "syntax" "String" format!("{}{}", function.name, function.arguments),
+            "description" "String" function.description,
+        ),
         "tables" => tables::tables(&named.await?),
         "columns" => tables::columns(&named.await?).await,
         "parts" => parts::parts(&listed(named.await?)),

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::DataType;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::Result;
-use crate::types::Datum;
+use crate::types::{Datum, cast};
 
 /// The token, or a hash for each column, so that it does not matter how the rows are cut into batches.
 #[derive(Clone, Default)]
@@ -25,6 +26,9 @@ impl Identity {
     pub fn add(&self, rows: &RecordBatch) -> Result<()> {
         for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
             let mut bytes = vec![];
+            // These have always counted by their text, and a retry must match across an upgrade.
+            let is_spelled = matches!(values.data_type(), DataType::Decimal256(..) | DataType::Duration(_));
+            let values = if is_spelled { &cast(values, &DataType::Utf8View)? } else { values };
             Datum::read(values)?.iter().for_each(|value| value.encode(&mut bytes));
             self.0.lock().entry(field.name().clone()).or_default().update(&bytes);
         }

@@ -11,7 +11,7 @@ use crate::error::{Result, bail};
 use crate::functions::{Operand, UsesColumns, evaluate};
 use crate::schema::{Column, Columns, DefaultKind, Definition, check_nested};
 use crate::storage::Millis;
-use crate::types::{cast, check_range};
+use crate::types::{admitted, cast};
 
 /// A plain session's `DELETE` or `UPDATE`. The expressions are over stored and virtual columns.
 pub(crate) struct RowChange {
@@ -107,7 +107,7 @@ impl Mutation {
             for (column, value) in step {
                 let (position, values) =
                     (rows.schema_ref().index_of(&column.name)?, evaluate(value, &updated)?);
-                check_range(&values, &column.of())?;
+                let values = admitted(&values, &column.of())?;
                 columns[position] = cast(&values, rows.column(position).data_type())?;
             }
             updated = RecordBatch::try_new(rows.schema(), columns)?;

@@ -16,5 +16,6 @@ pub(super) const FORMAT: Descriptor = Descriptor {
         write_rows(Writer::new(Family::Csv, header, &answer.structure, settings), answer, output)
     }),
     ends_at_blank_line: true,
+    before_totals: Some("\n"),
     ..Descriptor::named(&["CSV"])
 };

@@ -25,6 +25,8 @@ pub(in crate::format) struct Descriptor {
     /// Finds an input's columns, or none if it has no rows. It may block.
     pub infer: Option<Infer>,
     pub write: Option<Write>,
+    /// What comes before the row of `WITH TOTALS`, if it shows that.
+    pub before_totals: Option<&'static str>,
     /// Whether `read` finds columns by name, and saves the work of those that the structure leaves out.
     pub can_project: bool,
     /// Whether its rows in a script run to an empty line. Otherwise they run to a semicolon outside quotes.
@@ -41,6 +43,7 @@ impl Descriptor {
             read: None,
             infer: None,
             write: None,
+            before_totals: None,
             can_project: false,
             ends_at_blank_line: false,
         }

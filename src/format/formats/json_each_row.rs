@@ -130,7 +130,7 @@ fn for_objects(
 
 fn read(reader: &Reader, lines: Lines, emit: Emit) -> Result<()> {
     let (mut rows, mut locales) =
-        (Rows::new(reader.structure.iter(), reader.block_rows, emit), LocaleDetector::new(reader, false));
+        (Rows::new(reader.structure.iter(), reader, emit), LocaleDetector::new(reader, false));
     // Rows mostly have the members of the row before.
     let (mut names, mut positions, mut is_first) = (Vec::<String>::new(), vec![], true);
     let exact: BTreeMap<&str, usize> =

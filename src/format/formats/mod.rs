@@ -1,12 +1,16 @@
 //! The formats, and how a name or a file finds its own.
 
+mod arrow;
+mod binary;
 mod csv;
 mod delimited;
 mod descriptor;
 mod json_each_row;
+mod native;
 mod null;
 mod parquet;
 mod pretty;
+mod row_binary;
 mod tsv;
 mod tsv_raw;
 mod values;
@@ -27,6 +31,10 @@ const FORMATS: &[Descriptor] = &[
     json_each_row::FORMAT,
     values::FORMAT,
     parquet::FORMAT,
+    arrow::FILE,
+    arrow::STREAM,
+    native::FORMAT,
+    row_binary::FORMAT,
     pretty::FORMAT,
     vertical::FORMAT,
     tsv_raw::FORMAT,
@@ -56,6 +64,10 @@ impl Format {
         found
             .map(Self::of)
             .ok_or_else(|| error!(Invalid, "the name {} does not tell its format: give one", path.display()))
+    }
+
+    pub fn shows_totals(self) -> bool {
+        self.descriptor().before_totals.is_some()
     }
 
     /// Whether a query saves work by reading only the columns that it uses.

@@ -12,6 +12,7 @@ use crate::types::Style;
 
 pub(super) const FORMAT: Descriptor = Descriptor {
     write: Some(|answer, _, settings, output| write(answer, settings, output).boxed()),
+    before_totals: Some("\nTotals:\n"),
     ..Descriptor::named(&["Pretty", "PrettyCompact"])
 };
 
@@ -26,7 +27,7 @@ async fn write(mut answer: Answer, settings: &FormatSettings, output: Output<'_>
     table.load_preset(UTF8_FULL_CONDENSED).set_style(TableComponent::VerticalLines, '│');
     table.set_header(answer.structure.iter().map(|(name, _)| printable(name)));
     for (column, (_, of)) in table.column_iter_mut().zip(&answer.structure) {
-        column.set_cell_alignment(if of.kind.is_number() {
+        column.set_cell_alignment(if of.kind.is_numeric() {
             CellAlignment::Right
         } else {
             CellAlignment::Left

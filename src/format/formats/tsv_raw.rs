@@ -8,6 +8,7 @@ pub(super) const FORMAT: Descriptor = Descriptor {
     write: Some(|answer, _, settings, output| {
         write_rows(Writer { null: &settings.format_tsv_null_representation }, answer, output)
     }),
+    before_totals: Some("\n"),
     ..Descriptor::named(&["TSVRaw", "TabSeparatedRaw", "Raw"])
 };
 

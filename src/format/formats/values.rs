@@ -42,8 +42,7 @@ fn read(reader: Reader, input: Input) -> Blocks {
 }
 
 fn read_text(reader: &Reader, text: &str, emit: Emit) -> Result<()> {
-    let (mut scanner, mut rows) =
-        (Scanner::new(text), Rows::new(reader.structure.iter(), reader.block_rows, emit));
+    let (mut scanner, mut rows) = (Scanner::new(text), Rows::new(reader.structure.iter(), reader, emit));
     for number in 1.. {
         scanner.eat(b';');
         if scanner.peek().is_none() {
@@ -97,6 +96,15 @@ fn row<'a>(reader: &Reader, text: &'a str, scanner: &mut Scanner<'a>, rows: &mut
             Expression::Column(word) => {
                 Err(error!(Invalid, "{word} is not a value: strings take single quotes"))
             }
+            expression
+                if reader.has_session_zone
+                    && expression.nodes().into_iter().any(|call| depends_on_zone(call, reader)) =>
+            {
+                Err(error!(
+                    Unsupported,
+                    "an expression in VALUES does not follow session_timezone: write the time as a string, or use INSERT ... SELECT"
+                ))
+            }
             expression => {
                 let value = Columns::default().bind(&expression, reader.now)?.evaluated()?;
                 let is_default = !of.nullable && value.value().is_some_and(|value| value.is_null());
@@ -130,4 +138,14 @@ impl RowWriter for Writer {
     fn end(&mut self, rows: usize, out: &mut Vec<u8>) {
         out.extend((rows > 0).then_some(b'\n'));
     }
+}
+
+/// Whether it is a call that makes a date or a time, or takes one apart. `now` is an instant.
+fn depends_on_zone(call: &Expression, reader: &Reader) -> bool {
+    let is_time = |part: &Expression| {
+        Columns::default()
+            .bind(part, reader.now)
+            .is_ok_and(|value| value.of.contains(&|of| of.kind.is_time()))
+    };
+    matches!(call, Expression::Call(name, args) if !name.to_ascii_lowercase().starts_with("now") && (is_time(call) || args.iter().any(is_time) || name.to_ascii_lowercase().contains("unix")))
 }

@@ -7,6 +7,7 @@ use crate::types::{Speller, Style};
 
 pub(super) const FORMAT: Descriptor = Descriptor {
     write: Some(|answer, _, _, output| write_rows(Writer::new(&answer.structure), answer, output)),
+    before_totals: Some("\nTotals:\n"),
     ..Descriptor::named(&["Vertical"])
 };
 

@@ -11,6 +11,8 @@ use crate::format::settings::StatedEncoding;
 /// What the lines so far have shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Found {
+    /// Nothing: the text is not in any encoding.
+    Bytes,
     Ascii,
     Utf8,
     /// From this line on.
@@ -32,6 +34,7 @@ impl Decoder {
     pub fn new(
         mut input: Box<dyn BufRead + Send>,
         stated: StatedEncoding,
+        keeps_bytes: bool,
         warnings: Warnings,
     ) -> Result<Self> {
         let mut start = vec![];
@@ -42,6 +45,7 @@ impl Decoder {
             .map_err(|cause| Error::from(cause).at("line 1"))?;
         let ending = if start.contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' };
         let (encoding, mark) = match (Encoding::for_bom(&start), &start[..]) {
+            _ if keeps_bytes => (None, 0),
             (_, [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..]) => {
                 bail!(Unsupported, "it is UTF-32: save it as UTF-8")
             }
@@ -57,7 +61,13 @@ impl Decoder {
                 Transcoder { input, decoder: other.new_decoder_without_bom_handling(), ended: None };
             input = Box::new(BufReader::with_capacity(64 << 10, transcoder));
         }
-        let found = if encoding.is_some() { Found::Utf8 } else { Found::Ascii };
+        let found = if keeps_bytes {
+            Found::Bytes
+        } else if encoding.is_some() {
+            Found::Utf8
+        } else {
+            Found::Ascii
+        };
         Ok(Self { input, ending, bytes: vec![], found, lines: 0, failure: None, warnings })
     }
 
@@ -77,6 +87,7 @@ impl Decoder {
         let has_utf8 = || self.bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
         match (str::from_utf8(&self.bytes), self.found) {
             (Ok(line), found) if found == Found::Utf8 || line.is_ascii() => text.push_str(line),
+            (_, Found::Bytes) => super::bytes::disguise(&self.bytes, text),
             (Ok(line), Found::Ascii) => {
                 self.found = Found::Utf8;
                 text.push_str(line);
@@ -88,7 +99,10 @@ impl Decoder {
             _ if has_utf8() => bail!(Invalid, "only some of it is valid UTF-8: {ADVICE}"),
             // Windows-1252 has no character for these.
             _ if self.bytes.iter().any(|byte| matches!(byte, 0 | 0x81 | 0x8D | 0x8F | 0x90 | 0x9D)) => {
-                bail!(Invalid, "it is neither UTF-8 nor Windows-1252: {ADVICE}")
+                bail!(
+                    Invalid,
+                    "it is neither UTF-8 nor Windows-1252: {ADVICE}, or read it into a VARBINARY column"
+                )
             }
             (_, found) => {
                 if found == Found::Ascii {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use parquet::file::reader::{ChunkReader, Length};
 use tokio::runtime::Handle;
 
 use crate::error::{Result, bail, error};
-use crate::format::compression::{Compression, decompressed};
+
 use crate::storage::Location;
 
 const REMOTE_STEP_BYTES: u64 = 8 << 20;
@@ -112,13 +112,11 @@ impl InputFile {
         }
     }
 
-    /// Its bytes, decompressed.
-    pub fn open(&self) -> Result<Box<dyn BufRead + Send>> {
-        let named = Compression::of_file(&self.name());
-        match self {
-            Self::Local(path) => decompressed(File::open(path)?, named),
-            Self::Remote(file) => decompressed(file.reader(0), named),
-        }
+    pub(super) fn open(&self) -> Result<Box<dyn Read + Send>> {
+        Ok(match self {
+            Self::Local(path) => Box::new(File::open(path)?),
+            Self::Remote(file) => Box::new(file.reader(0)),
+        })
     }
 
     /// The objects under `folder` that match `pattern`, which is as for [`find_files`]. Without one it is the object itself.

@@ -58,7 +58,7 @@ impl Guess {
             },
             Value::Array(items) => Self::Array(all(&mut items.iter())),
             Value::Map(entries) => Self::Map(all(&mut entries.iter().map(|(_, value)| value))),
-            Value::Tuple(_) => Self::String,
+            Value::Tuple(_) | Value::Bytes(_) => Self::String,
         }
     }
 

@@ -1,10 +1,10 @@
 //! Where the bytes of a format come from.
 
-use std::io::{BufRead, Cursor, Read};
+use std::io::{BufRead, BufReader, Cursor, Read};
 
 use super::files::InputFile;
 use crate::error::Result;
-use crate::format::compression::decompressed;
+use crate::format::compression::{Compression, decompressed};
 
 pub(crate) enum Input {
     File(InputFile),
@@ -16,10 +16,28 @@ pub(crate) enum Input {
 impl Input {
     /// Its bytes, decompressed. It blocks, as reading them does.
     pub fn open(self) -> Result<Box<dyn BufRead + Send>> {
+        let named = self.named_compression();
+        decompressed(self.bytes()?, named)
+    }
+
+    /// For a format that can start with any bytes, so that only a file's name can say that it is compressed.
+    pub fn open_by_name(self) -> Result<Box<dyn BufRead + Send>> {
+        if self.named_compression().is_some() {
+            self.open()
+        } else {
+            Ok(Box::new(BufReader::with_capacity(64 << 10, self.bytes()?)))
+        }
+    }
+
+    fn named_compression(&self) -> Option<Compression> {
+        if let Self::File(file) = self { Compression::of_file(&file.name()) } else { None }
+    }
+
+    fn bytes(self) -> Result<Box<dyn Read + Send>> {
         match self {
             Self::File(file) => file.open(),
-            Self::Stream(stream) => decompressed(stream, None),
-            Self::Inline(text) => decompressed(Cursor::new(text), None),
+            Self::Stream(stream) => Ok(stream),
+            Self::Inline(text) => Ok(Box::new(Cursor::new(text))),
         }
     }
 }

@@ -21,8 +21,12 @@ pub(crate) struct Lines {
 
 impl Lines {
     pub fn open(input: Input, reader: &Reader) -> Result<Self> {
-        let decoder =
-            Decoder::new(input.open()?, reader.settings.input_format_encoding, reader.warnings.clone())?;
+        let decoder = Decoder::new(
+            input.open()?,
+            reader.settings.input_format_encoding,
+            reader.keeps_bytes(),
+            reader.warnings.clone(),
+        )?;
         Ok(Self { decoder, ahead: VecDeque::new(), looking: None, number: 0 })
     }
 

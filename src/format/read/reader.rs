@@ -10,7 +10,7 @@ use crate::format::settings::FormatSettings;
 use crate::storage::Millis;
 use crate::syntax::Cursor;
 use crate::syntax::Placeholders;
-use crate::types::ColumnType;
+use crate::types::{ColumnType, Kind};
 
 /// The names and types of the columns to read.
 pub(crate) type Structure = Vec<(String, ColumnType)>;
@@ -52,5 +52,15 @@ pub(crate) struct Reader {
     pub now: Millis,
     /// For the expressions in `VALUES`.
     pub placeholders: Placeholders,
+    /// Those expressions do not follow it.
+    pub has_session_zone: bool,
     pub warnings: Warnings,
+}
+
+impl Reader {
+    /// Whether its text is taken as it is, and not in some encoding.
+    pub(super) fn keeps_bytes(&self) -> bool {
+        self.settings.input_format_encoding.0.is_none()
+            && self.structure.iter().any(|(_, of)| of.contains(&|of| of.kind == Kind::Bytes))
+    }
 }

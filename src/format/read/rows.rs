@@ -7,6 +7,8 @@ use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 
 use super::blocks::Emit;
+use super::bytes::restored;
+use super::reader::Reader;
 use crate::error::Result;
 use crate::schema::Block;
 use crate::types::{ColumnBuilder, ColumnType, Value, batch_of};
@@ -17,6 +19,7 @@ const MAX_BLOCK_TEXT_BYTES: usize = 32 << 20;
 struct Column {
     values: ColumnBuilder,
     is_nullable: bool,
+    is_composite: bool,
     omitted: BooleanBufferBuilder,
     /// Values that already have the type, by row. `values` holds a default in their place.
     computed: Vec<(usize, ArrayRef)>,
@@ -28,13 +31,14 @@ pub(crate) struct Rows<'a> {
     rows: usize,
     text_bytes: usize,
     block_rows: usize,
+    keeps_bytes: bool,
     emit: Emit<'a>,
 }
 
 impl<'a> Rows<'a> {
     pub fn new<'s>(
         structure: impl Iterator<Item = &'s (String, ColumnType)>,
-        block_rows: usize,
+        reader: &Reader,
         emit: Emit<'a>,
     ) -> Self {
         let column = |(name, of): &(String, ColumnType)| {
@@ -44,20 +48,32 @@ impl<'a> Rows<'a> {
                 Column {
                     values,
                     is_nullable: of.nullable,
+                    is_composite: of.kind.is_composite(),
                     omitted: BooleanBufferBuilder::new(0),
                     computed: vec![],
                 },
             )
         };
         let (fields, columns): (Vec<_>, _) = structure.map(column).unzip();
-        Self { schema: Arc::new(Schema::new(fields)), columns, rows: 0, text_bytes: 0, block_rows, emit }
+        Self {
+            schema: Arc::new(Schema::new(fields)),
+            columns,
+            rows: 0,
+            text_bytes: 0,
+            block_rows: reader.block_rows,
+            keeps_bytes: reader.keeps_bytes(),
+            emit,
+        }
     }
 
     /// `None` asks for the column's default, as does NULL where the type has none.
     pub fn push(&mut self, position: usize, value: Option<&Value>) -> Result<()> {
         let column = &mut self.columns[position];
         column.omitted.append(value.is_none_or(|value| matches!(value, Value::Null) && !column.is_nullable));
-        let pushed = column.values.push(value.unwrap_or(&Value::Null));
+        let pushed = match value {
+            Some(value) if self.keeps_bytes => column.values.push(&restored(value, column.is_composite)),
+            _ => column.values.push(value.unwrap_or(&Value::Null)),
+        };
         pushed.map_err(|error| error.at(format_args!("column {}", self.schema.field(position).name())))
     }
 

@@ -16,7 +16,13 @@ pub(crate) enum Topic {
 impl Topic {
     pub fn of(kind: &Kind) -> Option<Self> {
         match kind {
-            Kind::Int(_) | Kind::Float32 | Kind::Float64 | Kind::Decimal { .. } => Some(Self::Number),
+            Kind::Int(_)
+            | Kind::WideInt(_)
+            | Kind::BFloat16
+            | Kind::Float32
+            | Kind::Float64
+            | Kind::Decimal { .. }
+            | Kind::WideDecimal { .. } => Some(Self::Number),
             Kind::Date | Kind::Date32 | Kind::DateTime(_) | Kind::DateTime64(..) => Some(Self::Date),
             _ => None,
         }

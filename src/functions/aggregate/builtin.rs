@@ -51,6 +51,12 @@ impl Builtin {
             // It still has to count as an aggregate.
             (_, [x]) if x.of.kind == Kind::Nothing => apply("if", [&self.count(x.expr.clone())?, x, x]),
             ("sum", [x]) if x.of.kind.is_number() => self.sum(x),
+            ("min" | "max", [x]) | ("argMin" | "argMax", [_, x]) if !x.of.has_order() => return Ok(None),
+            ("min" | "max", [x])
+                if x.of.contains(&|of| matches!(of.kind, Kind::Map(_))) && !x.of.has_foreign_values() =>
+            {
+                return Ok(None);
+            }
             ("min" | "max", [x]) => self.extreme(x),
             ("any" | "anyLast", [x]) => self.pick(x, vec![]),
             ("argMin" | "argMax", [x, by]) if self.clauses.window.is_none() => {
@@ -107,7 +113,7 @@ impl Builtin {
                 let decimal = |precision| Kind::Decimal { precision, scale };
                 (decimal(precision), decimal((precision + 10).min(38)), decimal(38))
             }
-            Kind::Float32 | Kind::Float64 => (Kind::Float64, Kind::Float64, Kind::Float64),
+            Kind::BFloat16 | Kind::Float32 | Kind::Float64 => (Kind::Float64, Kind::Float64, Kind::Float64),
             Kind::Int(int) if int.signed => (Kind::INT64, Kind::INT64, Kind::INT64),
             _ => (Kind::UINT64, Kind::UINT64, Kind::UINT64),
         };

@@ -8,6 +8,8 @@ use datafusion::common::{Column, TableReference};
 use datafusion::logical_expr::LogicalPlan;
 
 use super::scope::Scope;
+use super::subtotals::Grouping;
+use crate::catalog::TableName;
 use crate::error::Result;
 use crate::functions::{Operand, Term};
 use crate::sql::execution::Execution;
@@ -25,6 +27,8 @@ pub(super) struct Analyzer<'a> {
     /// Of the tree that there would be if each name were written out.
     pub depth: usize,
     pub deepest: usize,
+    /// The table after the `IN` that is being bound, which may be a Set.
+    pub set_after_in: Option<TableName>,
     /// The names that the plan has given to tables, and to columns of its own making.
     plan_names: BTreeSet<String>,
 }
@@ -56,6 +60,7 @@ pub(super) struct Frame {
     /// Whether it uses a column of a query around it.
     pub is_correlated: bool,
     pub has_group_by: bool,
+    pub subtotals: Option<Grouping>,
     pub follows_order: bool,
 }
 
@@ -129,6 +134,7 @@ impl<'a> Analyzer<'a> {
             growth: Growth::default(),
             depth: 0,
             deepest: 0,
+            set_after_in: None,
             plan_names: BTreeSet::new(),
         }
     }

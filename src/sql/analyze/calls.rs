@@ -5,7 +5,7 @@ use futures::FutureExt;
 use super::analyzer::{Analyzer, Clause, Frame, Place, Role};
 use super::names::Meaning;
 use crate::error::{Result, bail};
-use crate::functions::{self, Aggregate, Operand, Term, call_over};
+use crate::functions::{self, Aggregate, Operand, RegisteredFunction, Term, call_over};
 use crate::sql::plan::{Computation, Stage, elements_type};
 use crate::syntax::suggesting;
 use crate::syntax::tree::{Call, Choice, Form, Node};
@@ -22,19 +22,34 @@ fn combined_name(call: &Call) -> String {
     name + if call.filter.is_some() { "If" } else { "" }
 }
 
+/// Whether `aggregate_functions_null_for_empty` changes the aggregate `name`.
+fn takes_or_null(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    !(["count", "uniq", "grouparray", "groupuniqarray"].iter().any(|start| name.starts_with(start))
+        || name.ends_with("ornull")
+        || name.ends_with("state"))
+}
+
 impl Analyzer<'_> {
     pub async fn call(&mut self, call: &Call, place: &Place) -> Result<Term> {
         if let ([x, set], true) = (&call.args[..], is_membership(&call.name) && call.over.is_none())
             && let Some(query) = self.query_of_set(set, place).boxed().await?
         {
             let x = self.term(x, place).await?;
-            return self.membership(&call.name, x, &query, place).boxed().await;
+            if let Form::Name(names) = set.form() {
+                self.set_after_in = self.execution.table_name(names).ok();
+            }
+            let found = self.membership(&call.name, x, &query, place).boxed().await;
+            self.set_after_in = None;
+            return found;
         }
         // The arguments of an aggregate or of `arrayJoin` are computed before the filter that they stand in.
         let clause = self.frames[place.frame].clause;
         if clause == Clause::Filter && (call.over.is_some() || !functions::is_scalar(&call.name)) {
             self.frames[place.frame].clause = Clause::Other;
         }
+        let is_aggregate = self.is_aggregate(call);
+        let grouping = is_aggregate.then(|| self.leave_subtotals(place.frame)).flatten();
         let mut args = vec![];
         for arg in call.args.iter().chain(&call.filter) {
             match arg.form() {
@@ -50,6 +65,13 @@ impl Analyzer<'_> {
                     let matched = self.matched(matcher, &arg.span, place).boxed().await?;
                     args.extend(matched.into_iter().map(|column| column.term));
                 }
+                Form::Name(names)
+                    if args.is_empty()
+                        && Name::bare(&call.name).is_among("joinGet joinGetOrNull")
+                        && self.meaning(names, place)?.is_none() =>
+                {
+                    args.push(Term::Value(Operand::string(Name::joined(names))))
+                }
                 Form::Name(_)
                     if args.is_empty()
                         && let Some(lambda) = self.function_as_lambda(call, place) =>
@@ -59,9 +81,18 @@ impl Analyzer<'_> {
                 _ => args.push(self.term(arg, place).await?),
             }
         }
+        self.return_to_subtotals(grouping, place.frame);
         let term = self.call_with(call, args, place).await;
         self.frames[place.frame].clause = clause;
         term
+    }
+
+    fn is_aggregate(&self, call: &Call) -> bool {
+        call.over.is_none()
+            && match self.execution.session.registered.lock().function(&call.name) {
+                Some(function) => matches!(function, RegisteredFunction::Aggregate(_)),
+                None => !functions::is_scalar(&call.name) && Aggregate::find(&call.name).is_some(),
+            }
     }
 
     /// In `arrayMap(toString, a)` the first argument is `x -> toString(x)`, unless it names a value.
@@ -92,7 +123,11 @@ impl Analyzer<'_> {
         if let Some(function) = registered {
             return self.registered_call(&function, call, args, place).boxed().await.map(Term::Value);
         }
-        let aggregate = Aggregate::find(&combined_name(call));
+        let or_null = (self.execution.settings.sql.aggregate_functions_null_for_empty
+            && call.over.is_none()
+            && takes_or_null(name))
+        .then(|| Aggregate::find(&(combined_name(call) + "OrNull")));
+        let aggregate = or_null.flatten().or_else(|| Aggregate::find(&combined_name(call)));
         if aggregate.is_none() && !is_plain {
             self.check_known(name, place)?;
             match call.parameters {
@@ -104,8 +139,10 @@ impl Analyzer<'_> {
             return self.spanning_rows(call, aggregate, args, place).boxed().await.map(Term::Value);
         }
         let is_named = |known: &str| known.eq_ignore_ascii_case(name);
-        if args.is_empty() && (is_named("currentDatabase") || is_named("database")) {
-            Ok(Term::Value(Operand::string(&self.execution.current_database)))
+        if !functions::is_scalar(name)
+            && let Some(value) = self.session_function(name, &args, place.frame).boxed().await?
+        {
+            Ok(Term::Value(value))
         } else if args.len() == 1 && is_named("arrayJoin") {
             let array = args.remove(0).into_value()?;
             let of = elements_type(&array.of)?;
@@ -115,7 +152,7 @@ impl Analyzer<'_> {
             }))
         } else {
             self.check_known(name, place)?;
-            Term::call(name, args, self.execution.now)
+            self.execution.call(name, args)
         }
     }
 

@@ -29,11 +29,20 @@ impl Analyzer<'_> {
             let levels = usize::from(!matches!(node.form(), Form::Alias(..)));
             self.reach(levels)?;
             self.depth += levels;
-            let term = self.form(node, place).await;
+            let term = match self.key_written_as(node, place) {
+                Some(key) => Ok(Term::Value(key)),
+                None => self.form(node, place).await.and_then(|term| self.finished(term, place.frame)),
+            };
             self.depth -= levels;
             term.map_err(|error| node.span.mark(error))
         };
         polled_with_stack(bind).boxed()
+    }
+
+    /// `term` in the session's time zone, and as the subtotals show it if it is a key of theirs.
+    pub fn finished(&self, term: Term, frame: usize) -> Result<Term> {
+        let Term::Value(value) = term else { return Ok(term) };
+        Ok(Term::Value(self.shown_in_subtotals(self.execution.in_session_zone(value)?, frame)))
     }
 
     async fn form(&mut self, node: &Node, place: &Place) -> Result<Term> {

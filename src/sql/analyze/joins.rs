@@ -5,26 +5,27 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::analyzer::{Analyzer, Clause};
+use super::matching::Conjunct;
 use super::scope::{Entry, Scope, Visibility};
 use super::tables::Relation;
 use crate::error::{Result, error};
-use crate::functions::{Operand, call};
+use crate::functions::{Operand, apply, call};
 use crate::sql::plan::{self, Source, Stage, has_empty_gaps};
 use crate::stack::polled_with_stack;
 use crate::storage::Millis;
 use crate::syntax::suggesting;
 use crate::syntax::tree::{Constraint, Form, Join, JoinKind, Node, Step, Strictness, Tables};
 use crate::syntax::{Name, Span};
-use crate::types::common_type;
+use crate::types::{Kind, common_type};
 
 fn join_type(join: &Join) -> JoinType {
     match (join.kind, join.strictness) {
         (JoinKind::Inner, _) => JoinType::Inner,
         (JoinKind::Full, _) => JoinType::Full,
-        (JoinKind::Left, Strictness::All) => JoinType::Left,
+        (JoinKind::Left, Strictness::All | Strictness::Any | Strictness::Asof) => JoinType::Left,
         (JoinKind::Left, Strictness::Semi) => JoinType::LeftSemi,
         (JoinKind::Left, Strictness::Anti) => JoinType::LeftAnti,
-        (JoinKind::Right, Strictness::All) => JoinType::Right,
+        (JoinKind::Right, Strictness::All | Strictness::Any | Strictness::Asof) => JoinType::Right,
         (JoinKind::Right, Strictness::Semi) => JoinType::RightSemi,
         (JoinKind::Right, Strictness::Anti) => JoinType::RightAnti,
     }
@@ -85,9 +86,12 @@ fn merged_value(kind: JoinKind, left: Operand, right: Operand) -> Result<Option<
         JoinKind::Full if left.of.nullable => {
             return call("coalesce", vec![left, right], Millis::default()).map(Some);
         }
-        // An array's gaps are empty, and where both sides have a row they are equal.
+        // A gap has the type's default, and where both sides have a row they are equal.
         JoinKind::Full => {
-            let is_gap = call("empty", vec![left.clone()], Millis::default())?;
+            let is_gap = match left.of.kind {
+                Kind::Array(_) | Kind::Map(_) => apply("empty", [&left])?,
+                _ => apply("equals", [&left, &Operand::constant(left.of.default_value()?, left.of.clone())])?,
+            };
             return call("if", vec![is_gap, right, left], Millis::default()).map(Some);
         }
         JoinKind::Right => right,
@@ -127,27 +131,38 @@ impl Analyzer<'_> {
     }
 
     async fn join(&mut self, (left, left_scope): Relation, join: &Join, at: usize) -> Result<Relation> {
+        self.check_join_table(join, at).await?;
         let ((right, right_scope), kind, now) =
             (self.table(&join.table, at).await?, join_type(join), self.execution.now);
         let names = using(join, &left_scope, &right_scope);
         let pairs = keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?);
-        let equal = |((a, b), (_, span)): ((Entry, Entry), &(String, Span))| {
-            call("equals", vec![a.operand(), b.operand()], now)
-                .and_then(|equal| equal.condition())
-                .map_err(|error| span.mark(error))
-        };
-        let mut conditions = pairs.zip(&names).map(equal).collect::<Result<Vec<_>>>()?;
+        let is_matching = matches!(join.strictness, Strictness::Any | Strictness::Asof);
+        let (mut conditions, mut conjuncts) = (vec![], vec![]);
+        for (position, ((a, b), (_, span))) in pairs.zip(&names).enumerate() {
+            let is_time = join.strictness == Strictness::Asof && position + 1 == names.len();
+            let (test, values) =
+                (if is_time { "greaterOrEquals" } else { "equals" }, [a.operand(), b.operand()]);
+            let whole = call(test, values.to_vec(), now).map_err(|error| span.mark(error))?;
+            conditions.push(whole.condition()?);
+            conjuncts.push(Conjunct::Comparison(test.into(), Box::new(values), whole));
+        }
         if let Constraint::On(node) = &join.constraint {
             let outer = self.swap_scope(left_scope.clone().beside(right_scope.clone()), at);
             check_sides_differ(node, &self.frames[at].scope)?;
             self.frames[at].clause = Clause::On;
             let condition = self.condition(node, at, Stage::Rows, "ON").await?.condition()?;
+            if is_matching {
+                conjuncts = self.conjuncts(node, at).await?;
+            }
             self.frames[at].clause = Clause::Other;
             self.swap_scope(outer, at);
             self.check_in_from(&condition, at, "ON", &node.span)?;
             conditions.push(condition);
         }
 
+        let matching =
+            is_matching.then(|| self.matching(join, conjuncts, [&left_scope, &right_scope])).transpose()?;
+        let uses_nulls = self.execution.settings.sql.join_use_nulls;
         let misses_left = matches!(kind, JoinType::Right | JoinType::Full | JoinType::RightAnti);
         let misses_right = matches!(kind, JoinType::Left | JoinType::Full | JoinType::LeftAnti);
         let missing = [(&left_scope, misses_left), (&right_scope, misses_right)]
@@ -155,19 +170,35 @@ impl Analyzer<'_> {
             .filter(|(_, can_miss)| *can_miss);
         let emptied = missing
             .flat_map(|(scope, _)| scope.fields())
-            .filter(|(_, field)| has_empty_gaps(field))
+            .filter(|(_, field)| if uses_nulls { has_empty_gaps(field) } else { !field.is_nullable() })
             .collect();
-        let (left_scope, right_scope) = (left_scope.or_null(misses_left), right_scope.or_null(misses_right));
-        let (mut shown, mut merged) = (vec![], vec![]);
-        for (a, b) in keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?)
+        let unfilled = [
+            keys(&names, &left_scope.clone().or_null(true), "left")?,
+            keys(&names, &right_scope.clone().or_null(true), "right")?,
+        ];
+        let (left_scope, right_scope) = if uses_nulls {
+            (left_scope.or_null(misses_left), right_scope.or_null(misses_right))
+        } else {
+            (left_scope.or_default(misses_left), right_scope.or_default(misses_right))
+        };
+        let (mut shown, mut merged) = (vec![], [vec![], vec![]]);
+        for (at, (a, b)) in keys(&names, &left_scope, "left")?
+            .into_iter()
+            .zip(keys(&names, &right_scope, "right")?)
+            .enumerate()
         {
+            // Once the gaps are filled, a default would pass for the key of a row whose own is NULL.
+            let is_early = !uses_nulls
+                && join.kind == JoinKind::Full
+                && a.operand().of.nullable != b.operand().of.nullable;
+            let [x, y] = if is_early { [&unfilled[0][at], &unfilled[1][at]] } else { [&a, &b] };
             let entry = if join.kind == JoinKind::Right { &b } else { &a };
-            shown.push(match merged_value(join.kind, a.operand(), b.operand())? {
+            shown.push(match merged_value(join.kind, x.operand(), y.operand())? {
                 None => entry.clone(),
                 Some(value) => {
                     let name = self.plan_name("__using");
                     let entry = Entry::computed(&entry.name, Visibility::Shown, &name, &value.of);
-                    merged.push((value, name));
+                    merged[usize::from(!is_early)].push((value, name));
                     entry
                 }
             });
@@ -178,10 +209,18 @@ impl Analyzer<'_> {
             _ => vec![],
         };
         let condition = datafusion::logical_expr::utils::conjunction(conditions);
-        let source =
-            Source::Join(Box::new(plan::Join { left, right, kind, condition, tested, emptied, merged }));
+        let source = Source::Join(Box::new(plan::Join {
+            left,
+            right,
+            kind,
+            condition,
+            matching,
+            tested,
+            emptied,
+            merged,
+        }));
         let [tests_left, tests_right] = [JoinKind::Right, JoinKind::Left]
-            .map(|kind| join.kind == kind && join.strictness != Strictness::All);
+            .map(|kind| join.kind == kind && matches!(join.strictness, Strictness::Semi | Strictness::Anti));
         Ok((source, left_scope.tested(tests_left).beside(right_scope.tested(tests_right)).merging(shown)))
     }
 }

@@ -95,7 +95,16 @@ impl Analyzer<'_> {
     }
 
     pub async fn name(&mut self, names: &[Name], place: &Place) -> Result<Term> {
-        let Some((meaning, elements)) = self.meaning(names, place)? else {
+        // The name of a subcolumn can be in one pair of quotes.
+        let parts;
+        let found = match self.meaning(names, place)? {
+            None => {
+                parts = Vec::from_iter(Name::joined(names).split('.').map(Name::bare));
+                self.meaning(&parts, place)?
+            }
+            found => found,
+        };
+        let Some((meaning, elements)) = found else {
             return Err(self.unknown_column(names, place.frame));
         };
         let whole = match meaning {
@@ -110,13 +119,11 @@ impl Analyzer<'_> {
                 Term::Value(self.correlated(value, place.frame, outer)?)
             }
         };
-        elements.iter().try_fold(whole, |tuple, name| {
-            Term::call(
-                "tupleElement",
-                vec![tuple, Term::Value(Operand::string(&name.text))],
-                self.execution.now,
-            )
-        })
+        if elements.is_empty() {
+            return Ok(whole);
+        }
+        let subcolumn = Term::Value(Operand::string(Name::joined(elements)));
+        Term::call("getSubcolumn", vec![whole, subcolumn], self.execution.now)
     }
 
     /// The value of the alias `name`, whose expression is `named`. That is bound once, and sees no lambda around `place`.

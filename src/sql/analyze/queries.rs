@@ -13,8 +13,8 @@ use crate::functions::Operand;
 use crate::sql::execution::Execution;
 use crate::sql::plan::{conformed, set_operation, structure_of};
 use crate::stack::polled_with_stack;
-use crate::syntax::Given;
-use crate::syntax::tree::{Body, Form, Node, Query};
+use crate::syntax::tree::{Body, Form, Node, Query, Source, Table};
+use crate::syntax::{Given, Name, Span};
 use crate::types::Kind;
 
 pub(super) struct Analyzed {
@@ -32,6 +32,14 @@ impl Execution<'_> {
     /// Each of its columns has a name of its own.
     pub(in crate::sql) async fn plan(&self, query: &Query) -> Result<LogicalPlan> {
         Ok(Analyzer::new(self).query(query, Link { frame: 0, role: Role::Table }).await?.plan)
+    }
+
+    /// The rows of the table that stands after `IN` in a mutation.
+    pub(in crate::sql) async fn set_named(&self, names: Vec<Name>) -> Result<Operand> {
+        let mut analyzer = Analyzer::new(self);
+        analyzer.set_after_in = Some(self.table_name(&names)?);
+        let query = Query::all_of(Table::new(Source::Named(names), Span::default()))?;
+        self.set(analyzer.query(&query, Link { frame: 0, role: Role::Table }).await?.plan).await
     }
 
     /// The value of a subquery or a parameter of a mutation.

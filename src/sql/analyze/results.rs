@@ -8,10 +8,11 @@ use datafusion::logical_expr::Expr;
 use super::analyzer::{Analyzer, Place};
 use super::names::Meaning;
 use crate::error::{Result, error};
-use crate::functions::Operand;
+use crate::functions::{Operand, apply};
 use crate::sql::plan::Output;
 use crate::syntax::Span;
 use crate::syntax::tree::{Form, Node};
+use crate::types::{Element, Kind};
 
 /// A result before it has a name of its own.
 pub(super) struct Item {
@@ -22,6 +23,13 @@ pub(super) struct Item {
     /// The column of the plan that it shows as it is.
     column: Option<Column>,
     pub span: Span,
+}
+
+impl Item {
+    /// One that only a later step of the query uses.
+    pub fn hidden(name: String, value: Operand, span: Span) -> Self {
+        Self { value, node: None, name, column: None, span }
+    }
 }
 
 /// An array of literals, in square brackets.
@@ -77,12 +85,16 @@ impl Analyzer<'_> {
     pub async fn items(&mut self, nodes: &[Node], frame: usize) -> Result<Vec<Item>> {
         let (mut items, place) = (vec![], Place::of(frame));
         for node in nodes {
+            if let Some(elements) = self.untupled(node, frame).await? {
+                items.extend(elements);
+                continue;
+            }
             let Form::Matcher(matcher) = node.form() else {
                 items.push(self.item(node, &place).await?);
                 continue;
             };
             for matched in self.matched(matcher, &node.span, &place).await? {
-                let value = self.fixed(matched.term.into_value()?, frame);
+                let value = self.fixed(self.finished(matched.term, frame)?.into_value()?, frame);
                 let column = self.frames[frame].scope.column_of(&value).filter(|_| matched.is_column);
                 items.push(Item {
                     value,
@@ -99,6 +111,32 @@ impl Analyzer<'_> {
             }
             _ => Ok(items),
         }
+    }
+
+    /// The results that `node` makes, if it is a call of `untuple`.
+    async fn untupled(&mut self, node: &Node, frame: usize) -> Result<Option<Vec<Item>>> {
+        let (call, alias) =
+            if let Form::Alias(named, alias) = node.form() { (named, Some(alias)) } else { (node, None) };
+        let Some(("untuple", [tuple])) = call.as_call() else { return Ok(None) };
+        let value = self.value(tuple, frame).await?;
+        let value = self.fixed(value, frame);
+        let Kind::Tuple(elements) = &value.of.kind else {
+            return Err(node.span.mark(error!(Invalid, "untuple takes a tuple, not {}", value.of)));
+        };
+        let item = |(element, position): (&Element, u32)| {
+            let own = element.name.clone().unwrap_or_else(|| position.to_string());
+            Ok(Item {
+                value: apply("tupleElement", [&value, &Operand::stored(position.into(), Kind::UINT32)?])?,
+                node: None,
+                name: alias.map_or_else(
+                    || format!("tupleElement({tuple:#}, '{own}')"),
+                    |alias| format!("{}.{own}", alias.text),
+                ),
+                column: None,
+                span: node.span.clone(),
+            })
+        };
+        elements.iter().zip(1..).map(item).collect::<Result<_>>().map(Some)
     }
 
     async fn item(&mut self, node: &Node, place: &Place) -> Result<Item> {

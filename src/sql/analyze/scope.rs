@@ -8,7 +8,7 @@ use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
 
 use crate::error::{Result, error};
-use crate::functions::Operand;
+use crate::functions::{Operand, subcolumn_of};
 use crate::sql::plan::has_empty_gaps;
 use crate::syntax::Name;
 use crate::types::{ColumnType, Kind};
@@ -101,6 +101,20 @@ impl Scope {
         self
     }
 
+    /// For a side whose gaps are filled with defaults.
+    pub fn or_default(mut self, can_miss: bool) -> Self {
+        for entry in self.entries.iter_mut().filter(|entry| can_miss && !entry.field.is_nullable()) {
+            entry.field = Arc::new(ColumnType::of(&entry.field).field(entry.field.name()));
+        }
+        self
+    }
+
+    /// With all but its first columns hidden.
+    pub fn showing(mut self, count: usize) -> Self {
+        self.entries.iter_mut().skip(count).for_each(|entry| entry.visibility = Visibility::Hidden);
+        self
+    }
+
     pub fn tested(mut self, is_tested: bool) -> Self {
         for entry in self.entries.iter_mut().filter(|_| is_tested) {
             entry.visibility = entry.visibility.max(Visibility::Tested);
@@ -155,13 +169,15 @@ impl Scope {
     ///
     /// If it `prefers_left`, a name that both of two tables have means the left one's.
     pub fn find<'n>(&self, names: &'n [Name], prefers_left: bool) -> Result<Option<(&Entry, &'n [Name])>> {
-        // A column with dots in its name comes first, then a table's column, and then an element of a tuple.
+        // A column with dots in its name comes first, then a table's column, and then a subcolumn.
         let ends = |start: usize| (start + 1..=names.len()).rev().map(move |end| (start, end));
         for (start, end) in ends(0).take(1).chain(ends(2)).chain(ends(1)).chain(ends(0).skip(1)) {
             let mut found =
                 Vec::from_iter(self.candidates(&names[..start], &Name::joined(&names[start..end])));
             found.retain(|entry| {
-                end == names.len() || matches!(ColumnType::of(&entry.field).kind, Kind::Tuple(_))
+                end == names.len()
+                    || matches!(ColumnType::of(&entry.field).kind, Kind::Tuple(_))
+                    || subcolumn_of(&entry.operand(), &Name::joined(&names[end..])).is_ok()
             });
             let best = found.iter().map(|entry| entry.visibility).min();
             found.retain(|entry| Some(entry.visibility) == best);

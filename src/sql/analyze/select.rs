@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr};
+use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
+use futures::FutureExt;
 
 use super::analyzer::{Analyzer, Clause, Place, Role};
 use super::names::{Meaning, collect_aliases};
@@ -15,19 +16,19 @@ use crate::syntax::limits::{MAX_SELECTS, too_many_selects};
 use crate::syntax::tree::{Form, Limit, Node, Order, Select, Tables, Transformer};
 use crate::types::Kind;
 
-/// The result that `node` stands for, if it is a position.
-fn at_position<'i>(node: &Node, items: &'i [Item]) -> Result<Option<&'i Item>> {
+/// Which of so many `results` `node` stands for, if it is a position.
+pub(super) fn position_among(node: &Node, results: usize) -> Result<Option<usize>> {
     let Some(digits) =
         node.as_number().filter(|digits| digits.trim_start_matches('-').bytes().all(|c| c.is_ascii_digit()))
     else {
         return Ok(None);
     };
     let position = match digits.strip_prefix('-') {
-        Some(from_end) => from_end.parse().ok().and_then(|from_end| items.len().checked_sub(from_end)),
+        Some(from_end) => from_end.parse().ok().and_then(|from_end| results.checked_sub(from_end)),
         None => digits.parse::<usize>().ok().and_then(|number| number.checked_sub(1)),
     };
     let missing = || node.span.mark(error!(Invalid, "the query has no column {digits}"));
-    position.and_then(|at| items.get(at)).map(Some).ok_or_else(missing)
+    position.filter(|at| *at < results).map(Some).ok_or_else(missing)
 }
 
 impl Analyzer<'_> {
@@ -51,13 +52,30 @@ impl Analyzer<'_> {
         };
         // The aggregates among the results must know whether the filter uses the outer query's columns.
         let filter = self.filter(select, at).await?;
-        let items = self.items(&select.items, at).await?;
+        let subtotal_keys = match &select.subtotals {
+            Some(subtotals) => Some(self.subtotal_keys(select, subtotals, at).boxed().await?),
+            None => None,
+        };
+        let mut items = self.items(&select.items, at).await?;
         self.frames[at].results =
             items.iter().rev().map(|item| (item.name.clone(), item.value.clone())).collect();
-        let keys = self.group_keys(&select.group_by, &items, at).await?;
+        let keys = match subtotal_keys {
+            // Without a key or an aggregate, the rows would not be grouped at all.
+            Some(keys) if keys.is_empty() && !self.frames[at].derived.has_aggregates() => vec![lit(true)],
+            Some(keys) => keys,
+            None => self.group_keys(&select.group_by, &items, at).await?,
+        };
         let having = self.late_filter(select.having.as_ref(), at, Stage::Groups, "HAVING").await?;
         let qualify = self.late_filter(select.qualify.as_ref(), at, Stage::Windows, "QUALIFY").await?;
-        let arrangement = self.arrangement(select, &items, at).await?;
+        let mut arrangement = self.arrangement(select, &items, at).await?;
+        let fill = match select.order_by.iter().position(|order| order.fill.is_some()) {
+            Some(position) => Some(
+                self.fill(select, position, &mut items, std::mem::take(&mut arrangement.limit), at)
+                    .boxed()
+                    .await?,
+            ),
+            None => None,
+        };
 
         let frame = &mut self.frames[at];
         let shares_names = frame.parent.as_ref().is_some_and(|link| link.role == Role::Statement);
@@ -74,7 +92,11 @@ impl Analyzer<'_> {
             qualify,
             arrangement,
         };
-        select.plan()
+        let plan = select.plan()?;
+        match fill {
+            Some(fill) => fill.plan(plan),
+            None => Ok(plan),
+        }
     }
 
     async fn filter(&mut self, select: &Select, at: usize) -> Result<Option<Expr>> {
@@ -138,9 +160,14 @@ impl Analyzer<'_> {
     }
 
     /// What an element of `GROUP BY`, `ORDER BY` or `LIMIT BY` stands for. A tuple or a matcher is several.
-    async fn elements(&mut self, node: &Node, items: &[Item], at: usize) -> Result<Vec<Located<Operand>>> {
-        if let Some(item) = at_position(node, items)? {
-            return Ok(vec![(item.value.clone(), node.span.clone())]);
+    pub async fn elements(
+        &mut self,
+        node: &Node,
+        items: &[Item],
+        at: usize,
+    ) -> Result<Vec<Located<Operand>>> {
+        if let Some(position) = position_among(node, items.len())? {
+            return Ok(vec![(items[position].value.clone(), node.span.clone())]);
         }
         let nodes = match node.as_call() {
             Some(("tuple", elements @ [_, ..])) => elements,
@@ -261,6 +288,12 @@ impl Analyzer<'_> {
         };
         let mut keys = vec![];
         for (mut value, span) in values.into_iter().filter(|(value, _)| value.value().is_none()) {
+            if !value.of.has_order()
+                && value.of.contains(&|part| part.kind.is_mixed() || matches!(part.kind, Kind::Json(_)))
+            {
+                let error = error!(Invalid, "values of {} have no order", value.of);
+                return Err(span.mark(error.advising("cast them, or sort by a subcolumn of one type")));
+            }
             // A scan knows the order of its own columns.
             if let Some(column) =
                 self.frames[at].scope.column_of(&value).filter(|_| !value.of.kind.is_float())
@@ -290,7 +323,7 @@ impl Analyzer<'_> {
             .collect())
     }
 
-    async fn slice(&mut self, limit: &Limit, at: usize) -> Result<Slice> {
+    pub async fn slice(&mut self, limit: &Limit, at: usize) -> Result<Slice> {
         let mut slice = Slice::default();
         if let Some(offset) = &limit.offset {
             slice.offset = self.count(offset, at, "OFFSET").await?.unwrap_or(0);

@@ -101,9 +101,15 @@ impl Analyzer<'_> {
         if !is_correlated {
             let sought = if let Term::Value(x) = &x { Some(x.of.kind.clone()) } else { None };
             let set = self.execution.set_for(sought, plan).await?;
-            return Term::call(test, vec![x, Term::Value(set)], self.execution.now);
+            return self.execution.call(test, vec![x, Term::Value(set)]);
         }
         let (x, (plan, of), now) = (x.into_value()?, as_one_column(plan)?, self.execution.now);
+        if x.of.nullable && self.execution.settings.sql.transform_null_in {
+            bail!(
+                Unsupported,
+                "transform_null_in does not apply to a subquery that uses the columns of the query around it"
+            );
+        }
         let member = Operand { expr: Expr::Column(plan.schema().qualified_field(0).into()), of };
         let is_same =
             call("equals", vec![member, self.as_outer(x.clone(), place.frame)?], now)?.condition()?;

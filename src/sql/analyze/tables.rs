@@ -9,6 +9,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use futures::FutureExt;
 
 use super::analyzer::{Analyzer, Link, Role};
+use super::information_schema;
 use super::scope::{Entry, Scope, Visibility};
 use crate::catalog::{TableName, system};
 use crate::engine::provider::AsOf;
@@ -17,15 +18,16 @@ use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::InputFile;
 use crate::functions::Operand;
+use crate::schema::EngineKind;
 use crate::sql::execution::Execution;
 use crate::sql::parameters::{Argument, Parameters};
 use crate::sql::plan::{Source, scanned_field};
 use crate::sql::registered::table_out_of_reach;
 use crate::sql::table_functions;
 use crate::storage::Millis;
-use crate::syntax::Name;
 use crate::syntax::suggesting;
 use crate::syntax::tree::{self, Form, Node, Query, Table};
+use crate::syntax::{Cursor, Name};
 use crate::types::Overflow;
 
 /// Rows, and the names of their columns.
@@ -198,9 +200,17 @@ impl Analyzer<'_> {
             }
             let table = match name.table.as_str() {
                 "numbers" => execution.table_function("numbers", &[]).await?,
+                "settings" => execution.settings.table()?,
                 other => system::table(execution.database, other, execution.temporary_tables()).await?,
             };
             return Ok(self.of_provider(table, usize::MAX, names, alias));
+        }
+        if let Some(sql) = information_schema::query_of(name)
+            && modifiers.is_empty()
+            && execution.lacks_table(name).await
+        {
+            let query = Cursor::parse(&sql, Cursor::query)?;
+            return self.of_plan(execution.inside(&name.database).plan(&query).await?, names, alias);
         }
         if let Some(table) = execution.foreign_table(name) {
             if !modifiers.is_empty() || arguments.is_some() {
@@ -218,7 +228,16 @@ impl Analyzer<'_> {
             table => table?,
         };
         let in_table = |error: Error| error.at(format_args!("table {name}"));
-        if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
+        self.check_readable(name, table.definition())?;
+        if let EngineKind::Merge { database, pattern } = &table.definition().engine
+            && modifiers.sample.is_none()
+            && arguments.is_none()
+        {
+            let rows =
+                execution.merged(database, pattern, Some(&table.definition().columns), modifiers.is_final);
+            let (source, scope) = self.of_plan(rows.await.map_err(in_table)?, names, alias)?;
+            return Ok((source, scope.showing(table.definition().columns.len())));
+        } else if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
             let rows =
                 execution.read_view(table.definition(), view, modifiers, arguments.unwrap_or_default());
             return self.of_plan(rows.await.map_err(in_table)?, names, alias);
@@ -252,10 +271,20 @@ impl Analyzer<'_> {
             let table = self.execution.table_function(&function, &self.constants(args, at).await?).await?;
             return Ok(self.of_provider(table, usize::MAX, vec![function], alias));
         }
-        if self.execution.lacks_table(&name).await {
+        if function.eq_ignore_ascii_case("generateRandom") && self.execution.lacks_table(&name).await {
+            let table = table_functions::generate_random(&self.constants(args, at).await?)?;
+            return Ok(self.of_provider(table, usize::MAX, vec![function], alias));
+        } else if function.eq_ignore_ascii_case("merge") && self.execution.lacks_table(&name).await {
+            let args = self.constants(args, at).await?;
+            let (database, pattern) = self.execution.merge_arguments(&args)?;
+            let rows = self.execution.merged(&database, &pattern, None, false).await?;
+            let shown = rows.schema().fields().len() - 1;
+            let (source, scope) = self.of_plan(rows, vec![function], alias)?;
+            return Ok((source, scope.showing(shown)));
+        } else if self.execution.lacks_table(&name).await {
             let error = error!(
                 Unsupported,
-                "the table function {function} is not supported: use numbers, values, file, s3 or table_changes"
+                "the table function {function} is not supported: use numbers, values, file, s3, merge, generateRandom or table_changes"
             );
             return Err(self
                 .unknown_table(suggesting(error, &function, table_functions::NAMES), &name, at)

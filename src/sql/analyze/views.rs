@@ -12,7 +12,7 @@ use crate::catalog::MAX_VIEW_DEPTH;
 use crate::engine::Modifiers;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
-use crate::schema::{Definition, ViewQuery};
+use crate::schema::{Definition, EngineKind, ViewQuery};
 use crate::sql::execution::Execution;
 use crate::sql::parameters::Parameters;
 use crate::sql::plan::project;
@@ -103,6 +103,9 @@ impl Execution<'_> {
                     None,
                 )?
                 .build()?
+            }
+            (None, false) if let EngineKind::Merge { database, pattern } = &definition.engine => {
+                self.merged(database, pattern, Some(&definition.columns), false).await?
             }
             (None, true) => bail!(Invalid, "a view takes no FINAL or SAMPLE: put that in its query"),
             (None, _) => self.plan_view(view, arguments).await?,

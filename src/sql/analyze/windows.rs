@@ -95,7 +95,8 @@ impl Analyzer<'_> {
             }
             // DataFusion has no `RANGE` of some types, such as UUID. Without offsets, `GROUPS` means the same.
             let of = key.of.data_type();
-            let lacks_ranges = of.is_binary() || matches!(of, DataType::Struct(_) | DataType::Map(..));
+            let lacks_ranges = of.is_binary()
+                || matches!(of, DataType::Struct(_) | DataType::Map(..) | DataType::Duration(_));
             if position == 0 && lacks_ranges && frame.units == WindowFrameUnits::Range {
                 frame.units = WindowFrameUnits::Groups;
             }

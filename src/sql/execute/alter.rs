@@ -11,6 +11,7 @@ use super::partitions::{partition_in, selection};
 use crate::catalog::TableName;
 use crate::engine::merge_tree::MergeTree;
 use crate::engine::merge_tree::alter::{Edit, EditKind, PartCommand, alter_and_warn, change_parts};
+use crate::engine::merge_tree::merge::Optimize;
 use crate::engine::{AnyTable, Mutation, Storage};
 use crate::error::{ErrorKind, Result, bail, error};
 use crate::functions::{INDEX_HINT, Operand};
@@ -18,8 +19,7 @@ use crate::schema::{Alteration, DefaultKind, Definition, IndexDefinition, TableS
 use crate::sql::execution::Execution;
 use crate::sql::parse::{Alter, Derived, PartAction, RowAction, RowCommand, Statement, alter_commands};
 use crate::storage::Millis;
-use crate::syntax::tree::{Query, Source, Table};
-use crate::syntax::{Expression, Name, Span, is_membership, is_or_is_in, quote};
+use crate::syntax::{Expression, Name, is_membership, is_or_is_in, quote};
 
 fn altered(old: &Definition, alterations: &[Alteration]) -> Result<Arc<Definition>> {
     if old.is_view_without_rows()
@@ -196,6 +196,22 @@ fn edits(
 
 impl Execution<'_> {
     pub(super) async fn alter(&self, name: &TableName, alter: Alter) -> Result<()> {
+        if !alter.commands.is_empty()
+            && (self.session_zone().is_some() || self.settings.sql.transform_null_in)
+        {
+            bail!(
+                Unsupported,
+                "a mutation follows neither session_timezone nor transform_null_in: run it without them"
+            );
+        }
+        let definition = self.table(name).await?.definition().clone();
+        if definition.merging.is_lookup() && !alter.alterations.is_empty() {
+            bail!(Unsupported, "a {} table takes only UPDATE and DELETE", definition.merging.name());
+        } else if definition.merging.keeps_first() {
+            // A later row of a key would show once the first was deleted.
+            self.optimize(name, None, Optimize { rewrites_lone_parts: true, ..Optimize::default() }, None)
+                .await?;
+        }
         let mut given = vec![];
         for value in &alter.given {
             given.push(self.given(value).await?);
@@ -234,11 +250,10 @@ impl Execution<'_> {
             for set in set_names(&alter.commands) {
                 let is_column = new.columns.iter().any(|column| is_or_is_in(set, &column.name));
                 if !is_column && !others.contains_key(set) {
-                    let table = Table::new(
-                        Source::Named(set.splitn(2, '.').map(Name::bare).collect()),
-                        Span::default(),
+                    others.insert(
+                        set.into(),
+                        self.set_named(set.splitn(2, '.').map(Name::bare).collect()).await?,
                     );
-                    others.insert(set.into(), self.set(self.plan(&*Query::all_of(table)?).await?).await?);
                 }
             }
             let mut edits = edits(&alter.commands, &table, &new, &given, others, self.now)?;

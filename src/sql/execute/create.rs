@@ -12,6 +12,7 @@ use crate::schema::{Columns, Definition, EngineKind};
 use crate::sql::execution::Execution;
 use crate::sql::parse::CreateTable;
 use crate::sql::plan::columns_of;
+use crate::syntax::{Expression, Literal};
 
 impl Execution<'_> {
     pub(super) async fn create_table(&self, table: CreateTable) -> Result<()> {
@@ -23,6 +24,10 @@ impl Execution<'_> {
             return self.create_view(table).await;
         }
         let CreateTable { name, replaces, is_lenient, columns, like, mut engine, comment, query, .. } = table;
+        let columns = match columns {
+            None if like.is_none() => self.merged_columns(&engine).await?,
+            given => given,
+        };
         let like = match like {
             None if columns.is_none() && query.is_none() => self.destination_of(&engine)?,
             given => given,
@@ -30,6 +35,12 @@ impl Execution<'_> {
         let mut base = match &like {
             Some(like) => match self.table(like).await?.definition().clone() {
                 view if view.is_view_without_rows() => {
+                    if let EngineKind::Merge { database, pattern } = view.engine {
+                        engine.name.get_or_insert((
+                            "Merge".into(),
+                            [database, pattern].map(|text| Expression::Literal(Literal::String(text))).into(),
+                        ));
+                    }
                     Definition { columns: view.columns, ..Definition::default() }
                 }
                 table => Definition { view: None, ..table },
@@ -53,6 +64,9 @@ impl Execution<'_> {
         let definition =
             admitted(self.with_engine(base, engine, like.is_some())?, &self.database.0.environment).await?;
         definition.check()?;
+        if definition.is_view_without_rows() && plan.is_some() {
+            bail!(Invalid, "a Merge table has no rows of its own, so it takes no AS SELECT");
+        }
 
         let fill = async |table: AnyTable| match plan {
             Some((plan, true)) => {

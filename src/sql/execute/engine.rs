@@ -4,11 +4,13 @@ use crate::catalog::TableName;
 use crate::error::{Result, bail, error};
 use crate::functions::Operand;
 use crate::schema::{
-    BufferLimits, Columns, Definition, EngineKind, Extent, Merging, SettingsChange, TableSettings,
+    BufferLimits, Column, Columns, Definition, EngineKind, Extent, Merging, SettingsChange, TableSettings,
+    ViewQuery,
 };
 use crate::sql::execution::Execution;
 use crate::sql::parse::Engine;
-use crate::syntax::{Expression, Literal};
+use crate::sql::plan::columns_of;
+use crate::syntax::{Expression, Literal, Name};
 use crate::types::{Kind, Overflow};
 
 /// Every table is shared, so all that is left of a `Replicated` or `Shared` engine is that it knows a retried insert.
@@ -47,6 +49,53 @@ fn in_database(expression: &Expression, database: &str) -> Expression {
     }
 }
 
+fn check_no_clauses(name: &str, clauses: &Engine) -> Result<()> {
+    if *clauses != Engine::default() {
+        bail!(Invalid, "the engine {name} takes no keys, indexes, constraints, TTL or SETTINGS");
+    }
+    Ok(())
+}
+
+/// A Set or a Join. Its rows are parts, sorted by what they are looked up by.
+fn lookup(
+    name: &str,
+    args: &[Expression],
+    columns: Columns,
+    comment: String,
+    clauses: &Engine,
+) -> Result<Definition> {
+    check_no_clauses(name, clauses)?;
+    let word = |arg: &Expression| if let Expression::Column(word) = arg { Some(word.clone()) } else { None };
+    let is_among = |word: &String, known: &str| Name::bare(word).is_among(known);
+    let (merging, keys) = match (name, args.iter().map(word).collect::<Option<Vec<_>>>().as_deref()) {
+        ("Set", Some([])) => (
+            Merging::Set,
+            columns.iter().filter(|column| column.is_stored()).map(|column| column.name.clone()).collect(),
+        ),
+        ("Join", Some([strictness, kind, keys @ ..]))
+            if !keys.is_empty()
+                && is_among(strictness, "ALL ANY SEMI ANTI")
+                && is_among(
+                    kind,
+                    if is_among(strictness, "ALL") { "INNER LEFT RIGHT FULL" } else { "INNER LEFT" },
+                ) =>
+        {
+            let [strictness, kind] = [strictness, kind].map(|word| word.to_ascii_uppercase());
+            (Merging::Join { strictness, kind, keys: keys.to_vec() }, keys.to_vec())
+        }
+        _ => bail!(Invalid, "write ENGINE = Set, or ENGINE = Join(ANY or ALL, LEFT or INNER, key, ...)"),
+    };
+    let settings = vec![("allow_nullable_key".into(), Literal::Number("1".into()))];
+    Ok(Definition {
+        merging,
+        order_by: keys.into_iter().map(Expression::Column).collect(),
+        settings,
+        columns,
+        comment,
+        ..Definition::default()
+    })
+}
+
 impl Execution<'_> {
     /// The table whose columns a Buffer takes if it is given none.
     pub(super) fn destination_of(&self, engine: &Engine) -> Result<Option<TableName>> {
@@ -77,6 +126,11 @@ impl Execution<'_> {
                 }
                 None => name,
             };
+            if name == "Set" || name == "Join" {
+                return lookup(&name, &args, base.columns, base.comment, &engine);
+            } else if name == "Merge" {
+                return self.merge(&args, base.columns, base.comment, &engine);
+            }
             // The old form puts the keys first, and its granularity is the only number.
             if let Some(last) = args
                 .iter()
@@ -151,15 +205,49 @@ impl Execution<'_> {
         Ok(base)
     }
 
-    fn buffer(&self, args: &[Expression]) -> Result<EngineKind> {
-        const FORM: &str = "Buffer(database, table, num_layers, min_time, max_time, min_rows, max_rows, min_bytes, \
-            max_bytes[, flush_time[, flush_rows[, flush_bytes]]])";
-        let misuse = || error!(Invalid, "write {FORM}, with two names and then whole numbers");
+    fn constants_of_engine(&self, args: &[Expression]) -> Result<Vec<Operand>> {
         let constant = |arg: &Expression| match arg {
             Expression::Column(word) => Ok(Operand::string(word)),
             _ => Columns::default().bind(&in_database(arg, &self.current_database), self.now),
         };
-        let args = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
+        args.iter().map(constant).collect()
+    }
+
+    /// The columns of the tables that a Merge table reads, for one that is given none.
+    pub(super) async fn merged_columns(&self, engine: &Engine) -> Result<Option<Vec<Column>>> {
+        let Some((_, args)) = engine.name.as_ref().filter(|(name, _)| name == "Merge") else {
+            return Ok(None);
+        };
+        let (database, pattern) = self.merge_arguments(&self.constants_of_engine(args)?)?;
+        let mut columns = columns_of(&self.merged(&database, &pattern, None, false).await?);
+        columns.pop_if(|last| last.name == "_table");
+        Ok(Some(columns))
+    }
+
+    fn merge(
+        &self,
+        args: &[Expression],
+        columns: Columns,
+        comment: String,
+        clauses: &Engine,
+    ) -> Result<Definition> {
+        check_no_clauses("Merge", clauses)?;
+        let (database, pattern) = self.merge_arguments(&self.constants_of_engine(args)?)?;
+        let view = Some(ViewQuery { database: database.clone(), ..ViewQuery::default() });
+        Ok(Definition {
+            engine: EngineKind::Merge { database, pattern },
+            view,
+            columns,
+            comment,
+            ..Definition::default()
+        })
+    }
+
+    fn buffer(&self, args: &[Expression]) -> Result<EngineKind> {
+        const FORM: &str = "Buffer(database, table, num_layers, min_time, max_time, min_rows, max_rows, min_bytes, \
+            max_bytes[, flush_time[, flush_rows[, flush_bytes]]])";
+        let misuse = || error!(Invalid, "write {FORM}, with two names and then whole numbers");
+        let args = self.constants_of_engine(args)?;
         let ([database, table, numbers @ ..], 9..=12) = (&args[..], args.len()) else { return Err(misuse()) };
         let whole = |arg: &Operand| {
             let is_exact = arg.of.kind.as_int().is_some() || arg.of.kind.is_float();

@@ -9,7 +9,6 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
 use futures::{StreamExt, TryStreamExt};
 
-use super::rows::structure;
 use crate::catalog::TableName;
 use crate::engine::Insert;
 use crate::error::{Result, bail};
@@ -63,7 +62,7 @@ impl Execution<'_> {
 
     /// The rows of `plan` as `columns`, matched by position.
     pub(super) async fn selected(&self, plan: LogicalPlan, columns: &[&Column]) -> Result<Blocks> {
-        let (answer, wanted) = (Self::answer(self.frame(plan)).await?, structure(columns));
+        let (answer, wanted) = (Self::answer(self.frame(plan)).await?, self.structure(columns));
         if answer.structure.len() != wanted.len() {
             bail!(
                 Invalid,
@@ -80,7 +79,7 @@ impl Execution<'_> {
         }
         let convert =
             move |batch: RecordBatch| Block::converted(&batch, given.iter().zip(&wanted), Overflow::Wrap);
-        Ok(answer.batches.map(move |batch| convert(batch?)).boxed())
+        Ok(self.in_own_zones(answer.batches.map(move |batch| convert(batch?)).boxed(), columns))
     }
 
     /// An insert that shows in the session's progress.

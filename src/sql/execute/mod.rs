@@ -20,10 +20,12 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::execution::Execution;
 use super::parse::{CatalogChange, Statement};
+use super::plan::Slice;
 use super::registered::table_out_of_reach;
 use crate::catalog::{Catalog, Change};
 use crate::engine::merge_tree::merge::Optimize;
 use crate::error::{ErrorKind, Result, bail};
+use crate::schema::EngineKind;
 
 /// `outcome`, unless it is the very failure that `IF [NOT] EXISTS` excuses.
 fn excusing<T: Default>(outcome: Result<T>, is_lenient: bool, kind: ErrorKind) -> Result<T> {
@@ -41,7 +43,13 @@ impl Execution<'_> {
             return Err(table_out_of_reach(&name.table));
         }
         match statement {
-            Statement::Select(query) => return self.plan_answer(&query).await.map(Some),
+            Statement::Select(query) => {
+                let slice = Slice {
+                    offset: self.settings.sql.offset,
+                    count: Some(self.settings.sql.limit).filter(|rows| *rows > 0),
+                };
+                return slice.of(self.plan_answer(&query).await?).map(Some);
+            }
             Statement::Explain { query, runs } => return self.explain(&query, runs).await.map(Some),
             Statement::Show(show) => return self.show(show).await.map(Some),
             Statement::Repair(table) => return self.repair(table).await.map(Some),
@@ -89,7 +97,13 @@ impl Execution<'_> {
                 self.database.alter(is_sync, |catalog| changes(catalog, &change, is_lenient)).await?;
             }
             Statement::Truncate { table, is_lenient } => {
-                let truncate = async { self.rows_of(&table).await?.delete_all().await };
+                let truncate = async {
+                    let rows = self.rows_of(&table).await?;
+                    if let EngineKind::Merge { .. } = rows.definition().engine {
+                        bail!(Invalid, "{table} is a Merge table, which has no rows of its own");
+                    }
+                    rows.delete_all().await
+                };
                 excusing(truncate.await, is_lenient, ErrorKind::NotFound)?;
             }
             Statement::Optimize { table, partition, is_final, cleans_up, deduplicate } => {

@@ -61,6 +61,7 @@ impl Execution<'_> {
             }
             Show::Check(name, partition) => self.check(&name, partition).await,
             Show::Columns(name) => describe(&self.columns(&name).await?),
+            Show::Fields(name, filter) => self.fields(&name, filter).await,
             Show::Structure(query) => {
                 let structure = structure_of(&self.plan_answer(&query).await?);
                 describe(
@@ -90,23 +91,54 @@ impl Execution<'_> {
     async fn columns(&self, name: &TableName) -> Result<Vec<Column>> {
         let table = match self.foreign_table(name) {
             Some(table) => table,
+            None if name.is_system() && name.table == "settings" => self.settings.table()?,
             None if name.is_system() => system::table(self.database, &name.table, vec![]).await?,
             None => return Ok(self.table(name).await?.definition().columns.to_vec()),
         };
         Ok(table.schema().fields().iter().map(Column::from_arrow).collect())
     }
 
-    fn names(&self, names: Vec<String>, filter: Option<NameFilter>) -> Result<RecordBatch> {
+    async fn fields(&self, name: &TableName, filter: Option<NameFilter>) -> Result<RecordBatch> {
+        let mut columns = self.passing(self.columns(name).await?, |column| &column.name, filter)?;
+        columns.sort_by(|a, b| a.name.cmp(&b.name));
+        let definition = self.table(name).await.map(|table| table.definition().clone()).unwrap_or_default();
+        let keys = |column: &Column| {
+            let has =
+                |key: &[Expression]| key.iter().flat_map(Expression::columns).any(|used| used == column.name);
+            let keys = [("PRI", definition.primary_key()), ("SOR", definition.sorting_key())];
+            Vec::from_iter(keys.into_iter().filter(|(_, key)| has(key)).map(|(word, _)| word)).join(" ")
+        };
+        listing!(for column in &columns;
+            "field" "String" &column.name,
+            "type" "String" column.type_name(),
+            "null" "String" if column.of().nullable { "YES" } else { "NO" },
+            "key" "String" keys(column),
+            "default" "Nullable(String)" column.default.as_ref().map_or(system::Cell::Null, |value| value.to_string().into()),
+            "extra" "String" "",
+        )
+    }
+
+    fn passing<T>(
+        &self,
+        items: Vec<T>,
+        name: fn(&T) -> &String,
+        filter: Option<NameFilter>,
+    ) -> Result<Vec<T>> {
+        let Some((function, pattern)) = filter else { return Ok(items) };
         let mut kept = vec![];
-        for name in names {
-            let test = |(function, pattern): &NameFilter| {
-                call(function, vec![Operand::string(&name), Operand::string(pattern)], self.now)
-            };
-            if filter.as_ref().map(test).transpose()?.is_none_or(|result| result.integer() == Some(1)) {
-                kept.push(name);
+        for item in items {
+            if call(function, vec![Operand::string(name(&item)), Operand::string(&pattern)], self.now)?
+                .integer()
+                == Some(1)
+            {
+                kept.push(item);
             }
         }
-        listing!(for name in kept; "name" "String" name,)
+        Ok(kept)
+    }
+
+    fn names(&self, names: Vec<String>, filter: Option<NameFilter>) -> Result<RecordBatch> {
+        listing!(for name in self.passing(names, |name| name, filter)?; "name" "String" name,)
     }
 
     /// The physical plan, which is where pruning shows. If it `runs`, with what each step did.

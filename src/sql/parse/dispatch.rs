@@ -4,6 +4,7 @@ use super::alter::partition;
 use super::create::stored_query;
 use super::parser::{Parser, on_cluster};
 use super::statement::{CatalogChange, KillMode, NameFilter, Rows, Show, Statement};
+use crate::catalog::TableName;
 use crate::engine::merge_tree::merge::Switch;
 use crate::error::{Result, bail};
 use crate::format::Format;
@@ -218,7 +219,7 @@ impl<'a> Parser<'a, '_> {
                 .transpose()
         }
         let kinds: &[&str] = match start {
-            "SHOW" => &["DATABASES", "TABLES", "CREATE TABLE", "CREATE VIEW", "CREATE"],
+            "SHOW" => &["DATABASES", "TABLES", "COLUMNS", "FIELDS", "CREATE TABLE", "CREATE VIEW", "CREATE"],
             "EXISTS" => &["DATABASE", "TABLE", "TEMPORARY TABLE"],
             _ => &["TABLE"],
         };
@@ -227,6 +228,14 @@ impl<'a> Parser<'a, '_> {
             ("SHOW", Some("TABLES")) => {
                 let database = cursor.eat_any(&["FROM", "IN"]).map(|_| cursor.name()).transpose()?;
                 Show::Tables(database.unwrap_or_else(|| self.database.into()), filter(cursor)?)
+            }
+            ("SHOW", Some("COLUMNS" | "FIELDS")) => {
+                cursor.eat_any(&["FROM", "IN"]).ok_or_else(|| cursor.expected("FROM"))?;
+                let mut table = self.table(cursor)?;
+                if cursor.eat_any(&["FROM", "IN"]).is_some() {
+                    table = TableName::new(&cursor.name()?, &table.table);
+                }
+                Show::Fields(table, filter(cursor)?)
             }
             ("SHOW", Some(_)) => Show::Create(self.table(cursor)?),
             ("SHOW", None) => bail!(Unsupported, "SHOW {} is not supported", cursor.peek(0)),

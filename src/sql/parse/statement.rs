@@ -265,6 +265,8 @@ pub(in crate::sql) enum Show {
     Tables(String, Option<NameFilter>),
     Create(TableName),
     Columns(TableName),
+    /// `SHOW COLUMNS`, where that is `DESCRIBE`.
+    Fields(TableName, Option<NameFilter>),
     Check(TableName, Option<PartitionName>),
     /// Of a query's result.
     Structure(Arc<Query>),

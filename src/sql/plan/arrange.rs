@@ -25,7 +25,7 @@ pub(in crate::sql) struct Output {
     pub span: Span,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(in crate::sql) struct Slice {
     pub offset: u64,
     pub count: Option<u64>,
@@ -38,6 +38,18 @@ pub(in crate::sql) struct Arrangement {
     pub limits_by: Vec<(Slice, Vec<(Expr, Span)>)>,
     pub limit: Slice,
     pub with_ties: bool,
+}
+
+impl Slice {
+    pub fn of(self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let rows = |count: u64| count.min(i64::MAX as u64) as usize;
+        Ok(match self {
+            Self { offset: 0, count: None } => plan,
+            Self { offset, count } => {
+                LogicalPlanBuilder::from(plan).limit(rows(offset), count.map(rows))?.build()?
+            }
+        })
+    }
 }
 
 impl Output {
@@ -87,13 +99,7 @@ impl Arrangement {
         if plan.schema().fields().len() > results.len() {
             plan = project(plan, results)?;
         }
-        let rows = |count: u64| count.min(i64::MAX as u64) as usize;
-        Ok(match self.limit {
-            Slice { offset: 0, count: None } => plan,
-            Slice { offset, count } => {
-                LogicalPlanBuilder::from(plan).limit(rows(offset), count.map(rows))?.build()?
-            }
-        })
+        self.limit.of(plan)
     }
 
     /// Makes its keys use the `results` that have the `values`. Gives the other columns that they need.

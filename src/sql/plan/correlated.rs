@@ -134,7 +134,7 @@ fn at_most_one(rows: LogicalPlan, keys: &[Column]) -> Result<LogicalPlan> {
 }
 
 /// Whether another run of `plan` may well give other rows.
-fn is_unrepeatable(plan: &LogicalPlan) -> Result<bool> {
+pub(super) fn is_unrepeatable(plan: &LogicalPlan) -> Result<bool> {
     let is_sorted = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Sort(_));
     Ok(plan.exists(|step| {
         Ok(match step {

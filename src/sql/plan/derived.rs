@@ -29,6 +29,8 @@ pub(in crate::sql) enum Computation {
     Random,
     /// `arrayJoin`, which makes a row of each element.
     Element,
+    /// As that, for the numbers of the sets of subtotals.
+    Set,
     /// One that uses the columns of each row, with a start for the names of its own new columns.
     Subquery(String),
 }
@@ -194,6 +196,6 @@ fn add(plan: LogicalPlan, (computation, input, name): (Computation, Operand, Str
     match computation {
         Computation::Random => extend(plan, vec![input.expr.alias(name)]),
         Computation::Subquery(prefix) => with_subquery(plan, input.expr, &name, &prefix),
-        Computation::Element => array_join(plan, &[(input, name)], false),
+        Computation::Element | Computation::Set => array_join(plan, &[(input, name)], false),
     }
 }

@@ -4,6 +4,8 @@ mod arrange;
 mod columns;
 mod correlated;
 mod derived;
+mod fill;
+mod matching;
 mod result;
 mod select;
 mod sets;
@@ -14,6 +16,8 @@ pub(super) use arrange::{Arrangement, Output, Slice};
 
 pub(super) use correlated::is_plain;
 pub(super) use derived::{Computation, Derived, Stage};
+pub(super) use fill::Fill;
+pub(super) use matching::{Matching, Nearest};
 pub(super) use result::{columns_of, structure_of};
 pub(super) use select::{Located, Select};
 pub(super) use sets::{common_structure, conformed, set_operation, union_all};

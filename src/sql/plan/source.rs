@@ -14,11 +14,13 @@ use datafusion::logical_expr::{
 };
 
 use super::columns::{all_columns, columns_in, used_columns};
+use super::matching::Matching;
 use super::steps::{array_join, extend, limit_by, numbered, project};
 use crate::error::Result;
-use crate::functions::Operand;
+use crate::functions::{Operand, apply};
 use crate::stack::with_stack;
 use crate::types::{ColumnType, Kind, Overflow, has_runs, plain_type};
+use datafusion::logical_expr::utils::conjunction;
 
 pub(in crate::sql) enum Source {
     /// For a query without `FROM`.
@@ -38,12 +40,13 @@ pub(in crate::sql) struct Join {
     pub right: Source,
     pub kind: JoinType,
     pub condition: Option<Expr>,
+    pub matching: Option<Matching>,
     /// Of a semi or an anti join, the columns of the side that only says which rows to keep.
     pub tested: Vec<(Column, FieldRef)>,
-    /// The columns of a side that can be missing, of those that are then empty.
+    /// The columns of a side that can be missing, of those that then have their type's default.
     pub emptied: Vec<(Column, FieldRef)>,
-    /// The values of the `USING` columns that neither side has by itself.
-    pub merged: Vec<(Operand, String)>,
+    /// The values of the `USING` columns that neither side has by itself: from before the gaps are filled, and from after.
+    pub merged: [Vec<(Operand, String)>; 2],
 }
 
 /// Whether a column with this field is empty, and not NULL, where its side of a join has no row.
@@ -132,17 +135,22 @@ impl Source {
 
 impl Join {
     fn plan(self, above: &BTreeSet<Column>) -> Result<LogicalPlan> {
-        let mut needed = above | &columns_in(self.merged.iter().map(|(value, _)| &value.expr));
+        let mut needed = above | &columns_in(self.merged.iter().flatten().map(|(value, _)| &value.expr));
         let shown: Vec<_> = self.tested.into_iter().filter(|(column, _)| needed.contains(column)).collect();
         self.condition.iter().for_each(|condition| used_columns(condition, &mut needed));
-        let (left, right) = (self.left.plan(&needed)?, self.right.plan(&needed)?);
+        let sides = [self.left.plan(&needed)?, self.right.plan(&needed)?];
+        let ([left, right], more) = match self.matching {
+            Some(matching) => matching.sides(sides)?,
+            None => (sides, None),
+        };
+        let condition = conjunction(self.condition.into_iter().chain(more));
         let join = |left, right, kind| -> Result<LogicalPlan> {
             let (left, right, nulls) = (Arc::new(left), Arc::new(right), NullEquality::NullEqualsNothing);
             let join = logical::Join::try_new(
                 left,
                 right,
                 vec![],
-                self.condition,
+                condition,
                 kind,
                 JoinConstraint::On,
                 nulls,
@@ -167,26 +175,40 @@ impl Join {
                 extend(join(left, right, kind)?, shown.into_iter().map(gap).collect::<Result<_>>()?)?
             }
         };
+        let [early, late] = self.merged;
+        let joined = with_values(joined, early)?;
         let emptied = BTreeMap::from_iter(
             self.emptied
                 .into_iter()
                 .filter(|(column, _)| needed.contains(column) && joined.schema().has_column(column)),
         );
         let joined = if emptied.is_empty() { joined } else { with_empty_gaps(joined, &emptied)? };
-        let merged =
-            self.merged.into_iter().map(|(value, name)| Ok(value.into_value(joined.schema())?.alias(name)));
-        let merged = merged.collect::<Result<_>>()?;
-        extend(joined, merged)
+        with_values(joined, late)
     }
+}
+
+fn with_values(rows: LogicalPlan, values: Vec<(Operand, String)>) -> Result<LogicalPlan> {
+    let values = values
+        .into_iter()
+        .map(|(value, name)| Ok(value.into_value(rows.schema())?.alias(name)))
+        .collect::<Result<_>>()?;
+    extend(rows, values)
 }
 
 fn with_empty_gaps(joined: LogicalPlan, emptied: &BTreeMap<Column, FieldRef>) -> Result<LogicalPlan> {
     let filled = |column: Column| {
-        let Some(of) = emptied.get(&column).map(|field| ColumnType::of(field)) else {
-            return Ok(Expr::Column(column));
+        let Some(field) = emptied.get(&column) else { return Ok(Expr::Column(column)) };
+        let (of, value) = (
+            ColumnType::of(field),
+            Operand::from_field(Expr::Column(column.clone()), &field.as_ref().clone().with_nullable(true)),
+        );
+        let filled = match has_empty_gaps(field) {
+            true => value.converted(&of, Overflow::Refuse)?.expr,
+            false => apply("ifNull", [&value, &Operand::constant(of.default_value()?, of.clone())])?
+                .cast(&of)?
+                .into_value(joined.schema())?,
         };
-        let value = Operand { expr: Expr::Column(column.clone()), of: of.or_null(true) };
-        Ok(value.converted(&of, Overflow::Refuse)?.expr.alias_qualified(column.relation, column.name))
+        Ok(filled.alias_qualified(column.relation, column.name))
     };
     let columns = joined.schema().columns().into_iter().map(filled).collect::<Result<Vec<_>>>()?;
     project(joined, columns)

@@ -3,6 +3,7 @@
 mod changes;
 mod file;
 mod numbers;
+mod random;
 mod values;
 
 use std::sync::Arc;
@@ -12,6 +13,8 @@ use datafusion::catalog::TableProvider;
 use super::execution::Execution;
 use crate::error::{Result, bail};
 use crate::functions::Operand;
+
+pub(super) use random::generate_random;
 
 pub(super) const NAMES: [&str; 6] = ["numbers", "numbers_mt", "values", "file", "s3", "table_changes"];
 
@@ -29,7 +32,7 @@ impl Execution<'_> {
             name @ ("file" | "s3") => self.file(args, name == "s3").await,
             _ => bail!(
                 Unsupported,
-                "the table function {name} is not supported: use numbers, values, file, s3 or table_changes"
+                "the table function {name} is not supported: use numbers, values, file, s3, merge, generateRandom or table_changes"
             ),
         }
     }

@@ -31,7 +31,12 @@ impl Cursor {
     pub(super) fn is_operand_at(&self, ahead: usize) -> bool {
         match self.peek(ahead) {
             Token::Word(word) => !word.is_among(AFTER_OPERANDS),
-            Token::Number(_) | Token::String(_) | Token::LParen | Token::LBrace | Token::Minus => true,
+            Token::Number(_)
+            | Token::String(_)
+            | Token::Bytes(_)
+            | Token::LParen
+            | Token::LBrace
+            | Token::Minus => true,
             _ => false,
         }
     }
@@ -48,6 +53,11 @@ impl Cursor {
         let literal = match self.peek(0) {
             Token::Number(digits) => Literal::Number(digits.clone()),
             Token::String(text) => Literal::String(text.clone()),
+            Token::Bytes(bytes) => {
+                let digits = Literal::String(bytes.iter().map(|byte| format!("{byte:02X}")).collect());
+                self.advance(1);
+                return Node::call("unhex", vec![self.literal(digits)], start);
+            }
             Token::Word(word) if word.is("NULL") => Literal::Null,
             Token::Word(word) if word.is_among("true false") => Literal::Bool(word.is("true")),
             Token::Word(word) if word.is_among("inf nan") && self.peek(1) != &Token::LParen => {
@@ -228,12 +238,35 @@ impl Cursor {
             if let ([name], Token::LParen) = (&names[..], self.peek(0)) {
                 return self.call(name, start);
             }
+            self.json_steps(&mut names)?;
             if self.peek(0) != &Token::Period || !(self.is_name_at(1) || self.peek(1) == &Token::Mul) {
                 return Ok(Node::leaf(Form::Name(names), self.since(start)));
             }
             self.advance(1);
         }
         self.matcher(names, start)
+    }
+
+    /// Reads `[]`, `.^name` and `.:Type`, which go into a JSON. The marks stay in the names.
+    fn json_steps(&mut self, names: &mut Vec<Name>) -> Result<()> {
+        loop {
+            let text = match (self.peek(0), self.peek(1), names.len()) {
+                (Token::LBracket, Token::RBracket, 2..) => {
+                    self.advance(2);
+                    names.pop().map(|name| name.text + "[]").unwrap_or_default()
+                }
+                (Token::Period, Token::Caret, _) => {
+                    self.advance(2);
+                    format!("^{}", self.name()?)
+                }
+                (Token::Period, Token::Colon, _) => {
+                    self.advance(2);
+                    format!(":{}", self.type_text(false)?)
+                }
+                _ => return Ok(()),
+            };
+            names.push(Name { text, quote: Some(b'`') });
+        }
     }
 
     fn case(&mut self, start: &Span) -> Result<Node> {

@@ -130,7 +130,7 @@ impl Cursor {
 
     /// `side` with the order and the limits of `arrangement`.
     fn arranged(&self, side: Side, arrangement: Option<Select>) -> Result<Arc<Query>> {
-        let Some(Select { order_by, limit_by, limit, with_ties, .. }) = arrangement else {
+        let Some(Select { order_by, interpolate, limit_by, limit, with_ties, .. }) = arrangement else {
             return side.closed();
         };
         let (with, select, span) = match side {
@@ -148,8 +148,8 @@ impl Cursor {
         };
         let select = match (select.limit.count.is_some(), limit.count.is_some() || limit.offset.is_some()) {
             (true, true) => return Err(span.mark(error!(Invalid, "a query cannot have both TOP and LIMIT"))),
-            (true, false) => Select { order_by, limit_by, ..select },
-            (false, _) => Select { order_by, limit_by, limit, with_ties, ..select },
+            (true, false) => Select { order_by, interpolate, limit_by, ..select },
+            (false, _) => Select { order_by, interpolate, limit_by, limit, with_ties, ..select },
         };
         Query::new(with, Body::Select(Box::new(select)), span)
     }

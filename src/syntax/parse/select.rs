@@ -3,9 +3,9 @@
 use crate::error::{Result, error};
 use crate::syntax::cursor::Cursor;
 use crate::syntax::expression::Literal;
-use crate::syntax::lexer::Token;
+use crate::syntax::lexer::{Name, Token};
 use crate::syntax::limits::{MAX_SELECTS, too_many_selects};
-use crate::syntax::tree::{Limit, Node, Select};
+use crate::syntax::tree::{Form, Limit, Node, Select, Subtotals};
 
 /// Without `AS`, these are no aliases.
 pub(super) const CLAUSES: &str =
@@ -41,9 +41,9 @@ impl Cursor {
         select.prewhere = self.clause("PREWHERE")?;
         select.filter = self.clause("WHERE")?;
         if self.eat("GROUP BY") {
-            select.group_by = self.list(Self::group_key)?;
+            self.group_by(&mut select)?;
         }
-        self.refuse(&["WITH TOTALS", "WITH ROLLUP", "WITH CUBE", "GROUPING SETS"])?;
+        select.with_totals = self.eat("WITH TOTALS");
         select.having = self.clause("HAVING")?;
         select.qualify = self.clause("QUALIFY")?;
         if self.eat("WINDOW") {
@@ -94,11 +94,30 @@ impl Cursor {
         if self.eat("AS") || has_alias { self.named(item) } else { Ok(item) }
     }
 
-    fn group_key(&mut self) -> Result<Node> {
-        if self.peek(1) == &Token::LParen {
-            self.refuse(&["ROLLUP", "CUBE"])?;
+    fn group_by(&mut self, select: &mut Select) -> Result<()> {
+        let named = |words: &str| if words.ends_with("CUBE") { Subtotals::Cube } else { Subtotals::Rollup };
+        if self.eat("GROUPING SETS") {
+            let sets = self.bracketed(|cursor| {
+                let set = cursor.aliased()?;
+                Ok(if let Some(("tuple", keys)) = set.as_call() { keys.to_vec() } else { vec![set] })
+            })?;
+            select.subtotals = Some(Subtotals::Sets(sets.iter().map(Vec::len).collect()));
+            select.group_by = sets.concat();
+        } else if self.peek(1) == &Token::LParen
+            && let Some(word) = self.eat_any(&["ROLLUP", "CUBE"])
+        {
+            (select.subtotals, select.group_by) = (Some(named(word)), self.bracketed(Self::aliased)?);
+        } else {
+            select.group_by = self.list(Self::aliased)?;
+            select.subtotals = self.eat_any(&["WITH ROLLUP", "WITH CUBE"]).map(named);
         }
-        self.refuse(&["GROUPING SETS"]).and_then(|()| self.aliased())
+        Ok(())
+    }
+
+    fn interpolation(&mut self) -> Result<(Name, Node)> {
+        let name = self.word()?;
+        let same = Node::leaf(Form::Name(vec![name.clone()]), self.last_span());
+        Ok((name, if self.eat("AS") { self.node()? } else { same }))
     }
 
     /// Reads `ORDER BY`, `LIMIT BY` and `LIMIT` into `select`, and says whether there was any.
@@ -107,6 +126,9 @@ impl Cursor {
             return Ok(false);
         }
         select.order_by = self.order_by()?;
+        if select.order_by.iter().any(|order| order.fill.is_some()) && self.eat("INTERPOLATE") {
+            select.interpolate = Some(self.arguments(Self::interpolation)?);
+        }
         select.limit = self.limit()?;
         if select.limit.count.is_some() && self.eat("BY") {
             select.limit_by = Some((std::mem::take(&mut select.limit), self.list(Self::aliased)?));

@@ -86,8 +86,8 @@ impl Cursor {
         }
         let span = self.since(&start);
         let mut take = |word: &str| words.extract_if(.., |found| found == word).count() > 0;
-        if let Some(word) = ["ANY", "ASOF", "PASTE"].into_iter().find(|word| take(word)) {
-            return Err(span.mark(error!(Unsupported, "{word} JOIN is not supported")));
+        if take("PASTE") {
+            return Err(span.mark(error!(Unsupported, "PASTE JOIN is not supported")));
         }
         let [_, _, is_natural, is_outer] = ["GLOBAL", "ALL", "NATURAL", "OUTER"].map(take);
         words.sort();
@@ -96,6 +96,11 @@ impl Cursor {
             "LEFT" => (JoinKind::Left, Strictness::All),
             "RIGHT" => (JoinKind::Right, Strictness::All),
             "FULL" => (JoinKind::Full, Strictness::All),
+            "ANY" | "ANY INNER" => (JoinKind::Inner, Strictness::Any),
+            "ANY LEFT" => (JoinKind::Left, Strictness::Any),
+            "ANY RIGHT" => (JoinKind::Right, Strictness::Any),
+            "ASOF" | "ASOF INNER" => (JoinKind::Inner, Strictness::Asof),
+            "ASOF LEFT" => (JoinKind::Left, Strictness::Asof),
             "SEMI" | "LEFT SEMI" => (JoinKind::Left, Strictness::Semi),
             "RIGHT SEMI" => (JoinKind::Right, Strictness::Semi),
             "ANTI" | "ANTI LEFT" => (JoinKind::Left, Strictness::Anti),
@@ -114,7 +119,7 @@ impl Cursor {
             let columns = self.list(Self::column)?;
             is_bracketed.then(|| self.expect_token(Token::RParen)).transpose()?;
             Constraint::Using(columns)
-        } else if kind == JoinKind::Inner {
+        } else if (kind, strictness) == (JoinKind::Inner, Strictness::All) {
             Constraint::None
         } else {
             return Err(self.expected("ON or USING"));

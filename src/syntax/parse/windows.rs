@@ -3,8 +3,8 @@
 use super::operators::Level;
 use crate::error::Result;
 use crate::syntax::cursor::Cursor;
-use crate::syntax::lexer::Token;
-use crate::syntax::tree::{Bound, Frame, Order, Units, Window};
+use crate::syntax::lexer::{Token, syntax_error};
+use crate::syntax::tree::{Bound, Fill, Frame, Order, Units, Window};
 
 impl Cursor {
     /// The elements of an `ORDER BY`, if one comes next.
@@ -21,9 +21,15 @@ impl Cursor {
                 nulls_first: cursor
                     .eat_any(&["NULLS FIRST", "NULLS LAST"])
                     .map(|words| words == "NULLS FIRST"),
+                fill: cursor.eat("WITH FILL").then(|| cursor.fill()).transpose()?,
             };
-            cursor.refuse(&["WITH FILL", "INTERPOLATE", "COLLATE"]).map(|()| order)
+            cursor.refuse(&["STALENESS", "COLLATE"]).map(|()| order)
         })
+    }
+
+    fn fill(&mut self) -> Result<Box<Fill>> {
+        let mut part = |keyword| self.eat(keyword).then(|| self.node()).transpose();
+        Ok(Box::new(Fill { from: part("FROM")?, to: part("TO")?, step: part("STEP")? }))
     }
 
     /// A window's name, or its definition in brackets.
@@ -38,6 +44,9 @@ impl Cursor {
             order_by: self.order_by()?,
             frame: self.frame()?,
         };
+        if window.order_by.iter().any(|order| order.fill.is_some()) {
+            return Err(self.last_span().mark(syntax_error("a window takes no WITH FILL")));
+        }
         self.refuse(&["EXCLUDE"])?;
         self.expect_token(Token::RParen).map(|()| window)
     }

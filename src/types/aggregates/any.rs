@@ -8,8 +8,10 @@ use crate::types::state_rules::Rules;
 pub(super) const REDUCERS: &[Reducer] = &[Reducer::ANY, Reducer::ANY_LAST];
 
 impl Reducer {
-    pub const ANY: Self = Self { is_simple: true, follows_order: true, ..Self::new("any", first) };
-    pub const ANY_LAST: Self = Self { is_simple: true, follows_order: true, ..Self::new("anyLast", last) };
+    pub const ANY: Self =
+        Self { is_simple: true, follows_order: true, ..Self::new("any", "(x): The first value.", first) };
+    pub const ANY_LAST: Self =
+        Self { is_simple: true, follows_order: true, ..Self::new("anyLast", "(x): The last value.", last) };
 }
 
 fn first(inputs: &Inputs) -> Result<Rules> {

@@ -8,9 +8,9 @@ use crate::types::state_rules::Rules;
 use crate::types::{AnyInt, Kind};
 
 pub(super) const REDUCERS: &[Reducer] = &[
-    Reducer { is_simple: true, ..Reducer::new("groupBitAnd", and) },
-    Reducer { is_simple: true, ..Reducer::new("groupBitOr", or) },
-    Reducer { is_simple: true, ..Reducer::new("groupBitXor", xor) },
+    Reducer { is_simple: true, ..Reducer::new("groupBitAnd", "(x): The bitwise AND.", and) },
+    Reducer { is_simple: true, ..Reducer::new("groupBitOr", "(x): The bitwise OR.", or) },
+    Reducer { is_simple: true, ..Reducer::new("groupBitXor", "(x): The bitwise XOR.", xor) },
 ];
 
 fn and(inputs: &Inputs) -> Result<Rules> {

@@ -13,7 +13,8 @@ use crate::types::{AnyInt, Kind};
 pub(super) const REDUCERS: &[Reducer] = &[Reducer::COUNT];
 
 impl Reducer {
-    pub const COUNT: Self = Self::new("count", count);
+    pub const COUNT: Self =
+        Self::new("count", "([x]): The number of rows, or of values that are not NULL.", count);
 }
 
 fn count(inputs: &Inputs) -> Result<Rules> {

@@ -11,10 +11,12 @@ use crate::types::state_rules::{Rules, State};
 pub(super) const REDUCERS: &[Reducer] = &[Reducer::MIN, Reducer::MAX, Reducer::ARG_MIN, Reducer::ARG_MAX];
 
 impl Reducer {
-    pub const MIN: Self = Self { is_simple: true, ..Self::new("min", min) };
-    pub const MAX: Self = Self { is_simple: true, ..Self::new("max", max) };
-    pub const ARG_MIN: Self = Self::new("argMin", arg_min);
-    pub const ARG_MAX: Self = Self::new("argMax", arg_max);
+    pub const MIN: Self = Self { is_simple: true, ..Self::new("min", "(x): The least value.", min) };
+    pub const MAX: Self = Self { is_simple: true, ..Self::new("max", "(x): The greatest value.", max) };
+    pub const ARG_MIN: Self =
+        Self::new("argMin", "(x, by): The `x` of the row with the least `by`.", arg_min);
+    pub const ARG_MAX: Self =
+        Self::new("argMax", "(x, by): The `x` of the row with the greatest `by`.", arg_max);
 }
 
 fn min(inputs: &Inputs) -> Result<Rules> {
@@ -35,11 +37,13 @@ fn arg_max(inputs: &Inputs) -> Result<Rules> {
 
 fn by_value(inputs: &Inputs, state: Value) -> Result<Rules> {
     let [x] = inputs.kinds()?;
+    inputs.require(inputs.args[0].has_order())?;
     Ok(Rules::of_state(inputs.result(x), state))
 }
 
 fn by_rank(inputs: &Inputs, state: Value) -> Result<Rules> {
     let [x, _] = inputs.kinds()?;
+    inputs.require(inputs.args[1].has_order())?;
     Ok(Rules::new(inputs.result(x), state, |pair| pair.stored().items().first().cloned()))
 }
 

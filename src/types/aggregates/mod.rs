@@ -2,12 +2,21 @@
 
 mod any;
 mod bits;
+mod bounded;
+mod converting;
 mod count;
+mod events;
+mod exact_quantile;
 mod extreme;
+mod frequent;
 mod group_array;
+mod keyed;
+mod moments;
 mod quantile;
+mod sequence;
 mod set;
 mod sum;
+mod tally;
 mod uniq;
 mod value;
 mod variance;
@@ -17,7 +26,14 @@ use super::aggregation::Reducer;
 const REDUCERS: &[&[Reducer]] = &[
     any::REDUCERS,
     bits::REDUCERS,
+    bounded::REDUCERS,
     count::REDUCERS,
+    events::REDUCERS,
+    exact_quantile::REDUCERS,
+    frequent::REDUCERS,
+    keyed::REDUCERS,
+    moments::REDUCERS,
+    sequence::REDUCERS,
     extreme::REDUCERS,
     group_array::REDUCERS,
     quantile::REDUCERS,

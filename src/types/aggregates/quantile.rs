@@ -15,7 +15,7 @@ pub(super) const REDUCERS: &[Reducer] = &[
         aliases: &["quantilesTDigest"],
         family: Some(&QUANTILE),
         takes_parameters: true,
-        ..Reducer::new("quantiles", several)
+        ..Reducer::new("quantiles", "(level, ...)(x): Estimates of several quantiles.", several)
     },
 ];
 
@@ -23,7 +23,7 @@ pub(super) const REDUCERS: &[Reducer] = &[
 const QUANTILE: Reducer = Reducer {
     aliases: &["median", "quantileTDigest"],
     takes_parameters: true,
-    ..Reducer::new("quantile", one)
+    ..Reducer::new("quantile", "[(level)](x): An estimate of a quantile, by default the median.", one)
 };
 
 fn one(inputs: &Inputs) -> Result<Rules> {
@@ -45,7 +45,7 @@ fn several(inputs: &Inputs) -> Result<Rules> {
     Ok(rules.of_no_rows(of_no_rows))
 }
 
-fn levels(inputs: &Inputs, has_right_count: bool) -> Result<Vec<f64>> {
+pub(super) fn levels(inputs: &Inputs, has_right_count: bool) -> Result<Vec<f64>> {
     let level = |text: &String| text.parse().ok().filter(|level| (0.0..=1.0).contains(level));
     match inputs.parameters.iter().map(level).collect() {
         Some(levels) if has_right_count => Ok(levels),

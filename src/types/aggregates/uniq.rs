@@ -15,8 +15,14 @@ pub(super) const REDUCERS: &[Reducer] = &[Reducer::UNIQ];
 
 impl Reducer {
     /// Estimates differ from ClickHouse's anyway, so one kind of sketch serves all its variants.
-    pub const UNIQ: Self =
-        Self { aliases: &["uniqCombined", "uniqCombined64", "uniqHLL12"], ..Self::new("uniq", uniq) };
+    pub const UNIQ: Self = Self {
+        aliases: &["uniqCombined", "uniqCombined64", "uniqHLL12"],
+        ..Self::new(
+            "uniq",
+            "(x, ...): The number of distinct values. Its states are estimates above 65,536.",
+            uniq,
+        )
+    };
 }
 
 fn uniq(inputs: &Inputs) -> Result<Rules> {

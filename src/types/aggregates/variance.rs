@@ -15,16 +15,27 @@ pub(super) const REDUCERS: &[Reducer] =
     &[Reducer::VAR_POP, Reducer::VAR_SAMP, Reducer::STDDEV_POP, Reducer::STDDEV_SAMP];
 
 impl Reducer {
-    pub const VAR_POP: Self = Self::new("varPop", |inputs| bind(inputs, Spread::of_population));
-    pub const VAR_SAMP: Self = like_var_pop("varSamp", |inputs| bind(inputs, Spread::of_sample));
+    pub const VAR_POP: Self = Self::new("varPop", "(x): The variance of a population.", |inputs| {
+        bind(inputs, Spread::of_population)
+    });
+    pub const VAR_SAMP: Self =
+        like_var_pop("varSamp", "(x): The variance of a sample.", |inputs| bind(inputs, Spread::of_sample));
     pub const STDDEV_POP: Self =
-        like_var_pop("stddevPop", |inputs| bind(inputs, |spread| spread.of_population().map(f64::sqrt)));
+        like_var_pop("stddevPop", "(x): The standard deviation of a population.", |inputs| {
+            bind(inputs, |spread| spread.of_population().map(f64::sqrt))
+        });
     pub const STDDEV_SAMP: Self =
-        like_var_pop("stddevSamp", |inputs| bind(inputs, |spread| spread.of_sample().map(f64::sqrt)));
+        like_var_pop("stddevSamp", "(x): The standard deviation of a sample.", |inputs| {
+            bind(inputs, |spread| spread.of_sample().map(f64::sqrt))
+        });
 }
 
-const fn like_var_pop(name: &'static str, bind: fn(&Inputs) -> Result<Rules>) -> Reducer {
-    Reducer { family: Some(&Reducer::VAR_POP), ..Reducer::new(name, bind) }
+const fn like_var_pop(
+    name: &'static str,
+    description: &'static str,
+    bind: fn(&Inputs) -> Result<Rules>,
+) -> Reducer {
+    Reducer { family: Some(&Reducer::VAR_POP), ..Reducer::new(name, description, bind) }
 }
 
 fn bind(inputs: &Inputs, result: fn(&Spread) -> Option<f64>) -> Result<Rules> {

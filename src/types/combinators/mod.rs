@@ -1,14 +1,30 @@
 //! The combinators. Each binds the function inside it, and replaces some of that function's rules.
 
+mod by_key;
 mod condition;
 mod distinct;
+pub(super) mod elements;
+mod empty;
 mod simple_state;
 mod states;
 
 use super::aggregation::{Combinator, Combined, Reducer};
 
-const COMBINATORS: &[Combinator] =
-    &[Combinator::DISTINCT, Combinator::IF, Combinator::MERGE, Combinator::SIMPLE_STATE, Combinator::STATE];
+const COMBINATORS: &[Combinator] = &[
+    Combinator::ARG_MAX,
+    Combinator::ARG_MIN,
+    Combinator::ARRAY,
+    Combinator::FOR_EACH,
+    Combinator::MAP,
+    Combinator::OR_DEFAULT,
+    Combinator::OR_NULL,
+    Combinator::RESAMPLE,
+    Combinator::DISTINCT,
+    Combinator::IF,
+    Combinator::MERGE,
+    Combinator::SIMPLE_STATE,
+    Combinator::STATE,
+];
 
 /// It bounds the recursion of whatever follows a name's combinators.
 const MAX_COMBINATORS: usize = 8;

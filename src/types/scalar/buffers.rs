@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, FixedSizeBinaryArray, Float32Array, Float64Array, StringViewBuilder, new_null_array,
+    ArrayRef, BinaryViewBuilder, FixedSizeBinaryArray, Float32Array, Float64Array, StringViewBuilder,
+    new_null_array,
 };
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::DataType;
@@ -18,6 +19,7 @@ use crate::types::value::Value;
 /// A text to read as a value of `kind`.
 #[derive(Clone, Copy)]
 pub(crate) struct Given<'a> {
+    /// Empty for bytes that are not UTF-8, which only a type of text gets.
     pub text: &'a str,
     /// What the text is from, for errors to show.
     pub value: &'a Value<'a>,
@@ -28,6 +30,10 @@ impl<'a> Given<'a> {
     /// Every field of CSV and TSV counts as quoted.
     pub fn is_quoted(self) -> bool {
         matches!(self.value, Value::Text(_))
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        if let Value::Bytes(bytes) = self.value { bytes } else { self.text.as_bytes() }
     }
 
     pub fn trimmed(self) -> &'a str {
@@ -49,16 +55,26 @@ pub(crate) struct Buffers {
     pub floats: Vec<f64>,
     /// It keeps NULLs of its own.
     pub text: StringViewBuilder,
+    /// It does too.
+    pub binary: BinaryViewBuilder,
     /// Values of one length, end to end.
     pub bytes: Vec<u8>,
     range: Option<RangeInclusive<AnyInt>>,
-    is_nullable: bool,
+    pub is_nullable: bool,
 }
 
 impl Buffers {
     pub fn new(range: Option<RangeInclusive<AnyInt>>, is_nullable: bool) -> Self {
         let text = StringViewBuilder::with_capacity(0);
-        Self { integers: vec![], floats: vec![], text, bytes: vec![], range, is_nullable }
+        Self {
+            integers: vec![],
+            floats: vec![],
+            text,
+            binary: BinaryViewBuilder::with_capacity(0),
+            bytes: vec![],
+            range,
+            is_nullable,
+        }
     }
 
     /// `read` is `None` if `given` spells no value.
@@ -90,6 +106,7 @@ impl Buffers {
             }
             DataType::Float64 => Arc::new(Float64Array::new(take(&mut self.floats).into(), nulls)),
             DataType::Utf8View => Arc::new(self.text.finish()),
+            DataType::BinaryView => Arc::new(self.binary.finish()),
             DataType::FixedSizeBinary(width) => {
                 Arc::new(FixedSizeBinaryArray::try_new(*width, take(&mut self.bytes).into(), nulls)?)
             }

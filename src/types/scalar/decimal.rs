@@ -14,13 +14,18 @@ use crate::types::integers::{self, AnyInt};
 
 impl Kind {
     pub fn decimal(precision: i64, scale: i64) -> Result<Self> {
-        if !(1..=38).contains(&precision) || !(0..=precision).contains(&scale) {
+        if !(1..=76).contains(&precision) || !(0..=precision).contains(&scale) {
             bail!(
                 Invalid,
-                "Decimal({precision}, {scale}) needs a precision of 1 to 38, and a scale within it"
+                "Decimal({precision}, {scale}) needs a precision of 1 to 76, and a scale within it"
             );
         }
-        Ok(Self::Decimal { precision: precision as u8, scale: scale as u8 })
+        let (precision, scale) = (precision as u8, scale as u8);
+        Ok(if precision <= 38 {
+            Self::Decimal { precision, scale }
+        } else {
+            Self::WideDecimal { precision, scale }
+        })
     }
 }
 
@@ -37,6 +42,7 @@ impl Scalar for Decimal {
             ("decimal32", [Number(scale)]) => (9, *scale),
             ("decimal64", [Number(scale)]) => (18, *scale),
             ("decimal128", [Number(scale)]) => (38, *scale),
+            ("decimal256", [Number(scale)]) => (76, *scale),
             _ => return Ok(None),
         };
         Kind::decimal(precision, scale).map(Some)

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::syntax::Cursor;
 use crate::types::column_type::Kind;
 use crate::types::integers::AnyInt;
+use crate::types::overflow::Overflow;
 
 /// What stands in the brackets after a type's name.
 pub(crate) enum Argument {
@@ -42,7 +43,13 @@ pub(crate) enum Conversion {
     Unchanged,
     /// Each value is spelled, and read as the new type.
     ThroughText,
+    /// As between two numbers.
+    Numbers,
+    /// As that, where one is wide.
+    Wide,
     With(Box<ConvertArray>),
+    /// It gets the two types.
+    Checked(fn(&ArrayRef, &Kind, &Kind, Overflow) -> Result<ArrayRef>),
 }
 
 type ConvertArray = dyn Fn(&ArrayRef) -> Result<ArrayRef>;

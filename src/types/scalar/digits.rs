@@ -6,7 +6,7 @@ use std::io::Write;
 use crate::types::integers::AnyInt;
 
 /// `text` times 10 to the `scale`, cut towards zero, and whether nothing was cut.
-pub(super) fn scaled(text: &str, scale: u8) -> Option<(AnyInt, bool)> {
+pub(crate) fn scaled(text: &str, scale: u8) -> Option<(AnyInt, bool)> {
     if scale == 0
         && let Ok(whole) = text.parse::<i64>()
     {

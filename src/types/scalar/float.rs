@@ -1,6 +1,7 @@
 //! Float32 and Float64.
 
 use std::fmt::{Display, LowerExp};
+use std::str::FromStr;
 
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, Float32Type, Float64Type};
@@ -21,11 +22,22 @@ fn push_float(read: Option<f64>, given: Given, out: &mut Buffers) -> Result<()> 
     Ok(())
 }
 
-fn spell_float<F: Display + LowerExp + Into<f64> + Copy>(value: F, style: Style, out: &mut Vec<u8>) {
+fn spell_float<F: Display + LowerExp + Into<f64> + FromStr + Copy>(
+    value: F,
+    style: Style,
+    out: &mut Vec<u8>,
+) {
     let wide: f64 = value.into();
     match wide.abs() {
         size if !size.is_finite() && style == Style::Json => put(out, "null"),
         size if size.is_nan() => put(out, "nan"),
+        // Only so short a fraction can be halfway between two shortest texts. ClickHouse takes the even one.
+        size if size >= 9.9999999e-7 && size.fract() != 0.0 && (size * f64::from(1 << 30)).fract() == 0.0 => {
+            let shortest = value.to_string();
+            let even =
+                format!("{value:.*}", shortest.split_once('.').map_or(0, |(_, fraction)| fraction.len()));
+            put(out, if even.parse::<F>().is_ok_and(|same| same.into() == wide) { even } else { shortest })
+        }
         size if size == 0.0 || size.is_infinite() || (9.9999999e-7..1e21).contains(&size) => put(out, value),
         _ => put(out, format_args!("{value:e}")),
     }
@@ -69,7 +81,7 @@ impl Scalar for Float32 {
     }
 
     fn common(&self, other: &Kind) -> Option<Kind> {
-        let is_small = other.as_int().is_some_and(|int| int.bits <= 16);
+        let is_small = *other == Kind::BFloat16 || other.as_int().is_some_and(|int| int.bits <= 16);
         if is_small { Some(Kind::Float32) } else { Float64.common(other) }
     }
 }

@@ -1,4 +1,4 @@
-//! String and FixedString.
+//! String, VARBINARY and FixedString.
 
 use std::sync::Arc;
 
@@ -52,6 +52,52 @@ impl Scalar for Text {
     }
 }
 
+pub(crate) struct Bytes;
+
+impl Scalar for Bytes {
+    fn named(name: &str, arguments: &[Argument]) -> Result<Option<Kind>> {
+        Ok(matches!((name, arguments), ("varbinary" | "bytea", [] | [Argument::Number(_)]))
+            .then_some(Kind::Bytes))
+    }
+
+    fn name(&self) -> String {
+        "VARBINARY".into()
+    }
+
+    fn data_type(&self) -> DataType {
+        DataType::BinaryView
+    }
+
+    fn push_default(&self, out: &mut Buffers) {
+        out.binary.append_option((!out.is_nullable).then_some(""));
+    }
+
+    fn push(&self, given: Given, out: &mut Buffers) -> Result<()> {
+        Ok(out.binary.try_append_value(given.bytes())?)
+    }
+
+    fn spell(&self, values: &Values, row: usize, _: Style, out: &mut Vec<u8>) {
+        out.extend(values.array.as_binary_view().value(row));
+    }
+
+    fn conversion(from: &Kind, to: &Kind) -> Option<Conversion> {
+        let (Kind::Bytes, &Kind::FixedString(width)) = (from, to) else { return None };
+        Some(Conversion::With(Box::new(move |array| padded(array.as_binary_view().iter(), width))))
+    }
+
+    fn is_lossless(from: &Kind, to: &Kind) -> bool {
+        matches!((from, to), (Kind::String, Kind::Bytes))
+    }
+
+    fn is_widening(from: &Kind, to: &Kind) -> bool {
+        matches!((from, to), (Kind::FixedString(_), Kind::Bytes))
+    }
+
+    fn common(&self, other: &Kind) -> Option<Kind> {
+        (other.is_text() || matches!(other, Kind::Enum(_))).then_some(Kind::Bytes)
+    }
+}
+
 impl Kind {
     pub fn fixed_string(bytes: i64) -> Result<Self> {
         if !(1..=0xFFFF).contains(&bytes) {
@@ -89,10 +135,10 @@ impl Scalar for FixedString {
     }
 
     fn push(&self, given: Given, out: &mut Buffers) -> Result<()> {
-        let Some(padding) = (self.0 as usize).checked_sub(given.text.len()) else {
+        let Some(padding) = (self.0 as usize).checked_sub(given.bytes().len()) else {
             bail!(Invalid, "{} is too long for {}", given.value, given.kind);
         };
-        out.bytes.extend(given.text.bytes().chain(std::iter::repeat_n(0, padding)));
+        out.bytes.extend(given.bytes().iter().copied().chain(std::iter::repeat_n(0, padding)));
         Ok(())
     }
 
@@ -102,7 +148,9 @@ impl Scalar for FixedString {
 
     fn conversion(from: &Kind, to: &Kind) -> Option<Conversion> {
         let (&Kind::FixedString(old), &Kind::FixedString(new)) = (from, to) else { return None };
-        (old < new).then(|| Conversion::With(Box::new(move |array| padded(array, new))))
+        (old < new).then(|| {
+            Conversion::With(Box::new(move |array| padded(array.as_fixed_size_binary().iter(), new)))
+        })
     }
 
     fn is_widening(from: &Kind, to: &Kind) -> bool {
@@ -114,8 +162,11 @@ impl Scalar for FixedString {
     }
 }
 
-fn padded(array: &ArrayRef, width: i32) -> Result<ArrayRef> {
-    let pad = |bytes: &[u8]| [bytes, &vec![0; width as usize - bytes.len()]].concat();
-    let values = array.as_fixed_size_binary().iter().map(|bytes| bytes.map(pad));
-    Ok(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(values, width)?))
+fn padded<'a>(values: impl Iterator<Item = Option<&'a [u8]>>, width: i32) -> Result<ArrayRef> {
+    let pad = |bytes: &[u8]| match (width as usize).checked_sub(bytes.len()) {
+        Some(padding) => Ok([bytes, &vec![0; padding]].concat()),
+        None => bail!(Invalid, "{} bytes are too many for FixedString({width})", bytes.len()),
+    };
+    let values = values.map(|bytes| bytes.map(pad).transpose()).collect::<Result<Vec<_>>>()?;
+    Ok(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(values.into_iter(), width)?))
 }

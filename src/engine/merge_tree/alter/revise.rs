@@ -26,7 +26,7 @@ use crate::error::Result;
 use crate::exec::{needed, selected};
 use crate::functions::evaluate;
 use crate::schema::{Column, Merging, ProjectionMode, TableSchema};
-use crate::types::{cast, check_range, plain_type};
+use crate::types::{admitted, cast, plain_type};
 
 /// What a statement has written.
 #[derive(Default)]
@@ -277,7 +277,7 @@ pub(super) async fn compute(
 fn values_of(new: &Computed, rows: &RecordBatch, live: Option<&BooleanBuffer>) -> Result<ArrayRef> {
     let (of, plain) = (new.column.of(), plain_type(new.column.field().data_type()));
     let values = cast(&evaluate(&new.value, rows)?, &plain)?;
-    check_range(&values, &of)?;
+    let values = admitted(&values, &of)?;
     let Some(live) = live else { return Ok(values) };
     let (filler, mut next) = (cast(&new.column.type_default()?.to_array()?, &plain)?, 0..);
     let order: Vec<_> =

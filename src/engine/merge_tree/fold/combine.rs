@@ -1,15 +1,15 @@
-//! The rules that make one row of each group: SummingMergeTree and AggregatingMergeTree.
+//! The rules that make one row of each group: SummingMergeTree, AggregatingMergeTree and CoalescingMergeTree.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, RecordBatch,
-    UInt32Array, downcast_primitive_array,
+    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, Decimal256Array, PrimitiveArray,
+    RecordBatch, UInt32Array, downcast_primitive_array,
 };
 use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{FieldRef, i256};
 
 use super::groups::Groups;
 use super::pass::Pass;
@@ -17,11 +17,15 @@ use super::rows::column;
 use crate::error::{Result, bail, error};
 use crate::exec::selected;
 use crate::schema::{Column, Merging, TableSchema};
-use crate::types::{Aggregation, ColumnType, Kind, Reducer, States, batch_of, cast, disassemble};
+use crate::types::{Aggregation, ColumnType, Kind, Reducer, States, batch_of, cast, disassemble, wide};
 
 #[derive(Clone, Debug)]
 enum Combine {
     Sum,
+    /// Of a wide integer, which wraps around at a width that its Arrow form does not tell.
+    WideSum(Kind),
+    /// The last value that is not NULL.
+    Latest,
     /// Over the values themselves.
     Simple(Arc<Aggregation>),
     States(Arc<Aggregation>),
@@ -73,6 +77,14 @@ impl Combining {
         let listed = match &schema.definition.merging {
             Merging::Summing { columns } => Some(columns),
             Merging::Aggregating => None,
+            Merging::Coalescing { columns } => {
+                let names = stored.iter().map(|column| &column.name).filter(|name| !schema.is_in_key(name));
+                let names = names.filter(|name| columns.is_empty() || columns.contains(name));
+                return Ok(Self {
+                    columns: names.map(|name| (name.clone(), Combine::Latest)).collect(),
+                    ..new
+                });
+            }
             _ => return Ok(new),
         };
         let mut has_aggregates = false;
@@ -82,7 +94,8 @@ impl Combining {
             let simple = |name| {
                 Aggregation::simple(name, &of).map(|aggregation| match aggregation.reducer {
                     sum if [Reducer::SUM, Reducer::SUM_WITH_OVERFLOW].contains(&sum)
-                        && of.kind != Kind::Bool =>
+                        && of.kind != Kind::Bool
+                        && !of.kind.is_wide() =>
                     {
                         Combine::Sum
                     }
@@ -94,7 +107,11 @@ impl Combining {
                 (_, Some(name)) => simple(name)?,
                 (Kind::State(aggregation), _) => Combine::States(Arc::clone(aggregation)),
                 (Kind::Bool, _) if listed.is_some() => simple("max")?,
+                (Kind::BFloat16, _) if listed.is_some() => {
+                    Combine::Simple(Arc::new(Aggregation::simple("sumWithOverflow", &of)?))
+                }
                 (kind, _) if listed.is_some() && kind.is_number() => Combine::Sum,
+                (kind, _) if listed.is_some() && kind.is_wide() => Combine::WideSum(kind.clone()),
                 _ => continue,
             };
             has_aggregates |= column.is_aggregate();
@@ -131,7 +148,13 @@ impl Combining {
         }
         for name in &self.zeroed {
             let sums = self.columns[name].apply(column(rows, name)?, groups)?;
-            kept = &kept | &is_nonzero(&sums, self.only_null.contains(name));
+            let numbers = match &self.columns[name] {
+                Combine::WideSum(kind) => {
+                    Arc::new(Decimal256Array::new(wide::bits(&sums, kind)?.into(), sums.nulls().cloned()))
+                }
+                _ => Arc::clone(&sums),
+            };
+            kept = &kept | &is_nonzero(&numbers, self.only_null.contains(name));
             combined.insert(name, sums);
         }
         let (schema, firsts) = (
@@ -162,6 +185,22 @@ impl Combine {
                 values => Ok(Arc::new(sums(values, groups))),
                 other => bail!(Invalid, "a {other} cannot be summed"),
             },
+            Self::WideSum(kind) => {
+                let (numbers, is_valid) =
+                    (wide::bits(values, kind)?, |row: &&u32| values.is_valid(**row as usize));
+                let sum = |rows: &[u32]| {
+                    rows.iter().filter(is_valid).map(|row| numbers[*row as usize]).reduce(i256::wrapping_add)
+                };
+                let (sums, valid): (Vec<_>, Vec<_>) =
+                    groups.iter().map(sum).map(|sum| (sum.unwrap_or_default(), sum.is_some())).unzip();
+                wide::make(kind, sums.into_iter(), values.nulls().map(|_| valid.into()))
+            }
+            Self::Latest => {
+                let latest = |rows: &[u32]| {
+                    *rows.iter().rfind(|row| values.is_valid(**row as usize)).unwrap_or(&rows[0])
+                };
+                Ok(take(values, &UInt32Array::from_iter_values(groups.iter().map(latest)), None)?)
+            }
             Self::Simple(aggregation) => {
                 let mut states = States::new(aggregation, groups.iter().len());
                 states.add(std::slice::from_ref(values), groups.numbered())?;

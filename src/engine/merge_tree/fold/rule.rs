@@ -122,7 +122,12 @@ impl Rule {
         let stands = |row: u32| stands.as_ref().is_none_or(|stands| stands.value(row as usize));
         let wanted = rows.project(&(0..width).collect::<Vec<_>>())?;
         let folded = match &self.merging {
-            Merging::Ordinary => taken(&wanted, groups.rows().to_vec())?,
+            merging if merging.keeps_first() => {
+                taken(&wanted, groups.iter().filter_map(|rows| rows.first().copied()).collect())?
+            }
+            Merging::Ordinary | Merging::Set | Merging::Join { .. } => {
+                taken(&wanted, groups.rows().to_vec())?
+            }
             Merging::Replacing { .. } if !self.folds() => taken(
                 &wanted,
                 groups.rows().iter().copied().filter(|row| pass != Pass::Final || stands(*row)).collect(),
@@ -135,7 +140,7 @@ impl Rule {
             Merging::VersionedCollapsing { .. } => {
                 taken(&wanted, pick::versioned_collapsing(groups, stands))?
             }
-            Merging::Summing { .. } | Merging::Aggregating => {
+            Merging::Summing { .. } | Merging::Aggregating | Merging::Coalescing { .. } => {
                 self.combining.fold(rows, groups, pass, width)?
             }
         };

@@ -7,7 +7,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::ScalarValue;
 
-use crate::types::{AnyInt, cast, disassemble, integers, plain_type};
+use crate::types::{AnyInt, Datum, cast, disassemble, integers, plain_type};
 
 /// Only values of one type are ever compared.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,6 +57,10 @@ impl Value {
             }
             DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
                 Self::all(&cast(&array, &DataType::List(Arc::clone(item))).ok()?)?
+            }
+            DataType::Decimal256(..) => {
+                let value = |datum: &Datum| bytes(datum.as_bytes());
+                Datum::read(&array).ok()?.iter().map(value).collect()
             }
             floats if floats.is_floating() => {
                 let floats = cast(&array, &DataType::Float64).ok()?;

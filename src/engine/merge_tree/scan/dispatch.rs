@@ -15,6 +15,7 @@ use crate::schema::Settings;
 
 impl PartsSnapshot {
     async fn plan(&self, state: &dyn Session, mut request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        request.modifiers.is_final |= self.table.schema.definition.merging.keeps_first();
         let Some(key) = &self.table.unique_key else { return self.plan_rows(state, request).await };
         request.modifiers.is_final = false;
         if request.pending.is_empty() {

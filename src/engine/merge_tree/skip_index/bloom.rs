@@ -56,7 +56,9 @@ fn bits(hash: u64, count: usize, bytes: usize) -> impl Iterator<Item = (usize, u
 impl Bloom {
     pub fn of_values(elements: Elements, arguments: &[String]) -> Result<Self> {
         elements.require("numbers, times, strings and arrays of them", |kind| {
-            !kind.is_composite() && !matches!(kind, Kind::State(_) | Kind::Arrow(_))
+            !kind.is_composite()
+                && !kind.is_mixed()
+                && !matches!(kind, Kind::State(_) | Kind::Arrow(_) | Kind::Json(_))
         })?;
         let rate = match arguments {
             [] => Some(0.025),

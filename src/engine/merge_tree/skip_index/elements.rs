@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::error::{Result, bail};
 use crate::functions::items_of;
 use crate::schema::Key;
-use crate::types::{ColumnType, Kind, cast, integers};
+use crate::types::{ColumnType, Datum, Kind, cast, integers};
 
 /// What an index is on.
 #[derive(Clone, Debug)]
@@ -54,6 +54,7 @@ pub(super) fn text_at(items: &dyn Array, at: usize) -> Option<&[u8]> {
     match (items.is_valid(at), items.as_string_view_opt()) {
         (false, _) => None,
         (_, Some(strings)) => Some(strings.value(at).as_bytes()),
+        _ if let Some(bytes) = items.as_binary_view_opt() => Some(bytes.value(at)),
         _ => items
             .as_fixed_size_binary_opt()
             .map(|fixed| fixed.value(at))
@@ -65,7 +66,10 @@ pub(super) fn text_at(items: &dyn Array, at: usize) -> Option<&[u8]> {
 pub(super) fn hashes(items: &ArrayRef) -> Result<Vec<Option<u64>>> {
     let valid = |(at, hash)| items.is_valid(at).then_some(hash);
     Ok(match items.data_type() {
-        DataType::Utf8View | DataType::FixedSizeBinary(_) => {
+        DataType::Decimal256(..) => {
+            Datum::read(items)?.iter().map(|number| number.as_bytes().map(xxh3_64)).collect()
+        }
+        DataType::Utf8View | DataType::BinaryView | DataType::FixedSizeBinary(_) => {
             (0..items.len()).map(|at| text_at(items, at).map(xxh3_64)).collect()
         }
         floats if floats.is_floating() => {

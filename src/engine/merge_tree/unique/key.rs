@@ -3,7 +3,7 @@
 use std::hash::Hasher;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Decimal256Type};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use super::entry::Entry;
@@ -43,6 +43,9 @@ fn feed_of(values: &ArrayRef) -> Result<Feed<'_>> {
         DataType::FixedSizeBinary(_) => {
             Box::new(move |row, to| bytes(values.as_fixed_size_binary().value(row), to))
         }
+        DataType::Decimal256(..) => Box::new(move |row, to| {
+            to.write(&values.as_primitive::<Decimal256Type>().value(row).to_le_bytes())
+        }),
         _ => {
             let numbers = integers::read(values)?;
             Box::new(move |row, to| to.write(&numbers[row].to_le_bytes()))

@@ -55,6 +55,9 @@ impl<'a> Dialect<'a> {
             }
             // The literals inside have escapes of their own.
             (text, _) if kind.is_composite() && self.delimiter.is_none() => Value::Text(text.into()),
+            (text, _) if *kind == Kind::Bytes && self.delimiter.is_none() => {
+                Value::of_bytes(quote::unescape_bytes(text.as_bytes(), None))
+            }
             _ => Value::Text(self.text(field)?),
         }))
     }

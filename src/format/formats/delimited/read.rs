@@ -52,7 +52,7 @@ pub(crate) fn read(family: Family, reader: &Reader, mut lines: Lines, emit: Emit
     let (dialect, mut record) = (Dialect::of(reader, delimiter), Record::default());
     let positions = read_header(reader, &dialect, &mut lines, header)?;
     let columns: Vec<_> = positions.iter().map(|position| position.map(|at| &reader.structure[at])).collect();
-    let mut rows = Rows::new(columns.iter().flatten().copied(), reader.block_rows, emit);
+    let mut rows = Rows::new(columns.iter().flatten().copied(), reader, emit);
     let mut locales = LocaleDetector::new(reader, delimiter == Some(b';'));
     while record.read(&mut lines, delimiter)? {
         if (record.width() == 0 || record.is_blank()) && !dialect.is_empty_row(&record, &columns) {

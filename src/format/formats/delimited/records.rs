@@ -50,7 +50,7 @@ impl Record {
         while start <= self.end() {
             start = 1 + match delimiter {
                 Some(delimiter) => self.csv_field(start, delimiter, lines)?,
-                None => self.plain_field(start, b'\t', lines)?,
+                None => self.tsv_field(start, lines)?,
             };
         }
         Ok(true)
@@ -69,6 +69,22 @@ impl Record {
         }
         self.fields.push((start..start + length, false));
         Ok(start + length)
+    }
+
+    /// MySQL puts a backslash before a real tab or newline.
+    fn tsv_field(&mut self, start: usize, lines: &mut Lines) -> Result<usize> {
+        let mut end = self.plain_field(start, b'\t', lines)?;
+        while self.text.as_bytes()[start..end].iter().rev().take_while(|byte| **byte == b'\\').count() % 2
+            == 1
+        {
+            if end == self.end() && !(self.text[end..] == *"\n" && lines.append_to(&mut self.text)?) {
+                break;
+            }
+            self.fields.pop();
+            end = self.plain_field(end + 1, b'\t', lines)?;
+            self.fields.last_mut().into_iter().for_each(|(field, _)| field.start = start);
+        }
+        Ok(end)
     }
 
     fn csv_field(&mut self, start: usize, delimiter: u8, lines: &mut Lines) -> Result<usize> {

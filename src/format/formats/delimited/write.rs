@@ -63,9 +63,10 @@ impl RowWriter for Writer<'_> {
 
     fn row(&mut self, columns: &[Speller], row: usize, _: usize, out: &mut Vec<u8>) {
         separated(columns, self.delimiter, out, |column, out| {
+            let (column, row) = column.typed(row);
             if column.is_null(row) {
                 out.extend(self.null.as_bytes());
-            } else if column.kind.is_number() || (column.kind.is_composite() && self.family == Family::Tsv) {
+            } else if column.kind.is_numeric() || (column.kind.is_composite() && self.family == Family::Tsv) {
                 column.spell(row, Style::Plain, out);
             } else {
                 self.value.clear();

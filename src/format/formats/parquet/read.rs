@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -24,10 +24,11 @@ use crate::format::compression::Compression;
 use crate::format::read::blocks::{Emit, in_background};
 use crate::format::read::files::RemoteFile;
 use crate::format::read::input::Input;
+use crate::format::read::typed::{guarded, inferred, note_null_composites};
 use crate::format::read::{InputFile, Reader, Structure};
 use crate::schema::{Block, Blocks};
 use crate::tasks::compute;
-use crate::types::{ColumnType, Overflow, plain_type};
+use crate::types::{ColumnType, plain_type};
 
 /// Parquet is read from its end, so what cannot seek is held in memory.
 #[derive(Clone)]
@@ -141,20 +142,42 @@ fn is_int96(chunk: &ColumnChunkMetaData) -> bool {
     chunk.column_type() == PhysicalType::INT96
 }
 
-/// The Parquet library panics on some damaged files.
-fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(read))
-        .unwrap_or_else(|_| Err(error!(Invalid, "it is a damaged Parquet file")))
+/// For each column, whether it has a NULL list, map or struct. Statistics count an empty list as NULL too, so only the rows tell.
+fn null_composites(source: &Source, metadata: &ArrowReaderMetadata) -> Result<Vec<bool>> {
+    let (fields, leaves) = (metadata.schema().fields(), metadata.parquet_schema());
+    let mut found = vec![false; fields.len()];
+    for (number, group) in metadata.metadata().row_groups().iter().enumerate() {
+        for leaf in 0..group.num_columns() {
+            let column = leaves.get_column_root_idx(leaf);
+            let is_first = leaf == 0 || leaves.get_column_root_idx(leaf - 1) != column;
+            let own = || {
+                (leaf..group.num_columns())
+                    .take_while(|other| leaves.get_column_root_idx(*other) == column)
+                    .map(|other| group.column(other))
+            };
+            let may_have_nulls = |chunk: &ColumnChunkMetaData| {
+                chunk.statistics().and_then(|known| known.null_count_opt()) != Some(0)
+            };
+            if is_first
+                && !found[column]
+                && fields[column].data_type().is_nested()
+                && own().any(may_have_nulls)
+            {
+                let rows =
+                    ParquetRecordBatchReaderBuilder::new_with_metadata(source.open(own())?, metadata.clone())
+                        .with_projection(ProjectionMask::roots(leaves, [column]))
+                        .with_row_groups(vec![number]);
+                rows.build()?
+                    .try_for_each(|rows| note_null_composites(&rows?, &mut found[column..=column]))?;
+            }
+        }
+    }
+    Ok(found)
 }
 
 pub(super) fn structure(input: Input) -> Result<Structure> {
     let source = Source::of(input)?;
-    // Arrow's lists are nullable by habit, and ClickHouse's cannot be.
-    let of = |field: &Field| {
-        ColumnType::of(field)
-            .mapped(&|of| ColumnType { nullable: of.nullable && !of.kind.is_composite(), ..of })
-    };
-    let schema = guarded(|| {
+    let (schema, has_nulls) = guarded("Parquet", || {
         let metadata = source.metadata()?;
         let mut leaves = vec![Times::NONE; metadata.parquet_schema().num_columns()];
         for group in metadata.metadata().row_groups() {
@@ -164,9 +187,14 @@ pub(super) fn structure(input: Input) -> Result<Structure> {
                     times.and_chunk(source.open([chunk].into_iter())?, chunk, group.num_rows() as usize)?;
             }
         }
-        Ok(int96::coarsened(metadata.schema(), &leaves))
+        Ok((int96::coarsened(metadata.schema(), &leaves), null_composites(&source, &metadata)?))
     })?;
-    Ok(schema.fields().iter().map(|field| (field.name().clone(), of(field))).collect())
+    Ok(schema
+        .fields()
+        .iter()
+        .zip(has_nulls)
+        .map(|(field, has_nulls)| (field.name().clone(), inferred(&ColumnType::of(field), has_nulls)))
+        .collect())
 }
 
 /// One row group to read.
@@ -180,9 +208,10 @@ struct Group {
 
 pub(super) fn read(reader: Reader, input: Input) -> Blocks {
     let blocks = async move {
-        let (metadata, source) =
-            compute(|| Source::of(input).and_then(|source| Ok((guarded(|| source.metadata())?, source))))
-                .await?;
+        let (metadata, source) = compute(|| {
+            Source::of(input).and_then(|source| Ok((guarded("Parquet", || source.metadata())?, source)))
+        })
+        .await?;
         let names: Vec<_> = metadata.schema().fields().iter().map(|field| field.name().as_str()).collect();
         let positions: Arc<[_]> = reader.match_names(&names)?.into();
         let (threads, groups, reader) =
@@ -197,7 +226,7 @@ pub(super) fn read(reader: Reader, input: Input) -> Blocks {
             let source = source.clone();
             let in_group = move |error: crate::Error| error.at(format_args!("row group {}", number + 1));
             std::future::ready(in_background(move |emit| {
-                guarded(|| group.read(&source, emit)).map_err(in_group)
+                guarded("Parquet", || group.read(&source, emit)).map_err(in_group)
             }))
         };
         Ok::<_, crate::Error>(stream::iter(0..groups).map(start).buffered(threads).flatten())
@@ -263,7 +292,6 @@ impl Group {
 
     fn converted(&self, batch: &RecordBatch) -> Result<Block> {
         let given: Vec<_> = batch.schema_ref().fields().iter().map(|field| ColumnType::of(field)).collect();
-        let wanted = self.positions.iter().flatten().map(|at| &self.reader.structure[*at]);
-        Block::converted(batch, given.iter().zip(wanted), Overflow::Refuse)
+        self.reader.converted(batch, &given, self.positions.iter().flatten().copied())
     }
 }

@@ -26,7 +26,10 @@ pub(super) async fn narrow(
     settings: &Settings,
 ) -> Result<()> {
     // These make values that no index has seen.
-    if matches!(table.schema.definition.merging, Merging::Summing { .. } | Merging::Aggregating) {
+    if matches!(
+        table.schema.definition.merging,
+        Merging::Summing { .. } | Merging::Aggregating | Merging::Coalescing { .. }
+    ) {
         return Ok(());
     }
     let search = |filters: &[Expr]| IndexSearch::new(filters, &table.indexes, settings);
