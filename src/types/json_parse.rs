@@ -16,8 +16,10 @@ struct Reader<'a> {
 fn is_number(text: &str) -> bool {
     let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();
     let is_whole = digits.iter().all(u8::is_ascii_digit);
+    let has_digit_after_point =
+        || text.split_once('.').is_none_or(|(_, rest)| rest.starts_with(|c: char| c.is_ascii_digit()));
     matches!(digits, [b'0'] | [b'0', b'.' | b'e' | b'E', ..] | [b'1'..=b'9', ..])
-        && (is_whole || (text.parse::<f64>().is_ok_and(f64::is_finite) && !text.ends_with('.')))
+        && (is_whole || (text.parse::<f64>().is_ok_and(f64::is_finite) && has_digit_after_point()))
 }
 
 impl<'a> Reader<'a> {
