@@ -31,15 +31,27 @@ fn spell_float<F: Display + LowerExp + Into<f64> + FromStr + Copy>(
     match wide.abs() {
         size if !size.is_finite() && style == Style::Json => put(out, "null"),
         size if size.is_nan() => put(out, "nan"),
-        // Only so short a fraction can be halfway between two shortest texts. ClickHouse takes the even one.
+        // Only so short a fraction can be halfway between two shortest texts.
         size if size >= 9.9999999e-7 && size.fract() != 0.0 && (size * f64::from(1 << 30)).fract() == 0.0 => {
-            let shortest = value.to_string();
-            let even =
-                format!("{value:.*}", shortest.split_once('.').map_or(0, |(_, fraction)| fraction.len()));
-            put(out, if even.parse::<F>().is_ok_and(|same| same.into() == wide) { even } else { shortest })
+            spell_even(value, out)
         }
         size if size == 0.0 || size.is_infinite() || (9.9999999e-7..1e21).contains(&size) => put(out, value),
         _ => put(out, format_args!("{value:e}")),
+    }
+}
+
+/// Its shortest text. Of two that are equally near, ClickHouse takes the even one.
+fn spell_even<F: Display + Into<f64> + FromStr + Copy>(value: F, out: &mut Vec<u8>) {
+    let (start, wide) = (out.len(), value.into());
+    put(out, value);
+    let digits = out[start..].iter().rev().position(|byte| *byte == b'.').unwrap_or(0);
+    // A binary fraction has as many decimal digits as bits.
+    if (wide * 2_f64.powi(digits as i32)).fract().abs() == 0.5 {
+        let even = format!("{value:.digits$}");
+        if even.parse::<F>().is_ok_and(|same| same.into() == wide) {
+            out.truncate(start);
+            put(out, even);
+        }
     }
 }
 
