@@ -116,9 +116,10 @@ impl Settings {
         Self { insert_deduplicate: false, ..self.clone() }
     }
 
-    pub(crate) fn check_partitions_to_read(&self, partitions: impl FnOnce() -> usize) -> Result<()> {
+    /// `partitions` has that of each part.
+    pub(crate) fn check_partitions_to_read(&self, partitions: impl Iterator<Item = impl Ord>) -> Result<()> {
         if let Ok(limit @ 1..) = usize::try_from(self.max_partitions_to_read)
-            && let count = partitions()
+            && let count = std::collections::BTreeSet::from_iter(partitions).len()
             && count > limit
         {
             return Err(error!(

@@ -48,8 +48,8 @@ impl Analyzer<'_> {
         if clause == Clause::Filter && (call.over.is_some() || !functions::is_scalar(&call.name)) {
             self.frames[place.frame].clause = Clause::Other;
         }
-        let is_aggregate = self.is_aggregate(call);
-        let grouping = is_aggregate.then(|| self.leave_subtotals(place.frame)).flatten();
+        let sees_rows = self.frames[place.frame].subtotals.is_some() && self.is_aggregate(call);
+        let grouping = sees_rows.then(|| self.leave_subtotals(place.frame)).flatten();
         let mut args = vec![];
         for arg in call.args.iter().chain(&call.filter) {
             match arg.form() {

@@ -4,7 +4,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use crate::catalog::{MAX_VIEW_DEPTH, TableName};
+use crate::catalog::TableName;
 use crate::error::{Result, bail, error};
 use crate::format::read::Structure;
 use crate::functions::{Operand, apply};
@@ -54,9 +54,7 @@ impl Execution<'_> {
         is_final: bool,
     ) -> BoxFuture<'a, Result<LogicalPlan>> {
         let plan = async move {
-            if self.view_depth >= MAX_VIEW_DEPTH {
-                bail!(Invalid, "views read each other in a circle, or more than {MAX_VIEW_DEPTH} deep");
-            }
+            self.check_view_depth()?;
             let mut tables = vec![];
             for name in self.database.state().await?.table_names(database)? {
                 if apply("match", [&Operand::string(&name), &Operand::string(pattern)])?.integer() != Some(1)

@@ -63,6 +63,13 @@ pub(in crate::sql) fn positions_in(plan: &LogicalPlan, stored: &[&str]) -> Vec<O
 }
 
 impl Execution<'_> {
+    pub(super) fn check_view_depth(&self) -> Result<()> {
+        if self.view_depth >= MAX_VIEW_DEPTH {
+            bail!(Invalid, "views read each other in a circle, or more than {MAX_VIEW_DEPTH} deep");
+        }
+        Ok(())
+    }
+
     /// `arguments` are the values of its query parameters.
     pub(in crate::sql) fn plan_view<'a>(
         &'a self,
@@ -70,9 +77,7 @@ impl Execution<'_> {
         arguments: Parameters,
     ) -> BoxFuture<'a, Result<LogicalPlan>> {
         async move {
-            if self.view_depth >= MAX_VIEW_DEPTH {
-                bail!(Invalid, "views read each other in a circle, or more than {MAX_VIEW_DEPTH} deep");
-            }
+            self.check_view_depth()?;
             let catalog = self.database.state().await?;
             let query = Cursor::parse(&view.sql, |cursor| {
                 (cursor.lambdas, cursor.placeholders) =

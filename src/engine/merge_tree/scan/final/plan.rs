@@ -68,7 +68,7 @@ impl PartsSnapshot {
         let Pruned { parts, pruning, indexes } = pruned;
         settings.check_indexes_used(&indexes.iter().map(String::as_str).collect::<Vec<_>>())?;
         let partitions = parts.iter().map(|part| &part.reader.part.name.partition_id);
-        settings.check_partitions_to_read(|| std::collections::BTreeSet::from_iter(partitions).len())?;
+        settings.check_partitions_to_read(partitions)?;
         let rows: usize = parts.iter().map(PartRanges::rows).sum();
 
         let mut names = needed(request.columns, &late);

@@ -42,7 +42,7 @@ pub(crate) struct Scan {
 impl Scan {
     pub fn check_rows(&self) -> Result<()> {
         let partitions = self.parts.iter().map(|part| &part.reader.part.name.partition_id);
-        self.settings.check_partitions_to_read(|| std::collections::BTreeSet::from_iter(partitions).len())?;
+        self.settings.check_partitions_to_read(partitions)?;
         self.settings.check_rows_to_read(self.rows + self.rows_elsewhere)
     }
 
