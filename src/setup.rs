@@ -18,7 +18,7 @@ use crate::{engine, functions};
 /// statements that outlast an `ALTER`, the use of aggregate projections and vector indexes, faster grouping, joins and top-k,
 /// `SET mergetree.<setting>` for the [`Settings`], ClickHouse's scalar
 /// functions, such as `toYYYYMM`, so that a filter can name a key's expression, and the `-State` and
-/// `-Merge` aggregates. A function whose name the session already has keeps its own meaning.
+/// `-Merge` aggregates, and the names of subcolumns. A function whose name the session already has keeps its own meaning.
 ///
 /// It also turns off two things in DataFusion that give wrong rows: dynamic filters from `min` and `max`, and the
 /// combining of two `IN` lists, which overlooks NULL. Tables work without this call.
@@ -52,7 +52,9 @@ pub fn install(context: &SessionContext) -> Result<()> {
     {
         let mut rules = simplify::guarded(state.optimizers());
         rules.insert(0, Arc::new(engine::KeepPreparedDml));
+        let planners = [&[Arc::new(functions::SubcolumnNames) as _], state.expr_planners()].concat();
         *state = SessionStateBuilder::new_from_existing(state.clone())
+            .with_expr_planners(planners)
             .with_session_id(state.session_id().into())
             .with_optimizer_rules(rules)
             .with_physical_optimizer_rules(engine::physical_rules(state.physical_optimizers(), true))

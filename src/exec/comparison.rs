@@ -143,6 +143,11 @@ impl Comparison {
         }
     }
 
+    /// Whether no integer from `least` to `greatest` can pass.
+    pub fn fails_throughout(&self, bounds: [AnyInt; 2]) -> bool {
+        Self { ranges: self.ranges.clone(), is_outside: !self.is_outside }.holds_throughout(bounds)
+    }
+
     /// The share of the integers from `least` to `greatest` that pass all of `comparisons`.
     pub fn share<'a>(comparisons: impl Iterator<Item = &'a Self>, [least, greatest]: [AnyInt; 2]) -> f64 {
         let width = |[low, high]: [AnyInt; 2]| (high as f64 - low as f64 + 1.0).max(0.0);

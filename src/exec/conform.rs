@@ -83,6 +83,12 @@ impl ConformExec {
         Self { pin: self.pin.clone(), ..Self::new(input, self.schema()) }
     }
 
+    /// `input` unchanged, with the same pin.
+    pub fn pinning(&self, input: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
+        let schema = input.schema();
+        Arc::new(Self { pin: self.pin.clone(), ..Self::new(input, schema) })
+    }
+
     /// Whether it is there only for its pin. Orders, limits and filters then pass through it.
     pub fn changes_nothing(&self) -> bool {
         self.input.schema() == self.schema()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array, UInt64Array, make_comparator};
+use datafusion::arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, make_comparator};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::{SortOptions, interleave, is_null, nullif, take};
 use datafusion::common::ScalarValue;
@@ -13,7 +13,7 @@ use super::compare::comparable;
 use super::logic::shared_type;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::{Result, bail, error};
-use crate::types::{AnyInt, ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
+use crate::types::{Accessor, AnyInt, ColumnType, Kind, Overflow, Value, convert, disassemble, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("array(x, ...): `[x, ...]`.
@@ -85,10 +85,7 @@ pub(crate) fn elements(tuple: &Operand) -> Result<Vec<Operand>> {
 }
 
 fn tuple_column(tuple: &Operand, position: usize, of: ColumnType) -> Result<Operand> {
-    let kernel = Kernel::taking_nulls(format!("tupleElement<{}>", position + 1), of, move |args| {
-        Ok(nullif(args[0].as_struct().column(position), &is_null(&args[0])?)?)
-    });
-    kernel.taking_field(position).call([tuple])
+    Kernel::access(format!("tupleElement<{}>", position + 1), Accessor::Element(position), tuple, of)
 }
 
 fn tuple_element(call: &Call) -> Result<Operand> {
@@ -113,21 +110,18 @@ fn tuple_element(call: &Call) -> Result<Operand> {
 }
 
 pub(super) fn length(collection: &Operand) -> Result<Operand> {
-    let kernel = Kernel::new("length", Kind::UINT64, |args| {
-        let (_, offsets) = disassemble(&args[0]);
-        Ok(Arc::new(UInt64Array::new(
-            offsets.lengths().map(|n| n as u64).collect(),
-            args[0].nulls().cloned(),
-        )))
-    });
-    kernel.call([collection])
+    let result = Kind::UINT64.nullable_if(collection.of.nullable);
+    Kernel::access("length".into(), Accessor::Size, collection, result)
 }
 
 /// The keys or the values of a map, as an array.
 pub(super) fn side(call: &Call, map: &Operand, side: usize) -> Result<Operand> {
     let Kind::Map(entry) = &map.of.kind else { return Err(call.misuse()) };
     let result = Kind::array(entry[side].clone());
-    let kernel = Kernel::new(["mapKeys", "mapValues"][side], result.clone(), move |args| {
+    if side == 0 {
+        return Kernel::access("mapKeys".into(), Accessor::Keys, map, result.nullable_if(map.of.nullable));
+    }
+    let kernel = Kernel::new("mapValues", result.clone(), move |args| {
         let (mut children, offsets) = disassemble(&args[0]);
         result.assemble(vec![children.remove(side)], offsets, args[0].len(), args[0].nulls().cloned())
     });

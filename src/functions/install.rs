@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
-use datafusion::common::ScalarValue;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::{ScalarValue, TableReference};
 use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult};
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
     AggregateUDF, ColumnarValue, Expr, ExprSchemable, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF,
@@ -13,7 +14,7 @@ use datafusion::logical_expr::{
 
 use super::aggregate::{Output, Reduce};
 use super::search::PREWHERE;
-use super::{FUNCTIONS, Operand, call, is_deterministic};
+use super::{FUNCTIONS, Operand, call, is_deterministic, subcolumn_of};
 use crate::error::{Result, error};
 use crate::storage::Millis;
 use crate::types::{Kind, Reducer};
@@ -119,5 +120,24 @@ impl ScalarUDFImpl for Unbound {
         let constants = call.args.iter().map(constant).collect::<Result<Vec<_>>>()?;
         let result = self.bind(constants.into_iter().zip(call.arg_fields))?;
         Ok(ColumnarValue::Scalar(result.value().cloned().unwrap_or(ScalarValue::Null)))
+    }
+}
+
+/// Gives a meaning to `line.http.status` and `tags.size0`. Structs and maps keep DataFusion's.
+#[derive(Debug)]
+pub(crate) struct SubcolumnNames;
+
+impl ExprPlanner for SubcolumnNames {
+    fn plan_compound_identifier(
+        &self,
+        field: &Field,
+        qualifier: Option<&TableReference>,
+        names: &[String],
+    ) -> DataFusionResult<PlannerResult<Vec<Expr>>> {
+        let whole = Operand::from_field(Expr::Column((qualifier, field).into()), field);
+        Ok(match whole.of.kind {
+            Kind::Tuple(_) | Kind::Map(_) | Kind::Arrow(_) => PlannerResult::Original(vec![]),
+            _ => PlannerResult::Planned(subcolumn_of(&whole, &names.join("."))?.expr),
+        })
     }
 }

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 
 use super::Operand;
 use crate::error::Result;
-use crate::types::{AnyInt, ColumnType, Kind, cast, is_widening};
+use crate::types::{Accessor, AnyInt, ColumnType, Kind, cast, is_widening};
 
 type Run = Arc<dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync>;
 
@@ -57,8 +57,8 @@ pub(crate) struct Kernel {
     /// What it tests of two arrays, tuples or maps.
     pub comparison: Option<Operator>,
 
-    /// The position of the field that it takes from a tuple.
-    pub field: Option<usize>,
+    /// What it takes from its one argument, if it does nothing else.
+    pub accessor: Option<Accessor>,
     #[cfg(feature = "distributed")]
     pub(super) origin: std::sync::OnceLock<Arc<super::recipe::Origin>>,
     signature: Signature,
@@ -79,7 +79,7 @@ impl Kernel {
             is_injective: false,
             members: None,
             comparison: None,
-            field: None,
+            accessor: None,
 
             #[cfg(feature = "distributed")]
             origin: Default::default(),
@@ -156,8 +156,16 @@ impl Kernel {
         Self { comparison: Some(op), ..self }
     }
 
-    pub(super) fn taking_field(self, position: usize) -> Self {
-        Self { field: Some(position), ..self }
+    /// The call that gives this part of `whole`, whose type is `result`.
+    pub(super) fn access(
+        name: String,
+        accessor: Accessor,
+        whole: &Operand,
+        result: ColumnType,
+    ) -> Result<Operand> {
+        let (own, of) = (accessor.clone(), whole.of.clone());
+        let kernel = Self::taking_nulls(name, result, move |args| own.apply(&args[0], &of));
+        Self { accessor: Some(accessor), ..kernel }.call([whole])
     }
 
     /// For a kernel that gives booleans.

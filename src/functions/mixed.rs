@@ -13,7 +13,7 @@ use super::{Call, Family, Kernel, Operand, evaluate};
 use crate::error::{Result, bail};
 use crate::syntax::quote;
 use crate::types::mixed::{self, Branch};
-use crate::types::{ColumnType, Datum, Kind, Overflow, batch_of};
+use crate::types::{Accessor, ColumnType, Datum, Kind, Overflow, batch_of};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("dynamicType variantType(x): The name of the type of each value, or `None`.", TakesNulls, type_name),
@@ -60,11 +60,7 @@ pub(super) fn element(x: &Operand, of: &ColumnType) -> Result<Operand> {
     {
         bail!(Invalid, "{of} is not among the types of {}", x.of);
     }
-    let (kind, of) = (x.of.kind.clone(), of.clone());
-    Kernel::taking_nulls(format!("element<{of}>"), of.as_element(), move |args| {
-        mixed::element(&args[0], &kind, &of)
-    })
-    .call([x])
+    Kernel::access(format!("element<{of}>"), Accessor::Type(of.clone()), x, of.as_element())
 }
 
 fn paths(call: &Call) -> Result<Operand> {

@@ -1,16 +1,14 @@
-//! Subcolumns: the parts of a value that have names, such as `tags.size0` or a path of a JSON.
+//! The expression that a name such as `tags.size0` or `line.http.status` stands for.
 
 use std::sync::Arc;
-
-use datafusion::arrow::array::AsArray;
 
 use super::Nature::TakesNulls;
 use super::mixed::element;
 use super::{Family, Kernel, Operand, Term, apply};
 use crate::error::{Result, error};
 use crate::storage::Millis;
-use crate::types::json::{self, JsonType};
-use crate::types::{ColumnType, Kind};
+use crate::types::json::JsonType;
+use crate::types::{Accessor, ColumnType, Kind};
 
 pub(super) const FUNCTIONS: &[Family] =
     &[("getSubcolumn(x, 'name'): What `x.name` is.", TakesNulls, |call| {
@@ -74,9 +72,8 @@ fn subcolumn(x: &Operand, names: &[&str]) -> Result<Operand> {
 /// `^` before a path asks for its object, `:` before a name for one type, and `[]` after a name for an array of objects.
 fn of_json(x: &Operand, json: &Arc<JsonType>, names: &[&str]) -> Result<Operand> {
     if let Some(path) = names.join(".").strip_prefix('^').map(String::from) {
-        let (name, result) = (format!("object<{path}>"), Kind::Json(Arc::new(json.inside(&path))));
-        return Kernel::new(name, result, move |args| Ok(json::subobject(args[0].as_string_view(), &path)))
-            .call([x]);
+        let result = Kind::Json(Arc::new(json.inside(&path))).nullable_if(x.of.nullable);
+        return Kernel::access(format!("object<{path}>"), Accessor::Object(path), x, result);
     }
     let path_of = |count: usize| names[..count].join(".").trim_end_matches("[]").to_owned();
     let is_last = |count: &usize| {
@@ -86,12 +83,8 @@ fn of_json(x: &Operand, json: &Arc<JsonType>, names: &[&str]) -> Result<Operand>
     };
     let count = (1..names.len()).find(is_last).unwrap_or(names.len());
     let (path, rest) = (path_of(count), &names[count..]);
-    let of = json.type_of(&path).map_or(Kind::Dynamic(None).into(), |of| of.or_null(x.of.nullable));
-    let own = path.clone();
-    let kernel = Kernel::taking_nulls(format!("path<{path}>"), of.clone(), move |args| {
-        json::path(args[0].as_string_view(), &own, &of)
-    });
-    let values = kernel.call([x])?;
+    let of = json.path_type(&path, x.of.nullable);
+    let values = Kernel::access(format!("path<{path}>"), Accessor::Path(path), x, of)?;
     match (names[count - 1].matches("[]").count(), rest.first().and_then(|next| next.strip_prefix(':'))) {
         (depth @ 1.., _) if values.of.kind.is_mixed() => subcolumn(
             &element(

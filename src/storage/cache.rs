@@ -15,6 +15,7 @@ use super::ObjectId;
 pub(crate) struct BlockKey {
     pub part: ObjectId,
     pub column: u32,
+    pub subcolumn: u64,
     pub block: usize,
 }
 
@@ -117,7 +118,7 @@ mod tests {
         let part = ObjectId { write: UniqueId::new(Millis(1), 1), number: 0 };
         let cache = BlockCache::new(1 << 20);
         let read = |block| {
-            let key = BlockKey { part, column: 0, block };
+            let key = BlockKey { part, column: 0, subcolumn: 0, block };
             let hit = cache.get::<NullArray>(&key).is_some();
             if !hit {
                 cache.insert(key, Arc::new(NullArray::new(1)), 10_000);

@@ -43,7 +43,7 @@ pub(crate) fn any_null(arrays: &[ArrayRef]) -> Option<NullBuffer> {
 }
 
 /// The field of the items, if it is a list of any kind.
-pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
+pub(crate) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
     match data_type {
         DataType::List(item)
         | DataType::LargeList(item)

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, FixedSizeListArray, StructArray, UInt32Array};
+use datafusion::arrow::array::{
+    ArrayData, ArrayRef, FixedSizeListArray, StructArray, UInt32Array, make_array,
+};
+use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::ScalarValue;
@@ -75,6 +78,23 @@ pub(crate) fn default_of_field(field: &Field) -> Result<ScalarValue> {
 
 pub(crate) fn has_fixed_list(data_type: &DataType) -> bool {
     holds_any(data_type, &|inner| matches!(inner, DataType::FixedSizeList(..)))
+}
+
+/// Parquet's reader leaves NULL items in a list of a fixed size that lies under a NULL struct, and does not mark the list
+/// itself. Arrow's kernels refuse such a list.
+pub(crate) fn with_inherited_nulls(array: ArrayRef) -> Result<ArrayRef> {
+    fn inherit(data: &ArrayData, above: Option<&NullBuffer>) -> Result<ArrayData> {
+        let nulls = NullBuffer::union(data.nulls(), above);
+        let below = match data.data_type() {
+            other if !has_fixed_list(other) => return Ok(data.clone()),
+            DataType::Struct(_) => nulls.clone(),
+            DataType::FixedSizeList(_, size) => nulls.as_ref().map(|nulls| nulls.expand(*size as usize)),
+            _ => None,
+        };
+        let children = data.child_data().iter().map(|child| inherit(child, below.as_ref()));
+        Ok(data.clone().into_builder().nulls(nulls).child_data(children.collect::<Result<_>>()?).build()?)
+    }
+    Ok(if has_fixed_list(array.data_type()) { make_array(inherit(&array.to_data(), None)?) } else { array })
 }
 
 fn default_row(field: &Field) -> Result<ArrayRef> {

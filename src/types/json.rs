@@ -1,8 +1,9 @@
 //! The JSON type. A value is the text of an object in one form: keys in order and nested at their dots, and no NULL, empty
 //! object or space. Its floats keep a point or an exponent, so the text tells the type of every path.
 
-pub(crate) use super::json_parse::{children, first, member, parse, whole};
-pub(crate) use super::json_paths::{path, subobject};
+pub(crate) use super::json_parse::{children, first, member, members, parse, whole};
+pub(crate) use super::json_paths::{dynamic, objects, path, subobject, values};
+pub(crate) use super::json_print::{integer, string};
 pub(crate) use super::json_type::JsonType;
 
 use std::borrow::Cow;

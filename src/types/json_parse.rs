@@ -146,6 +146,14 @@ pub(crate) fn children(text: &str) -> Vec<(Option<Cow<'_, str>>, &str)> {
     found
 }
 
+/// The key and the text of each member. `None` unless `text` is an object.
+pub(crate) fn members(text: &str) -> Option<Vec<(Cow<'_, str>, &str)>> {
+    let (mut reader, mut found) = (Reader { text, at: 0 }, Vec::with_capacity(16));
+    reader.peek().filter(|first| *first == b'{')?;
+    reader.items(|reader, key| key.zip(reader.skip(0)).map(|member| found.push(member)))?;
+    reader.peek().is_none().then_some(found)
+}
+
 /// The text of an object's first member with this key. What follows it is not looked at.
 pub(crate) fn member<'a>(text: &'a str, wanted: &str) -> Option<&'a str> {
     let mut found = None;

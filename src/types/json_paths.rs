@@ -26,12 +26,14 @@ pub(crate) fn dynamic(builder: &mut ColumnBuilder, value: &Value) -> Result<()> 
 
 /// The values of a path, in its declared type or as a Dynamic.
 pub(crate) fn path(documents: &StringViewArray, path: &str, of: &ColumnType) -> Result<ArrayRef> {
+    values(documents.iter().map(|document| at(document?, path)), of)
+}
+
+/// As [`path`], from the text of each row's value.
+pub(crate) fn values<'a>(texts: impl Iterator<Item = Option<&'a str>>, of: &ColumnType) -> Result<ArrayRef> {
     let mut builder = ColumnBuilder::new(of);
-    for document in documents {
-        let value = document
-            .and_then(|document| at(document, path))
-            .filter(|text| !text.starts_with('{'))
-            .map_or(Ok(Value::Null), parse)?;
+    for text in texts {
+        let value = text.filter(|text| !text.starts_with('{')).map_or(Ok(Value::Null), parse)?;
         if let Kind::Dynamic(_) = of.kind { dynamic(&mut builder, &value)? } else { builder.push(&value)? }
     }
     builder.finish()
@@ -39,8 +41,16 @@ pub(crate) fn path(documents: &StringViewArray, path: &str, of: &ColumnType) -> 
 
 /// The object at a path, which is empty where there is none.
 pub(crate) fn subobject(documents: &StringViewArray, path: &str) -> ArrayRef {
-    let object = |document| at(document, path).filter(|text| text.starts_with('{')).unwrap_or("{}");
-    Arc::new(documents.iter().map(|document| document.map(object)).collect::<StringViewArray>())
+    Arc::new(documents.iter().map(|document| Some(object(at(document?, path)))).collect::<StringViewArray>())
+}
+
+/// As [`subobject`], from the text of each row's value.
+pub(crate) fn objects(texts: &StringViewArray) -> ArrayRef {
+    Arc::new(texts.iter().map(|text| Some(object(Some(text?)))).collect::<StringViewArray>())
+}
+
+fn object(text: Option<&str>) -> &str {
+    text.filter(|text| text.starts_with('{')).unwrap_or("{}")
 }
 
 impl JsonType {

@@ -3,7 +3,8 @@
 use std::io::Write;
 
 use super::column_type::{ColumnType, Kind};
-use super::scalar::Style;
+use super::integers::AnyInt;
+use super::scalar::{Style, put_integer};
 use super::text::{Speller, json_string};
 use super::value::Value;
 
@@ -15,7 +16,7 @@ pub(crate) enum Spelling {
     Stored,
 }
 
-fn string(text: &str, out: &mut Vec<u8>) {
+pub(crate) fn string(text: &str, out: &mut Vec<u8>) {
     if text.bytes().fold(false, |any, byte| any | (byte < 0x20) | (byte == b'"') | (byte == b'\\')) {
         return json_string(text.as_bytes(), out);
     }
@@ -83,4 +84,8 @@ pub(crate) fn text(value: &Value) -> String {
 pub(super) fn typed(value: &Value, of: &ColumnType, style: Style) -> Option<String> {
     let values = of.value_of(value).ok()?.to_array().ok()?;
     Some(Speller::new(&values, of).ok()?.to_string(0, style))
+}
+
+pub(crate) fn integer(value: impl Into<AnyInt>, out: &mut Vec<u8>) {
+    put_integer(out, value.into());
 }

@@ -5,7 +5,7 @@ use std::hash::{Hash, Hasher};
 
 use regex::RegexSet;
 
-use super::column_type::ColumnType;
+use super::column_type::{ColumnType, Kind};
 use crate::error::{Result, bail, error};
 use crate::syntax::{Cursor, Token, is_or_is_in, quote};
 
@@ -73,6 +73,15 @@ impl JsonType {
 
     pub fn type_of(&self, path: &str) -> Option<&ColumnType> {
         self.typed.iter().find(|(known, _)| known == path).map(|(_, of)| of)
+    }
+
+    /// The type of the values at `path`, in documents that may be NULL or not.
+    pub fn path_type(&self, path: &str, is_nullable: bool) -> ColumnType {
+        self.type_of(path).map_or(Kind::Dynamic(None).into(), |of| of.or_null(is_nullable))
+    }
+
+    pub fn max_dynamic_paths(&self) -> usize {
+        self.limits[1].unwrap_or(LIMITS[1].1) as usize
     }
 
     /// The type of the object at `path`.

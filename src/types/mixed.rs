@@ -66,6 +66,11 @@ impl Kind {
         })
     }
 
+    /// The position of the field that is the [`element`] of the type `of`.
+    pub(super) fn field_of(&self, of: &ColumnType) -> Option<usize> {
+        self.branch_types().iter().position(|own| own.kind == of.kind && !of.kind.is_composite())
+    }
+
     /// The types that have a field of their own.
     fn branch_types(&self) -> Vec<ColumnType> {
         if let Self::Variant(types) = self { types.to_vec() } else { COMMONEST.map(Self::into).into() }
@@ -247,9 +252,7 @@ impl ColumnType {
 
 /// The values that are of the type `of`, as [`ColumnType::as_element`].
 pub(crate) fn element(array: &ArrayRef, kind: &Kind, of: &ColumnType) -> Result<ArrayRef> {
-    if let Some(at) =
-        kind.branch_types().iter().position(|own| own.kind == of.kind && !of.kind.is_composite())
-    {
+    if let Some(at) = kind.field_of(of) {
         let values = array.as_struct().column(at);
         // Under a NULL of the whole, DataFusion may have left a value.
         if array.nulls().is_none_or(|nulls| (&valid_rows(values) & &!nulls.inner()).count_set_bits() == 0) {

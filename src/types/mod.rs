@@ -41,6 +41,7 @@ mod sliding;
 mod state;
 mod state_rules;
 mod storable;
+mod subcolumn;
 mod text;
 pub(crate) mod time;
 mod value;
@@ -49,11 +50,13 @@ mod wide_convert;
 
 pub(crate) use aggregation::{Aggregation, Combinator, Combined, Reducer};
 pub(crate) use arrays::{
-    any_null, batch_of, byte_size, compacted, disassemble, has_runs, in_step, map_children, owned,
+    any_null, batch_of, byte_size, compacted, disassemble, has_runs, in_step, item_of, map_children, owned,
     plain_type, rows_size, sliced,
 };
 pub(crate) use arrow::stored_field;
-pub(crate) use arrow_field::{declared_name, default_of_field, has_fixed_list, parse_arrow_field};
+pub(crate) use arrow_field::{
+    declared_name, default_of_field, has_fixed_list, parse_arrow_field, with_inherited_nulls,
+};
 pub(crate) use builder::ColumnBuilder;
 pub(crate) use capacity::dictionary_capacity;
 pub(crate) use cast::cast;
@@ -70,6 +73,7 @@ pub(crate) use sketch::{Digest, DistinctSample};
 pub(crate) use sliding::SlidingState;
 pub(crate) use state::States;
 pub(crate) use storable::{is_unknown_to_first_release, why_unstorable};
+pub(crate) use subcolumn::{Accessor, Subcolumn};
 pub(crate) use text::{Speller, json_string};
 pub(crate) use time::Zone;
 pub(crate) use value::Value;

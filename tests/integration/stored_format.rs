@@ -32,6 +32,7 @@ async fn every_stored_database_opens_whole() {
         "format_2",
         "format_2_history",
         "format_2_types",
+        "format_2_json",
     ]
     .map(|name| Path::new(STORED).join(name))
     {

@@ -290,3 +290,14 @@ async fn a_buffer_keeps_the_time_of_day_of_a_date64() {
         assert_eq!(query(&context, "SELECT d FROM t").await, ["1970-01-02T00:00:05"; 2]);
     }
 }
+
+#[tokio::test]
+async fn a_list_of_a_fixed_size_under_a_null_struct_can_be_sorted_and_merged() {
+    let script = r#"CREATE TABLE t (k Int8, x Nullable(Arrow('Struct("s": non-null Struct("l": non-null FixedSizeList(2 x non-null FixedSizeList(1 x non-null UInt8))))'))) ORDER BY k;
+        INSERT INTO t (k) VALUES (1), (3); INSERT INTO t VALUES (2, tuple(tuple([[1], [2]])));
+        SELECT * FROM t ORDER BY -k; OPTIMIZE TABLE t FINAL; SELECT * FROM t ORDER BY -k"#;
+    assert_eq!(
+        run(&database().await.session(), script).await,
+        "3\t\\N\n2\t(([[1],[2]]))\n1\t\\N\n".repeat(2)
+    );
+}

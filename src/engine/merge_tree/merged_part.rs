@@ -36,6 +36,7 @@ pub(crate) async fn merge_rows(
         0,
     );
     writer.is_lenient = true;
+    writer.inherit_paths(sources).await?;
     while let Some(mut batch) = merged.next().await? {
         written += batch.num_rows() as u64;
         if !sweep.is_empty() {

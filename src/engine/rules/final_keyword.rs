@@ -1,7 +1,7 @@
 //! `FROM t FINAL` in DataFusion's SQL, whose parser takes the word for an alias.
 
 use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
@@ -9,8 +9,8 @@ use datafusion::logical_expr::planner::{
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::sql::sqlparser::ast::{TableAlias, TableFactor};
 
-use super::source::live_behind;
-use crate::engine::provider::View;
+use super::source::{live_behind, reads_ours};
+
 use crate::error::error;
 
 #[derive(Debug)]
@@ -21,12 +21,6 @@ fn is_keyword(alias: &TableAlias) -> bool {
         && alias.columns.is_empty()
         && alias.name.quote_style.is_none()
         && alias.name.value.eq_ignore_ascii_case("final")
-}
-
-fn reads_ours(plan: &LogicalPlan) -> Result<bool> {
-    let LogicalPlan::TableScan(scan) = plan else { return Ok(false) };
-    let is_view = source_as_provider(&scan.source).is_ok_and(|table| table.is::<View>());
-    Ok(is_view || live_behind(&scan.source).is_some())
 }
 
 impl RelationPlanner for FinalKeyword {
@@ -48,7 +42,7 @@ impl RelationPlanner for FinalKeyword {
                 let scan = TableScan { source: provider_as_source(table.with_final()?), ..scan };
                 planned(LogicalPlan::TableScan(scan), None)
             }
-            other if other.exists(reads_ours)? => Err(error!(
+            other if other.exists(|plan| Ok(reads_ours(plan)))? => Err(error!(
                 Unsupported,
                 "FINAL can follow only the name of a table itself: for an alias, write AS final"
             )

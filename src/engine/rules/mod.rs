@@ -7,6 +7,7 @@ mod fix_columns;
 mod physical;
 mod prepared;
 mod source;
+mod subcolumns;
 
 use std::sync::Arc;
 
@@ -31,5 +32,6 @@ pub(crate) fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
         #[cfg(feature = "vector")]
         Arc::new(FindNearest),
         Arc::new(FewerAggregates),
+        Arc::new(subcolumns::TakeSubcolumnsEarly),
     ]
 }

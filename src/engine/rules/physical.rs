@@ -9,11 +9,12 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::physical_optimizer::pushdown_sort::PushdownSort;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use super::accelerate::Accelerate;
-use crate::engine::merge_tree::scan::estimate_of;
+use crate::engine::merge_tree::scan::{estimate_of, with_subcolumns};
 use crate::exec::ordered;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -23,9 +24,11 @@ type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 pub(crate) fn physical_rules(rules: &[Rule], is_local: bool) -> Vec<Rule> {
     let [order, split, last]: [Rule; 3] =
         [Arc::new(OrderJoins), Arc::new(SortBelowUnion), Arc::new(Accelerate { is_local })];
-    let mut all = vec![];
-    for rule in
-        rules.iter().filter(|rule| [&order, &split, &last].iter().all(|ours| ours.name() != rule.name()))
+    let first: Rule = Arc::new(ReadSubcolumns);
+    let mut all = vec![Arc::clone(&first)];
+    for rule in rules
+        .iter()
+        .filter(|rule| [&first, &order, &split, &last].iter().all(|ours| ours.name() != rule.name()))
     {
         all.extend((rule.name() == PushdownSort::new().name()).then(|| Arc::clone(&split)));
         all.push(Arc::clone(rule));
@@ -33,6 +36,30 @@ pub(crate) fn physical_rules(rules: &[Rule], is_local: bool) -> Vec<Rule> {
     }
     all.push(last);
     all
+}
+
+/// It comes first, since DataFusion's own pushdown stops at a union and at a repartitioning.
+#[derive(Debug)]
+struct ReadSubcolumns;
+
+impl PhysicalOptimizerRule for ReadSubcolumns {
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> DataFusionResult<Plan> {
+        let read = |node: Plan| {
+            let better = node
+                .downcast_ref::<ProjectionExec>()
+                .map(|projection| with_subcolumns(projection, projection.input()));
+            Ok(better.transpose()?.flatten().map_or(Transformed::no(node), Transformed::yes))
+        };
+        Ok(plan.transform_up(read)?.data)
+    }
+
+    fn name(&self) -> &str {
+        "mergetree_read_subcolumns"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Debug)]

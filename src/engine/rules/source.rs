@@ -7,7 +7,7 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, TableSource, WriteOp};
 
 use crate::engine::buffer::live_of;
-use crate::engine::provider::Live;
+use crate::engine::provider::{Live, View};
 
 /// `None` unless `source` is one of our tables, or a way to read one that follows it.
 pub(super) fn live_behind(source: &Arc<dyn TableSource>) -> Option<Arc<Live>> {
@@ -21,4 +21,11 @@ pub(super) fn changed_table(plan: &LogicalPlan) -> Option<&DmlStatement> {
         LogicalPlan::Dml(dml @ DmlStatement { op: WriteOp::Delete | WriteOp::Update, .. }) => Some(dml),
         _ => None,
     }
+}
+
+/// Whether `plan` is a scan of one of our tables.
+pub(super) fn reads_ours(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::TableScan(scan) = plan else { return false };
+    source_as_provider(&scan.source).is_ok_and(|table| table.is::<View>())
+        || live_behind(&scan.source).is_some()
 }

@@ -39,7 +39,7 @@ pub(super) fn put(out: &mut Vec<u8>, value: impl Display) {
     write!(out, "{value}").expect("a Vec takes any bytes");
 }
 
-pub(super) fn put_integer(out: &mut Vec<u8>, value: AnyInt) {
+pub(crate) fn put_integer(out: &mut Vec<u8>, value: AnyInt) {
     // 64 bits print several times faster.
     match i64::try_from(value) {
         Ok(narrow) => put(out, narrow),

@@ -27,6 +27,7 @@ pub(super) mod wide;
 pub(super) use buffers::{Buffers, Given};
 pub(crate) use definition::Style;
 pub(super) use definition::{Argument, Conversion, Scalar, Values};
+pub(super) use digits::put_integer;
 
 /// Makes the two macros that reach the list. They expand to a `match` and to plain calls, so a loop over
 /// values pays for no dynamic call.

@@ -29,10 +29,12 @@ const EVENTS: &str = "CREATE TABLE events (
         concat('served on node', toString(number % 20)), number % 1000 / 8 FROM numbers(60000);
     CREATE TABLE latest (k UInt32, v UInt32) ENGINE = ReplacingMergeTree(v) ORDER BY k; SYSTEM STOP MERGES latest;
     INSERT INTO latest SELECT number, 1 FROM numbers(150000); INSERT INTO latest SELECT number * 2, 2 FROM numbers(90000);
+    CREATE TABLE logs (id UInt32, line JSON) ORDER BY id SETTINGS index_granularity = 1024;
+    INSERT INTO logs SELECT number, concat('{\"a\":{\"b\":', toString(number % 7), '},\"s\":\"x', toString(number % 3), '\"}') FROM numbers(9000);
     CREATE TABLE masked (k UInt32) PARTITION BY k % 6; INSERT INTO masked SELECT number FROM numbers(9000); DELETE FROM masked WHERE k % 5 = 0";
 
 /// The benchmark's, for these rows. Each granule that they keep is read once.
-const SCANS: [&str; 17] = [
+const SCANS: [&str; 18] = [
     "SELECT count(*), coalesce(sum(bytes), 0) FROM events WHERE site_id = 4 AND event_date >= '2025-02-10'",
     "SELECT user_id, url, status, trace_id FROM events WHERE site_id = 9 ORDER BY trace_id LIMIT 20",
     "SELECT site_id, count(*), max(latency_ms) FROM events WHERE site_id IN (1, 7, 15, 19) GROUP BY site_id ORDER BY site_id",
@@ -50,6 +52,7 @@ const SCANS: [&str; 17] = [
     "SELECT count(), sum(bytes * _sample_factor) FROM events SAMPLE 1 / 4",
     "SELECT toStartOfMonth(event_time) AS m, uniqExact(user_id), finalizeAggregation(avgState(bytes)), argMax(trace_id, event_time) FROM events GROUP BY m ORDER BY m",
     "SELECT count(), sum(k) FROM masked",
+    "SELECT line.s.:String AS s, sum(id) FROM logs WHERE line.a.b.:Int64 > 2 GROUP BY s ORDER BY s",
 ];
 
 #[tokio::test(flavor = "multi_thread")]

@@ -43,9 +43,13 @@ impl Part {
                     .read_verified(&file, &Vec::from_iter([head].into_iter().chain(column.locate_footer())))
                     .await?;
             }
-            for (leaves, group) in column.chunks.iter().zip(&reader.meta.layout.groups) {
+            for (at, (leaves, group)) in column.chunks.iter().zip(&reader.meta.layout.groups).enumerate() {
                 let blocks = Vec::from_iter(0..group.shape.blocks());
-                let pages: Vec<_> = leaves.iter().flat_map(|leaf| leaf.locate(&blocks)).collect();
+                let pages: Vec<_> = leaves
+                    .iter()
+                    .chain(column.outlines.get(&at))
+                    .flat_map(|leaf| leaf.locate(&blocks))
+                    .collect();
                 reader.read_verified(&file, &pages).await?;
             }
         }

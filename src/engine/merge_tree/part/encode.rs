@@ -1,22 +1,30 @@
 //! Encodes one column of one row group, with a page for each block.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parquet::column::writer::ColumnCloseResult;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
 use parquet::arrow::{ArrowSchemaConverter, PARQUET_FIELD_ID_META_KEY};
 use parquet::basic::{Compression, Encoding, Type as PhysicalType, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
-use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
+use parquet::schema::types::{ColumnDescPtr, SchemaDescriptor, Type, TypePtr};
 
+use super::meta::Summary;
+use super::outline::{MIN_COLUMN_BYTES, MIN_RATIO, outline_of};
+use super::sparse;
+use super::variant::{Census, Shredding, Sparse, shred};
 use crate::error::Result;
 use crate::members::Members;
 use crate::schema::{Codec, Column, ColumnId, Key, Transform};
 use crate::syntax::Expression;
-use crate::types::{cast, integers, stored_field};
+use crate::types::json::JsonType;
+use crate::types::{ColumnType, Kind, Subcolumn, cast, integers, stored_field};
 
 const SAMPLE_ROWS: usize = 1024;
 
@@ -24,45 +32,142 @@ const SAMPLE_ROWS: usize = 1024;
 #[derive(Debug)]
 pub(crate) struct Encoder {
     pub id: ColumnId,
+    /// For a JSON it says only the name, the id and the repetition.
     pub parquet: TypePtr,
     field: FieldRef,
     codec: Codec,
     is_low_cardinality: bool,
+    outline: Option<Subcolumn>,
+    /// Of a JSON: its type, and once it has been [fitted](Self::fit), its paths and its Parquet type.
+    json: Option<(Arc<JsonType>, OnceLock<(Shredding, TypePtr)>)>,
+}
+
+/// One leaf of a column in one row group.
+pub(crate) enum Pages {
+    Encoded(ArrowColumnChunk),
+    /// Described as if they were a file alone.
+    Bytes(Bytes, ColumnCloseResult, Option<Summary>),
+}
+
+impl Pages {
+    pub fn close(&self) -> &ColumnCloseResult {
+        match self {
+            Self::Encoded(chunk) => chunk.close(),
+            Self::Bytes(_, close, _) => close,
+        }
+    }
 }
 
 pub(crate) fn parquet_schema(fields: Vec<TypePtr>) -> Result<TypePtr> {
     Ok(Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?))
 }
 
+pub(super) fn parquet_type(field: &Field) -> Result<TypePtr> {
+    let schema = ArrowSchemaConverter::new().convert(&Schema::new(vec![field.clone()]))?;
+    Ok(Arc::clone(&schema.root_schema().get_fields()[0]))
+}
+
 impl Encoder {
     /// `fallback` is its codec, as far as it has none.
     pub fn new(column: &Column, fallback: &[Expression]) -> Result<Self> {
-        let [own, fallback] = [Codec::new(&column.codec)?, Codec::new(fallback)?];
-        let mut field = stored_field(&column.field(), &column.of());
+        let ([own, fallback], of) = ([Codec::new(&column.codec)?, Codec::new(fallback)?], column.of());
+        let mut field = stored_field(&column.field(), &of);
         field.metadata_mut().insert(PARQUET_FIELD_ID_META_KEY.into(), column.id.to_string());
-        let schema = ArrowSchemaConverter::new().convert(&Schema::new(vec![field.clone()]))?;
+        let codec = Codec {
+            transform: own.transform.or(fallback.transform),
+            compression: own.compression.or(fallback.compression),
+        };
+        let json =
+            if let Kind::Json(json) = &of.kind { Some((Arc::clone(json), OnceLock::new())) } else { None };
         Ok(Self {
             id: column.id,
-            parquet: Arc::clone(&schema.root_schema().get_fields()[0]),
-            field: Arc::new(field),
-            codec: Codec {
-                transform: own.transform.or(fallback.transform),
-                compression: own.compression.or(fallback.compression),
-            },
-            is_low_cardinality: column.of().low_cardinality,
+            is_low_cardinality: of.low_cardinality,
+            outline: outline_of(&column.field()).filter(|_| json.is_none()),
+            json,
+            ..Self::of_field(field, codec)?
         })
     }
 
-    /// A chunk for each leaf.
-    pub fn encode(&self, values: &ArrayRef, block_rows: usize) -> Result<Vec<ArrowColumnChunk>> {
+    fn of_field(field: Field, codec: Codec) -> Result<Self> {
+        let (parquet, field) = (parquet_type(&field)?, Arc::new(field));
+        Ok(Self { id: 0, parquet, field, codec, is_low_cardinality: false, outline: None, json: None })
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json.is_some()
+    }
+
+    /// For a JSON, settles which paths a part of about so many `rows` shreds, by `census` and by some of its documents.
+    /// Only the first call counts.
+    pub fn fit(&self, mut census: Census, documents: &[&ArrayRef], rows: u64) -> Result<()> {
+        let Some((json, fitted)) = self.json.as_ref().filter(|(_, fitted)| fitted.get().is_none()) else {
+            return Ok(());
+        };
+        let documents =
+            documents.iter().map(|texts| cast(texts, &DataType::Utf8View)).collect::<Result<Vec<_>>>()?;
+        census.sample(&Vec::from_iter(documents.iter().map(|texts| texts.as_string_view())));
+        let shredding = census.shredding(json, rows);
+        let parquet = shredding.parquet(&self.parquet)?;
+        fitted.get_or_init(|| (shredding, parquet));
+        Ok(())
+    }
+
+    /// The column's Parquet type, and the pages of each leaf.
+    pub fn encode(&self, values: &ArrayRef, block_rows: usize) -> Result<(TypePtr, Vec<Pages>)> {
         let values = cast(values, self.field.data_type())?;
-        let has_dictionary = self.codec.transform.is_none() && (self.is_low_cardinality || repeats(&values)?);
+        let Some((shredding, parquet)) = self.json.as_ref().and_then(|(_, fitted)| fitted.get()) else {
+            let (has_dictionary, compression) = self.choice(&values)?;
+            let chunks = self.encode_with(&values, block_rows, has_dictionary, compression)?;
+            return Ok((Arc::clone(&self.parquet), chunks.into_iter().map(Pages::Encoded).collect()));
+        };
+        let schema = SchemaDescriptor::new(parquet_schema(vec![Arc::clone(parquet)])?);
+        let leaves = shred(values.as_string_view(), shredding, parquet.is_optional())?
+            .into_iter()
+            .zip(schema.columns());
+        let leaves = leaves.map(|(leaf, column)| self.encode_leaf(&leaf, column, block_rows));
+        Ok((Arc::clone(parquet), leaves.collect::<Result<_>>()?))
+    }
+
+    fn encode_leaf(&self, leaf: &Sparse, column: &ColumnDescPtr, block_rows: usize) -> Result<Pages> {
+        let own = Self::of_field(Field::new("leaf", leaf.values.data_type().clone(), false), self.codec)?;
+        let (has_dictionary, compression) = own.choice(&leaf.values)?;
+        let properties = own.properties(&leaf.values, std::slice::from_ref(column), block_rows);
+        let properties = properties.set_compression(compression).set_dictionary_enabled(has_dictionary);
+        let (bytes, close) = sparse::encode(leaf, column, properties.build(), block_rows)?;
+        Ok(Pages::Bytes(
+            bytes,
+            close,
+            Some(Summary { values: leaf.rows.len(), bounds: integers::bounds(&leaf.values) }),
+        ))
+    }
+
+    /// The type and the pages of the outline of `values`, if it pays beside their own `pages`.
+    pub fn encode_outline(
+        &self,
+        values: &ArrayRef,
+        pages: &[Pages],
+        block_rows: usize,
+    ) -> Result<Option<(TypePtr, Pages)>> {
+        let bytes =
+            |pages: &[Pages]| pages.iter().map(|pages| pages.close().bytes_written as usize).sum::<usize>();
+        let Some(outline) = self.outline.as_ref().filter(|_| bytes(pages) >= MIN_COLUMN_BYTES) else {
+            return Ok(None);
+        };
+        let values = outline.accessors()[0].apply(values, &ColumnType::of(outline.field_after(0)))?;
+        let (parquet, mut own) =
+            Self::of_field(outline.field().clone(), Codec::new(&[])?)?.encode(&values, block_rows)?;
+        Ok((bytes(&own) * MIN_RATIO <= bytes(pages)).then(|| (parquet, own.remove(0))))
+    }
+
+    /// Whether `values` get a dictionary, and how they are compressed.
+    fn choice(&self, values: &ArrayRef) -> Result<(bool, Compression)> {
+        let has_dictionary = self.codec.transform.is_none() && (self.is_low_cardinality || repeats(values)?);
         let compression = match self.codec.compression {
             Some(compression) => compression,
             None if has_dictionary => Compression::LZ4_RAW,
-            None => self.compression_for(&values)?,
+            None => self.compression_for(values)?,
         };
-        self.encode_with(&values, block_rows, has_dictionary, compression)
+        Ok((has_dictionary, compression))
     }
 
     /// LZ4, unless it does little for a sample. Then integers are left as their encoding has packed them, and
@@ -96,7 +201,7 @@ impl Encoder {
     ) -> Result<Vec<ArrowColumnChunk>> {
         let schema = parquet_schema(vec![Arc::clone(&self.parquet)])?;
         let properties = self
-            .properties(values, &SchemaDescriptor::new(Arc::clone(&schema)), block_rows)
+            .properties(values, SchemaDescriptor::new(Arc::clone(&schema)).columns(), block_rows)
             .set_compression(compression)
             .set_dictionary_enabled(has_dictionary)
             .build();
@@ -117,7 +222,7 @@ impl Encoder {
     fn properties(
         &self,
         values: &ArrayRef,
-        schema: &SchemaDescriptor,
+        leaves: &[ColumnDescPtr],
         block_rows: usize,
     ) -> WriterPropertiesBuilder {
         // No limit in bytes may cut a page short of its block.
@@ -126,7 +231,7 @@ impl Encoder {
             .set_write_batch_size(block_rows)
             .set_data_page_size_limit(usize::MAX >> 1)
             .set_dictionary_page_size_limit(usize::MAX >> 1);
-        for leaf in schema.columns() {
+        for leaf in leaves {
             let encoding = match (leaf.physical_type(), self.codec.transform) {
                 (PhysicalType::INT32 | PhysicalType::INT64, None) if is_scattered(values) => Encoding::PLAIN,
                 (PhysicalType::INT32 | PhysicalType::INT64, _) => Encoding::DELTA_BINARY_PACKED,
@@ -148,7 +253,10 @@ impl Encoder {
 
 /// Whether so few values differ that a dictionary pays, going by a sample.
 fn repeats(values: &ArrayRef) -> Result<bool> {
-    if values.data_type().is_nested() || matches!(values.data_type(), DataType::Null | DataType::Boolean) {
+    if values.is_empty()
+        || values.data_type().is_nested()
+        || matches!(values.data_type(), DataType::Null | DataType::Boolean)
+    {
         return Ok(false);
     }
     let positions = (0..values.len() as u32).step_by(values.len().div_ceil(SAMPLE_ROWS));

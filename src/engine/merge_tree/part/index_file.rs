@@ -21,7 +21,7 @@ pub(crate) type Directory = Vec<Vec<BlockPlace>>;
 impl IndexFile {
     /// `what` tells apart the things that start at one byte.
     pub fn key(&self, what: u32, start: u64) -> BlockKey {
-        BlockKey { part: self.object, column: what, block: start as usize }
+        BlockKey { part: self.object, column: what, subcolumn: 0, block: start as usize }
     }
 
     pub async fn fetch(&self, reader: &PartReader, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {

@@ -1,5 +1,6 @@
 //! A part's `.meta` object: all that a scan needs besides pages, so that no Parquet footer is read.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -9,6 +10,7 @@ use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::schema::types::TypePtr;
 
 use super::Layout;
+use super::variant::Shredding;
 use crate::engine::merge_tree::prune::Index;
 use crate::error::{Result, bail, error};
 use crate::schema::ColumnId;
@@ -22,7 +24,8 @@ pub(crate) struct PartMeta {
     pub columns: Vec<PartColumn>,
     /// A Parquet file without rows, whose fields are the columns.
     pub schema: Bytes,
-    pub fields: OnceLock<Vec<TypePtr>>,
+    /// Those fields, each with its shredding if it is a Variant.
+    pub fields: OnceLock<Vec<(TypePtr, Option<Shredding>)>>,
 }
 
 #[derive(Clone, Debug)]
@@ -35,6 +38,8 @@ pub(crate) struct PartColumn {
     pub chunks: Vec<Vec<Chunk>>,
     /// Where the pages of its file end, and the size and CRC-32 of the rest.
     pub footer: Option<(u64, Page)>,
+    /// For some row groups, its [outline](super::outline), whose pages are in the same file.
+    pub outlines: BTreeMap<usize, Chunk>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +59,16 @@ pub(crate) struct Chunk {
     pub dictionary: Option<Page>,
     /// One for each block, straight after the dictionary and each other.
     pub pages: Vec<Page>,
+    /// Each leaf of a Variant has one.
+    pub summary: Option<Summary>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Summary {
+    /// How many rows have a value.
+    pub values: usize,
+    /// The least and the greatest, if they are integers.
+    pub bounds: Option<[AnyInt; 2]>,
 }
 
 impl PartMeta {
@@ -63,7 +78,14 @@ impl PartMeta {
     pub fn fits(&self, rows: u64, granules: u64) -> bool {
         let has_pages =
             |column: &PartColumn| {
+                let fits = |(group, outline): (&usize, &Chunk)| {
+                    self.layout
+                        .groups
+                        .get(*group)
+                        .is_some_and(|group| outline.pages.len() == group.shape.blocks())
+                };
                 column.chunks.len() == self.layout.groups.len()
+                    && column.outlines.iter().all(fits)
                     && column.chunks.iter().zip(&self.layout.groups).all(|(leaves, group)| {
                         leaves.iter().all(|leaf| leaf.pages.len() == group.shape.blocks())
                     })
@@ -83,11 +105,10 @@ impl PartMeta {
         const FIELD_BYTES: usize = 256;
         const VALUE_BYTES: usize = 48;
         let of_chunk = |chunk: &Chunk| size_of::<(Chunk, Vec<Chunk>)>() + size_of_val(&chunk.pages[..]);
-        let chunks: usize =
-            self.columns.iter().flat_map(|column| &column.chunks).flatten().map(of_chunk).sum();
+        let chunks: usize = self.columns.iter().flat_map(PartColumn::all_chunks).map(of_chunk).sum();
         let keys = self.index.iter().flat_map(|index| index.columns());
         let index: usize = keys.map(|keys| 2 * byte_size(keys) + keys.len() * VALUE_BYTES).sum();
-        let columns = self.columns.len() * (size_of::<PartColumn>() + FIELD_BYTES) + self.schema.len();
+        let columns = self.columns.len() * (size_of::<PartColumn>() + FIELD_BYTES) + 8 * self.schema.len();
         size_of::<Self>() + size_of_val(&self.layout.groups[..]) + columns + chunks + index
     }
 
@@ -95,13 +116,17 @@ impl PartMeta {
         self.columns.iter().find(|column| column.id == id)
     }
 
-    pub fn field(&self, id: ColumnId) -> Result<TypePtr> {
+    pub fn field(&self, id: ColumnId) -> Result<&(TypePtr, Option<Shredding>)> {
         if self.fields.get().is_none() {
             let footer = ParquetMetaDataReader::new().parse_and_finish(&self.schema)?;
-            self.fields.get_or_init(|| footer.file_metadata().schema().get_fields().to_vec());
+            let fields = footer.file_metadata().schema().get_fields().iter();
+            let fields = fields
+                .map(|field| Ok((field.clone(), Shredding::of_parquet(field)?)))
+                .collect::<Result<_>>()?;
+            self.fields.get_or_init(|| fields);
         }
         let position = self.columns.iter().position(|column| column.id == id);
-        let field = position.and_then(|position| self.fields.get()?.get(position).cloned());
+        let field = position.and_then(|position| self.fields.get()?.get(position));
         field.ok_or_else(|| error!(Corrupt, "it has no column with the id {id}"))
     }
 }
@@ -111,9 +136,12 @@ impl PartColumn {
         self.footer.map(|(start, (bytes, checksum))| (start..start + u64::from(bytes), checksum))
     }
 
+    fn all_chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.chunks.iter().flatten().chain(self.outlines.values())
+    }
+
     pub fn bytes_on_disk(&self) -> u64 {
-        let pages =
-            self.chunks.iter().flatten().flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages));
+        let pages = self.all_chunks().flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages));
         pages.map(|(bytes, _)| u64::from(*bytes)).sum()
     }
 }

@@ -8,38 +8,24 @@ use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayData, ArrayRef, BooleanArray};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::filter;
-use datafusion::arrow::datatypes::{DataType, Field};
+
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use futures::future::try_join_all;
 
 use super::PartMeta;
-use super::decode::{Leaf, decode};
+use super::decode::Leaf;
 use super::layout::Piece;
-use super::listed::Part;
-use super::meta::{Chunk, Compressor};
+use super::listed::{Part, meta_file};
+use super::meta::{Compressor, Summary};
+use super::route::{ReadColumn, Route};
 use super::row_set::RowSet;
-use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::error::{Error, ErrorKind, Result, error};
 use crate::exec::Encoded;
-use crate::schema::{Column, ColumnId};
+use crate::schema::ColumnId;
 use crate::storage::{BlockCache, BlockKey, Location};
-use crate::types::{cast, stored_field};
 
 /// So much of what a scan decodes goes to the cache the first time that it is read.
 const KEPT_AT_ONCE_BYTES: usize = 8 << 20;
-
-#[derive(Clone, Debug)]
-pub(crate) struct ReadColumn {
-    pub id: ColumnId,
-    stored: Field,
-    /// What it is read as. Every cached read of a column must use the same.
-    data_type: DataType,
-}
-
-impl ReadColumn {
-    pub fn new(column: &Column, data_type: DataType) -> Self {
-        Self { id: column.id, stored: stored_field(&column.field(), &column.of()), data_type }
-    }
-}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ReadMetrics {
@@ -94,10 +80,11 @@ impl PartReader {
         self.deleted.as_ref()?.others(group, self.meta.layout.groups[group].shape.rows, rows)
     }
 
-    fn key(&self, column: ColumnId, group: usize, block: usize) -> BlockKey {
+    fn key(&self, column: ColumnId, subcolumn: u64, group: usize, block: usize) -> BlockKey {
         BlockKey {
             part: self.part.data.object,
             column,
+            subcolumn,
             block: self.meta.layout.groups[group].first_block + block,
         }
     }
@@ -114,7 +101,7 @@ impl PartReader {
     ) -> Result<ArrayRef> {
         /// No column has so high an id.
         const LIVE_ONLY: ColumnId = 1 << 31;
-        let (key, cache) = (self.key(column | LIVE_ONLY, piece.group, piece.block), self.cache.as_ref());
+        let (key, cache) = (self.key(column | LIVE_ONLY, 0, piece.group, piece.block), self.cache.as_ref());
         let known = cache.and_then(|cache| cache.get::<(BooleanBuffer, ArrayRef)>(&key));
         if let Some((_, copy)) =
             known.as_deref().filter(|(then, copy)| then == live && copy.data_type() == values.data_type())
@@ -138,7 +125,7 @@ impl PartReader {
             let from_cache = |block: &usize| {
                 self.cache
                     .as_ref()?
-                    .get::<Encoded>(&self.key(column.id, group, *block))
+                    .get::<Encoded>(&self.key(column.id, column.hash, group, *block))
                     .map(Arc::unwrap_or_clone)
             };
             let cached: Vec<_> = blocks.iter().map(from_cache).collect();
@@ -147,7 +134,7 @@ impl PartReader {
             self.metrics.cached_blocks.add(blocks.len() - missing.len());
             let mut pages = vec![];
             if !missing.is_empty() {
-                pages.extend(self.chunks(column, group)?.iter().map(|chunk| chunk.locate(&missing)));
+                pages.extend(self.route(column, group)?.chunks.iter().map(|chunk| chunk.locate(&missing)));
                 let of_file = ranges.entry(self.part.data.file_of(column.id)).or_default();
                 of_file.extend(pages.iter().flatten().map(|(range, _)| range.clone()));
             }
@@ -158,11 +145,14 @@ impl PartReader {
         Ok(Fetched { group, columns: wanted, bytes: bytes.into_iter().collect() })
     }
 
-    fn chunks(&self, column: &ReadColumn, group: usize) -> Result<&[Chunk]> {
-        let chunks = self.meta.column(column.id).and_then(|column| column.chunks.get(group));
-        Ok(chunks.ok_or_else(|| {
-            error!(Corrupt, "part {} lacks column {}", self.part.name, column.stored.name())
-        })?)
+    fn route<'a>(&'a self, column: &'a ReadColumn, group: usize) -> Result<Route<'a>> {
+        Route::new(column, &self.meta, group)
+            .map_err(|cause| self.part.failed(&self.data, &meta_file(self.part.data.object), cause))
+    }
+
+    /// Of the values of a subcolumn in a row group, if the part has one.
+    pub fn summary(&self, column: &ReadColumn, group: usize) -> Option<Summary> {
+        column.whole().is_none().then(|| Route::new(column, &self.meta, group).ok()?.summary())?
     }
 
     /// The `pages` of a file, end to end.
@@ -177,7 +167,12 @@ impl PartReader {
         file: String,
         mut pages: Vec<Range<u64>>,
     ) -> Result<(String, BTreeMap<u64, Bytes>)> {
+        if pages.is_empty() {
+            return Ok((file, BTreeMap::new()));
+        }
         pages.sort_by_key(|page| page.start);
+        // Subcolumns can share pages.
+        pages.dedup();
         let runs = pages.chunk_by(|a, b| b.start <= a.end);
         let ranges: Vec<_> = runs.map(|run| run[0].start..run[run.len() - 1].end).collect();
         let fetched =
@@ -216,32 +211,22 @@ impl PartReader {
         file: &BTreeMap<u64, Bytes>,
     ) -> Result<Vec<Encoded>> {
         let Wanted { column, missing, .. } = wanted;
-        let mut leaves = vec![];
-        for (pages, chunk) in wanted.pages.iter().zip(self.chunks(column, group)?) {
+        let (route, mut leaves) = (Route::new(column, &self.meta, group)?, vec![]);
+        for (pages, chunk) in wanted.pages.iter().zip(&route.chunks) {
             let mut pages = verified(pages, file)?;
             // Strings that were not compressed point into their pages, which must keep no larger buffer alive.
-            if matches!(chunk.compressor, Compressor::None) && !column.stored.data_type().is_primitive() {
+            if matches!(chunk.compressor, Compressor::None) && route.may_borrow() {
                 pages = Bytes::copy_from_slice(&pages);
             }
             leaves.push(Leaf { pages, compressor: chunk.compressor });
         }
         let shape = self.meta.layout.groups[group].shape;
-        let sizes =
-            || missing.iter().map(|block| shape.block_rows.min(shape.rows - block * shape.block_rows));
-        let decoded =
-            decode(self.meta.field(column.id)?, &column.stored, leaves, sizes().sum(), shape.block_rows)?;
-        if !decoded.iter().map(|block| block.rows().len()).eq(sizes()) {
-            bail!(Corrupt, "its pages do not hold the rows that its layout says");
-        }
-        let as_read = |block: Encoded| match *block.data_type() == column.data_type {
-            true => Ok(block),
-            false => cast(&block.plain()?, &column.data_type).map(Encoded::Plain),
-        };
-        let decoded = decoded.into_iter().map(as_read).collect::<Result<Vec<_>>>()?;
+        let sizes = missing.iter().map(|block| shape.block_rows.min(shape.rows - block * shape.block_rows));
+        let decoded = route.decode(leaves, &Vec::from_iter(sizes), shape.block_rows)?;
         self.metrics.decoded_blocks.add(decoded.len());
         if let Some(cache) = &self.cache {
             for ((block, values), bytes) in missing.iter().zip(&decoded).zip(held_bytes(&decoded)) {
-                let key = self.key(column.id, group, *block);
+                let key = self.key(column.id, column.hash, group, *block);
                 // Fresh memory costs more than decoding does, so a large scan keeps only what has been read before.
                 if self.data.disk.is_remote
                     || self.metrics.kept_bytes.value() < KEPT_AT_ONCE_BYTES

@@ -10,7 +10,8 @@ use uuid::Uuid;
 
 use super::listed::{IndexFile, Part, PartData};
 use super::mask::{Mask, Superseded, Touched};
-use super::meta::{Chunk, Compressor, Page, PartColumn};
+use super::meta::{Chunk, Compressor, Page, PartColumn, Summary};
+use super::variant::Shredding;
 use super::{GroupShape, Layout, PartMeta, PartName, Partition, RowSet};
 use crate::engine::merge_tree::prune::Index;
 use crate::schema::{ColumnId, Expiry};
@@ -28,6 +29,7 @@ stored_as! {
     PartMeta => StoredPartMeta,
     PartColumn => StoredPartColumn,
     Chunk => StoredChunk,
+    Summary => StoredSummary,
     Compressor => StoredCompressor,
     GroupShape => StoredGroupShape,
     IndexFile => StoredIndexFile,
@@ -112,7 +114,7 @@ struct StoredPartMeta {
     #[serde(with = "envelope::base64")]
     schema: Bytes,
     #[serde(skip)]
-    fields: OnceLock<Vec<TypePtr>>,
+    fields: OnceLock<Vec<(TypePtr, Option<Shredding>)>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -124,6 +126,8 @@ struct StoredPartColumn {
     chunks: Vec<Vec<Chunk>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     footer: Option<(u64, Page)>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    outlines: BTreeMap<usize, Chunk>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -133,6 +137,16 @@ struct StoredChunk {
     compressor: Compressor,
     dictionary: Option<Page>,
     pages: Vec<Page>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    summary: Option<Summary>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Summary")]
+struct StoredSummary {
+    values: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    bounds: Option<[i128; 2]>,
 }
 
 #[derive(Serialize, Deserialize)]

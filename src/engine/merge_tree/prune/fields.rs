@@ -8,7 +8,7 @@ use datafusion::functions::core::get_field;
 use datafusion::logical_expr::{Expr, ExprSchemable};
 
 use crate::functions::Kernel;
-use crate::types::plain_type;
+use crate::types::{Accessor, plain_type};
 
 /// An element of a key, or a field inside one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,7 +72,9 @@ fn unwound<'a>(expr: &'a Expr, schema: &DFSchema) -> (&'a Expr, Vec<usize>) {
 
 fn step<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<(&'a Expr, Vec<usize>)> {
     match (expr, Kernel::of(expr)) {
-        (_, Some((kernel, [tuple]))) => Some((tuple, vec![kernel.field?])),
+        (_, Some((Kernel { accessor: Some(Accessor::Element(position)), .. }, [tuple]))) => {
+            Some((tuple, vec![*position]))
+        }
         (Expr::Cast(cast), _) if matches!(cast.field.data_type(), DataType::Struct(_)) => {
             let is_same = plain_type(&cast.expr.get_type(schema).ok()?) == plain_type(cast.field.data_type());
             is_same.then(|| (&*cast.expr, vec![]))

@@ -8,6 +8,8 @@ mod rows;
 #[cfg(feature = "distributed")]
 pub(crate) mod share;
 
-pub(crate) use plan::{PartsSnapshot, estimate_of, top_first, with_join_keys, without_prewhere};
+pub(crate) use plan::{
+    PartsSnapshot, estimate_of, top_first, with_join_keys, with_subcolumns, without_prewhere,
+};
 pub(super) use read::read_merged;
 pub(crate) use rows::{OpenPart, matching};

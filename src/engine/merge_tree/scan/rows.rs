@@ -34,7 +34,7 @@ pub(crate) async fn matching(
         table.rule.shown(table.schema.columns())?.into_iter().chain(split_conjunction_owned(condition));
     let (filters, settings) = (Vec::from_iter(filters), Settings::default());
     let pruned = Pruners::all(&filters).prune(table, parts, &settings, &ReadMetrics::default()).await?;
-    let reading = Arc::new(Reading::new(&table.schema, &[POSITION], &filters)?);
+    let reading = Arc::new(Reading::of_parts(&table.schema, &[POSITION], &filters)?);
     let find = |part: PartRanges| {
         let (part, reading) = (Arc::new(part), Arc::clone(&reading));
         spawn(async move {

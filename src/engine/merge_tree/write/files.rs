@@ -6,40 +6,48 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::arrow::array::ArrayRef;
 use futures::future::try_join_all;
-use parquet::arrow::arrow_writer::ArrowColumnChunk;
-use parquet::column::writer::ColumnCloseResult;
+
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::TypePtr;
 
 use super::lifecycle::Write;
 use crate::engine::merge_tree::part::{
-    Chunk, Compressor, Encoder, GroupShape, Layout, PartColumn, PartData, PartMeta, Partition, meta_file,
-    parquet_file, parquet_schema,
+    Chunk, Compressor, Encoder, GroupShape, Layout, Pages, PartColumn, PartData, PartMeta, Partition,
+    meta_file, parquet_file, parquet_schema,
 };
 use crate::engine::merge_tree::prune::Index;
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::storage::{Evictable, ObjectId, Upload, envelope};
 use crate::types::{AnyInt, byte_size, integers};
 
-/// One leaf of a column in one row group.
-pub(super) enum Leaf {
-    Encoded(ArrowColumnChunk),
-    /// Pages from another file, described as if they were a file alone.
-    Copied(Bytes, ColumnCloseResult),
-}
-
 /// One column of one row group.
 pub(super) struct GroupColumn {
-    pub leaves: Vec<Leaf>,
+    pub field: TypePtr,
+    pub leaves: Vec<Pages>,
+    /// Its pages, described as if they were a file alone.
+    pub outline: Option<(Bytes, Chunk)>,
     pub uncompressed_bytes: u64,
     pub bounds: Option<[AnyInt; 2]>,
 }
 
 impl GroupColumn {
     pub fn encode(encoder: &Encoder, values: &ArrayRef, block_rows: usize) -> Result<Self> {
-        let leaves = encoder.encode(values, block_rows)?.into_iter().map(Leaf::Encoded).collect();
-        Ok(Self { leaves, uncompressed_bytes: byte_size(values) as u64, bounds: integers::bounds(values) })
+        let (field, leaves) = encoder.encode(values, block_rows)?;
+        let alone = |(field, pages): (TypePtr, Pages)| {
+            let (bytes, mut chunks) =
+                row_group(&mut parquet_writer(&[field])?, vec![pages], values.len().div_ceil(block_rows))?;
+            let chunk = chunks.remove(0);
+            Ok::<_, Error>((bytes.slice(chunk.offset as usize..), Chunk { offset: 0, ..chunk }))
+        };
+        let outline = encoder.encode_outline(values, &leaves, block_rows)?.map(alone).transpose()?;
+        Ok(Self {
+            field,
+            leaves,
+            outline,
+            uncompressed_bytes: byte_size(values) as u64,
+            bounds: integers::bounds(values),
+        })
     }
 }
 
@@ -77,38 +85,37 @@ fn parquet_writer(fields: &[TypePtr]) -> Result<SerializedFileWriter<Vec<u8>>> {
 }
 
 impl<'a> PartFiles<'a> {
-    pub fn new(write: &'a Write, encoders: &[Encoder], is_wide: bool) -> Result<Self> {
-        let (object, fields): (_, Vec<_>) =
-            (write.new_object(), encoders.iter().map(|encoder| Arc::clone(&encoder.parquet)).collect());
-        let file = |(fields, first): (&[TypePtr], &Encoder)| {
-            Ok(File {
-                parquet: parquet_writer(fields)?,
-                upload: write.upload(parquet_file(object, is_wide.then_some(first.id))),
-            })
-        };
-        let files = fields
-            .chunks(if is_wide { 1 } else { fields.len() })
-            .zip(encoders)
-            .map(file)
-            .collect::<Result<_>>()?;
+    pub fn new(write: &'a Write, encoders: &[Encoder], is_wide: bool) -> Self {
         let column = |encoder: &Encoder| PartColumn {
             id: encoder.id,
             uncompressed_bytes: 0,
             bounds: None,
             chunks: vec![],
             footer: None,
+            outlines: BTreeMap::new(),
         };
-        Ok(Self {
+        Self {
             write,
-            object,
+            object: write.new_object(),
             is_wide,
-            files,
+            files: vec![],
             columns: encoders.iter().map(column).collect(),
-            fields,
+            fields: vec![],
             shapes: vec![],
             rows: 0,
             expected_rows: 0,
-        })
+        }
+    }
+
+    /// The type of a JSON column is not known before its first row group.
+    fn open(&mut self, first: &[GroupColumn]) -> Result<()> {
+        self.fields = first.iter().map(|column| Arc::clone(&column.field)).collect();
+        let per_file = if self.is_wide { 1 } else { self.fields.len() };
+        for (fields, first) in self.fields.chunks(per_file).zip(&self.columns) {
+            let upload = self.write.upload(parquet_file(self.object, self.is_wide.then_some(first.id)));
+            self.files.push(File { parquet: parquet_writer(fields)?, upload });
+        }
+        Ok(())
     }
 
     /// With the part's count of `rows`, its first ones tell how large each file will be.
@@ -117,6 +124,9 @@ impl<'a> PartFiles<'a> {
     }
 
     pub async fn append(&mut self, shape: GroupShape, group: Vec<GroupColumn>) -> Result<()> {
+        if self.files.is_empty() {
+            self.open(&group)?;
+        }
         let (per_file, mut group) = (self.columns.len() / self.files.len(), group.into_iter());
         self.rows += shape.rows as u64;
         let growth = self.expected_rows as f64 / self.rows as f64;
@@ -191,6 +201,50 @@ impl<'a> PartFiles<'a> {
     }
 }
 
+/// Writes a row group. It gives the bytes that `file` has not given yet, and where each of `leaves` has its pages.
+fn row_group(
+    file: &mut SerializedFileWriter<Vec<u8>>,
+    leaves: Vec<Pages>,
+    blocks: usize,
+) -> Result<(Bytes, Vec<Chunk>)> {
+    let (mut group, mut described) = (file.next_row_group()?, vec![]);
+    for leaf in leaves {
+        let pages = leaf.close().offset_index.iter().flat_map(|index| index.page_locations());
+        let sizes = Vec::from_iter(pages.map(|page| page.compressed_page_size as u32));
+        described.push(match leaf {
+            Pages::Encoded(chunk) => chunk.append_to_row_group(&mut group).map(|()| (sizes, None))?,
+            Pages::Bytes(pages, close, summary) => {
+                group.append_column(&pages, close).map(|()| (sizes, summary))?
+            }
+        });
+    }
+    let written = group.close()?;
+    file.flush()?;
+    let (bytes, mut chunks) = (Bytes::from(std::mem::take(file.inner_mut())), vec![]);
+    let first_byte = file.bytes_written() - bytes.len();
+    for (chunk, (sizes, summary)) in written.columns().iter().zip(described) {
+        let (offset, length) = chunk.byte_range();
+        let dictionary =
+            chunk.dictionary_page_offset().map(|start| (chunk.data_page_offset() - start) as u32);
+        if sizes.len() != blocks
+            || dictionary.iter().chain(&sizes).map(|size| u64::from(*size)).sum::<u64>() != length
+        {
+            bail!(Limit, "column {} has a granule too large for one page", chunk.column_path());
+        }
+        let mut rest = bytes.slice(offset as usize - first_byte..);
+        let mut page = |size: u32| (size, crc32fast::hash(&rest.split_to(size as usize)));
+        let (dictionary, pages) = (dictionary.map(&mut page), sizes.into_iter().map(page).collect());
+        chunks.push(Chunk {
+            offset,
+            compressor: Compressor::of(chunk.compression())?,
+            dictionary,
+            pages,
+            summary,
+        });
+    }
+    Ok((bytes, chunks))
+}
+
 impl File {
     /// Adds a row group, records its pages in `columns`, and gives the bytes to send.
     fn append(
@@ -199,60 +253,37 @@ impl File {
         encoded: impl Iterator<Item = GroupColumn>,
         blocks: usize,
     ) -> Result<Bytes> {
-        let number = self.parquet.flushed_row_groups().len();
-        let (mut group, mut page_sizes) = (self.parquet.next_row_group()?, vec![]);
-        for (position, (column, encoded)) in columns.iter_mut().zip(encoded).enumerate() {
+        let (number, mut leaves, mut rest) = (self.parquet.flushed_row_groups().len(), vec![], vec![]);
+        for (column, encoded) in columns.iter_mut().zip(encoded) {
             column.uncompressed_bytes += encoded.uncompressed_bytes;
             column.bounds = column
                 .bounds
                 .into_iter()
                 .chain(encoded.bounds)
                 .reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
-            column.chunks.push(vec![]);
-            for leaf in encoded.leaves {
-                let close = match &leaf {
-                    Leaf::Encoded(chunk) => chunk.close(),
-                    Leaf::Copied(_, close) => close,
-                };
-                let pages = close.offset_index.iter().flat_map(|index| index.page_locations());
-                page_sizes
-                    .push((position, pages.map(|page| page.compressed_page_size as u32).collect::<Vec<_>>()));
-                match leaf {
-                    Leaf::Encoded(chunk) => chunk.append_to_row_group(&mut group)?,
-                    Leaf::Copied(pages, close) => group.append_column(&pages, close)?,
-                }
-            }
+            rest.push((encoded.leaves.len(), encoded.outline));
+            leaves.extend(encoded.leaves);
         }
-        let written = group.close()?;
-        self.parquet.flush()?;
-        let bytes = Bytes::from(std::mem::take(self.parquet.inner_mut()));
-        let first_byte = self.parquet.bytes_written() - bytes.len();
-        for (chunk, (position, sizes)) in written.columns().iter().zip(page_sizes) {
-            let (offset, length) = chunk.byte_range();
-            let dictionary =
-                chunk.dictionary_page_offset().map(|start| (chunk.data_page_offset() - start) as u32);
-            if sizes.len() != blocks
-                || dictionary.iter().chain(&sizes).map(|size| u64::from(*size)).sum::<u64>() != length
-            {
-                bail!(Limit, "column {} has a granule too large for one page", chunk.column_path());
+        let (bytes, mut chunks) = row_group(&mut self.parquet, leaves, blocks)?;
+        for (column, (leaves, outline)) in columns.iter_mut().zip(rest) {
+            column.chunks.push(chunks.drain(..leaves).collect());
+            if let Some((pages, chunk)) = outline {
+                column
+                    .outlines
+                    .insert(number, Chunk { offset: self.parquet.bytes_written() as u64, ..chunk });
+                self.parquet.write_all(&pages)?;
             }
-            let mut rest = bytes.slice(offset as usize - first_byte..);
-            let mut page = |size: u32| (size, crc32fast::hash(&rest.split_to(size as usize)));
-            let (dictionary, pages) = (dictionary.map(&mut page), sizes.into_iter().map(page).collect());
-            let chunk = Chunk { offset, compressor: Compressor::of(chunk.compression())?, dictionary, pages };
-            columns[position].chunks[number].push(chunk);
         }
         Ok(bytes)
     }
 
     /// Records its footer in `columns`, and gives the bytes to send.
     fn close(&mut self, columns: &mut [PartColumn]) -> Result<Bytes> {
+        let start = self.parquet.bytes_written();
         self.parquet.finish()?;
         let bytes = Bytes::from(std::mem::take(self.parquet.inner_mut()));
-        let footer = (
-            (self.parquet.bytes_written() - bytes.len()) as u64,
-            (bytes.len() as u32, crc32fast::hash(&bytes)),
-        );
+        let own = &bytes[bytes.len() - (self.parquet.bytes_written() - start)..];
+        let footer = (start as u64, (own.len() as u32, crc32fast::hash(own)));
         columns.iter_mut().for_each(|column| column.footer = Some(footer));
         Ok(bytes)
     }

@@ -14,12 +14,14 @@ use super::index_writer::IndexWriter;
 use super::key_writer::KeyWriter;
 use super::lifecycle::Write;
 use super::sizes::WriteSizes;
-use crate::engine::merge_tree::part::{Encoder, GroupLimit, GroupShape, PartData, Partition};
+use crate::engine::merge_tree::part::{
+    Census, Encoder, GroupLimit, GroupShape, Part, PartData, Partition, ReadMetrics,
+};
 use crate::engine::merge_tree::prune::Index;
-use crate::engine::merge_tree::table::Table;
+use crate::engine::merge_tree::table::{Table, open_parts};
 use crate::engine::merge_tree::unique::Entry;
 use crate::error::Result;
-use crate::schema::{Column, Expiry};
+use crate::schema::{Column, ColumnId, Expiry};
 use crate::types::{compacted, rows_size};
 
 /// Sizes are measured in steps of this many rows.
@@ -46,6 +48,9 @@ pub(crate) struct PartWriter<'a> {
     /// Whether rows that an index refuses only cost the part that index. They are in the table already.
     pub is_lenient: bool,
     encoders: Arc<[Encoder]>,
+    /// For each JSON column, until the first row group is cut.
+    censuses: BTreeMap<ColumnId, Census>,
+    expected_rows: u64,
     limit: GroupLimit,
     sizes: WriteSizes,
     /// Slices of what has been given and not yet cut into a row group.
@@ -70,10 +75,16 @@ impl<'a> PartWriter<'a> {
         let encoders: Arc<[Encoder]> =
             columns.iter().map(|column| Encoder::new(column, &write.codec)).collect::<Result<_>>()?;
         Ok(Self {
-            files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))?
+            files: PartFiles::new(write, &encoders, table.schema.settings.is_wide(rows, bytes))
                 .expecting(rows),
             indexes: table.indexes.iter().map(|_| Some(IndexWriter::new(write))).collect(),
             is_lenient: false,
+            censuses: encoders
+                .iter()
+                .filter(|encoder| encoder.is_json())
+                .map(|json| (json.id, Census::default()))
+                .collect(),
+            expected_rows: rows,
             key_index: table.unique_key.as_ref().map(|key| KeyWriter::new(write, key.form)),
             table,
             limit: GroupLimit::new(rows, bytes),
@@ -90,6 +101,37 @@ impl<'a> PartWriter<'a> {
         })
     }
 
+    /// Its rows come from `parts`, whose frequent paths the first of those rows may not show.
+    pub async fn inherit_paths(&mut self, parts: &[Part]) -> Result<()> {
+        if self.censuses.is_empty() {
+            return Ok(());
+        }
+        let rows: u64 = parts.iter().map(|part| part.data.rows).sum();
+        for reader in open_parts(self.table, parts.to_vec(), false, &ReadMetrics::default()).await? {
+            for (id, census) in &mut self.censuses {
+                let Some(column) = reader.meta.column(*id) else { continue };
+                let values = |leaf: usize| {
+                    column.chunks.iter().filter_map(move |chunks| Some(chunks.get(leaf)?.summary?.values))
+                };
+                if let (_, Some(shredding)) = reader.meta.field(*id)? {
+                    census.inherit(shredding, &|leaf| values(leaf).sum::<usize>() as f64 / rows as f64);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Settles the shredded paths, by all the rows that it has been given.
+    fn fit_paths(&mut self) -> Result<()> {
+        for encoder in self.encoders.iter() {
+            let Some(census) = self.censuses.remove(&encoder.id) else { continue };
+            let documents =
+                self.pending.iter().filter_map(|(rows, _)| rows.column_by_name(encoder.parquet.name()));
+            encoder.fit(census, &Vec::from_iter(documents), self.expected_rows)?;
+        }
+        Ok(())
+    }
+
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<()> {
         self.pending.push((rows.clone(), 0..0));
         for start in (0..rows.num_rows()).step_by(STEP_ROWS) {
@@ -103,6 +145,7 @@ impl<'a> PartWriter<'a> {
                 self.pending_bytes >= self.sizes.group_bytes() && self.keys.len() < MAX_SHORT_GROUPS;
             if is_cut_short || self.limit.is_reached(self.pending_rows, self.pending_bytes) {
                 let in_flight = self.sizes.groups_at_once(self.pending_bytes, self.write.workers.count);
+                self.fit_paths()?;
                 self.cut_group(false);
                 self.append_until(in_flight).await?;
             }
@@ -204,6 +247,7 @@ impl<'a> PartWriter<'a> {
 
     /// It must have been given a row.
     pub async fn finish(mut self, partition: Partition, is_folded: bool) -> Result<Arc<PartData>> {
+        self.fit_paths()?;
         self.cut_group(true);
         debug_assert_eq!(self.pending_rows, 0, "the last row group takes all that is left");
         self.append_until(0).await?;

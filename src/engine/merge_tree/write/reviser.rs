@@ -10,10 +10,10 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaD
 use parquet::file::page_index::offset_index::{OffsetIndexMetaData, PageLocation};
 use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, SchemaDescriptor};
 
-use super::files::{GroupColumn, Leaf, PartFiles, SharedColumn};
+use super::files::{GroupColumn, PartFiles, SharedColumn};
 use super::lifecycle::Write;
 use crate::engine::merge_tree::part::{
-    Chunk, Encoder, GroupShape, Mask, PartColumn, PartData, PartReader, parquet_schema,
+    Census, Chunk, Encoder, GroupShape, Mask, Pages, PartColumn, PartData, PartReader, parquet_schema,
 };
 use crate::error::{Result, error};
 use crate::schema::{Column, ColumnId};
@@ -54,7 +54,7 @@ impl<'a> Reviser<'a> {
                 Some(stored) => shared.push(SharedColumn {
                     object: *data.shared.get(&column.id).unwrap_or(&data.object),
                     column: stored.clone(),
-                    field: old.meta.field(column.id)?,
+                    field: Arc::clone(&old.meta.field(column.id)?.0),
                 }),
                 None => {
                     encoders.push(Encoder::new(column, &write.codec)?);
@@ -63,7 +63,7 @@ impl<'a> Reviser<'a> {
             }
         }
         Ok(Self {
-            files: PartFiles::new(write, &encoders, data.is_wide())?.expecting(data.rows),
+            files: PartFiles::new(write, &encoders, data.is_wide()).expecting(data.rows),
             encoders: encoders.into(),
             footers: BTreeMap::new(),
             write,
@@ -77,11 +77,15 @@ impl<'a> Reviser<'a> {
     pub async fn append(&mut self, group: usize, new: Vec<ArrayRef>) -> Result<()> {
         let (shape, encoders, origins) =
             (self.old.meta.layout.groups[group].shape, Arc::clone(&self.encoders), self.origins.clone());
+        let rows = self.old.part.data.rows;
         let encoded = self.write.workers.run(move || {
             let wanted = encoders.iter().zip(origins).filter(|(_, origin)| *origin == Origin::New);
             wanted
                 .zip(&new)
-                .map(|((encoder, _), values)| GroupColumn::encode(encoder, values, shape.block_rows))
+                .map(|((encoder, _), values)| {
+                    encoder.fit(Census::default(), &[values], rows)?;
+                    GroupColumn::encode(encoder, values, shape.block_rows)
+                })
                 .collect::<Result<Vec<_>>>()
         });
         let kept: Vec<_> = self
@@ -159,8 +163,11 @@ async fn copy(
         || failed(error!(Corrupt, "its footer does not describe column {}", encoder.parquet.name()));
     let (stored, blocks) = (old.meta.column(id).ok_or_else(damaged)?, Vec::from_iter(0..shape.blocks()));
     let described = footers[&file].row_groups().get(group).ok_or_else(damaged)?.columns();
-    let (schema, mut leaves) =
-        (SchemaDescriptor::new(parquet_schema(vec![Arc::clone(&encoder.parquet)])?), vec![]);
+    let field = match &old.meta.field(id)?.1 {
+        Some(shredding) => shredding.parquet(&encoder.parquet)?,
+        None => Arc::clone(&encoder.parquet),
+    };
+    let (schema, mut leaves) = (SchemaDescriptor::new(parquet_schema(vec![Arc::clone(&field)])?), vec![]);
     for (chunk, leaf) in stored.chunks[group].iter().zip(schema.columns()) {
         let pages = old.read_verified(&file, &chunk.locate(&blocks)).await?;
         let is_same = |old: &&ColumnChunkMetaData| {
@@ -168,9 +175,18 @@ async fn copy(
                 && layout(old.column_descr()) == layout(leaf)
         };
         let close = relocated(described.iter().find(is_same).ok_or_else(damaged)?, chunk, leaf, shape)?;
-        leaves.push(Leaf::Copied(pages, close));
+        leaves.push(Pages::Bytes(pages, close, chunk.summary));
     }
+    let outline = match stored.outlines.get(&group) {
+        Some(chunk) => Some((
+            old.read_verified(&file, &chunk.locate(&blocks)).await?,
+            Chunk { offset: 0, ..chunk.clone() },
+        )),
+        None => None,
+    };
     Ok(GroupColumn {
+        field,
+        outline,
         leaves,
         uncompressed_bytes: if group == 0 { stored.uncompressed_bytes } else { 0 },
         bounds: stored.bounds,

@@ -1,4 +1,4 @@
-//! Integers and dictionaries outside nested types. Most scans spend their time on these, and Parquet's reader
+//! Integers and dictionaries outside lists and maps. Most scans spend their time on these, and Parquet's reader
 //! takes them value by value through several buffers.
 
 use std::sync::Arc;
@@ -21,7 +21,8 @@ use crate::types::integers;
 pub(super) struct Flat {
     data_type: DataType,
     physical: PhysicalType,
-    is_nullable: bool,
+    /// The definition level of a value that is not NULL.
+    level: u32,
     dictionary: Option<ArrayRef>,
 }
 
@@ -73,12 +74,10 @@ impl Flat {
         // A part can be older than a change of type that did not need to rewrite it.
         if (own.physical_type(), own.logical_type_ref(), own.type_length())
             != (physical, column.logical_type_ref(), column.type_length())
-            || !schema.get_column_root(0).is_primitive()
         {
             return Ok(None);
         }
-        let mut flat =
-            Self { data_type, physical, is_nullable: column.max_def_level() > 0, dictionary: None };
+        let mut flat = Self { data_type, physical, level: column.max_def_level() as u32, dictionary: None };
         if has_dictionary && let Some(page) = pages.get_next_page()? {
             flat.dictionary = Some(match are_integers {
                 true => flat
@@ -95,7 +94,7 @@ impl Flat {
         if !matches!(page, Page::DataPage { .. }) || rows > max_rows {
             bail!(Corrupt, "a page is not a block of its column");
         }
-        let nulls = if self.is_nullable { nulls(&mut bytes, rows)? } else { None };
+        let nulls = if self.level > 0 { nulls(&mut bytes, rows, self.level)? } else { None };
         let count = rows - nulls.as_ref().map_or(0, NullBuffer::null_count);
         match (&self.dictionary, page.encoding(), bytes.split_first()) {
             (Some(dictionary), Encoding::RLE_DICTIONARY, Some((width, bytes))) => {
@@ -182,13 +181,15 @@ impl Flat {
 }
 
 /// Takes the definition levels from the front of a page. `None` if no row is NULL.
-fn nulls(bytes: &mut &[u8], rows: usize) -> Result<Option<NullBuffer>> {
+fn nulls(bytes: &mut &[u8], rows: usize, level: u32) -> Result<Option<NullBuffer>> {
     let length = packed::plain(bytes, 1, u32::from_le_bytes)?[0] as usize;
     let Some((levels, rest)) = bytes[4..].split_at_checked(length) else {
         bail!(Corrupt, "a page ends among its definition levels");
     };
     *bytes = rest;
-    let levels = packed::runs(levels, 1, rows, 2, |level| level as u8)?;
+    let levels = packed::runs(levels, level.ilog2() as usize + 1, rows, level as usize + 1, |own| {
+        u8::from(own == level)
+    })?;
     let has_nulls = levels.contains(&0);
     Ok(has_nulls.then(|| BooleanBuffer::collect_bool(rows, |row| levels[row] != 0).into()))
 }

@@ -14,6 +14,7 @@ use parquet::file::metadata::{FileMetaData, ParquetMetaData, RowGroupMetaData};
 use parquet::schema::types::SchemaDescPtr;
 
 use crate::error::Result;
+use crate::types::with_inherited_nulls;
 
 /// Shows the pages to Parquet's reader as if they were a whole row group.
 struct Pages {
@@ -76,7 +77,7 @@ pub(super) fn blocks(
     leaves: Vec<Box<dyn PageReader>>,
     rows: usize,
     block_rows: usize,
-) -> Result<Vec<ArrayRef>> {
+) -> Result<impl Iterator<Item = Result<ArrayRef>> + use<>> {
     let hint = Fields::from(vec![stored.clone().with_name(schema.get_column_root(0).name())]);
     let levels = parquet_to_arrow_field_levels(schema, ProjectionMask::all(), Some(&hint))?;
     let metadata =
@@ -84,7 +85,7 @@ pub(super) fn blocks(
     let pages = Pages { leaves: Mutex::new(leaves.into_iter().map(Some).collect()), rows, metadata };
     let reader =
         ParquetRecordBatchReader::try_new_with_row_groups(&levels, &pages, block_rows.min(rows), None)?;
-    reader.map(|batch| Ok(batch?.remove_column(0))).collect()
+    Ok(reader.map(|batch| with_inherited_nulls(batch?.remove_column(0))))
 }
 
 /// The entries of a dictionary page, which is laid out as the plain page of a column without NULLs.
@@ -98,6 +99,6 @@ pub(super) fn entries(schema: &SchemaDescPtr, stored: &Field, dictionary: &Page)
         rep_level_encoding: Encoding::RLE,
         statistics: None,
     };
-    let mut found = blocks(schema, stored, vec![Box::new(Only(Some(page)))], count, count)?;
-    Ok(found.pop().unwrap_or_else(|| new_empty_array(stored.data_type())))
+    let found = blocks(schema, stored, vec![Box::new(Only(Some(page)))], count, count)?;
+    found.last().unwrap_or_else(|| Ok(new_empty_array(stored.data_type())))
 }

@@ -40,8 +40,8 @@ impl Written {
 
     fn decode(&self, pages: Bytes, stored: &Field) -> Result<ArrayRef> {
         let leaves = vec![Leaf { pages, compressor: Compressor::None }];
-        let blocks = decode(self.parquet.clone(), stored, leaves, self.rows, BLOCK_ROWS)?;
-        let blocks = blocks.iter().map(Encoded::plain).collect::<Result<Vec<_>>>()?;
+        let blocks = Inner::whole(self.parquet.clone()).decode(stored, leaves, self.rows, BLOCK_ROWS)?;
+        let blocks = blocks.map(|block| block?.plain()).collect::<Result<Vec<_>>>()?;
         Ok(concat(&blocks.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
     }
 }

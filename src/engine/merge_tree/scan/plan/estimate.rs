@@ -40,7 +40,7 @@ impl Scan {
 
     /// The least and greatest stored integer of a column, where every part knows them.
     pub fn bounds(&self, source: &Source) -> Option<[AnyInt; 2]> {
-        let id = source.stored.as_ref()?.id;
+        let id = source.whole()?;
         let of_parts = self.parts.iter().map(|part| part.reader.meta.column(id)?.bounds);
         of_parts.reduce(|a, b| a.zip(b).map(|(a, b)| [a[0].min(b[0]), a[1].max(b[1])]))?
     }

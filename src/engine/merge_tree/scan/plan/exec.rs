@@ -17,6 +17,7 @@ use datafusion::physical_plan::limit::LimitStream;
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
 };
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, SortOrderPushdownResult, StatisticsArgs,
@@ -27,6 +28,7 @@ use super::dynamic::DynamicFilters;
 use super::scan::Scan;
 use super::top::Top;
 use crate::engine::merge_tree::scan::read::Source;
+use crate::error::Result;
 use crate::exec::{Estimate, JoinKeys, leaf_properties, node_methods};
 use crate::types::{dictionary_capacity, integers};
 
@@ -66,6 +68,21 @@ impl MergeTreeExec {
 
     pub fn with_top(&self, top: Top) -> Option<Self> {
         (self.order.is_none() && top.pays(&self.scan)).then(|| Self { top: Some(top), ..self.clone() })
+    }
+
+    /// A scan of the same rows with other columns. `None` once it has been told something about these.
+    pub(super) fn with_columns(&self, columns: &[&str]) -> Result<Option<Self>> {
+        let is_told = self.order.is_some()
+            || self.top.is_some()
+            || !self.dynamic.exprs.is_empty()
+            || !self.dynamic.joins.is_empty();
+        if is_told {
+            return Ok(None);
+        }
+        let scan = Arc::new(self.scan.with_columns(columns)?);
+        let equivalences = EquivalenceProperties::new(Arc::clone(&scan.reading.output));
+        let properties = leaf_properties(equivalences, self.properties.partitioning.partition_count());
+        Ok(Some(Self { scan, properties, ..self.clone() }))
     }
 
     /// The least and greatest value of a column, where every part knows them.
@@ -172,6 +189,13 @@ impl ExecutionPlan for MergeTreeExec {
     /// Without this, DataFusion would replace a sort by a limit that takes only one partition.
     fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
         self.order.is_some().then(|| Arc::new(Self { fetch, ..self.clone() }) as _)
+    }
+
+    fn try_swapping_with_projection(
+        &self,
+        projection: &ProjectionExec,
+    ) -> DataFusionResult<Option<Arc<dyn ExecutionPlan>>> {
+        Ok(self.reading_subcolumns(projection)?)
     }
 
     /// The next run of a join may have other keys.

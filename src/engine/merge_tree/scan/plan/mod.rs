@@ -11,6 +11,7 @@ mod partition;
 mod pruning;
 mod scan;
 mod snapshot;
+mod subcolumns;
 mod top;
 mod top_first;
 mod unique_key;
@@ -21,6 +22,7 @@ pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec, estimate_of, with_join_ke
 pub(crate) use pruning::{Pruned, Pruners, Pruning};
 pub(crate) use scan::Scan;
 pub(crate) use snapshot::{PartsSnapshot, Prepared, without_prewhere};
+pub(crate) use subcolumns::with_subcolumns;
 #[cfg(feature = "distributed")]
 pub(crate) use top::Top;
 pub(crate) use top_first::top_first;

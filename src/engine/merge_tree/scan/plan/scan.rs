@@ -21,7 +21,7 @@ const SMALL_SCAN_BYTES: usize = 8 << 20;
 /// A smaller scan is over before skipping could help.
 const MIN_REMEMBERED_ROWS: usize = 64 << 10;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Scan {
     pub reading: Reading,
     pub parts: Vec<Arc<PartRanges>>,
@@ -29,7 +29,7 @@ pub(crate) struct Scan {
     /// Those that the other scans of the same table read.
     pub rows_elsewhere: usize,
     pub table: Arc<Table>,
-    pub estimates: BTreeMap<String, ColumnEstimate>,
+    pub estimates: Arc<BTreeMap<String, ColumnEstimate>>,
     /// Of the rows that pass each filter, as far as statistics tell.
     pub shares: Vec<Option<f64>>,
     pub filters: Vec<Expr>,
@@ -44,6 +44,13 @@ impl Scan {
         let partitions = self.parts.iter().map(|part| &part.reader.part.name.partition_id);
         self.settings.check_partitions_to_read(partitions)?;
         self.settings.check_rows_to_read(self.rows + self.rows_elsewhere)
+    }
+
+    /// The same rows, with other columns or subcolumns.
+    pub fn with_columns(&self, columns: &[&str]) -> Result<Self> {
+        let mut reading = self.reading.with_columns(columns, &self.filters)?;
+        reading.is_small = is_small(&reading, self.parts.iter().map(Arc::as_ref));
+        Ok(Self { reading, ..self.clone() })
     }
 
     /// The first `fixed` filters are tested first.
@@ -67,7 +74,7 @@ impl Scan {
             pruning.record_ranges("limit", &parts);
         }
         let (mut reading, rows) =
-            (Reading::new(schema, columns, &filters)?, parts.iter().map(PartRanges::rows).sum());
+            (Reading::of_parts(schema, columns, &filters)?, parts.iter().map(PartRanges::rows).sum());
         let has_statistics =
             settings.use_statistics && schema.columns().iter().any(|column| !column.statistics.is_empty());
         let groups: Vec<_> = parts
@@ -84,8 +91,7 @@ impl Scan {
         };
         let shares: Vec<_> = filters.iter().map(share).collect();
         Step::order(&mut reading.steps, fixed, &shares);
-        reading.is_small = parts.iter().map(|part| part.rows() * part.row_bytes(&reading)).sum::<usize>()
-            <= SMALL_SCAN_BYTES;
+        reading.is_small = is_small(&reading, &parts);
         reading.repeatable = (settings.use_query_condition_cache && rows >= MIN_REMEMBERED_ROWS)
             .then(|| Repeatable::of(&filters, &reading))
             .flatten()
@@ -100,10 +106,14 @@ impl Scan {
             _snapshot: snapshot,
             rows_elsewhere: 0,
             table: Arc::clone(table),
-            estimates,
+            estimates: Arc::new(estimates),
             shares,
         })
     }
+}
+
+fn is_small<'a>(reading: &Reading, parts: impl IntoIterator<Item = &'a PartRanges>) -> bool {
+    parts.into_iter().map(|part| part.rows() * part.row_bytes(reading)).sum::<usize>() <= SMALL_SCAN_BYTES
 }
 
 /// `parts` are whole.

@@ -53,9 +53,7 @@ impl Top {
     /// The pieces of `tasks` that have the winners, and the rows that tie with the last of them.
     pub async fn narrow(self, scan: &Scan, tasks: Vec<Task>) -> Result<Vec<Task>> {
         let name = scan.reading.output.field(self.column).name();
-        let mut reading = Reading::new(&scan.reading.schema, &[name], &scan.filters)?;
-        reading.steps.sort_by_key(|step| scan.reading.steps.iter().position(|own| own.filter == step.filter));
-        reading.repeatable.clone_from(&scan.reading.repeatable);
+        let reading = scan.reading.with_columns(&[name], &scan.filters)?;
         let (mut winners, mut last, mut tightened) = (BinaryHeap::new(), None, Tightened::default());
         let mut candidates = vec![];
         for task in tasks {

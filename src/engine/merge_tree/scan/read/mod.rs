@@ -17,6 +17,6 @@ pub(crate) use ranges::PartRanges;
 pub(crate) use reading::{Reading, fields_of};
 pub(crate) use rejected::Repeatable;
 pub(crate) use slot::batches;
-pub(crate) use source::Source;
+pub(crate) use source::{Source, readable_subcolumns};
 pub(crate) use task::Task;
 pub(crate) use tightened::{JoinFilter, Tightened};

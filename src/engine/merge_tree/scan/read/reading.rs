@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
-use datafusion::logical_expr::Expr;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{Expr, ExprSchemable, cast, ident};
 
 use super::rejected::Repeatable;
-use super::source::Source;
+use super::source::{Source, readable_subcolumns};
+use crate::engine::merge_tree::part::filter_schema;
 use crate::error::Result;
 use crate::exec::{Step, needed};
 use crate::schema::TableSchema;
 use crate::storage::BlockCache;
 use crate::tasks::Workers;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Reading {
     pub schema: Arc<TableSchema>,
     /// The output's columns, and then those that only the filter needs.
@@ -52,6 +54,35 @@ impl Reading {
             repeatable: None,
             is_small: false,
         })
+    }
+
+    /// As [`Self::new`], for rows that come straight from parts. Its filters read only the subcolumns that they need.
+    pub fn of_parts(schema: &Arc<TableSchema>, columns: &[&str], filters: &[Expr]) -> Result<Self> {
+        let found = readable_subcolumns(filters, columns, schema);
+        if found.is_empty() {
+            return Self::new(schema, columns, filters);
+        }
+        let types = filter_schema(schema)?;
+        let replace = |expr: Expr| {
+            let Some(used) = found.iter().find(|used| *used.expr == expr) else {
+                return Ok(Transformed::no(expr));
+            };
+            let (field, data_type) = (used.subcolumn.field(), expr.get_type(&types)?);
+            Ok(Transformed::yes(match ident(field.name()) {
+                column if used.is_negated() => !column,
+                column if *field.data_type() == data_type => column,
+                column => cast(column, data_type),
+            }))
+        };
+        let filters = filters.iter().map(|filter| Ok(filter.clone().transform_down(replace)?.data));
+        Self::new(schema, columns, &filters.collect::<Result<Vec<_>>>()?)
+    }
+
+    /// With other `columns`, and the same `filters` in the same order.
+    pub fn with_columns(&self, columns: &[&str], filters: &[Expr]) -> Result<Self> {
+        let Self { sources, output, mut steps, .. } = Self::of_parts(&self.schema, columns, filters)?;
+        steps.sort_by_key(|step| self.steps.iter().position(|own| own.filter == step.filter));
+        Ok(Self { sources, output, steps, ..self.clone() })
     }
 
     /// The rows that pass `filters`, with the columns `names` in the types in which they are merged.

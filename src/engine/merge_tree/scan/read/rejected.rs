@@ -68,7 +68,12 @@ impl Repeatable {
     ) -> Option<Arc<Rejected>> {
         self.columns.iter().try_for_each(|id| reader.meta.column(*id).map(drop))?;
         let hash = foldhash::quality::FixedState::default().hash_one(self);
-        let key = BlockKey { part: reader.part.data.object, column: CONDITIONS, block: hash as usize };
+        let key = BlockKey {
+            part: reader.part.data.object,
+            column: CONDITIONS,
+            subcolumn: 0,
+            block: hash as usize,
+        };
         Some(cache.get::<Rejected>(&key).filter(|known| known.filter == *self).unwrap_or_else(|| {
             let new = Arc::new(Rejected { filter: Arc::clone(self), granules: Mutex::default() });
             cache.insert(key, Arc::clone(&new) as _, 2048 + reader.meta.layout.granules as u64 / 4);

@@ -9,11 +9,18 @@ impl PartRanges {
     pub fn row_bytes(&self, reading: &Reading) -> usize {
         // A string's view, or a value that is computed.
         const VALUE_BYTES: usize = 8;
+        // A part does not record the size of a subcolumn.
+        const SUBCOLUMN_BYTES: usize = 64;
         let (meta, rows) = (&self.reader.meta, self.reader.part.data.rows.max(1));
         let bytes = reading.sources.iter().map(|source| {
             let stored = source.stored.as_ref().and_then(|stored| meta.column(stored.id));
             let is_primitive = stored.is_some() && source.field.data_type().is_primitive();
-            stored.map_or(0, |column| (column.uncompressed_bytes / rows) as usize)
+            let most = if source.whole().is_some() {
+                usize::MAX
+            } else {
+                source.field.data_type().primitive_width().unwrap_or(SUBCOLUMN_BYTES)
+            };
+            stored.map_or(0, |column| most.min((column.uncompressed_bytes / rows) as usize))
                 + if is_primitive { 0 } else { VALUE_BYTES }
         });
         bytes.sum::<usize>().max(1)

@@ -16,7 +16,7 @@ use super::tightened::{JoinFilter, Tightened};
 use crate::engine::merge_tree::fold::Input;
 use crate::engine::merge_tree::part::Piece;
 use crate::error::Result;
-use crate::exec::{Encoded, Memo, Step, needed};
+use crate::exec::{Comparison, Encoded, Memo, Step, needed};
 use crate::functions::evaluate;
 use crate::schema::TableSchema;
 use crate::storage::Millis;
@@ -85,7 +85,7 @@ impl Task {
     /// What a column of integers stays within in `pieces`, going by the part's metadata.
     fn bounds(&self, pieces: &[Piece], source: &Source, schema: &TableSchema) -> Option<[AnyInt; 2]> {
         let (meta, field) = (&self.part.reader.meta, &source.field);
-        let of_part = meta.column(source.stored.as_ref().filter(|_| !field.is_nullable())?.id)?.bounds?;
+        let of_part = meta.column(source.whole().filter(|_| !field.is_nullable())?)?.bounds?;
         let of_granules = || {
             let leads = schema.primary_key.exprs.first()?.try_as_col()?.name == *field.name();
             let keys = meta
@@ -107,6 +107,18 @@ impl Task {
                 let bounds = self.bounds(&self.pieces, &reading.sources[step.columns[0]], &reading.schema);
                 bounds.is_some_and(|bounds| comparison.holds_throughout(bounds))
             })
+    }
+
+    /// Whether no row of its row group can pass, going by what the part says of a subcolumn.
+    fn is_ruled_out(&self, step: &Step, reading: &Reading) -> bool {
+        let ruled_out = |comparison: &Comparison| {
+            let summary = self
+                .part
+                .reader
+                .summary(reading.sources[step.columns[0]].stored.as_ref()?, self.pieces[0].group)?;
+            Some(summary.bounds.map_or(summary.values == 0, |bounds| comparison.fails_throughout(bounds)))
+        };
+        step.comparison.as_ref().and_then(ruled_out) == Some(true)
     }
 
     /// The rows that pass, in the part's order.
@@ -176,6 +188,9 @@ impl Task {
     /// The pieces that have rows which pass, in the part's order, with their output loaded.
     pub async fn select(&self, reading: &Reading, dynamic: &Tightened) -> Result<Vec<Slot>> {
         debug_assert!(self.pieces.iter().all(|piece| piece.group == self.pieces[0].group));
+        if reading.steps.iter().any(|step| self.is_ruled_out(step, reading)) {
+            return Ok(vec![]);
+        }
         let rejected =
             reading.repeatable.as_ref().and_then(|(filter, cache)| filter.rejected(&self.part.reader, cache));
         let mut slots = self.slots(reading, dynamic, rejected.as_deref()).await?;
@@ -234,7 +249,7 @@ impl Task {
         };
         let numbers = reading.sources[..reading.output.fields().len()].iter().zip(&slot.columns).map(
             |(source, values)| {
-                let id = reader.meta.column(source.stored.as_ref()?.id)?.id;
+                let id = reader.meta.column(source.whole()?)?.id;
                 if let Some(Encoded::Plain(values)) = values {
                     values.data_type().is_primitive().then_some((id, values))
                 } else {
@@ -292,8 +307,13 @@ impl Task {
                     }
                 }
                 Source { stored: Some(stored), field, .. } if reader.meta.column(stored.id).is_none() => {
-                    let values = self.absent(reading, field.name(), slots).await?;
+                    let values = self.absent(reading, stored.subcolumn.field_after(0).name(), slots).await?;
                     for (slot, values) in slots.iter_mut().zip(values) {
+                        let values = if stored.whole().is_some() {
+                            values
+                        } else {
+                            stored.subcolumn.finish(0, &values)?
+                        };
                         slot.columns[at] = Some(Encoded::Plain(cast(&values, field.data_type())?));
                     }
                 }
