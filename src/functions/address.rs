@@ -42,6 +42,8 @@ fn ipv6(call: &Call, x: &Operand) -> Result<Operand> {
 
 fn to_number(call: &Call) -> Result<Operand> {
     let (version, fallback) = call.name.split_once("StringToNum").unwrap_or_default();
+    // Unlike `toIPv4OrDefault`, it leaves a NULL as it is.
+    let fallback = fallback.replace("Default", "Zero");
     let address = super::call(&format!("to{version}{fallback}"), shaped(call, "s")?, call.now)?;
     if version == "IPv4" {
         address.to(&Kind::UINT32)

@@ -14,7 +14,7 @@ use crate::types::{AnyInt, Int, Kind, integers};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     (
-        "plus minus multiply(a, b): `a + b`, `a - b` and `a * b`. Prunes.
+        "plus minus multiply(a, b): `a + b`, `a - b` and `a * b`. Arrays and tuples go item by item. Prunes.
          divide(a, b): `a / b`, which is a float unless one is a Decimal.
          modulo mod=modulo(a, b): `a % b`.",
         Strict,
@@ -38,12 +38,20 @@ pub(super) fn division_by_zero() -> Error {
     error!(Invalid, "division by zero")
 }
 
-fn operator(call: &Call) -> Result<Operand> {
+/// The two arguments of an operator, in which an IP address is its number.
+pub(super) fn operands(call: &Call) -> Result<[Operand; 2]> {
+    let number = |x: &Operand| match x.of.kind {
+        Kind::Ipv4 => x.to(&Kind::UINT32),
+        Kind::Ipv6 => x.to(&Kind::any_int(false, 128)),
+        _ => Ok(x.clone()),
+    };
     let [a, b] = call.args()?;
+    Ok([number(a)?, number(b)?])
+}
+
+fn operator(call: &Call) -> Result<Operand> {
+    let [a, b] = &operands(call)?;
     let (x, y) = (&a.of.kind, &b.of.kind);
-    if x.is_wide() || y.is_wide() {
-        return super::wide::operator(call, a, b);
-    }
     if matches!(call.name, "plus" | "minus") && (x.is_time_of_day() || y.is_time_of_day()) {
         return super::time::sum_of_day(call, a, b);
     }
@@ -52,6 +60,12 @@ fn operator(call: &Call) -> Result<Operand> {
     }
     if call.name == "modulo" && x.is_time() {
         return apply(call.name, [&count_of(a)?, b]);
+    }
+    if x.is_composite() || y.is_composite() {
+        return super::elementwise::operator(call, a, b);
+    }
+    if x.is_wide() || y.is_wide() {
+        return super::wide::operator(call, a, b);
     }
     call.require(x.is_number() && y.is_number())?;
     match (x.as_int(), y.as_int()) {
@@ -234,7 +248,10 @@ fn decimals(
 }
 
 fn int_div(call: &Call) -> Result<Operand> {
-    let [a, b] = call.args()?;
+    let [a, b] = &operands(call)?;
+    if a.of.kind.is_composite() || b.of.kind.is_composite() {
+        return super::elementwise::operator(call, a, b);
+    }
     if a.of.kind.is_time() {
         return apply(call.name, [&count_of(a)?, b]);
     }

@@ -14,7 +14,7 @@ use crate::error::Result;
 use super::array::rows;
 use super::rows::Row;
 use crate::error::bail;
-use crate::types::{Datum, Kind, cast, common_type, disassemble};
+use crate::types::{ColumnType, Datum, Kind, cast, common_type, disassemble};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     (
@@ -58,7 +58,18 @@ fn numbers(call: &Call, array: &Operand, kind: impl Fn(&Kind) -> Kind) -> Result
 
 fn running(call: &Call) -> Result<Operand> {
     let is_sum = call.name == "arrayCumSum";
-    let array = numbers(call, &call.args::<1>()?[0], |kind| match (kind.as_int(), kind) {
+    let [array] = call.args()?;
+    let array = &match array.of.children()[..] {
+        [of] if !is_sum && of.kind == Kind::Date => array.to(&Kind::array(Kind::UINT16.into()))?,
+        [of] if !is_sum && matches!(of.kind, Kind::Date32 | Kind::DateTime(_)) => {
+            array.to(&Kind::array(Kind::INT64.into()))?
+        }
+        [&ColumnType { kind: Kind::DateTime64(scale, _), .. }] if !is_sum => {
+            array.to(&Kind::array(Kind::Decimal { precision: 18, scale }.into()))?
+        }
+        _ => array.clone(),
+    };
+    let array = numbers(call, array, |kind| match (kind.as_int(), kind) {
         (Some(int), _) if is_sum => Kind::any_int(int.signed, 64),
         (Some(int), _) => Kind::int((2 * int.bits).min(64)),
         (_, &Kind::Decimal { scale, .. }) if is_sum => Kind::Decimal { precision: 38, scale },

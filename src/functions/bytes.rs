@@ -153,11 +153,21 @@ fn of_digits(call: &Call) -> Result<Operand> {
 
 fn base64(call: &Call) -> Result<Operand> {
     let (name, encodes) = (call.name, call.name.ends_with("Encode"));
-    let engine = if name.contains("URL") { URL_SAFE_NO_PAD_INDIFFERENT } else { STANDARD };
+    let is_for_urls = name.contains("URL");
+    let engine = if is_for_urls { URL_SAFE_NO_PAD_INDIFFERENT } else { STANDARD };
+    // Base64 often comes in lines, and the form for URLs reads the other's two signs too.
+    let tidied = move |text: &[u8]| {
+        let sign = |byte: &u8| match byte {
+            b'+' if is_for_urls => b'-',
+            b'/' if is_for_urls => b'_',
+            _ => *byte,
+        };
+        Vec::from_iter(text.iter().filter(|byte| !byte.is_ascii_whitespace()).map(sign))
+    };
     let write = move |row: &Row, out: &mut Vec<u8>| {
         if encodes {
             out.extend(engine.encode(row.bytes(0)).bytes());
-        } else if let Err(cause) = engine.decode_vec(row.bytes(0), out) {
+        } else if let Err(cause) = engine.decode_vec(tidied(row.bytes(0)), out) {
             out.clear();
             if !name.starts_with("try") {
                 bail!(Invalid, "{name}: {cause}");

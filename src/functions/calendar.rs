@@ -17,9 +17,7 @@ use crate::types::{AnyInt, Kind};
 pub(super) const FUNCTIONS: &[Family] = &[
     ("toWeek week=toWeek(time[, mode[, zone]]): The week of its year, by one of MySQL's modes.
       toYearWeek yearweek=toYearWeek(time[, mode[, zone]]): The year and the week, as one number.", Strict, week),
-    ("toLastDayOfWeek(time[, mode[, zone]]): The Saturday or, in an odd mode, the Sunday. Prunes.", Strict, |call| {
-        apply("plus", [&super::call("toStartOfWeek", call.args.clone(), call.now)?, &Operand::stored(6, Kind::UINT8)?])
-    }),
+    ("toLastDayOfWeek(time[, mode[, zone]]): The Saturday or, in an odd mode, the Sunday. Prunes.", Strict, last_day_of_week),
     ("dateName('part', time[, zone]): A part as text, with names for 'month' and 'weekday'.", Strict, name),
     ("monthName(time): The name of its month.", Strict, |call| name(&call.with([&[Operand::string("month")], &call.args[..]].concat()))),
     ("age('unit', from, to[, zone]): The whole units between two times.", Strict, age),
@@ -30,7 +28,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
     }),
     ("toRelativeYearNum toRelativeQuarterNum toRelativeMonthNum toRelativeWeekNum toRelativeDayNum
       toRelativeHourNum toRelativeMinuteNum toRelativeSecondNum(time[, zone]): A count of that unit. Prunes.", Strict, relative),
-    ("makeDate makeDate32(year, month, day): That date, or the first that the type has.
+    ("makeDate makeDate32(year, month, day): That date, or 1970-01-01. A day past its month runs into the next.
       makeDateTime(year, month, day, hour, minute, second[, zone]): That time.", Strict, make),
     ("YYYYMMDDToDate YYYYMMDDToDate32(n): The date with these digits.", Strict, |call| {
         let (n, number) = (shaped(call, "f")?[0].to(&Kind::INT64)?, |n| Operand::stored(n, Kind::INT64));
@@ -68,13 +66,31 @@ fn year_and_week(days: AnyInt, mode: AnyInt) -> (AnyInt, AnyInt) {
     (year.into(), (days - first_week(year)).div_euclid(7) + 1)
 }
 
-fn week(call: &Call) -> Result<Operand> {
+/// The time and the mode in `(time[, mode[, zone]])`.
+fn time_and_mode(call: &Call) -> Result<(Operand, AnyInt)> {
     let mut args = call.args.clone();
     let mode = if args.len() > 1 { call.constant_integer(&args.remove(1))?.into() } else { 0 };
     if !(0..=9).contains(&mode) {
         bail!(Invalid, "a week's mode is from 0 to 9, not {mode}");
     }
-    let (x, has_year) = (zoned(&call.with(args))?, call.name == "toYearWeek");
+    Ok((zoned(&call.with(args))?, mode))
+}
+
+fn last_day_of_week(call: &Call) -> Result<Operand> {
+    const SATURDAY: AnyInt = 2;
+    let (x, mode) = time_and_mode(call)?;
+    let (calendar, last) = (Calendar::of(&x.of.kind), SATURDAY + mode % 2);
+    let change = move |stored| {
+        let (days, _) = calendar.local(stored);
+        days + (last - days).rem_euclid(7)
+    };
+    on_times(&format!("{}<{last}>", call.name), Kind::Date, change)
+        .monotonic_if(keeps_date_order(&x.of.kind))
+        .call([&x])
+}
+
+fn week(call: &Call) -> Result<Operand> {
+    let ((x, mode), has_year) = (time_and_mode(call)?, call.name == "toYearWeek");
     let (calendar, mode) = (Calendar::of(&x.of.kind), if has_year && mode < 8 { mode | 2 } else { mode });
     let change = move |stored| {
         let (year, week) = year_and_week(calendar.local(stored).0, mode);
@@ -182,7 +198,10 @@ fn make(call: &Call) -> Result<Operand> {
     let all = result.range().unwrap_or(0..=0);
     let make = move |row: &Row| {
         let [year, month, day, hour, minute, second] = [0, 1, 2, 3, 4, 5].map(|arg| row.float(arg) as i32);
-        let days = NaiveDate::from_ymd_opt(year, month as u32, day as u32).map(days_of);
+        let is_sound =
+            (1..=31).contains(&day) && [hour, minute, second].iter().all(|field| (0..100).contains(field));
+        let first = NaiveDate::from_ymd_opt(year, month as u32, 1).filter(|_| is_sound);
+        let days = first.map(|first| days_of(first) + AnyInt::from(day - 1));
         let instant = |days| {
             zone.instant(
                 days * SECONDS_PER_DAY
@@ -190,7 +209,7 @@ fn make(call: &Call) -> Result<Operand> {
                     + AnyInt::from(second),
             )
         };
-        Ok(if row.len() == 3 { days } else { days.map(instant) }
+        Ok(if row.len() == 3 { days } else { days.map(|days| instant(days).min(*all.end())) }
             .filter(|stored| all.contains(stored))
             .unwrap_or(0))
     };

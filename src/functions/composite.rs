@@ -230,7 +230,11 @@ fn repeated(call: &Call) -> Result<Operand> {
 
 fn range(call: &Call) -> Result<Operand> {
     let of = shared_type(&call.args.iter().collect::<Vec<_>>())?;
-    call.require(matches!(call.args.len(), 1..=3) && matches!(of.kind, Kind::Int(_)) && !of.nullable)?;
+    call.require(matches!(call.args.len(), 1..=3) && matches!(of.kind, Kind::Int(_)))?;
+    // A NULL is an error, since an array cannot be one.
+    let args =
+        call.args.iter().map(|arg| arg.cast(&arg.of.kind.clone().into())).collect::<Result<Vec<_>>>()?;
+    let of = ColumnType::from(of.kind);
     let result = Kind::array(of.clone());
     let kernel = Kernel::new(call.name, result.clone(), move |args: &[ArrayRef]| {
         let column = |at: Option<usize>, default| {
@@ -254,5 +258,5 @@ fn range(call: &Call) -> Result<Operand> {
         let offsets = OffsetBuffer::from_lengths((0..ends.len()).map(|row| count(row) as usize));
         result.assemble(vec![integers::make(&of.data_type(), &items, None)?], offsets, ends.len(), None)
     });
-    kernel.call(&call.args)
+    kernel.call(&args)
 }

@@ -7,10 +7,12 @@ use super::Nature::{Conversion, Strict, TakesNulls};
 use super::{Call, Family, Kernel, Operand};
 use crate::error::{Result, bail};
 use crate::types::time::Zone;
-use crate::types::{ColumnBuilder, ColumnType, Kind, Overflow, States, Value, convert, is_convertible};
+use crate::types::{
+    ColumnBuilder, ColumnType, Datum, Kind, Overflow, States, Value, convert, is_convertible,
+};
 
 pub(super) const FUNCTIONS: &[Family] = &[
-    ("CAST(x, 'type'): `x` in that type. Prunes where it keeps order.", TakesNulls, |call| call.args().and_then(|[x, to]| x.cast(&call.constant_text(to)?.parse()?))),
+    ("CAST(x, 'type'): `x` in that type. Prunes where it keeps order.", TakesNulls, |call| call.args().and_then(|[x, to]| cast(x, &call.constant_text(to)?.parse()?))),
     ("toUInt8 toUInt16 toUInt32 toUInt64 toUInt128 toUInt256 toInt8 toInt16 toInt32 toInt64 toInt128
          toInt256 toBFloat16 toFloat32 toFloat64 toDate toDate32 toDateTime toDateTime64 toTime toTime64
          toDecimal32 toDecimal64 toDecimal128 toDecimal256 toUUID toIPv4 toIPv6 date=toDate toBool
@@ -46,8 +48,44 @@ fn to_type(call: &Call) -> Result<Operand> {
     match &x.of.kind {
         Kind::Bytes if kind == Kind::String => Ok(x),
         mixed if mixed.is_mixed() => x.cast(&kind.into()),
-        _ => x.to(&kind),
+        own if *own == kind => Ok(x),
+        _ => cast(&x, &kind.nullable_if(x.of.nullable)),
     }
+}
+
+/// A string that a nullable number, time, address or UUID cannot be read from gives NULL.
+fn cast(x: &Operand, to: &ColumnType) -> Result<Operand> {
+    let kind = &to.kind;
+    let is_read = (kind.is_numeric() && *kind != Kind::Bool)
+        || kind.is_time()
+        || kind.is_time_of_day()
+        || matches!(kind, Kind::Uuid | Kind::Ipv4 | Kind::Ipv6);
+    if x.of.kind != Kind::String || !to.nullable || !is_read {
+        return x.cast(to);
+    }
+    let of = to.clone();
+    let kernel = Kernel::taking_nulls(format!("read<{to}>"), to.clone(), move |args| {
+        Ok(read(&args[0], &of, |_| true)?.0)
+    });
+    kernel.call([x])
+}
+
+/// The default of `of` for each text that is no such value, and which those are.
+fn read(
+    texts: &ArrayRef,
+    of: &ColumnType,
+    is_allowed: impl Fn(&str) -> bool,
+) -> Result<(ArrayRef, Vec<bool>)> {
+    let (mut builder, mut failed) = (ColumnBuilder::new(of), vec![]);
+    for text in texts.as_string_view() {
+        let has_failed = text.is_some_and(|text| !is_allowed(text))
+            || builder.push(&text.map_or(Value::Null, |text| Value::Text(text.into()))).is_err();
+        if has_failed {
+            builder.push_default();
+        }
+        failed.push(has_failed);
+    }
+    Ok((builder.finish()?, failed))
 }
 
 fn as_in_clickhouse(of: ColumnType) -> ColumnType {
@@ -69,9 +107,29 @@ fn if_it_fits(x: &Operand, kind: &Kind) -> Result<Operand> {
     kernel.call([x])
 }
 
+/// An error unless `to` holds each value exactly. Any number is a Bool.
+fn exact(values: &ArrayRef, from: &ColumnType, to: &ColumnType) -> Result<ArrayRef> {
+    let (a, b) = (&from.kind, &to.kind);
+    if a.is_numeric() && *b == Kind::Bool {
+        return convert(values, from, to, Overflow::Wrap);
+    }
+    let converted = convert(values, from, to, Overflow::Refuse)?;
+    let is_rounded = if b.is_float() && (a.is_float() || a.as_any_int().is_some()) {
+        Datum::read(&convert(&converted, to, from, Overflow::Refuse)?)? != Datum::read(values)?
+    } else if a.is_float() && (b.is_date() || matches!(b, Kind::DateTime(_))) {
+        Datum::read(values)?.iter().filter_map(Datum::as_float).any(|float| float.fract() != 0.0)
+    } else {
+        false
+    };
+    if is_rounded {
+        bail!(Invalid, "{b} cannot hold a value of this {a} exactly");
+    }
+    Ok(converted)
+}
+
 /// Halves that fail are halved again, so a batch in which all fit is converted at once.
 fn fitted(values: &ArrayRef, from: &ColumnType, to: &ColumnType) -> Result<ArrayRef> {
-    match (convert(values, from, to, Overflow::Refuse), values.len()) {
+    match (exact(values, from, to), values.len()) {
         (Ok(all), _) => Ok(all),
         (_, rows @ ..=1) => Ok(new_null_array(&to.data_type(), rows)),
         (_, rows) => Ok(concat(&[
@@ -102,6 +160,14 @@ fn accurate(call: &Call) -> Result<Operand> {
     match (call.name, default) {
         ("accurateCastOrDefault", _) => or_default(x, &to, default),
         ("accurateCastOrNull", None) => if_it_fits(x, &to.kind),
+        (_, None) if x.of.kind.is_numeric() && is_convertible(&x.of, &to) => {
+            let (from, own) = (x.of.clone(), to.or_null(x.of.nullable));
+            Kernel::taking_nulls(format!("exact<{own}>"), own.clone(), move |args| {
+                exact(&args[0], &from, &own)
+            })
+            .call([x])?
+            .cast(&to)
+        }
         (_, None) => x.converted(&to.or_null(x.of.nullable), Overflow::Refuse)?.cast(&to),
         _ => Err(call.misuse()),
     }
@@ -157,17 +223,7 @@ fn parsed(text: &Operand, kind: &Kind, or_null: bool) -> Result<Operand> {
         format!("to{kind}Or{}", if or_null { "Null" } else { "Zero" }),
         of.clone(),
         move |args| {
-            let mut builder = ColumnBuilder::new(&of);
-            let mut failed = vec![];
-            for text in args[0].as_string_view() {
-                let has_failed = text.is_some_and(|text| !is_tidy(text, &of.kind))
-                    || builder.push(&text.map_or(Value::Null, |text| Value::Text(text.into()))).is_err();
-                if has_failed {
-                    builder.push_default();
-                }
-                failed.push(has_failed);
-            }
-            let parsed = builder.finish()?;
+            let (parsed, failed) = read(&args[0], &of, |text| is_tidy(text, &of.kind))?;
             match &fallback {
                 Some(zero) => Ok(datafusion::arrow::compute::kernels::zip::zip(
                     &failed.into(),

@@ -87,39 +87,64 @@ fn extract(call: &Call) -> Result<Operand> {
     kernel.call(&shaped(call, "ss")?)
 }
 
+/// What takes the place of a match.
+struct Replacement {
+    /// Each text, with the group that follows it.
+    pieces: Vec<(String, usize)>,
+    last: String,
+}
+
+impl Replacement {
+    fn parse(name: &str, text: &str, pattern: &Pattern) -> Result<Self> {
+        let (mut characters, mut pieces, mut last) = (text.chars().peekable(), vec![], String::new());
+        while let Some(character) = characters.next() {
+            let escaped =
+                characters.next_if(|next| character == '\\' && (next.is_ascii_digit() || *next == '\\'));
+            match escaped.and_then(|next| next.to_digit(10)) {
+                Some(group) if group as usize >= pattern.regex.captures_len() => {
+                    bail!(Invalid, "{name}: the pattern has no group {group}")
+                }
+                Some(group) => pieces.push((std::mem::take(&mut last), group as usize)),
+                None => last.push(character),
+            }
+        }
+        Ok(Self { pieces, last })
+    }
+}
+
 fn replace(call: &Call) -> Result<Operand> {
     let (pattern, ref call) = pattern(call)?;
-    let [_, _, replacement] = call.args()?;
-    // Each text with the group that follows it, and then the last text.
-    let (mut characters, mut pieces, mut last) =
-        (call.constant_text(replacement)?.chars().peekable(), vec![], String::new());
-    while let Some(character) = characters.next() {
-        let escaped =
-            characters.next_if(|next| character == '\\' && (next.is_ascii_digit() || *next == '\\'));
-        match escaped.and_then(|next| next.to_digit(10)) {
-            Some(group) if group as usize >= pattern.regex.captures_len() => {
-                bail!(Invalid, "{}: the pattern has no group {group}", call.name)
-            }
-            Some(group) => pieces.push((std::mem::take(&mut last), group as usize)),
-            None => last.push(character),
-        }
-    }
-    let replaces_all = !call.name.ends_with("One");
-    on_matches(call, "sss", move |text, groups, result| {
-        let mut done = 0;
-        if !pattern.regex.as_str().is_empty() {
-            pattern.for_matches(text, groups, |groups| {
-                let whole = groups.get(0).unwrap_or(done..done);
-                *result += &text[std::mem::replace(&mut done, whole.end)..whole.start];
-                pieces.iter().for_each(|(before, number)| {
-                    result.extend([before.as_str(), group(text, groups, *number)])
+    let ([_, _, new], name) = (call.args()?, call.name);
+    let replaces_all = !name.ends_with("One");
+    let write =
+        move |pattern: &Pattern, new: &Replacement, text: &str, groups: &mut Groups, result: &mut String| {
+            let mut done = 0;
+            if !pattern.regex.as_str().is_empty() {
+                pattern.for_matches(text, groups, |groups| {
+                    let whole = groups.get(0).unwrap_or(done..done);
+                    *result += &text[std::mem::replace(&mut done, whole.end)..whole.start];
+                    new.pieces.iter().for_each(|(before, number)| {
+                        result.extend([before.as_str(), group(text, groups, *number)])
+                    });
+                    *result += &new.last;
+                    replaces_all
                 });
-                *result += &last;
-                replaces_all
-            });
-        }
-        *result += &text[done..];
-    })
+            }
+            *result += &text[done..];
+        };
+    if let Some(new) = new.text() {
+        let new = Replacement::parse(name, new, &pattern)?;
+        return on_matches(call, "sss", move |text, groups, result| {
+            write(&pattern, &new, text, groups, result)
+        });
+    }
+    let kernel = Kernel::writing(name, Kind::String, move |row, out| {
+        let (new, mut result) = (Replacement::parse(name, row.text(2), &pattern)?, String::new());
+        write(&pattern, &new, row.text(0), &mut Groups::default(), &mut result);
+        out.extend(result.as_bytes());
+        Ok(())
+    });
+    kernel.call(&shaped(call, "sss")?)
 }
 
 fn split(call: &Call) -> Result<Operand> {

@@ -144,17 +144,13 @@ impl Hasher {
             let all = children
                 .iter()
                 .zip(types.children())
-                .try_fold(so_far, |so_far, (child, of)| self.add(child, &of.kind, so_far).map(Some));
+                .try_fold(so_far, |so_far, (child, of)| self.add_item(child, of, so_far).map(Some));
             all.map(Option::unwrap_or_default)
         };
         let own: Vec<u128> = match (values.data_type(), native::width(kind)) {
             (DataType::Struct(_), _) => return of_children(so_far, kind),
             (DataType::List(_) | DataType::Map(..), _) => {
-                let items = if *children[0].data_type() == DataType::Null {
-                    vec![]
-                } else {
-                    of_children(None, kind)?
-                };
+                let items = of_children(None, kind)?;
                 let of_row = |(row, range): (usize, std::ops::Range<usize>)| {
                     let length = range.len() as u64;
                     let length = if self.bytes == 8 {
@@ -182,10 +178,29 @@ impl Hasher {
                 native::bytes(values, kind)?.chunks(width.unwrap_or(1)).map(self.of_bytes).collect()
             }
         };
-        Ok(match so_far {
+        Ok(self.chained(so_far, own))
+    }
+
+    /// As [`Self::add`], inside an array or a map, where NULL has a hash.
+    fn add_item(self, values: &ArrayRef, of: &ColumnType, so_far: Option<Vec<u128>>) -> Result<Vec<u128>> {
+        const OF_NULL: u128 = 0x5715_F196_CBEA_7A40_C58A_D2DA_03D9_A871;
+        let of_null = OF_NULL & u128::MAX >> (128 - 8 * self.bytes);
+        if of.kind == Kind::Nothing {
+            return Ok(self.chained(so_far, vec![of_null; values.len()]));
+        }
+        if !of.nullable {
+            return self.add(values, &of.kind, so_far);
+        }
+        let own = self.add(values, &of.kind, None)?.into_iter().enumerate();
+        Ok(self
+            .chained(so_far, own.map(|(row, own)| if values.is_null(row) { of_null } else { own }).collect()))
+    }
+
+    fn chained(self, so_far: Option<Vec<u128>>, own: Vec<u128>) -> Vec<u128> {
+        match so_far {
             Some(so_far) => so_far.into_iter().zip(own).map(|(a, b)| self.combined(a, b)).collect(),
             None => own,
-        })
+        }
     }
 }
 
@@ -228,10 +243,7 @@ fn hash(call: &Call) -> Result<Operand> {
             && !of.kind.is_composite()
             && of.kind != Kind::Nothing
     };
-    let has_nulls_inside = |arg: &Operand| arg.of.children().iter().any(|of| of.contains(&|of| of.nullable));
-    call.require(
-        !args.is_empty() && !args.iter().any(|arg| arg.of.contains(&has_no_bytes) || has_nulls_inside(arg)),
-    )?;
+    call.require(!args.is_empty() && !args.iter().any(|arg| arg.of.contains(&has_no_bytes)))?;
     if args.iter().any(|arg| arg.of.kind == Kind::Nothing) {
         return Ok(Operand::null());
     }

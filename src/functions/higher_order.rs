@@ -283,6 +283,7 @@ fn reduce(call: &Call) -> Result<Operand> {
         Aggregation::new(reducer, vec![], &[values.of.children()[0].clone()]).map_err(|_| call.misuse())?;
     let result = super::states::over_arrays(aggregation, std::slice::from_ref(&values))?;
     match reducer.name() {
+        "avg" if !result.of.kind.is_float() => Err(call.misuse()),
         "avg" => apply(
             "if",
             [&apply("empty", [&values])?, &Operand::constant(0_f64.into(), Kind::Float64), &result],

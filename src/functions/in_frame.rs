@@ -30,7 +30,7 @@ pub(super) fn in_frame(name: &str, args: Vec<Operand>, window: WindowFunctionPar
         args.get(1).cloned().map_or(Operand::stored(1, Kind::UINT8), Ok)?.to(&Kind::INT64)?,
     );
     let distance =
-        if name.eq_ignore_ascii_case("lagInFrame") { apply("negate", [&distance])? } else { distance };
+        if name.to_ascii_lowercase().starts_with("lag") { apply("negate", [&distance])? } else { distance };
     let params = WindowFunctionParams {
         args: vec![x.to(&of.kind)?.expr, distance.expr, default.to(&of.kind)?.expr],
         ..window

@@ -6,7 +6,7 @@ use super::{Call, Family, Kernel, Operand};
 use crate::error::Result;
 
 use super::apply;
-use super::arithmetic::{division_by_zero, on_integers};
+use super::arithmetic::{division_by_zero, on_integers, operands};
 use super::rows::Row;
 use crate::error::bail;
 use crate::types::{AnyInt, Kind, native};
@@ -36,7 +36,7 @@ pub(super) const FUNCTIONS: &[Family] = &[
 ];
 
 fn or_zero(call: &Call) -> Result<Operand> {
-    let ([a, b], [zero, one]) = (call.args()?, [0, 1].map(|n| Operand::stored(n, Kind::UINT8)));
+    let ([a, b], [zero, one]) = (&operands(call)?, [0, 1].map(|n| Operand::stored(n, Kind::UINT8)));
     let (zero, one) = (zero?, one?);
     let is_zero = apply("equals", [b, &zero])?;
     let result = apply(
@@ -47,7 +47,10 @@ fn or_zero(call: &Call) -> Result<Operand> {
 }
 
 fn positive_modulo(call: &Call) -> Result<Operand> {
-    let [a, b] = call.args()?;
+    let [a, b] = &operands(call)?;
+    if super::wide::are_integers(a, b) {
+        return super::wide::operator(call, a, b);
+    }
     let Some(divisor) = a.of.kind.as_int().and(b.of.kind.as_int()) else {
         let rest = apply("modulo", [a, b])?;
         let is_negative = apply("less", [&rest, &Operand::stored(0, Kind::UINT8)?])?;
@@ -63,6 +66,11 @@ fn positive_modulo(call: &Call) -> Result<Operand> {
 }
 
 fn common(call: &Call) -> Result<Operand> {
+    if let [a, b] = &call.args[..]
+        && super::wide::are_integers(a, b)
+    {
+        return super::wide::operator(call, a, b);
+    }
     let (args, is_divisor) = (shaped(call, "ii")?, call.name == "gcd");
     let common = move |a: AnyInt, b: AnyInt| {
         if a == 0 || b == 0 {
@@ -81,6 +89,7 @@ fn bit_count(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
     call.require(x.of.kind.is_text() || x.of.kind.is_numeric())?;
     let result = match native::width(&x.of.kind) {
+        _ if matches!(x.of.kind, Kind::FixedString(..8192)) => Kind::UINT16,
         _ if x.of.kind.is_text() => Kind::UINT64,
         Some(32) => Kind::UINT16,
         _ => Kind::UINT8,

@@ -49,8 +49,12 @@ fn simple(call: &Call) -> Result<Operand> {
         let (kind, count): (_, fn(&str) -> Option<AnyInt>) = match &name["simpleJSON".len()..] {
             "Has" => (Kind::UINT8, |_| Some(1)),
             "ExtractBool" => (Kind::UINT8, |rest| Some(rest.starts_with("true").into())),
-            "ExtractUInt" => (Kind::UINT64, |rest| leading(rest).filter(|number| *number >= 0)),
-            "ExtractInt" => (Kind::INT64, leading),
+            "ExtractUInt" => {
+                (Kind::UINT64, |rest| leading::<AnyInt>(rest).filter(|number| u64::try_from(*number).is_ok()))
+            }
+            "ExtractInt" => {
+                (Kind::INT64, |rest| leading::<AnyInt>(rest).filter(|number| i64::try_from(*number).is_ok()))
+            }
             "ExtractFloat" => {
                 return Kernel::measuring(name, move |row| {
                     Ok(after(row.text(0)).and_then(leading).unwrap_or(0.0))
@@ -105,17 +109,15 @@ fn steps(path: &str) -> Option<Vec<Step>> {
 
 fn found<'a>(text: &'a str, steps: &[Step]) -> Vec<&'a str> {
     steps.iter().fold(Vec::from_iter(json::whole(text)), |values, step| {
-        let is_wanted = |(at, (key, _)): &(usize, (Option<std::borrow::Cow<str>>, _))| match step {
-            Step::Key(wanted) => key.as_deref() == Some(wanted),
-            Step::Position(wanted) => key.is_none() && at == wanted,
-            Step::Every => key.is_none(),
+        let next = |value: &'a str| match (step, value.starts_with('[')) {
+            (Step::Key(wanted), _) => Vec::from_iter(json::member(value, wanted)),
+            (Step::Position(at), true) => Vec::from_iter(children(value).get(*at).map(|(_, item)| *item)),
+            (Step::Position(_), false) => vec![],
+            (Step::Every, true) => children(value).into_iter().map(|(_, item)| item).collect(),
+            // As in the SQL standard's lax mode, any other value stands for an array of itself.
+            (Step::Every, false) => vec![value],
         };
-        values
-            .into_iter()
-            .flat_map(|value| {
-                children(value).into_iter().enumerate().filter(is_wanted).map(|(_, (_, value))| value)
-            })
-            .collect()
+        values.into_iter().flat_map(next).collect()
     })
 }
 

@@ -140,6 +140,9 @@ fn transform(call: &Call) -> Result<Operand> {
     };
     let default = default.unwrap_or(x);
     let of = common_type([&**value, &default.of])?;
+    if x.of.kind == Kind::Nothing {
+        return default.cast(&of);
+    }
     let items = |constant: &Operand| {
         Ok::<_, Error>(disassemble(&constant.value().unwrap_or(keys).to_array()?).0.remove(0))
     };
@@ -193,5 +196,9 @@ fn throw_if(call: &Call) -> Result<Operand> {
 
 fn nullability(call: &Call) -> Result<Operand> {
     let [x] = call.args()?;
+    if x.of.kind.is_mixed() {
+        // NULL is one of its values.
+        return Ok(x.clone());
+    }
     x.converted(&ColumnType { nullable: call.name == "toNullable", ..x.of.clone() }, Overflow::Refuse)
 }

@@ -7,6 +7,7 @@ use datafusion::arrow::compute::binary;
 use datafusion::arrow::datatypes::Float64Type;
 
 use super::Nature::Strict;
+use super::arithmetic::on_integers;
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::Result;
 use crate::types::{AnyInt, Datum, Kind, common_type, integers};
@@ -40,32 +41,30 @@ pub(super) fn on_floats(
     kernel.call([&x.to(&Kind::Float64)?])
 }
 
-fn round(call: &Call) -> Result<Operand> {
-    let ([x], digits) = call.args_and_optional()?;
-    call.require(x.of.kind.is_number() || x.of.kind.is_wide())?;
-    let digits = digits.map_or(Ok(0), |digits| call.constant_integer(digits))?.clamp(-300, 300) as i32;
-    let (mode, name) = (call.name, format!("{}<{digits}>", call.name));
-    if x.of.kind.is_float() {
-        let whole = match mode {
-            "round" | "roundBankers" => f64::round_ties_even,
-            "floor" => f64::floor,
-            "ceil" => f64::ceil,
-            _ => f64::trunc,
-        };
-        let unit = 10_f64.powi(digits.abs());
-        let change = move |x: f64| match digits {
-            ..0 => whole(x / unit) * unit,
-            _ if (x * unit).is_finite() => whole(x * unit) / unit,
-            _ => x,
-        };
-        return on_floats(name, x, change)?.to(&x.of.kind);
+/// `mode` is the name of the function.
+fn float_rounder(mode: &str, digits: AnyInt) -> impl Fn(f64) -> f64 + use<> {
+    let whole = match mode {
+        "round" | "roundBankers" => f64::round_ties_even,
+        "floor" => f64::floor,
+        "ceil" => f64::ceil,
+        _ => f64::trunc,
+    };
+    let unit = 10_f64.powi(digits.abs().min(300) as i32);
+    move |x| match digits {
+        ..0 => whole(x / unit) * unit,
+        _ if (x * unit).is_finite() => whole(x * unit) / unit,
+        _ => x,
     }
-    if x.of.kind.is_wide() {
-        return super::wide::round(name, mode, x, digits);
-    }
-    let step = AnyInt::pow(10, (i32::from(x.of.kind.scale()) - digits).clamp(0, 38) as u32);
-    let data_type = x.of.data_type();
-    let change = move |value: AnyInt| {
+}
+
+/// For the stored integers of a type with `scale` digits after its point.
+fn integer_rounder(
+    mode: &'static str,
+    scale: u8,
+    digits: AnyInt,
+) -> impl Fn(AnyInt) -> Result<AnyInt> + Copy {
+    let step = AnyInt::pow(10, (AnyInt::from(scale) - digits).clamp(0, 38) as u32);
+    move |value| {
         let steps = match mode {
             "round" => value.saturating_add(value.signum() * (step / 2)) / step,
             "roundBankers" => {
@@ -77,8 +76,37 @@ fn round(call: &Call) -> Result<Operand> {
             _ => value / step,
         };
         Ok(steps.saturating_mul(step))
-    };
-    Kernel::new(name, x.of.kind.clone(), move |args| integers::map(&args[0], &data_type, change)).call([x])
+    }
+}
+
+fn round(call: &Call) -> Result<Operand> {
+    let ([x], digits) = call.args_and_optional()?;
+    let (mode, kind) = (call.name, &x.of.kind);
+    let digits = digits.cloned().map_or_else(|| Operand::stored(0, Kind::UINT8), Ok)?;
+    call.require((kind.is_number() || kind.is_wide()) && digits.of.kind.as_int().is_some())?;
+    let (scale, data_type) = (kind.scale(), kind.data_type());
+    match digits.integer().map(|digits| digits.clamp(-300, 300)) {
+        _ if kind.is_wide() => super::wide::round(mode, x, &digits),
+        Some(digits) if kind.is_float() => {
+            on_floats(format!("{mode}<{digits}>"), x, float_rounder(mode, digits))?.to(kind)
+        }
+        Some(digits) => {
+            let change = integer_rounder(mode, scale, digits);
+            Kernel::new(format!("{mode}<{digits}>"), kind.clone(), move |args| {
+                integers::map(&args[0], &data_type, change)
+            })
+            .call([x])
+        }
+        None if kind.is_float() => {
+            Kernel::measuring(mode, move |row| Ok(float_rounder(mode, row.integer(1))(row.float(0))))
+                .call([&x.to(&Kind::Float64)?, &digits])?
+                .to(kind)
+        }
+        None => {
+            on_integers(mode, kind.clone(), move |value, digits| integer_rounder(mode, scale, digits)(value))
+                .call([x, &digits])
+        }
+    }
 }
 
 fn elementary(call: &Call) -> Result<Operand> {
@@ -145,9 +173,12 @@ fn round_down(call: &Call) -> Result<Operand> {
     call.require(!all.is_empty())?;
     let (name, of) = (format!("roundDown<{all:?}>"), kind.clone().nullable_if(true));
     let kernel = Kernel::new(name, kind.clone(), move |args| {
+        let nan = Datum::float(f64::NAN);
         let below = |value: &Datum| {
             if *value == Datum::Null {
                 &Datum::Null
+            } else if *value == nan {
+                &nan
             } else {
                 &all[all.partition_point(|bound| bound <= value).saturating_sub(1)]
             }

@@ -10,6 +10,7 @@ mod best_effort;
 mod bytes;
 mod calendar;
 mod digest;
+mod elementwise;
 mod in_frame;
 mod integer;
 mod json_search;

@@ -157,6 +157,9 @@ pub(super) fn call_with(
     {
         return Ok(Operand::null());
     }
+    if function.nature == Nature::Lambda && args.first().is_some_and(|array| array.of.kind == Kind::Nothing) {
+        return Ok(Operand::null());
+    }
     let call = Call { name: function.name, closure, args, now };
     let is_by_type = function.nature == Nature::Strict || matches!(function.name, "in" | "notIn" | "has");
     let result = match call.args.iter().position(|arg| arg.of.kind.is_mixed()).filter(|_| is_by_type) {

@@ -16,7 +16,7 @@ use super::Nature::Strict;
 use super::kernel::Kernel;
 use super::operand::Operand;
 use super::tokenizer::{Tokenizer, has_word, is_word};
-use super::{Call, Family, apply};
+use super::{Call, Family, Term, apply};
 use crate::error::{Result, error};
 use crate::storage::Millis;
 use crate::syntax::{Expression, Literal};
@@ -127,7 +127,15 @@ fn any_like(call: &Call) -> Result<Operand> {
     let [map, pattern] = call.args()?;
     let items = super::composite::side(call, map, usize::from(call.name.contains("Value")))?;
     call.require(items.of.children()[0].kind == Kind::String)?;
-    let pattern = super::text::explicit_backslashes(call.constant_text(pattern)?);
+    let Some(pattern) = pattern.text().map(super::text::explicit_backslashes) else {
+        let test = Term::Call("like".into(), vec![Term::Parameter(0), Term::Value(pattern.clone())]);
+        return Term::call(
+            "arrayExists",
+            vec![Term::Lambda(0..1, Box::new(test)), Term::Value(items)],
+            call.now,
+        )?
+        .into_value();
+    };
     let scalar = StringViewArray::new_scalar(&pattern);
     let kernel = Kernel::new("anyLike", Kind::Bool, move |args| {
         let (items, offsets) = disassemble(&args[0]);

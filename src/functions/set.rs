@@ -185,6 +185,8 @@ pub(super) fn exactly(member: &Operand, kind: &Kind) -> Result<Option<Vec<Scalar
             Some(values(&[apply("negate", [&value])?, value]))
         }
         Some(Place::Nowhere) => Some(vec![]),
+        // A wide integer has no place only for a number that it cannot hold.
+        None if matches!(kind, Kind::WideInt(_)) && member.of.kind.is_numeric() => Some(vec![]),
         Some(Place::Value(value)) => Some(values(&[value])),
         Some(Place::Integers(equal)) if equal.is_empty() || !storable(kind).contains(&equal.start) => {
             Some(vec![])

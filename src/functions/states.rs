@@ -9,7 +9,7 @@ use super::rows::{Row, shaped};
 use super::{Call, Family, Kernel, Operand, apply};
 use crate::error::Result;
 use crate::syntax::Cursor;
-use crate::types::{Aggregation, ColumnType, Datum, Kind, Reducer, States, common_type, in_step};
+use crate::types::{Aggregation, ColumnType, Combined, Datum, Kind, Reducer, States, common_type, in_step};
 
 pub(super) const FUNCTIONS: &[Family] = &[
     ("arrayReduce('function', array, ...): An aggregate function of the items.", Strict, |call| {
@@ -18,12 +18,19 @@ pub(super) const FUNCTIONS: &[Family] = &[
     }),
     ("initializeAggregation('function', x, ...): An aggregate function of one row, such as `sumState`.", TakesNulls, |call| {
         let arrays = shaped(call, "s_*")?[1..].iter().map(|x| apply("array", [x])).collect::<Result<Vec<_>>>()?;
+        let function = Combined::find(call.constant_text(&call.args[0])?);
+        if call.args[1..].iter().any(|x| x.of.kind == Kind::Nothing) && function.is_some_and(|function| function.is_null_for_null()) {
+            return Ok(Operand::null());
+        }
         over_arrays(named(call, &Vec::from_iter(call.args[1..].iter().map(|x| x.of.clone())))?, &arrays)
     }),
     ("bitmapBuild(array): The bitmap of these integers.", Strict, |call| apply("arrayReduce", [&Operand::string("groupBitmapState"), &call.args::<1>()?[0]])),
     ("bitmapToArray(bitmap): Its integers, in order.", Strict, |call| to_array(call, &call.args::<1>()?[0])),
     ("bitmapCardinality(bitmap): How many integers it has.", Strict, |call| apply("length", [&to_array(call, &call.args::<1>()?[0])?])),
-    ("bitmapContains(bitmap, n): Whether it has `n`.", Strict, |call| call.args().and_then(|[bitmap, n]| apply("has", [&to_array(call, bitmap)?, n]))),
+    ("bitmapContains(bitmap, n): Whether it has `n`.", Strict, |call| call.args().and_then(|[bitmap, n]| {
+        let found = apply("has", [&to_array(call, bitmap)?, n])?;
+        if n.of.nullable { apply("if", [&apply("isNull", [n])?, &Operand::null(), &found]) } else { Ok(found) }
+    })),
     ("bitmapHasAny bitmapHasAll(a, b): Whether `a` has any of `b`, or all.", Strict, |call| {
         let [a, b] = call.args()?;
         apply(&call.name["bitmap".len()..], [&to_array(call, a)?, &to_array(call, b)?])

@@ -11,7 +11,7 @@ use super::arithmetic::division_by_zero;
 use super::{Call, Kernel, Operand, apply};
 use crate::error::{Result, bail};
 use crate::types::wide::{self, BigInt, ten_to};
-use crate::types::{Kind, any_null};
+use crate::types::{AnyInt, Kind, any_null, integers};
 
 /// `combine` gets each pair without a NULL.
 fn exactly(
@@ -52,6 +52,21 @@ fn distance(bits: &BigInt) -> Result<u16> {
     }
 }
 
+fn gcd(a: &BigInt, b: &BigInt) -> Result<BigInt> {
+    let (mut common, mut rest) = (divisor(a.abs())?, divisor(b.abs())?);
+    while !rest.is_zero() {
+        common %= &rest;
+        std::mem::swap(&mut common, &mut rest);
+    }
+    Ok(common)
+}
+
+/// Whether both are integers, and one is wide.
+pub(super) fn are_integers(a: &Operand, b: &Operand) -> bool {
+    let (x, y) = (&a.of.kind, &b.of.kind);
+    x.as_any_int().and(y.as_any_int()).is_some() && (x.is_wide() || y.is_wide())
+}
+
 /// A function of two numbers, of which one is wide.
 pub(super) fn operator(call: &Call, a: &Operand, b: &Operand) -> Result<Operand> {
     let (name, (x, y)) = (call.name, (&a.of.kind, &b.of.kind));
@@ -68,6 +83,7 @@ pub(super) fn operator(call: &Call, a: &Operand, b: &Operand) -> Result<Operand>
     let signed = left.signed || right.signed;
     let result = match name {
         "intDiv" => Kind::any_int(signed, left.bits),
+        "positiveModulo" => Kind::any_int(false, right.bits),
         "modulo" => Kind::any_int(
             left.signed,
             if left.signed && right.bits < 64 { 2 * right.bits } else { right.bits },
@@ -84,6 +100,9 @@ pub(super) fn operator(call: &Call, a: &Operand, b: &Operand) -> Result<Operand>
         "bitXor" => |a, b| a ^ b,
         "intDiv" => return exactly(name, [a, b], result, |a, b| Ok(a / divisor(b)?)),
         "modulo" => return exactly(name, [a, b], result, |a, b| Ok(a % divisor(b)?)),
+        "positiveModulo" => return exactly(name, [a, b], result, |a, b| Ok(a.rem_euclid(&divisor(b)?))),
+        "gcd" => return exactly(name, [a, b], result, |a, b| gcd(&a, &b)),
+        "lcm" => return exactly(name, [a, b], result, |a, b| Ok((&a / gcd(&a, &b)? * b).abs())),
         "bitShiftLeft" => return exactly(name, [a, b], result, |a, b| Ok(a << distance(&b)?)),
         _ => return exactly(name, [a, b], result, |a, b| Ok(a >> distance(&b)?)),
     };
@@ -145,21 +164,31 @@ pub(super) fn sign_change(call: &Call, x: &Operand) -> Result<Operand> {
 }
 
 /// `mode` is the name of the function.
-pub(super) fn round(name: String, mode: &'static str, x: &Operand, digits: i32) -> Result<Operand> {
-    let step = ten_to((i32::from(x.of.kind.scale()) - digits).clamp(0, 80) as u8);
-    each(name, x, x.of.kind.clone(), move |value| {
-        let (down, rest) = value.div_rem_euclid(&step);
-        let goes_up = match (mode, (&rest + &rest).cmp(&step)) {
-            _ if rest.is_zero() => false,
-            ("floor", _) => false,
-            ("ceil", _) => true,
-            ("trunc", _) => value.is_negative(),
-            ("round", Ordering::Equal) => value.is_positive(),
-            (_, Ordering::Equal) => down.bit(0),
-            (_, order) => order.is_gt(),
-        };
-        (down + u8::from(goes_up)) * &step
-    })
+pub(super) fn round(mode: &'static str, x: &Operand, digits: &Operand) -> Result<Operand> {
+    let (scale, steps) = (AnyInt::from(x.of.kind.scale()), Vec::from_iter((0..=80).map(ten_to)));
+    let result = x.of.kind.clone();
+    let kernel = Kernel::new(mode, result.clone(), move |args| {
+        let pairs = wide::read(&args[0], &result)?.into_iter().zip(integers::read(&args[1])?);
+        let each = pairs.map(|(value, digits)| {
+            wide::from_big(&rounded(mode, &value, &steps[(scale - digits).clamp(0, 80) as usize]))
+        });
+        wide::make(&result, each, any_null(args))
+    });
+    kernel.call([x, digits])
+}
+
+fn rounded(mode: &str, value: &BigInt, step: &BigInt) -> BigInt {
+    let (down, rest) = value.div_rem_euclid(step);
+    let goes_up = match (mode, (&rest + &rest).cmp(step)) {
+        _ if rest.is_zero() => false,
+        ("floor", _) => false,
+        ("ceil", _) => true,
+        ("trunc", _) => value.is_negative(),
+        ("round", Ordering::Equal) => value.is_positive(),
+        (_, Ordering::Equal) => down.bit(0),
+        (_, order) => order.is_gt(),
+    };
+    (down + u8::from(goes_up)) * step
 }
 
 /// For integers that have no common type.

@@ -1,8 +1,8 @@
 //! Functions over a window: DataFusion's, with ClickHouse's types and its defaults past the edge.
 
 use datafusion::functions_window as builtin;
-use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
+use datafusion::logical_expr::{Expr, WindowFrame};
 
 use super::in_frame::in_frame;
 use super::{Aggregate, Operand, misuse};
@@ -67,6 +67,11 @@ pub(crate) fn call_over(
         ("lag" | "lead", [x, n, default]) if is_count(n) && default.value().is_some() => {
             let of = x.of.or_null(default.of.nullable);
             (vec![x.clone(), count(n)?, default.converted(&of, Overflow::Refuse)?], of)
+        }
+        // DataFusion's take only constants there.
+        ("lag" | "lead", [_, n, ..]) if is_count(n) || n.value().is_none() => {
+            let whole = WindowFunctionParams { window_frame: WindowFrame::new(None), ..window };
+            return in_frame(name, args, whole);
         }
         _ => return Err(misuse(name, &args)),
     };

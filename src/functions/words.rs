@@ -8,6 +8,7 @@ use crate::error::Result;
 use super::rows::{Row, text_like};
 use super::text::{pieces, spelled};
 use crate::error::{bail, error};
+use crate::types::Kind;
 
 pub(super) const FUNCTIONS: &[Family] = &[
     (
@@ -93,6 +94,10 @@ fn format(call: &Call) -> Result<Operand> {
         rest = after;
     }
     pieces.push(Operand::string(rest));
+    // A NULL makes the result one, even if the pattern has no place for it.
+    for arg in args.iter().filter(|arg| arg.of.nullable) {
+        pieces.push(super::apply("left", [arg, &Operand::stored(0, Kind::UINT8)?])?);
+    }
     super::call("concat", pieces, call.now)
 }
 

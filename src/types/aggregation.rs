@@ -188,6 +188,12 @@ impl Combined {
         (inner.combinators.pop()? == combinator).then_some(inner)
     }
 
+    /// Whether it gives NULL if an argument is the constant NULL. One that counts gives 0, and a state stays a state.
+    pub fn is_null_for_null(&self) -> bool {
+        !matches!(self.reducer.name, "count" | "uniq" | "uniqExact" | "uniqUpTo")
+            && !self.combinators.iter().any(|each| [Combinator::STATE, Combinator::IF].contains(each))
+    }
+
     /// Without its parameters.
     pub fn name(&self) -> String {
         std::iter::once(self.reducer.name).chain(self.combinators.iter().map(|each| each.name)).collect()

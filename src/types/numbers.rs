@@ -52,10 +52,11 @@ fn from_floats(array: &ArrayRef, to: &Kind, overflow: Overflow) -> Result<ArrayR
     // A float is the nearest to the decimal that was meant, so data is rounded where functions cut.
     let is_rounded = overflow == Overflow::Refuse && to.scale() > 0;
     let integer = |float: f64| {
+        if *to == Kind::Bool && overflow == Overflow::Wrap {
+            return Ok(AnyInt::from(float != 0.0));
+        }
         let whole = if is_rounded { (float * unit).round() } else { (float * unit).trunc() };
         let is_kept = overflow == Overflow::Wrap || to.as_int().is_none() || whole == float;
-        let whole =
-            if *to == Kind::Bool && overflow == Overflow::Wrap { f64::from(float != 0.0) } else { whole };
         let fitted = fit(step(whole as AnyInt)).filter(|_| float.is_finite() && is_kept);
         fitted.ok_or_else(|| error!(Invalid, "cannot convert {float} to {to}"))
     };

@@ -48,8 +48,6 @@ impl Builtin {
             ("count", [x]) => self.count(x.expr.clone()),
             ("count", _) if self.clauses.is_distinct => self.count_distinct(args),
             ("uniq" | "uniqExact", [_, ..]) => self.count_distinct(args),
-            // It still has to count as an aggregate.
-            (_, [x]) if x.of.kind == Kind::Nothing => apply("if", [&self.count(x.expr.clone())?, x, x]),
             ("sum", [x]) if x.of.kind.is_number() => self.sum(x),
             ("min" | "max", [x]) | ("argMin" | "argMax", [_, x]) if !x.of.has_order() => return Ok(None),
             ("min" | "max", [x])
@@ -176,7 +174,6 @@ impl Builtin {
 fn is_reversible(reducer: Reducer, is_distinct: bool, args: &[Operand]) -> bool {
     match (reducer.name(), args) {
         ("count" | "uniq" | "uniqExact", _) => true,
-        (_, [x]) if x.of.kind == Kind::Nothing => true,
         ("sum", [x]) => !is_distinct && !x.of.kind.is_float(),
         ("avg", [x]) => !is_distinct && matches!(x.of.kind, Kind::Decimal { .. }),
         ("min" | "max", [x]) => !x.of.kind.is_float() && !x.of.kind.is_composite(),

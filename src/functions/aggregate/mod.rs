@@ -22,8 +22,8 @@ use datafusion::logical_expr::lit;
 use datafusion::logical_expr::utils::conjunction;
 
 use crate::error::{Result, bail};
-use crate::functions::{Operand, misuse};
-use crate::types::{Aggregation, Combinator, Combined, Reducer};
+use crate::functions::{Operand, apply, misuse};
+use crate::types::{Aggregation, Combinator, Combined, Kind, Reducer};
 use builtin::Builtin;
 use clauses::Clauses;
 
@@ -79,6 +79,16 @@ impl Aggregate {
             let result = Self { function, ..self }.call(args)?;
             Aggregation::simple(reducer.name(), &result.of)?;
             return result.into_simple_state(reducer.name());
+        }
+        if let Some(null) = args.iter().find(|arg| arg.of.kind == Kind::Nothing)
+            && self.function.is_null_for_null()
+        {
+            // It still has to count as an aggregate.
+            let count = Self {
+                function: Combined { reducer: Reducer::COUNT, combinators: vec![], parameters: vec![] },
+                ..self
+            };
+            return apply("if", [&count.call(vec![null.clone()])?, null, null]);
         }
         let is_distinct = self.function.combinators == [Combinator::DISTINCT];
         if self.function.parameters.is_empty()

@@ -41,7 +41,7 @@ fn verbatim(name: &str, args: &[Node]) -> Option<Node> {
         {
             as_digits(value)
         }
-        [first, _, _, ..] if Name::bare(name).is_among("dateDiff date_diff timestampDiff dateAdd date_add dateSub date_sub timestampAdd timestampSub") => {
+        [first, _, _, ..] if Name::bare(name).is_among("dateDiff date_diff timestampDiff dateAdd date_add dateSub date_sub timestampAdd timestamp_add timestampSub timestamp_sub") => {
             let word = first.as_name().filter(|word| unit(&word.text).is_some_and(|unit| word.is(unit)))?;
             Some(text(word.text.to_ascii_lowercase(), &first.span))
         }

@@ -113,7 +113,7 @@ fn nearest(items: &mut Vec<Datum>, limit: usize) {
 fn histogram(inputs: &Inputs) -> Result<Rules> {
     const MAX_BINS: usize = 250;
     let ([x], empty) = (inputs.kinds()?, Bounded::new(inputs, nearest)?);
-    inputs.require(x.is_number() && empty.limit <= MAX_BINS)?;
+    inputs.require((x.is_number() || x.is_wide()) && empty.limit <= MAX_BINS)?;
     let bars = |state: &Bounded| {
         let bins = Vec::from_iter(state.stored().items().iter().filter_map(bin));
         let bar = |(at, [mean, weight, least, greatest]): (usize, &[f64; 4])| {

@@ -158,7 +158,7 @@ fn funnel(inputs: &Inputs) -> Result<Rules> {
     let finish = move |events: &Events| {
         Some(Datum::Integer(level(&events.all, steps, window.into(), modes) as AnyInt))
     };
-    Ok(Rules::new(Kind::UINT8.into(), empty, finish))
+    Ok(Rules::new(inputs.result(&Kind::UINT8), empty, finish))
 }
 
 /// The conditions that some row has met.

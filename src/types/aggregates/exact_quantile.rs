@@ -152,7 +152,7 @@ fn of_values(
     point: fn(&mut [&Datum], f64) -> Option<Datum>,
 ) -> Result<Rules> {
     let [x] = inputs.kinds()?;
-    inputs.require(x.is_number() || (kind.is_none() && (x.is_wide() || x.is_time())))?;
+    inputs.require(x.is_number() || x.is_wide() || x.is_time())?;
     let points = move |all: &Items, levels: &[f64]| {
         let mut values = Vec::from_iter(all.items().iter().filter(|value| !is_nan(value)));
         levels

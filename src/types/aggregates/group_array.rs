@@ -72,7 +72,9 @@ fn concatenated(inputs: &Inputs) -> Result<Rules> {
 
 fn moving(inputs: &Inputs, is_mean: bool) -> Result<Rules> {
     let ([x], window) = (inputs.kinds()?, inputs.count(0)?);
-    inputs.require(x.is_number()).and_then(|()| inputs.require_parameters(0..=1))?;
+    inputs
+        .require(x.is_number() || (is_mean && x.as_any_int().is_some()))
+        .and_then(|()| inputs.require_parameters(0..=1))?;
     let kind = if is_mean && !x.is_decimal() { Kind::Float64 } else { super::sum::widened_kind(x) };
     let finish = move |all: &Items| {
         let (items, mut integer, mut float) = (all.items(), 0_i128, 0.0);

@@ -30,7 +30,8 @@ fn one(inputs: &Inputs) -> Result<Rules> {
     let level = levels(inputs, inputs.parameters.len() <= 1)?.pop().unwrap_or(0.5);
     let kind = point_kind(inputs)?;
     let (result, is_float) = (inputs.result(&kind), kind.is_float());
-    Ok(Rules::new(result, Quantiles::default(), move |state| Some(state.point(level, is_float))).or_nan())
+    let rules = Rules::new(result, Quantiles::default(), move |state| Some(state.point(level, is_float)));
+    Ok(rules.or_nan().converting(inputs.args, &kind))
 }
 
 fn several(inputs: &Inputs) -> Result<Rules> {
@@ -40,9 +41,10 @@ fn several(inputs: &Inputs) -> Result<Rules> {
         Datum::List(levels.iter().map(|level| state.point(*level, is_float)).collect())
     };
     let of_no_rows = points(&Quantiles::default());
-    let rules =
-        Rules::new(Kind::array(kind.into()).into(), Quantiles::default(), move |state| Some(points(state)));
-    Ok(rules.of_no_rows(of_no_rows))
+    let rules = Rules::new(Kind::array(kind.clone().into()).into(), Quantiles::default(), move |state| {
+        Some(points(state))
+    });
+    Ok(rules.of_no_rows(of_no_rows).converting(inputs.args, &kind))
 }
 
 pub(super) fn levels(inputs: &Inputs, has_right_count: bool) -> Result<Vec<f64>> {
@@ -56,7 +58,7 @@ pub(super) fn levels(inputs: &Inputs, has_right_count: bool) -> Result<Vec<f64>>
 fn point_kind(inputs: &Inputs) -> Result<Kind> {
     match inputs.kinds()? {
         [x] if x.is_time() || matches!(x, Kind::Decimal { .. }) => Ok(x.clone()),
-        [x] => inputs.require(x.is_number()).map(|()| Kind::Float64),
+        [x] => inputs.require(x.is_number() || x.as_any_int().is_some()).map(|()| Kind::Float64),
     }
 }
 

@@ -114,5 +114,5 @@ fn rules(inputs: &Inputs, result: Kind, enough: usize) -> Result<Rules> {
         }
         Some(Datum::Integer(count as AnyInt))
     };
-    Ok(Rules::new(result.into(), empty, count))
+    Ok(Rules::new(inputs.result(&result), empty, count))
 }

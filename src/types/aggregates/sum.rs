@@ -14,7 +14,11 @@ pub(super) const REDUCERS: &[Reducer] = &[
     Reducer::SUM_WITH_OVERFLOW,
     Reducer::AVG,
     Reducer::new("sumCount", "(x): The sum and the count, as a tuple.", with_count),
-    Reducer::new("sumKahan", "(x): The sum as a float, with less error from rounding.", compensated),
+    Reducer::new(
+        "sumKahan",
+        "(x): The sum as a float, with less error from rounding. That of Decimals is exact.",
+        compensated,
+    ),
 ];
 
 impl Reducer {
@@ -24,7 +28,7 @@ impl Reducer {
         is_simple: true,
         ..Self::new("sumWithOverflow", "(x): The sum in the type of `x`, which may wrap around.", wrapping)
     };
-    pub const AVG: Self = Self::new("avg", "(x): The mean.", average);
+    pub const AVG: Self = Self::new("avg", "(x): The mean of numbers, dates or times.", average);
 }
 
 fn number<'a>(inputs: &'a Inputs) -> Result<&'a Kind> {
@@ -64,7 +68,27 @@ fn wrapping(inputs: &Inputs) -> Result<Rules> {
     number(inputs).map(|x| Rules::of_state(inputs.result(x), total(x)))
 }
 
+/// The nearest time, and of two the even one.
+fn average_time(inputs: &Inputs, x: &Kind) -> Rules {
+    let step = match *x {
+        Kind::DateTime64(digits, _) | Kind::Time64(digits) => x.unit() / AnyInt::pow(10, digits.into()),
+        _ => 1,
+    };
+    let mean = move |Average { sum, count }: &Average| {
+        let (sum, divisor) = (sum.stored().as_integer()?, count.checked_mul(step).filter(|n| *n > 0)?);
+        let (down, rest) = (sum.div_euclid(divisor), sum.rem_euclid(divisor));
+        let goes_up = rest > divisor - rest || (rest == divisor - rest && down % 2 != 0);
+        Some(Datum::Integer((down + AnyInt::from(goes_up)).saturating_mul(step)))
+    };
+    Rules::new(inputs.result(x), Average { sum: total(x), count: 0 }, mean)
+}
+
 fn average(inputs: &Inputs) -> Result<Rules> {
+    if let [x] = inputs.kinds()?
+        && (x.is_time() || x.is_time_of_day())
+    {
+        return Ok(average_time(inputs, x));
+    }
     let x = number(inputs)?.clone();
     let empty = Average { sum: total(&x), count: 0 };
     let mean = move |Average { sum, count }: &Average| {
@@ -86,7 +110,9 @@ fn with_count(inputs: &Inputs) -> Result<Rules> {
 }
 
 fn compensated(inputs: &Inputs) -> Result<Rules> {
-    number(inputs)?;
+    if number(inputs)?.is_decimal() {
+        return widened(inputs);
+    }
     Ok(Rules::new(inputs.result(&Kind::Float64), Kahan::default(), |sum| {
         Some(Datum::float(sum.total - sum.excess))
     })

@@ -2,14 +2,11 @@
 
 use std::borrow::Cow;
 
-use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::datatypes::Field;
-
 use crate::error::Result;
+use crate::types::Kind;
 use crate::types::aggregation::{Inputs, Reducer};
 use crate::types::datum::Datum;
 use crate::types::state_rules::{Rules, State};
-use crate::types::{ColumnType, Kind, Overflow, convert};
 
 pub(super) const REDUCERS: &[Reducer] =
     &[Reducer::VAR_POP, Reducer::VAR_SAMP, Reducer::STDDEV_POP, Reducer::STDDEV_SAMP];
@@ -40,9 +37,11 @@ const fn like_var_pop(
 
 fn bind(inputs: &Inputs, result: fn(&Spread) -> Option<f64>) -> Result<Rules> {
     let [x] = inputs.kinds()?;
-    inputs.require(x.is_number())?;
+    inputs.require(x.is_number() || x.is_wide())?;
     let finish = move |spread: &Spread| Some(result(spread).map_or(Datum::Null, Datum::float));
-    Ok(Rules::new(inputs.result(&Kind::Float64), Spread::default(), finish).or_nan())
+    Ok(Rules::new(inputs.result(&Kind::Float64), Spread::default(), finish)
+        .or_nan()
+        .converting(inputs.args, &Kind::Float64))
 }
 
 /// Unlike sums of squares, these lose no digits to a mean that is far from 0.
@@ -77,12 +76,6 @@ impl Spread {
 }
 
 impl State for Spread {
-    /// The state does not depend on the scale of a Decimal.
-    fn read(args: &[ArrayRef]) -> Result<Vec<Datum>> {
-        let from = ColumnType::of(&Field::new("", args[0].data_type().clone(), true));
-        Datum::read(&convert(&args[0], &from, &Kind::Float64.nullable_if(true), Overflow::Wrap)?)
-    }
-
     fn add(&mut self, row: Datum) -> Option<()> {
         let mean = row.as_float()?;
         self.join(Self { count: 1, mean, squares: if mean.is_finite() { 0.0 } else { f64::NAN } });

@@ -13,7 +13,7 @@ use crate::types::aggregation::{Combinator, Combined};
 use crate::types::datum::Datum;
 use crate::types::keyed_state::{Entries, Keyed};
 use crate::types::state_rules::{Adder, Group, Rules, State};
-use crate::types::{AnyInt, ColumnType, Kind};
+use crate::types::{AnyInt, ColumnType, Kind, any_null};
 
 impl Combinator {
     pub const RESAMPLE: Self = Self { name: "Resample", wrap: resample };
@@ -107,16 +107,22 @@ impl State for Best {
 }
 
 fn extreme(inner: &Combined, args: &[ColumnType], wanted: Ordering) -> Result<Rules> {
-    let (_, values) =
+    let (by, values) =
         args.split_last().filter(|(key, _)| key.has_order()).ok_or_else(|| inner.inputs(args).misuse())?;
-    let (rules, key) = (inner.rules(values)?, values.len());
+    // A nullable key can leave no rows, as a nullable value can.
+    let values = Vec::from_iter(values.iter().map(|of| of.or_null(by.nullable)));
+    let (rules, key) = (inner.rules(&values)?, values.len());
     let (own, read, finish) = (rules.clone(), Arc::clone(&rules.read), Arc::clone(&rules.finish));
     let start =
         move || -> Box<dyn State> { Box::new(Best { inner: own.clone(), wanted, key: None, group: None }) };
     let starter = start.clone();
     let read = move |args: &[ArrayRef]| -> Result<Adder> {
         let (mut add, mut keys, start) = (read(&args[..key])?, Datum::read(&args[key])?, starter.clone());
+        let nulls = any_null(args);
         Ok(Box::new(move |row, group| {
+            if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+                return Some(());
+            }
             let state: &mut dyn Any = &mut **group.get_or_insert_with(&start);
             state
                 .downcast_mut::<Best>()?

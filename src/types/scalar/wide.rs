@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::syntax::Cursor;
 use crate::types::column_type::{Kind, WideInt};
 use crate::types::wide;
+use crate::types::wide_convert::{of_bytes, to_bytes, to_time};
 
 /// What the two types have alike, given a method `kind`.
 macro_rules! values_of_32_bytes {
@@ -100,6 +101,15 @@ impl Scalar for Integer {
     }
 
     fn conversion(from: &Kind, to: &Kind) -> Option<Conversion> {
+        let unsigned = Kind::any_int(false, 128);
+        match (from, to) {
+            (Kind::Ipv6 | Kind::Uuid, _) if *to == unsigned => return Some(Conversion::Checked(of_bytes)),
+            (_, Kind::Ipv6) if *from == unsigned => return Some(Conversion::Checked(to_bytes)),
+            (Kind::WideInt(_), _) if to.is_time() || to.is_time_of_day() => {
+                return Some(Conversion::Checked(to_time));
+            }
+            _ => {}
+        }
         let is_counted = from.is_time() || matches!(from, Kind::Enum(_) | Kind::Ipv4);
         ((from.is_wide() && (to.is_wide() || to.is_number()))
             || (to.is_wide() && (from.is_number() || is_counted)))
