@@ -4,8 +4,8 @@
     python tests/differential/functions.py target/debug/BINARY [NAME_OR_GLOB ...]
 
 It needs the package `chdb`. The names in a function's `syntax` choose which types to try. Those that ClickHouse takes are
-then called on edge values: as constants, as columns, and as one column among constants. It exits with 1 if there is a
-difference that known.txt does not list.
+then called on edge values: as constants, as columns, and as one column among constants. Aliases, combinators and aggregates
+over a window get fewer values each. It exits with 1 if there is a difference that known.txt does not list.
 """
 
 import argparse
@@ -22,10 +22,13 @@ import sys
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
 
 ROWS = 6
 BATCH = 24
@@ -176,6 +179,12 @@ POOLS: dict[str, list[Domain]] = {
         "mode": fixed("0|1|2|3|4|5|6|7|8|9"),
         "scale": fixed("2|0|6|9"),
         "small": fixed("2|1|3|100"),
+        # No two rows tie in these, nor in sums of `power`, since neither engine says which of equals comes first.
+        "rank": fixed("row") + fixed("toFloat64(-row)") + fixed("toString(row * 5 % 6)") + fixed("nullIf(row, 0)"),
+        "instant": fixed("row") + fixed("toUInt64(row * 5 % 6)") + fixed("toDateTime(row * 2)"),
+        "power": fixed("bitShiftLeft(toUInt64(1), row)") + fixed("bitShiftRight(32, row)"),
+        "same": fixed("same"),
+        **{number: fixed(number) for number in ("0", "2", "4", "6")},
         "level": fixed("0.5|0|1|0.9|0.25"),
         "year": [typed("Int32", "2024|2000|1970", "0|1900|2149|2299|2300|-1")],
         "month day hour minute second": [typed("Int32", "2|1|12", "0|13|29|31|60|-1")],
@@ -291,10 +300,39 @@ FORMS = {
     r"bar": "(number, least, greatest[, small])",
     r"port": "(url)",
     r"throwIf": "(condition)",
-    r"windowFunnel": "(small[, funnel_mode])(weight, condition, condition)",
-    r"sequence(Match|Count)": "(sequence)(weight, condition, condition)",
+    r"windowFunnel": "(small[, funnel_mode])(instant, condition, condition)",
+    r"sequence(Match|Count)": "(sequence)(instant, condition, condition)",
     r"groupConcat": "[(name[, small])](x)",
     r"(sum|min|max)Map": "(map);(keys, values)",
+    r"arg(Min|Max)": "(x, rank);(x, same)",
+    r"topK": "[(6)](x)",
+    r"topKWeighted": "[(2)](x, power)",
+    r"ntile": "(small)",
+    r"nth_value": "(x, small)",
+    r"(lag|lead)(InFrame)?": "(x[, small]);(item, small, item)",
+}
+# Each goes on each of COMBINED, with these arguments.
+COMBINATORS = {
+    "If": "(x, condition)",
+    "Array": "(array)",
+    "ForEach": "(array)",
+    "Map": "(map)",
+    "Distinct": "(x)",
+    "OrNull": "(x)",
+    "OrDefault": "(x)",
+    "ArgMin": "(x, rank)",
+    "ArgMax": "(x, rank)",
+    "Resample": "(0, 4, 2)(x, weight)",
+    "OrNullIf": "(x, condition)",
+    "ArrayIf": "(array, condition)",
+}
+COMBINED = ("sum", "avg", "max", "count", "uniqExact", "groupArray", "quantileExact")
+OVER_WINDOWS = (*COMBINED, "min", "any", "anyLast", "argMax", "varPop")
+# `row` numbers the rows.
+WINDOWS = {
+    r"rank|dense_rank|percent_rank|cume_dist": ["ORDER BY intDiv(row, 2)", "PARTITION BY row = 0 ORDER BY row > 3"],
+    r"row_number|ntile|lag|lead": ["ORDER BY row", "PARTITION BY row % 2 ORDER BY row DESC"],
+    r".*": ["ORDER BY row", *(f"ORDER BY row ROWS BETWEEN {start} AND 2 FOLLOWING" for start in ("1 PRECEDING", "1 FOLLOWING"))],
 }
 SKIPPED = (
     r"rand.*|generate.*|now.*|today|yesterday|version|currentDatabase|timezone|getSetting|joinGet.*"
@@ -302,7 +340,7 @@ SKIPPED = (
 )
 # What to compare where the order of items is not defined, or the result is a state.
 WRAPPED = {
-    r"groupUniqArray.*|arrayIntersect|groupArrayIntersect": "arraySort({})",
+    r"groupUniqArray.*|groupArrayDistinct|topK|arrayIntersect|groupArrayIntersect": "arraySort({})",
     r"bitmap(Build|And|Or|Xor|Andnot)": "arraySort(bitmapToArray({}))",
 }
 
@@ -310,8 +348,24 @@ WRAPPED = {
 @dataclass(frozen=True)
 class Function:
     name: str
+    # Whether its result comes from many rows, as that of a window function does too.
     is_aggregate: bool
+    # What follows the name in a call.
     syntax: str
+    # The function that it is an alias or a form of, or else its own name.
+    base: str
+    # What is compared, with `{}` for the call.
+    outer: str = "{}"
+
+    def is_windowed(self) -> bool:
+        return " OVER " in self.outer
+
+    def column(self, values: Sequence[Value]) -> Domain:
+        # Its result is defined only if more than half the rows are alike.
+        return column([values[0], values[-1], values[0]] if self.base == "anyHeavy" else values)
+
+    def calls(self, most: int) -> int:
+        return most if self.name == self.base and self.outer == "{}" else most // 3
 
 
 @dataclass(frozen=True)
@@ -324,15 +378,16 @@ class Case:
     is_empty: bool = False
 
     def has_columns(self) -> bool:
-        return any(len(values) > 1 for values in self.arguments)
+        return self.function.is_windowed() or any(len(v) > 1 or re.search(r"\brow\b", v[0].sql) for v in self.arguments)
 
     def row(self, n: int) -> list[Value]:
         return [values[n % len(values)] for values in self.arguments]
 
     def call(self, arguments: Sequence[str]) -> str:
+        arguments = [arguments[n - 1] if argument == "same" else argument for n, argument in enumerate(arguments)]
         parameters = f"({', '.join(arguments[: self.parameters])})" if self.parameters else ""
-        sql = f"{self.function.name}{parameters}({', '.join(arguments[self.parameters :])})"
-        return next((outer.format(sql) for names, outer in WRAPPED.items() if re.fullmatch(names, self.function.name)), sql)
+        sql = self.function.outer.format(f"{self.function.name}{parameters}({', '.join(arguments[self.parameters :])})")
+        return first_match(WRAPPED, self.function.name, "{}").format(sql)
 
 
 @dataclass(frozen=True)
@@ -458,11 +513,11 @@ def statement(cases: Sequence[Case]) -> str:
         call = case.call([columns.setdefault(v, f"c{len(columns)}") if len(v) > 1 else v[0].sql for v in case.arguments])
         results.append(f"toTypeName({call}) AS t{len(results)}, {call} AS v{len(results)}")
     sql = f"SELECT 'row', {', '.join(results)}"
-    if columns:
-        structure = ", ".join(f"{name} {values[0].type}" for values, name in columns.items())
-        rows = ", ".join(f"(0, {', '.join(values[n].sql for values in columns)})" for n in range(ROWS))
-        sql += f" FROM values({quote(f'zero UInt8, {structure}')}, {rows})" + " WHERE zero = 1" * cases[0].is_empty
-    return sql
+    if cases[0].has_columns():
+        structure = "".join(f", {name} {values[0].type}" for values, name in columns.items())
+        rows = ", ".join(f"({', '.join([str(n), '0', *(values[n].sql for values in columns)])})" for n in range(ROWS))
+        sql += f" FROM values({quote(f'row UInt8, zero UInt8{structure}')}, {rows})" + " WHERE zero = 1" * cases[0].is_empty
+    return sql + " ORDER BY row" * cases[0].function.is_windowed()
 
 
 def evaluate(engine: Engine, cases: Sequence[Case], size: int) -> dict[Case, Answer]:
@@ -479,7 +534,7 @@ def evaluate(engine: Engine, cases: Sequence[Case], size: int) -> dict[Case, Ans
                 result = "a result of another shape"
             if not isinstance(result, str):
                 for n, case in enumerate(batch):
-                    name = re.sub(r"LowCardinality\((Nullable\(\w+\)|\w+(\(\d+\))?)\)", r"\1", result[0][2 * n])
+                    name = re.sub(r"LowCardinality\((Nullable\(\w+(\(\d+\))?\)|\w+(\(\d+\))?)\)", r"\1", result[0][2 * n])
                     answers[case] = Answer(name.replace("\\'", "'"), tuple(row[2 * n + 1] for row in result))
             elif len(batch) == 1:
                 answers[batch[0]] = Answer(error=result)
@@ -500,10 +555,9 @@ def without_brackets(syntax: str) -> set[str]:
 
 def forms(function: Function) -> Iterator[tuple[int, list[list[Domain]]]]:
     """For each way to call it, the number of parameters and what to try for each argument."""
-    own = re.sub(r"\[(\w+), \.\.\.\]", r"list_\1", function.syntax.removeprefix(function.name))
+    own = re.sub(r"\[(\w+), \.\.\.\]", r"list_\1", function.syntax)
     own = re.sub(r"(\w+), \.\.\.", r"\1[, \1]", own).replace(", ...", "")
-    syntax = next((form for names, form in FORMS.items() if re.fullmatch(names, function.name, re.IGNORECASE)), own)
-    for form in sorted({form for each in syntax.split(";") for form in without_brackets(each)}):
+    for form in sorted({form for each in own.split(";") for form in without_brackets(each)}):
         *first, last = [re.findall(r"[^, ][^,]*", names) for names in re.findall(r"\(([^()]*)\)", form)] or [[]]
         parameters = ["small" if name == "n" else name for names in first for name in names]
         yield len(parameters), [POOLS.get(name.strip("'").replace(" ", "_"), ANY) for name in parameters + last]
@@ -522,11 +576,12 @@ def column(values: Sequence[Value]) -> Domain:
     return tuple(values[n % len(values)] for n in range(ROWS)) if values[0].type else (values[0],)
 
 
-def is_close(ours: str, theirs: str, name: str) -> bool:
-    if ours == theirs or "Float" not in name:
+def is_close(ours: str, theirs: str, names: str) -> bool:
+    """`names` are those of the two types. The coarser one decides."""
+    if ours == theirs or "Float" not in names:
         return ours == theirs
     number = r"-?\d+\.?\d*(?:e-?\d+)?"
-    tolerance = 1e-12 if "Float64" in name else 1e-6
+    tolerance = 1e-6 if re.search("Float32|BFloat16", names) else 1e-12
     pairs = zip(re.findall(number, ours), re.findall(number, theirs), strict=True)
     return re.sub(number, "0", ours) == re.sub(number, "0", theirs) and all(
         math.isclose(float(a), float(b), rel_tol=tolerance) for a, b in pairs
@@ -545,7 +600,7 @@ def compare(case: Case, ours: Answer, theirs: Answer) -> tuple[str, int]:
         is_binary = any(re.search("[\udc80-\udcff]", row) for row in theirs.rows)
         return "" if is_binary and "UTF-8" in ours.error else f"{edge}refused", 0
     for n, (a, b) in enumerate(itertools.zip_longest(ours.rows, theirs.rows, fillvalue="no row")):
-        if not is_close(a, b.encode(errors="surrogateescape").decode(errors="replace"), theirs.type):
+        if not is_close(a, b.encode(errors="surrogateescape").decode(errors="replace"), f"{ours.type} {theirs.type}"):
             if not case.function.is_aggregate:
                 edge = "edge-" * any(value.is_edge for value in case.row(n))
             return f"{edge}value", n
@@ -567,8 +622,8 @@ class Run:
     def __init__(self, ours: Engine, theirs: Engine, calls: int, seed: int) -> None:
         self.ours, self.theirs, self.calls, self.seed = ours, theirs, calls, seed
         self.totals: Counter[str] = Counter()
-        self.covered: set[str] = set()
-        self.differences: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+        self.covered: set[Function] = set()
+        self.differences: dict[Function, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
 
     def check(self, cases: Sequence[Case], size: int = BATCH) -> tuple[set[Case], set[Case]]:
         """Records the differences. Gives the cases that ClickHouse answers, and those of them with the same values here."""
@@ -584,9 +639,9 @@ class Run:
             if kind in KINDS:
                 call = describe(case, row, case.function.is_aggregate or bool(ours[case].error))
                 line = f"{call}\n      ours {ours[case].show(row)}\n      ClickHouse {theirs[case].show(row)}"
-                self.differences[case.function.name][kind].append(line)
+                self.differences[case.function][kind].append(line)
             if not ours[case].error and not theirs[case].error:
-                self.covered.add(case.function.name)
+                self.covered.add(case.function)
                 if kind in ("", "type"):
                     agreed.add(case)
         return set(answered), agreed
@@ -597,9 +652,9 @@ class Run:
         for function in functions:
             ways = list(forms(function))
             for parameters, pools in ways:
-                for signature in signatures(pools, self.calls // 2 // len(ways) + 1, draws[function]):
+                for signature in signatures(pools, function.calls(self.calls) // 2 // len(ways) + 1, draws[function]):
                     usual = [[value for value in domain if not value.is_edge] or domain for domain in signature]
-                    arguments = tuple(column(values) if function.is_aggregate else (values[0],) for values in usual)
+                    arguments = tuple(function.column(values) if function.is_aggregate else (values[0],) for values in usual)
                     probes.append((Case(function, parameters, arguments), signature))
         answered, agreed = self.check([case for case, _ in probes], 4)
 
@@ -614,11 +669,12 @@ class Run:
             draw = draws[function]
             weight = sum(max(map(len, signature), default=1) for _, signature in accepted)
             for probe, signature in accepted:
-                count = math.ceil(self.calls * max(map(len, signature), default=1) / weight)
+                count = math.ceil(function.calls(self.calls) * max(map(len, signature), default=1) / weight)
                 if function.is_aggregate:
                     group = [Case(function, probe.parameters, probe.arguments, is_empty=probe.has_columns())]
+                    group = [] if function.is_windowed() else group
                     for rows in (ROWS, 1, ROWS)[:count]:
-                        arguments = tuple(column(draw.choices(domain, k=rows)) for domain in signature)
+                        arguments = tuple(function.column(draw.choices(domain, k=rows)) for domain in signature)
                         constants = tuple(values[:1] for values in arguments)
                         group.append(Case(function, probe.parameters, arguments if rows > 1 else constants))
                 else:
@@ -646,21 +702,47 @@ class Run:
         self.check([case for case in columns if case.has_columns()], 8)
 
 
-def listed(ours: Engine) -> list[Function]:
-    [rows] = ours(["SELECT 'row', name, categories, syntax FROM system.functions WHERE alias_to = '' AND categories != 'Window'"])
+def first_match(table: dict[str, T], name: str, otherwise: T) -> T:
+    return next((value for names, value in table.items() if re.fullmatch(names, name, re.IGNORECASE)), otherwise)
+
+
+def variants(function: Function, kind: str) -> Iterator[Function]:
+    """The function, and its forms with combinators and over windows."""
+    name = function.name
+    if kind != "Window":
+        yield function
+    if kind == "Window" or name in OVER_WINDOWS:
+        yield from (replace(function, outer=f"{{}} OVER ({window})") for window in first_match(WINDOWS, name, []))
+    if kind == "Aggregate" and name == function.base and not re.fullmatch("|".join(WRAPPED), name):
+        yield replace(function, name=f"{name}State", outer="finalizeAggregation({})")
+    if name in COMBINED:
+        yield from (replace(function, name=name + suffix, syntax=syntax) for suffix, syntax in COMBINATORS.items())
+        yield replace(function, name=f"{name}State", syntax="(x)", outer=f"arrayReduce('{name}Merge', [{{}}])")
+    if name in ("sum", "max", "any"):
+        yield replace(function, name=f"{name}SimpleState")
+
+
+def listed(ours: Engine) -> Iterator[Function]:
+    [rows] = ours(["SELECT 'row', name, alias_to, categories, syntax FROM system.functions"])
     if isinstance(rows, str):
         sys.exit(f"cannot list the functions: {rows}")
-    return [Function(name, kind == "Aggregate", syntax.replace("\\'", "'")) for name, kind, syntax in rows]
+    for name, alias_to, kind, syntax in rows:
+        base, own = alias_to or name, syntax.replace("\\'", "'").removeprefix(name)
+        yield from variants(Function(name, kind != "Scalar", first_match(FORMS, base, own), base), kind)
 
 
 def deliberate() -> Callable[[str, str, str], bool]:
     """Whether known.txt lists a difference, given its function, its kind and its text."""
-    entries = []
-    for line in Path(__file__).with_name("known.txt").read_text(encoding="utf-8").splitlines():
-        if line and not line.startswith("#"):
-            if not (entry := re.fullmatch(r"(\S+) ([a-z,-]+) /(.*)/ \S.*", line)):
-                sys.exit(f"known.txt has a line of another form: {line}")
+    folder, entries = Path(__file__).resolve().parent, []
+    documented = (folder.parents[1] / "docs/compatibility.md").read_text(encoding="utf-8")
+    for line in (folder / "known.txt").read_text(encoding="utf-8").splitlines():
+        if entry := re.fullmatch(r"([^#\s]\S*) ([a-z,-]+) /(.+)/", line):
             entries.append((entry[1], set(entry[2].split(",")) - {"crash"}, re.compile(entry[3], re.DOTALL)))
+        elif heading := re.fullmatch(r"\[(.+)\]", line):
+            if f"\n| {heading[1]} |" not in documented:
+                sys.exit(f"docs/compatibility.md has no row for {line}")
+        elif line and not line.startswith("#"):
+            sys.exit(f"known.txt has a line of another form: {line}")
     return lambda name, kind, text: any(
         kind in kinds and re.fullmatch(names, name) and pattern.search(text) for names, kinds, pattern in entries
     )
@@ -679,7 +761,7 @@ def main() -> int:
     functions = [
         function
         for function in listed(ours)
-        if any(fnmatchcase(function.name, name) for name in options.names) and not re.fullmatch(SKIPPED, function.name)
+        if any(fnmatchcase(function.name, name) for name in options.names) and not re.fullmatch(SKIPPED, function.base)
     ]
     if not functions:
         sys.exit("no function has such a name")
@@ -688,8 +770,8 @@ def main() -> int:
     for at in range(0, len(functions), 25):
         run.functions(functions[at : at + 25])
         for function, kind in itertools.product(functions[at : at + 25], KINDS):
-            found = run.differences[function.name][kind]
-            lines = [line for line in found if not is_known(function.name, kind, line)]
+            found = run.differences[function][kind]
+            lines = [line for line in found if not is_known(function.base, kind, line)]
             run.totals["known"] += len(found) - len(lines)
             if lines:
                 faulty[function.name] += len(lines)
@@ -697,7 +779,7 @@ def main() -> int:
                 for line in lines[:: math.ceil(len(lines) / options.examples)]:
                     print("    " + line.encode(errors="backslashreplace").decode(), flush=True)
 
-    if missed := [function.name for function in functions if function.name not in run.covered]:
+    if missed := [function.name for function in functions if function not in run.covered]:
         print(f"No call that both answer: {' '.join(missed)}")
     print(f"{len(run.covered)} of {len(functions)} functions covered by {run.totals['calls']} calls")
     print(", ".join(f"{kind} {run.totals[kind]}" for kind in (*KINDS, "lenient")))
