@@ -54,6 +54,7 @@ check_query_single_value_result: bool = false, materialize_ttl_after_modify: boo
         join_use_nulls: bool = true,
         group_by_use_nulls: bool = false,
         transform_null_in: bool = false,
+        allow_suspicious_types_in_order_by: bool = false,
         use_variant_as_common_type: bool = false,
         aggregate_functions_null_for_empty: bool = false,
         session_timezone: Zone = Zone::UNSTATED,

@@ -201,7 +201,8 @@ impl Display for Order {
         f.write_str(" WITH FILL")?;
         list(f, " FROM ", &fill.from)?;
         list(f, " TO ", &fill.to)?;
-        list(f, " STEP ", &fill.step)
+        list(f, " STEP ", &fill.step)?;
+        list(f, " STALENESS ", &fill.staleness)
     }
 }
 
@@ -365,6 +366,7 @@ impl Display for Join {
         let form = match self.constraint {
             Constraint::None => " CROSS",
             Constraint::Natural => " NATURAL",
+            Constraint::Position => " PASTE",
             Constraint::On(_) | Constraint::Using(_) => "",
         };
         let kind = match self.kind {
@@ -384,7 +386,7 @@ impl Display for Join {
         match &self.constraint {
             Constraint::On(condition) => list(f, " ON ", [condition]),
             Constraint::Using(columns) => f.write_str(" USING ").and_then(|()| bracketed(f, columns)),
-            Constraint::None | Constraint::Natural => Ok(()),
+            Constraint::None | Constraint::Natural | Constraint::Position => Ok(()),
         }
     }
 }

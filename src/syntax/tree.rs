@@ -107,6 +107,7 @@ pub(crate) struct Fill {
     pub from: Option<Node>,
     pub to: Option<Node>,
     pub step: Option<Node>,
+    pub staleness: Option<Node>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -285,6 +286,8 @@ pub(crate) enum Constraint {
     On(Node),
     Using(Vec<Node>),
     Natural,
+    /// Of a `PASTE JOIN`, which pairs the first rows, the second rows, and so on.
+    Position,
 }
 
 impl Node {
@@ -412,7 +415,7 @@ impl Select {
                 self.order_by
                     .iter()
                     .flat_map(|order| &order.fill)
-                    .flat_map(|fill| [&fill.from, &fill.to, &fill.step])
+                    .flat_map(|fill| [&fill.from, &fill.to, &fill.step, &fill.staleness])
                     .flatten(),
             )
             .chain(self.interpolate.iter().flatten().map(|(_, value)| value))

@@ -1,82 +1,109 @@
 //! Binds `WITH FILL` and `INTERPOLATE`.
 
 use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Expr;
 
 use super::analyzer::{Analyzer, Place};
 use super::results::Item;
 use crate::error::{Result, bail, error};
 use crate::functions::{Operand, Term, UsesColumns, apply};
-use crate::sql::plan::{Fill, Slice};
-use crate::syntax::tree::{Node, Select};
-use crate::types::{ColumnType, Kind, Overflow};
+use crate::sql::plan::{Fill, FilledKey, Slice};
+use crate::syntax::tree::{Node, Order, Select};
+use crate::types::{AnyInt, ColumnType, Kind, Overflow};
+
+const MAX_LEAPS: usize = 62;
+
+fn sign(distance: &Operand) -> Result<Option<AnyInt>> {
+    Ok(apply("sign", [&distance.to(&Kind::Float64).or_else(|_| distance.to(&Kind::INT64))?])?.integer())
+}
+
+/// What stands after `word`, as something to add to a key of the type `of`.
+fn as_distance(given: Operand, of: &ColumnType, word: &str) -> Result<Operand> {
+    match &of.kind {
+        _ if !given.of.kind.is_float() => Ok(given),
+        kind if kind.as_int().is_some() => {
+            bail!(Invalid, "the {word} of WITH FILL must be a whole number for {of}")
+        }
+        kind if kind.is_number() => given.to(kind),
+        Kind::DateTime64(..) => {
+            let micros =
+                apply("round", [&apply("multiply", [&given, &Operand::stored(1_000_000, Kind::UINT32)?])?])?;
+            apply("toIntervalMicrosecond", [&micros.to(&Kind::INT64)?])
+        }
+        _ => Ok(given),
+    }
+}
+
+fn moved(key: &Operand, distance: &Operand) -> Result<Expr> {
+    Ok(apply("plus", [key, distance])?.converted(&key.of, Overflow::Refuse)?.expr)
+}
+
+/// `None` if no type holds it.
+fn doubled(distance: &Operand) -> Option<Operand> {
+    let kind = match &distance.of.kind {
+        Kind::Int(int) if int.signed => Kind::INT64,
+        Kind::Int(_) => Kind::UINT64,
+        interval @ Kind::Interval(_) => interval.clone(),
+        _ => return apply("plus", [distance, distance]).ok(),
+    };
+    Operand::stored(i64::try_from(distance.integer()? * 2).ok()?.into(), kind).ok()
+}
 
 impl Analyzer<'_> {
-    /// For the element of the `ORDER BY` at `position`. Keys that are not among the `items` are added to them.
+    /// From the element of the `ORDER BY` at `first` on. Keys that are not among the `items` are added to them.
     pub async fn fill(
         &mut self,
         select: &Select,
-        position: usize,
+        first: usize,
         items: &mut Vec<Item>,
         limit: Slice,
         at: usize,
     ) -> Result<Fill> {
-        let (order, shown) = (&select.order_by[position], items.len());
-        let (Some(written), false) = (
-            &order.fill,
-            select.order_by[position + 1..].iter().any(|later| later.fill.is_some()) || select.with_ties,
-        ) else {
-            bail!(Unsupported, "WITH FILL stands after only one key, and not with WITH TIES");
-        };
-        let mut keys = vec![];
-        for element in &select.order_by[..=position] {
-            for (value, span) in self.elements(&element.key, &items[..shown], at).await? {
-                keys.push(items.iter().position(|item| item.value.expr == value.expr).unwrap_or_else(|| {
-                    items.push(Item::hidden(format!("__fill_{}", items.len()), value, span));
-                    items.len() - 1
-                }));
+        let end = first + select.order_by[first..].iter().take_while(|order| order.fill.is_some()).count();
+        if select.order_by[end..].iter().any(|later| later.fill.is_some()) || select.with_ties {
+            bail!(
+                Unsupported,
+                "the keys of WITH FILL must follow each other, and it cannot stand with WITH TIES"
+            );
+        }
+        let (shown, mut columns) = (items.len(), vec![]);
+        for order in &select.order_by[..end] {
+            let elements = self.elements(&order.key, &items[..shown], at).await?;
+            if order.fill.is_some() && elements.len() != 1 {
+                return Err(order
+                    .key
+                    .span
+                    .mark(error!(Invalid, "WITH FILL stands after one value, not several")));
+            }
+            for (value, span) in elements {
+                columns.push(items.iter().position(|item| item.value.expr == value.expr).unwrap_or_else(
+                    || {
+                        items.push(Item::hidden(format!("__fill_{}", items.len()), value, span));
+                        items.len() - 1
+                    },
+                ));
             }
         }
-        let (Some(key), false) = (keys.pop(), select.is_distinct && items.len() > shown) else {
+        if select.is_distinct && items.len() > shown {
             bail!(Unsupported, "with DISTINCT, the keys of WITH FILL must be among the results");
-        };
-        let same_as = |column: usize| {
-            Vec::from_iter((0..items.len()).filter(|at| items[*at].value.expr == items[column].value.expr))
-        };
-        let (copies, keys) = (same_as(key), Vec::from_iter(keys.into_iter().flat_map(same_as)));
-        let types = Vec::from_iter(items.iter().map(|item| item.value.of.clone()));
-        let (of, is_descending) = (&types[key], order.is_descending == Some(true));
-        if !(of.kind.is_number() || of.kind.is_time() || of.kind.is_date()) {
-            return Err(order
-                .key
-                .span
-                .mark(error!(Invalid, "WITH FILL takes a number, a date or a time, not {of}")));
         }
-        let step = match &written.step {
-            Some(step) => self.constant(step, at, "STEP").await?,
-            None => Operand::stored(if is_descending { -1 } else { 1 }, Kind::int(8))?,
-        };
-        let sign = apply("sign", [&step.to(&Kind::Float64).or_else(|_| step.to(&Kind::INT64))?])?.integer();
-        if sign != Some(if is_descending { -1 } else { 1 }) {
-            bail!(Invalid, "the STEP of WITH FILL must be above 0 for ASC, and below 0 for DESC");
-        } else if step.of.kind.is_float() && of.kind.as_int().is_some() {
-            bail!(Invalid, "the STEP of WITH FILL must be a whole number for {of}");
-        }
-        let step = match &of.kind {
-            kind if step.of.kind.is_float() && kind.is_number() => step.to(kind)?,
-            Kind::DateTime64(..) if step.of.kind.is_float() => {
-                let micros = apply(
-                    "round",
-                    [&apply("multiply", [&step, &Operand::stored(1_000_000, Kind::UINT32)?])?],
-                )?;
-                apply("toIntervalMicrosecond", [&micros.to(&Kind::INT64)?])?
+        let (exprs, types): (Vec<_>, Vec<_>) =
+            items.iter().map(|item| (item.value.expr.clone(), item.value.of.clone())).unzip();
+        let same_as =
+            |column: usize| Vec::from_iter((0..exprs.len()).filter(|at| exprs[*at] == exprs[column]));
+        let filled = columns.split_off(columns.len() - (end - first));
+        let prefix = Vec::from_iter(columns.into_iter().flat_map(same_as));
+        let (mut keys, mut taken) = (vec![], prefix.clone());
+        for (order, column) in select.order_by[first..end].iter().zip(filled) {
+            if taken.contains(&column) {
+                return Err(order
+                    .key
+                    .span
+                    .mark(error!(Invalid, "a key of WITH FILL stands twice in ORDER BY")));
             }
-            _ => step,
-        };
-        let next = apply("plus", [&Fill::column(key, of), &step])?.converted(of, Overflow::Refuse)?.expr;
-        let (from, to) = (
-            self.end_of_fill(written.from.as_ref(), of, at).await?,
-            self.end_of_fill(written.to.as_ref(), of, at).await?,
-        );
+            taken.extend(same_as(column));
+            keys.push(self.filled_key(order, same_as(column), &types[column], at).await?);
+        }
         let locals = items[..shown]
             .iter()
             .enumerate()
@@ -91,7 +118,7 @@ impl Analyzer<'_> {
                 ))
             };
             let column = items[..shown].iter().position(|item| item.name == name.text);
-            let column = column.filter(|at| !copies.contains(at) && !keys.contains(at)).ok_or_else(misuse)?;
+            let column = column.filter(|at| !taken.contains(at)).ok_or_else(misuse)?;
             let value = self.term(node, &place).await?.into_value()?.cast(&types[column])?.expr;
             if !value.columns().iter().all(|used| Fill::is_column(used)) {
                 return Err(misuse());
@@ -100,25 +127,55 @@ impl Analyzer<'_> {
         }
         if select.interpolate.as_ref().is_some_and(Vec::is_empty) {
             values.extend(
-                (0..shown)
-                    .filter(|at| !copies.contains(at) && !keys.contains(at))
-                    .map(|at| (at, Fill::column(at, &types[at]).expr)),
+                (0..shown).filter(|at| !taken.contains(at)).map(|at| (at, Fill::column(at, &types[at]).expr)),
             );
         }
-        let nulls_first = order.nulls_first == Some(true);
-        Ok(Fill {
-            types,
-            shown,
-            prefix: keys,
-            key,
+        Ok(Fill { types, shown, prefix, keys, values, limit })
+    }
+
+    /// The key is in each of the `copies`.
+    async fn filled_key(
+        &mut self,
+        order: &Order,
+        copies: Vec<usize>,
+        of: &ColumnType,
+        at: usize,
+    ) -> Result<FilledKey> {
+        let (Some(written), true) = (&order.fill, of.kind.is_number() || of.kind.is_time()) else {
+            let error = error!(Invalid, "WITH FILL takes a number, a date or a time, not {of}");
+            return Err(order.key.span.mark(error));
+        };
+        let (key, is_descending) = (Fill::column(copies[0], of), order.is_descending == Some(true));
+        let forward = if is_descending { -1 } else { 1 };
+        let step = match &written.step {
+            Some(step) => self.constant(step, at, "STEP").await?,
+            None => Operand::stored(forward, Kind::int(8))?,
+        };
+        if sign(&step)? != Some(forward) {
+            bail!(Invalid, "the STEP of WITH FILL must be above 0 for ASC, and below 0 for DESC");
+        }
+        let step = as_distance(step, of, "STEP")?;
+        let (mut steps, mut stale) = (vec![moved(&key, &step)?], None);
+        if let Some(staleness) = &written.staleness {
+            let staleness = self.constant(staleness, at, "STALENESS").await?;
+            if sign(&staleness)?.is_none_or(|sign| sign == -forward) {
+                bail!(Invalid, "the STALENESS of WITH FILL cannot be below 0 for ASC, or above 0 for DESC");
+            } else if written.from.is_some() {
+                bail!(Invalid, "WITH FILL takes FROM or STALENESS, but not both");
+            }
+            stale = Some(moved(&key, &as_distance(staleness, of, "STALENESS")?)?);
+            let leaps = std::iter::successors(doubled(&step), doubled).take(MAX_LEAPS);
+            steps.extend(leaps.map_while(|leap| moved(&key, &leap).ok()));
+        }
+        Ok(FilledKey {
+            column: copies[0],
             copies,
             is_descending,
-            nulls_first,
-            from,
-            to,
-            next,
-            values,
-            limit,
+            nulls_first: order.nulls_first == Some(true),
+            from: self.end_of_fill(written.from.as_ref(), of, at).await?,
+            to: self.end_of_fill(written.to.as_ref(), of, at).await?,
+            steps,
+            stale,
         })
     }
 

@@ -45,7 +45,7 @@ fn using(join: &Join, left: &Scope, right: &Scope) -> Vec<(String, Span)> {
             let shared = left.into_iter().filter(|(name, _)| right.iter().any(|(other, _)| other == name));
             shared.map(|(name, _)| (name, join.table.span.clone())).collect()
         }
-        Constraint::None | Constraint::On(_) => vec![],
+        Constraint::None | Constraint::On(_) | Constraint::Position => vec![],
     }
 }
 
@@ -134,6 +134,9 @@ impl Analyzer<'_> {
         self.check_join_table(join, at).await?;
         let ((right, right_scope), kind, now) =
             (self.table(&join.table, at).await?, join_type(join), self.execution.now);
+        if join.constraint == Constraint::Position {
+            return Ok((Source::Paste(Box::new([left, right])), left_scope.beside(right_scope)));
+        }
         let names = using(join, &left_scope, &right_scope);
         let pairs = keys(&names, &left_scope, "left")?.into_iter().zip(keys(&names, &right_scope, "right")?);
         let is_matching = matches!(join.strictness, Strictness::Any | Strictness::Asof);

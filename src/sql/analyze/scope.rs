@@ -109,9 +109,10 @@ impl Scope {
         self
     }
 
-    /// With all but its first columns hidden.
-    pub fn showing(mut self, count: usize) -> Self {
-        self.entries.iter_mut().skip(count).for_each(|entry| entry.visibility = Visibility::Hidden);
+    /// With the other columns hidden.
+    pub fn showing(mut self, is_shown: impl Fn(&str) -> bool) -> Self {
+        let others = self.entries.iter_mut().filter(|entry| !is_shown(&entry.name));
+        others.for_each(|entry| entry.visibility = Visibility::Hidden);
         self
     }
 

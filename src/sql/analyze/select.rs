@@ -10,11 +10,11 @@ use super::analyzer::{Analyzer, Clause, Place, Role};
 use super::names::{Meaning, collect_aliases};
 use super::results::{Item, outputs};
 use crate::error::{Result, error};
-use crate::functions::{Aggregate, Operand, PREWHERE, call};
+use crate::functions::{Aggregate, Operand, PREWHERE, apply, call};
 use crate::sql::plan::{self, Arrangement, Located, Slice, Source, Stage, sort_keys};
 use crate::syntax::limits::{MAX_SELECTS, too_many_selects};
 use crate::syntax::tree::{Form, Limit, Node, Order, Select, Tables, Transformer};
-use crate::types::Kind;
+use crate::types::{ColumnType, Kind};
 
 /// Which of so many `results` `node` stands for, if it is a position.
 pub(super) fn position_among(node: &Node, results: usize) -> Result<Option<usize>> {
@@ -29,6 +29,22 @@ pub(super) fn position_among(node: &Node, results: usize) -> Result<Option<usize
     };
     let missing = || node.span.mark(error!(Invalid, "the query has no column {digits}"));
     position.filter(|at| *at < results).map(Some).ok_or_else(missing)
+}
+
+/// What to sort by for a Variant: the name of each value's type, and then the value.
+fn variant_keys(
+    value: &Operand,
+    members: &[ColumnType],
+    is_ascending: bool,
+    nulls_first: bool,
+) -> Result<Vec<SortExpr>> {
+    let mut keys = sort_keys(&apply("isNull", [value])?, !nulls_first, false)?;
+    keys.extend(sort_keys(&apply("toString", [&apply("variantType", [value])?])?, is_ascending, false)?);
+    for member in members {
+        let own = apply("variantElement", [value, &Operand::string(member.to_string())])?;
+        keys.extend(sort_keys(&own, is_ascending, nulls_first)?);
+    }
+    Ok(keys)
 }
 
 impl Analyzer<'_> {
@@ -59,6 +75,7 @@ impl Analyzer<'_> {
         let mut items = self.items(&select.items, at).await?;
         self.frames[at].results =
             items.iter().rev().map(|item| (item.name.clone(), item.value.clone())).collect();
+        let (subtotal_keys, groups_of_no_rows) = subtotal_keys.unzip();
         let keys = match subtotal_keys {
             // Without a key or an aggregate, the rows would not be grouped at all.
             Some(keys) if keys.is_empty() && !self.frames[at].derived.has_aggregates() => vec![lit(true)],
@@ -88,6 +105,7 @@ impl Analyzer<'_> {
             source,
             filter,
             keys,
+            groups_of_no_rows: groups_of_no_rows.unwrap_or_default(),
             having,
             qualify,
             arrangement,
@@ -288,7 +306,20 @@ impl Analyzer<'_> {
         };
         let mut keys = vec![];
         for (mut value, span) in values.into_iter().filter(|(value, _)| value.value().is_none()) {
-            if !value.of.has_order()
+            let (is_ascending, nulls_first) =
+                (order.is_descending != Some(true), order.nulls_first == Some(true));
+            if let Kind::Variant(members) = &value.of.kind
+                && members.iter().all(ColumnType::has_order)
+            {
+                if !self.execution.settings.sql.allow_suspicious_types_in_order_by {
+                    let error = error!(Invalid, "values of {} have no order but by their types", value.of);
+                    let advice = "sort by a subcolumn of one type, or set allow_suspicious_types_in_order_by";
+                    return Err(span.mark(error.advising(advice)));
+                }
+                let own = variant_keys(&value, members, is_ascending, nulls_first)?;
+                keys.extend(own.into_iter().map(|key| (key, span.clone())));
+                continue;
+            } else if !value.of.has_order()
                 && value.of.contains(&|part| part.kind.is_mixed() || matches!(part.kind, Kind::Json(_)))
             {
                 let error = error!(Invalid, "values of {} have no order", value.of);
@@ -300,7 +331,7 @@ impl Analyzer<'_> {
             {
                 value.expr = Expr::Column(column);
             }
-            let own = sort_keys(&value, order.is_descending != Some(true), order.nulls_first == Some(true))?;
+            let own = sort_keys(&value, is_ascending, nulls_first)?;
             keys.extend(own.into_iter().map(|key| (key, span.clone())));
         }
         Ok(keys)

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, lit};
 
 use super::analyzer::{Analyzer, Place};
 use super::select::position_among;
@@ -73,13 +73,14 @@ pub(super) fn written_key<'n>(node: &'n Node, select: &'n Select) -> Result<&'n 
 }
 
 impl Analyzer<'_> {
-    /// Gives what to group by. From here on the query's expressions see the keys as the subtotals show them.
+    /// Gives what to group by, and its values for each group that is there even if no row is. From here on the query's
+    /// expressions see the keys as the subtotals show them.
     pub async fn subtotal_keys(
         &mut self,
         select: &Select,
         subtotals: &Subtotals,
         at: usize,
-    ) -> Result<Vec<Expr>> {
+    ) -> Result<(Vec<Expr>, Vec<Vec<Expr>>)> {
         let (mut keys, mut positions) = (Vec::<Key>::new(), vec![]);
         for node in &select.group_by {
             let node = written_key(node, select)?.clone();
@@ -115,13 +116,19 @@ impl Analyzer<'_> {
                 false => blank,
             };
         }
-        let grouped = keys.iter().map(|key| &key.shown).chain([&set]).filter(|key| key.value().is_none());
+        let shown = keys.iter().map(|key| &key.shown).filter(|key| key.value().is_none());
+        let blanks = shown.clone().map(|key| key.of.default_value().map(lit)).collect::<Result<Vec<_>>>()?;
+        let grouped = shown.chain([&set].into_iter().filter(|set| set.value().is_none()));
         let grouped = grouped.map(|key| key.expr.clone()).collect();
+        // As in ClickHouse, ROLLUP and CUBE of no rows give none. One set alone is a plain aggregate.
+        let is_listed = matches!(subtotals, Subtotals::Sets(_)) && sets.len() > 1;
+        let empty = sets.iter().zip(1_u32..).filter(|(set, _)| is_listed && set.is_empty());
+        let groups_of_no_rows = empty.map(|(_, number)| [&blanks[..], &[lit(number)]].concat()).collect();
         // Any other alias that is bound already uses the keys as they are in the rows.
         let bound = frame.bound.clone();
         frame.bound.retain(|_, (value, _)| keys.iter().any(|key| key.value.expr == value.expr));
         frame.subtotals = Some(Grouping { keys, sets, set, bound, results: BTreeMap::new() });
-        Ok(grouped)
+        Ok((grouped, groups_of_no_rows))
     }
 
     /// A key that is computed from another would not be recognised once it was bound.

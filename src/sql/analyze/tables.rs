@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::format::Format;
 use crate::format::read::InputFile;
 use crate::functions::Operand;
-use crate::schema::EngineKind;
+use crate::schema::{Columns, EngineKind};
 use crate::sql::execution::Execution;
 use crate::sql::parameters::{Argument, Parameters};
 use crate::sql::plan::{Source, scanned_field};
@@ -32,6 +32,10 @@ use crate::types::Overflow;
 
 /// Rows, and the names of their columns.
 pub(super) type Relation = (Source, Scope);
+
+fn showing_ordinary(scope: Scope, columns: &Columns) -> Scope {
+    scope.showing(|name| columns.find(name).is_ok_and(|column| column.is_ordinary()))
+}
 
 impl Analyzer<'_> {
     pub async fn table(&mut self, table: &Table, at: usize) -> Result<Relation> {
@@ -236,7 +240,7 @@ impl Analyzer<'_> {
             let rows =
                 execution.merged(database, pattern, Some(&table.definition().columns), modifiers.is_final);
             let (source, scope) = self.of_plan(rows.await.map_err(in_table)?, names, alias)?;
-            return Ok((source, scope.showing(table.definition().columns.len())));
+            return Ok((source, showing_ordinary(scope, &table.definition().columns)));
         } else if let Some(view) = table.definition().view.as_ref().filter(|view| !view.has_engine()) {
             let rows =
                 execution.read_view(table.definition(), view, modifiers, arguments.unwrap_or_default());
@@ -277,10 +281,10 @@ impl Analyzer<'_> {
         } else if function.eq_ignore_ascii_case("merge") && self.execution.lacks_table(&name).await {
             let args = self.constants(args, at).await?;
             let (database, pattern) = self.execution.merge_arguments(&args)?;
-            let rows = self.execution.merged(&database, &pattern, None, false).await?;
-            let shown = rows.schema().fields().len() - 1;
+            let columns = Columns::new(self.execution.columns_to_merge(&database, &pattern).await?)?;
+            let rows = self.execution.merged(&database, &pattern, Some(&columns), false).await?;
             let (source, scope) = self.of_plan(rows, vec![function], alias)?;
-            return Ok((source, scope.showing(shown)));
+            return Ok((source, showing_ordinary(scope, &columns)));
         } else if self.execution.lacks_table(&name).await {
             let error = error!(
                 Unsupported,

@@ -9,7 +9,6 @@ use crate::schema::{
 };
 use crate::sql::execution::Execution;
 use crate::sql::parse::Engine;
-use crate::sql::plan::columns_of;
 use crate::syntax::{Expression, Literal, Name};
 use crate::types::{Kind, Overflow};
 
@@ -219,9 +218,7 @@ impl Execution<'_> {
             return Ok(None);
         };
         let (database, pattern) = self.merge_arguments(&self.constants_of_engine(args)?)?;
-        let mut columns = columns_of(&self.merged(&database, &pattern, None, false).await?);
-        columns.pop_if(|last| last.name == "_table");
-        Ok(Some(columns))
+        self.columns_to_merge(&database, &pattern).await.map(Some)
     }
 
     fn merge(

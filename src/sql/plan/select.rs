@@ -10,6 +10,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::arrange::{Arrangement, Output};
 use super::columns::{columns_in, free_name, replace};
 use super::derived::Derived;
+use super::empty_groups::or_empty_groups;
 use super::source::Source;
 use super::steps::numbered;
 use crate::error::{Result, error};
@@ -27,6 +28,8 @@ pub(in crate::sql) struct Select {
     pub derived: Derived,
     pub filter: Option<Expr>,
     pub keys: Vec<Expr>,
+    /// The values of the `keys` for each group that stands in if there are no rows.
+    pub groups_of_no_rows: Vec<Vec<Expr>>,
     pub having: Option<Located>,
     pub qualify: Option<Located>,
     pub outputs: Vec<Output>,
@@ -87,6 +90,7 @@ impl Select {
 
     /// Groups `input`, and turns the results into expressions over the groups.
     fn grouped(&mut self, input: LogicalPlan) -> Result<LogicalPlan> {
+        let listed = self.keys.clone();
         let (keys, aggregates) =
             (IndexSet::<Expr>::from_iter(self.keys.drain(..)), self.derived.take_aggregates());
         let (input, mut names) =
@@ -99,11 +103,11 @@ impl Select {
             names.insert(name.clone());
             if name == own { key.clone() } else { key.clone().alias(name) }
         };
-        let plan = LogicalPlan::Aggregate(Aggregate::try_new(
-            Arc::new(input),
-            keys.iter().map(named).collect(),
-            aggregates,
-        )?);
+        let groups = Aggregate::try_new(Arc::new(input), keys.iter().map(named).collect(), aggregates)?;
+        let distinct = |values: &Vec<Expr>| {
+            IndexMap::<_, _>::from_iter(listed.iter().zip(values.iter().cloned())).into_values().collect()
+        };
+        let plan = or_empty_groups(groups, self.groups_of_no_rows.iter().map(distinct).collect())?;
 
         let columns = plan.schema().columns();
         let computed: IndexMap<_, _> = keys

@@ -28,6 +28,8 @@ pub(in crate::sql) enum Source {
     Table(TableReference, Arc<dyn TableProvider>),
     Query(LogicalPlan),
     Join(Box<Join>),
+    /// The rows of two sides that have the same position.
+    Paste(Box<[Source; 2]>),
     ArrayJoin {
         input: Box<Source>,
         arrays: Vec<(Operand, String)>,
@@ -106,6 +108,7 @@ impl Source {
                 Ok(kept.transformed)
             }
             Self::Join(join) => join.left.keep_order(),
+            Self::Paste(_) => Ok(true),
             Self::ArrayJoin { input, .. } => input.keep_order(),
             _ => Ok(false),
         }
@@ -125,12 +128,39 @@ impl Source {
                 without_runs(LogicalPlanBuilder::scan(name, provider_as_source(table), Some(read))?.build()?)
             }
             Self::Join(join) => join.plan(needed),
+            Self::Paste(sides) => pasted(*sides, needed),
             Self::ArrayJoin { input, arrays, is_left } => {
                 let needed = needed | &columns_in(arrays.iter().map(|(array, _)| &array.expr));
                 array_join(input.plan(&needed)?, &arrays, is_left)
             }
         }
     }
+}
+
+/// In the order of its sides, and as long as the shorter.
+fn pasted(sides: [Source; 2], needed: &BTreeSet<Column>) -> Result<LogicalPlan> {
+    let [left, right] = sides.map(|mut side| side.keep_order().and_then(|_| side.plan(needed)));
+    let (left, right) = (left?, right?);
+    let columns = Vec::from_iter(all_columns(left.schema()).chain(all_columns(right.schema())));
+    let with_position = |rows: LogicalPlan, name: &str| {
+        let own = Vec::from_iter(all_columns(rows.schema()));
+        let (rows, number) = numbered(rows, vec![], vec![])?;
+        project(rows, own.into_iter().chain([number.alias(name)])).map(Arc::new)
+    };
+    let [a, b] = ["__left_position", "__right_position"];
+    let join = logical::Join::try_new(
+        with_position(left, a)?,
+        with_position(right, b)?,
+        vec![(logical::ident(a), logical::ident(b))],
+        None,
+        JoinType::Inner,
+        JoinConstraint::On,
+        NullEquality::NullEqualsNothing,
+        false,
+    )?;
+    let sorted =
+        LogicalPlanBuilder::from(LogicalPlan::Join(join)).sort([logical::ident(a).sort(true, false)])?;
+    project(keep_sort(sorted.build()?)?.data, columns)
 }
 
 impl Join {

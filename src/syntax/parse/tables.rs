@@ -20,7 +20,7 @@ fn cross_join(table: Table) -> Step {
 /// Whether its result would change if the tables before a comma were on its left too.
 fn looks_left(step: &Step) -> bool {
     matches!(step, Step::Join(join) if matches!(join.kind, JoinKind::Right | JoinKind::Full)
-        || matches!(join.constraint, Constraint::Using(_) | Constraint::Natural))
+        || matches!(join.constraint, Constraint::Using(_) | Constraint::Natural | Constraint::Position))
 }
 
 impl Cursor {
@@ -85,10 +85,11 @@ impl Cursor {
             words.push(self.name()?.to_ascii_uppercase());
         }
         let span = self.since(&start);
-        let mut take = |word: &str| words.extract_if(.., |found| found == word).count() > 0;
-        if take("PASTE") {
-            return Err(span.mark(error!(Unsupported, "PASTE JOIN is not supported")));
+        if words == ["PASTE"] {
+            let (kind, strictness) = (JoinKind::Inner, Strictness::All);
+            return Ok(Join { kind, strictness, table: self.table()?, constraint: Constraint::Position });
         }
+        let take = |word: &str| words.extract_if(.., |found| found == word).count() > 0;
         let [_, _, is_natural, is_outer] = ["GLOBAL", "ALL", "NATURAL", "OUTER"].map(take);
         words.sort();
         let (kind, strictness) = match words.join(" ").as_str() {

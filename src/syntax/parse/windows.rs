@@ -23,13 +23,18 @@ impl Cursor {
                     .map(|words| words == "NULLS FIRST"),
                 fill: cursor.eat("WITH FILL").then(|| cursor.fill()).transpose()?,
             };
-            cursor.refuse(&["STALENESS", "COLLATE"]).map(|()| order)
+            cursor.refuse(&["COLLATE"]).map(|()| order)
         })
     }
 
     fn fill(&mut self) -> Result<Box<Fill>> {
         let mut part = |keyword| self.eat(keyword).then(|| self.node()).transpose();
-        Ok(Box::new(Fill { from: part("FROM")?, to: part("TO")?, step: part("STEP")? }))
+        Ok(Box::new(Fill {
+            from: part("FROM")?,
+            to: part("TO")?,
+            step: part("STEP")?,
+            staleness: part("STALENESS")?,
+        }))
     }
 
     /// A window's name, or its definition in brackets.
