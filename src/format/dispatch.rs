@@ -79,6 +79,15 @@ impl Answer {
         Ok(output.flush()?)
     }
 
+    /// For a format that [encloses](Format::encloses_totals) the row of `WITH TOTALS`.
+    pub async fn write_with_totals(self, totals: Self, format: Format, output: Output<'_>) -> Result<()> {
+        let Some(write) = format.descriptor().write_with_totals else {
+            bail!(Unsupported, "the format {} has no place for totals", format.name);
+        };
+        write(self, totals, &mut *output).await?;
+        Ok(output.flush()?)
+    }
+
     /// After the rows that it is the totals of.
     pub async fn write_as_totals(
         self,

@@ -23,6 +23,10 @@ settings! {
         input_format_with_names_use_header: bool = true,
         input_format_skip_unknown_fields: bool = true,
         input_format_max_rows_to_read_for_schema_inference: u64 = 25_000,
+        input_format_json_try_infer_named_tuples_from_objects: bool = true,
+        input_format_json_ignore_unknown_keys_in_named_tuple: bool = true,
+        input_format_binary_read_json_as_string: bool = false,
+        output_format_binary_write_json_as_string: bool = false,
         output_format_pretty_max_rows: u64 = 1000,
         output_format_parquet_row_group_size: NonZeroU64 = above_zero(1_000_000),
     }

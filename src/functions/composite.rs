@@ -141,6 +141,15 @@ fn element(call: &Call) -> Result<Operand> {
         let position = apply("indexOf", [&side(call, collection, 0)?, index])?;
         return apply(call.name, [&side(call, collection, 1)?, &position]);
     }
+    if let (Kind::Tuple(all), Some(name)) = (&collection.of.kind, index.text())
+        && all.iter().all(|element| element.name.is_some())
+    {
+        if all.iter().any(|element| element.name.as_deref() == Some(name)) {
+            return apply("tupleElement", [collection, index]);
+        }
+        let Ok(of) = crate::types::common_type(collection.of.children()) else { return Ok(Operand::null()) };
+        return Ok(Operand::constant(of.default_value()?, of));
+    }
     if let Kind::Json(_) = collection.of.kind {
         return apply("getSubcolumn", [collection, index]);
     }

@@ -1,6 +1,6 @@
 //! What one statement runs with.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use datafusion::dataframe::DataFrame;
@@ -48,6 +48,8 @@ pub(super) struct Execution<'a> {
     /// How many views it is inside.
     pub view_depth: usize,
     pub selects_in_views: Arc<AtomicUsize>,
+    /// Whether it has inferred a tuple for a file's column, which may be a JSON object.
+    pub has_inferred_tuples: Arc<AtomicBool>,
     /// Whether the text of its query is to be kept.
     pub is_stored: bool,
     /// Whether it checks the query of a new materialized view.
@@ -71,6 +73,7 @@ impl<'a> Execution<'a> {
             inserted: None,
             view_depth: 0,
             selects_in_views: Arc::default(),
+            has_inferred_tuples: Arc::default(),
             is_stored: false,
             is_materialized: false,
             snapshots: Some(Arc::default()),
@@ -192,6 +195,16 @@ impl<'a> Execution<'a> {
     /// For a query whose text is to be kept. It `is_materialized` if it will run on each insert.
     pub fn storing(&self, is_stored: bool, is_materialized: bool) -> Self {
         Self { is_stored, is_materialized, ..self.clone() }
+    }
+
+    /// For a second try at a query that takes a file's objects for maps. `None` if that would change nothing.
+    pub fn inferring_maps(&self) -> Option<Box<Self>> {
+        let infers_tuples = self.settings.format.input_format_json_try_infer_named_tuples_from_objects;
+        (infers_tuples && self.has_inferred_tuples.load(Ordering::Relaxed)).then(|| {
+            let mut execution = Box::new(self.clone());
+            execution.settings.format.input_format_json_try_infer_named_tuples_from_objects = false;
+            execution
+        })
     }
 
     /// For a materialized view's query, where `rows` stand for its `source`.

@@ -87,12 +87,16 @@ impl Session {
                     _ => None,
                 };
                 let Some(plan) = execute(&execution, parsed, io.input).await? else { return Ok(()) };
-                answer(&execution, plan)
-                    .await?
-                    .write(format, &execution.settings.format, &mut *io.output)
-                    .await?;
-                let Some(totals) = totals else { return Ok(()) };
-                let row = Execution::answer(execution.frame(execution.plan_answer(&totals).await?)).await?;
+                let rows = answer(&execution, plan).await?;
+                let Some(totals) = totals else {
+                    return rows.write(format, &execution.settings.format, io.output).await;
+                };
+                let totals = execution.frame(execution.plan_answer(&totals).await?);
+                if format.encloses_totals() {
+                    return rows.write_with_totals(Execution::answer(totals).await?, format, io.output).await;
+                }
+                rows.write(format, &execution.settings.format, &mut *io.output).await?;
+                let row = Execution::answer(totals).await?;
                 row.write_as_totals(format, &execution.settings.format, io.output).await
             });
             let outcome = self.watch(&running, can_be_stopped, work).await;

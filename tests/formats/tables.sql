@@ -21,3 +21,17 @@ CREATE TABLE common (
 INSERT INTO common VALUES
     (1, NULL, 0.1, true, -19.99, 'žluť', '1901-01-01', '2025-03-14 09:30:00.125', 'x', [[1, -2], []], (7, NULL), {'k': 1}),
     (2, -5, -1e300, false, 0, '', '2025-03-14', '1970-01-01 00:00:00.000', '', [], (0, 'b'), {});
+CREATE TABLE mixed (
+    id UInt8, any Dynamic, few Dynamic(max_types = 1), many Array(Dynamic), doc JSON, maybe Nullable(JSON),
+    typed JSON(max_dynamic_paths = 1, n UInt8, `a.tag` LowCardinality(String), `a.at` Nullable(DateTime('UTC')), price Decimal(9, 2)),
+    docs Array(JSON)
+) ENGINE = MergeTree ORDER BY id;
+INSERT INTO mixed SELECT 1, 7::Int16::Dynamic, 'a'::Dynamic, ['x'::Dynamic, NULL, [1, 2]::Array(UInt8)::Dynamic, 1.5::Decimal(9, 2)::Dynamic],
+    '{"a": {"b": 1, "c": 2.0}, "day": "2025-03-14", "list": [{"k": 1.0}, {"k": "x"}], "mix": [1, "a"], "ok": true, "gaps": [1.5, null]}', NULL,
+    '{"n": 3, "a": {"tag": "t", "at": "2025-03-14 09:30:00"}, "price": 1.25, "x": 1, "y": "ž", "z": [[1], []]}', ['{"k": 1}', '{}'];
+INSERT INTO mixed SELECT 2, NULL, 1::UInt8::Dynamic, [], '{}', '{"k": "v"}', '{}', [];
+INSERT INTO mixed SELECT 3, (1, 'b')::Tuple(a UInt8, b Enum8('b' = -2))::Dynamic, map('k', toDate('2025-03-14'))::Dynamic,
+    [toDateTime64('2025-03-14 09:30:00.125', 3, 'UTC')::Dynamic, '61f0c404-5cb3-11e7-907b-a6006ad3dba0'::UUID::Dynamic, true::Dynamic],
+    '{"a": "text"}', '{}', '{"x": "one"}', ['{"k": [true]}'];
+INSERT INTO mixed SELECT 4, 'text'::Dynamic, '{"k": 1}'::JSON::Dynamic, ['{"k": 1}'::JSON::Dynamic], '{"a": -1}', NULL, '{"y": 2}', [];
+OPTIMIZE TABLE mixed FINAL;

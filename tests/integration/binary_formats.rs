@@ -1,4 +1,4 @@
-//! Arrow, Native and RowBinary against files that ClickHouse wrote, and bytes in the text formats.
+//! Arrow, Native, RowBinary and the JSON formats against files that ClickHouse wrote, and bytes in the text formats.
 
 use std::io::Cursor;
 
@@ -37,7 +37,18 @@ async fn what_clickhouse_wrote_is_read() {
     let session = with_tables().await;
     for (table, formats) in [
         ("every", &["Native", "RowBinary", "RowBinaryWithNames", "RowBinaryWithNamesAndTypes"][..]),
-        ("common", &["Arrow", "ArrowStream"]),
+        (
+            "common",
+            &[
+                "Arrow",
+                "ArrowStream",
+                "JSON",
+                "JSONCompact",
+                "JSONCompactEachRow",
+                "JSONCompactEachRowWithNamesAndTypes",
+            ],
+        ),
+        ("mixed", &["Native", "RowBinaryWithNamesAndTypes"]),
     ] {
         for format in formats {
             run(&session, &format!("CREATE OR REPLACE TABLE copy AS {table}")).await;
@@ -81,9 +92,18 @@ async fn every_format_gives_back_what_it_was_given() {
     let script = r#"CREATE TABLE odd (b VARBINARY, parts Array(VARBINARY), s String) ENGINE = Memory;
         INSERT INTO odd VALUES (unhex('FF0A09C3'), [unhex('80'), 'é'], 'ž'), ('', [], '')"#;
     run(&session, script).await;
-    for format in
-        ["TSV", "CSV", "JSONEachRow", "Values", "Parquet", "Arrow", "ArrowStream", "Native", "RowBinary"]
-    {
+    for format in [
+        "TSV",
+        "CSV",
+        "JSONEachRow",
+        "Values",
+        "Parquet",
+        "Arrow",
+        "ArrowStream",
+        "Native",
+        "RowBinary",
+        "JSONCompactEachRowWithNames",
+    ] {
         for table in ["every", "odd"] {
             run(&session, &format!("CREATE OR REPLACE TABLE copy AS {table}")).await;
             insert(
@@ -112,11 +132,85 @@ async fn row_binary_that_starts_as_gzip_does_is_not_decompressed() {
     run(&session, "CREATE TABLE t (n UInt16) ENGINE = Memory").await;
     insert(&session, "t", "RowBinary", vec![0x1F, 0x8B]).await;
     assert_eq!(run(&session, "SELECT n FROM t").await, "35615\n");
-    assert!(
-        refusal(&session, "SELECT 1::Dynamic AS d FORMAT Native")
-            .await
-            .contains("column d: this format does not take Dynamic")
+}
+
+/// The values of a table like `mixed`, with the type of each.
+async fn with_types(session: &Session, table: &str) -> String {
+    let types =
+        "dynamicType(any), dynamicType(few), arrayMap(x -> dynamicType(x), many), JSONAllPathsWithTypes(doc)";
+    run(session, &format!("SELECT *, {types}, JSONAllPathsWithTypes(typed) FROM {table} ORDER BY id")).await
+}
+
+#[tokio::test]
+async fn dynamic_and_json_keep_their_types_in_every_form() {
+    let session = with_tables().await;
+    let as_text = "RowBinary SETTINGS input_format_binary_read_json_as_string = 1";
+    let ours_as_text =
+        "SELECT * FROM mixed SETTINGS output_format_binary_write_json_as_string = 1 FORMAT RowBinary";
+    for (format, bytes) in [
+        ("Native", file("mixed.Native")),
+        ("Native", file("mixed.flattened.Native")),
+        ("Native", written(&session, "SELECT * FROM mixed FORMAT Native").await),
+        ("RowBinaryWithNamesAndTypes", file("mixed.RowBinaryWithNamesAndTypes")),
+        ("RowBinary", written(&session, "SELECT * FROM mixed FORMAT RowBinary").await),
+        (as_text, written(&session, ours_as_text).await),
+    ] {
+        run(&session, "CREATE OR REPLACE TABLE copy AS mixed").await;
+        insert(&session, "copy", format, bytes).await;
+        assert_eq!(with_types(&session, "copy").await, with_types(&session, "mixed").await, "{format}");
+    }
+    assert!(session.take_warnings().is_empty());
+    // ClickHouse's text does not tell 2.0 from 2.
+    for (format, name) in [("Native", "mixed.text.Native"), (as_text, "mixed.text.RowBinary")] {
+        run(&session, "CREATE OR REPLACE TABLE copy AS mixed").await;
+        insert(&session, "copy", format, file(name)).await;
+        assert_eq!(written(&session, "SELECT * FROM copy").await, file("mixed.TSV"), "{name}");
+    }
+}
+
+#[tokio::test]
+async fn bytes_in_a_dynamic_are_a_string_to_clickhouse() {
+    let session = session().await;
+    run(&session, "CREATE TABLE t (d Dynamic) ENGINE = Memory").await;
+    let rows = "SELECT arrayJoin(['a'::Dynamic, unhex('FF')::Dynamic]) AS d FORMAT";
+    assert_eq!(written(&session, &format!("{rows} RowBinary")).await, b"\x15\x01a\x15\x01\xFF");
+    insert(&session, "t", "Native", written(&session, &format!("{rows} Native")).await).await;
+    assert_eq!(run(&session, "SELECT hex(d.VARBINARY) FROM t").await, "61\nFF\n");
+}
+
+#[tokio::test]
+async fn a_dynamic_that_cannot_be_read_says_why() {
+    let (session, folder) = (session().await, tempfile::tempdir().unwrap());
+    let path = folder.path().join("rows").display().to_string();
+    for (bytes, named) in [
+        (b"\x1E\x2B\x20\x01".repeat(100_000), "nests more than"),
+        (b"\x1E".repeat(100_000), "nests more than"),
+        (b"\x25\x00\x03sum".into(), "aggregate states"),
+        (b"\x23\x01\x00\x07".into(), "cannot be inside Dynamic"),
+        (b"\xEE".into(), "238 is not the code of a type"),
+    ] {
+        std::fs::write(&path, bytes).unwrap();
+        let error = refusal(&session, &format!("SELECT * FROM file('{path}', RowBinary, 'd Dynamic')")).await;
+        assert!(error.contains(named), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn text_is_written_as_clickhouse_writes_it() {
+    let session = with_tables().await;
+    for format in ["Markdown", "JSONCompact", "JSONCompactEachRow", "JSONCompactEachRowWithNamesAndTypes"] {
+        let ours = run(&session, &format!("SELECT * FROM common FORMAT {format}")).await;
+        assert_eq!(ours, String::from_utf8(file(&format!("common.{format}"))).unwrap());
+    }
+    let parsed = |bytes: Vec<u8>| serde_json::from_slice::<serde_json::Value>(&bytes).unwrap();
+    assert_eq!(
+        parsed(written(&session, "SELECT * FROM common FORMAT JSON").await),
+        parsed(file("common.JSON"))
     );
+    let sql = "SELECT id, count() AS n, unhex('FF') AS b FROM common GROUP BY id WITH TOTALS ORDER BY id FORMAT JSON";
+    let document = parsed(written(&session, sql).await);
+    assert_eq!(document["totals"], serde_json::json!({"id": 0, "n": 2, "b": "\u{FFFD}"}));
+    assert_eq!(document["rows"], 2);
 }
 
 #[tokio::test]

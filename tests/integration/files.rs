@@ -1,5 +1,6 @@
 //! Files in and out.
 
+mod json;
 mod parquet;
 
 use datafusion_mergetree::Session;

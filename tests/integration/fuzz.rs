@@ -1,6 +1,6 @@
 //! Statements and files with random mistakes in them. Any error will do, but for an internal one or a panic.
 
-use datafusion_mergetree::Io;
+use datafusion_mergetree::{Io, Session};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -116,13 +116,18 @@ async fn statements() {
 #[tokio::test(flavor = "multi_thread")]
 async fn files() {
     let session = session().await;
-    let script = r#"CREATE TABLE t (n Int16, s Nullable(String), x Decimal(9, 2), at DateTime64(3), m Map(String, Array(Float32)), l LowCardinality(Nullable(String)), v Variant(Int8, String)) ENGINE = Memory;
-        INSERT INTO t VALUES (1, 'é "a",', 1.5, '2025-03-14 10:00:00', {'k': [1, 2.5]}, 'l', 1), (-2, NULL, 0, 0, {}, NULL, 'v'); CREATE TABLE copy AS t"#;
+    let script = r#"CREATE TABLE t (n Int16, s Nullable(String), x Decimal(9, 2), at DateTime64(3), m Map(String, Array(Float32)), l LowCardinality(Nullable(String)), v Variant(Int8, String),
+            d Dynamic(max_types = 1), j JSON(t Date)) ENGINE = Memory;
+        INSERT INTO t VALUES (1, 'é "a",', 1.5, '2025-03-14 10:00:00', {'k': [1, 2.5]}, 'l', 1, [1, 2], '{"a": {"b": 1.5}, "c": [{"d": "e"}]}'),
+            (-2, NULL, 0, 0, {}, NULL, 'v', 'd', '{}'); CREATE TABLE copy AS t"#;
     run(&session, script).await;
     for format in [
         "CSVWithNames",
         "TSV",
         "JSONEachRow",
+        "JSON",
+        "JSONCompact",
+        "JSONCompactEachRowWithNamesAndTypes",
         "Values",
         "Parquet",
         "Arrow",
@@ -133,23 +138,44 @@ async fn files() {
     ] {
         let mut good = vec![];
         session.run(&format!("SELECT * FROM t FORMAT {format}"), Io::new(&mut good)).await.unwrap();
-        for seed in seeds(200) {
-            let (mut bytes, mut random) = (good.clone(), StdRng::seed_from_u64(seed));
-            for _ in 0..random.random_range(1..4) {
-                let (at, any) = (random.random_range(0..bytes.len()), random.random());
-                match random.random_range(0..3) {
-                    0 => _ = bytes.remove(at),
-                    1 => bytes.insert(at, *b"\"',;./\\\n\r\t[{(-e:9 ".choose(&mut random).unwrap()),
-                    _ => bytes[at] = any,
-                }
+        insert_damaged(&session, format, &good).await;
+    }
+    run(&session, "CREATE OR REPLACE TABLE copy (s JSON) ENGINE = Memory").await;
+    for format in ["JSONAsString", "LineAsString"] {
+        insert_damaged(&session, format, b"{\"a\": [1, {\"b\": \"c\"}]}\n{\"d\": null}\n").await;
+    }
+}
+
+/// ClickHouse has forms of Dynamic and JSON that nothing here writes.
+#[tokio::test(flavor = "multi_thread")]
+async fn files_from_clickhouse() {
+    let session = session().await;
+    let file =
+        |name: &str| std::fs::read(format!("{}/tests/formats/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    run(&session, &format!("{} CREATE TABLE copy AS mixed", String::from_utf8(file("tables.sql")).unwrap()))
+        .await;
+    for name in ["mixed.Native", "mixed.flattened.Native", "mixed.RowBinaryWithNamesAndTypes"] {
+        insert_damaged(&session, name.rsplit('.').next().unwrap(), &file(name)).await;
+    }
+}
+
+/// Into the table `copy`, which a failure must leave empty.
+async fn insert_damaged(session: &Session, format: &str, good: &[u8]) {
+    for seed in seeds(200) {
+        let (mut bytes, mut random) = (good.to_vec(), StdRng::seed_from_u64(seed));
+        for _ in 0..random.random_range(1..4) {
+            let (at, any) = (random.random_range(0..bytes.len()), random.random());
+            match random.random_range(0..3) {
+                0 => _ = bytes.remove(at),
+                1 => bytes.insert(at, *b"\"',;./\\\n\r\t[{(-e:9 ".choose(&mut random).unwrap()),
+                _ => bytes[at] = any,
             }
-            println!("{format}, seed {seed}");
-            let sql = format!("INSERT INTO copy FORMAT {format}");
-            if session.run(&sql, Io::new(&mut vec![]).with_input(std::io::Cursor::new(bytes))).await.is_err()
-            {
-                assert_eq!(run(&session, "SELECT count() FROM copy").await, "0\n");
-            }
-            run(&session, "TRUNCATE copy").await;
         }
+        println!("{format}, seed {seed}");
+        let sql = format!("INSERT INTO copy FORMAT {format}");
+        if session.run(&sql, Io::new(&mut vec![]).with_input(std::io::Cursor::new(bytes))).await.is_err() {
+            assert_eq!(run(session, "SELECT count() FROM copy").await, "0\n");
+        }
+        run(session, "TRUNCATE copy").await;
     }
 }

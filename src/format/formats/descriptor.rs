@@ -12,6 +12,7 @@ use crate::schema::Blocks;
 
 type Infer = fn(&Reader, Input) -> Result<Structure>;
 type Write = for<'a> fn(Answer, Header, &'a FormatSettings, Output<'a>) -> BoxFuture<'a, Result<()>>;
+type WriteWithTotals = for<'a> fn(Answer, Answer, Output<'a>) -> BoxFuture<'a, Result<()>>;
 
 pub(in crate::format) struct Descriptor {
     /// Its own name, and then any others. Case does not matter.
@@ -27,6 +28,8 @@ pub(in crate::format) struct Descriptor {
     pub write: Option<Write>,
     /// What comes before the row of `WITH TOTALS`, if it shows that.
     pub before_totals: Option<&'static str>,
+    /// For a format that has that row inside its text, and not after it.
+    pub write_with_totals: Option<WriteWithTotals>,
     /// Whether `read` finds columns by name, and saves the work of those that the structure leaves out.
     pub can_project: bool,
     /// Whether its rows in a script run to an empty line. Otherwise they run to a semicolon outside quotes.
@@ -44,6 +47,7 @@ impl Descriptor {
             infer: None,
             write: None,
             before_totals: None,
+            write_with_totals: None,
             can_project: false,
             ends_at_blank_line: false,
         }

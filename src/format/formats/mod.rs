@@ -5,7 +5,9 @@ mod binary;
 mod csv;
 mod delimited;
 mod descriptor;
-mod json_each_row;
+mod json;
+mod line_as_string;
+mod markdown;
 mod native;
 mod null;
 mod parquet;
@@ -28,7 +30,12 @@ use crate::error::{Error, Result, error};
 const FORMATS: &[Descriptor] = &[
     csv::FORMAT,
     tsv::FORMAT,
-    json_each_row::FORMAT,
+    json::EACH_ROW,
+    json::COMPACT_EACH_ROW,
+    json::DOCUMENT,
+    json::COMPACT,
+    json::AS_STRING,
+    line_as_string::FORMAT,
     values::FORMAT,
     parquet::FORMAT,
     arrow::FILE,
@@ -37,6 +44,7 @@ const FORMATS: &[Descriptor] = &[
     row_binary::FORMAT,
     pretty::FORMAT,
     vertical::FORMAT,
+    markdown::FORMAT,
     tsv_raw::FORMAT,
     null::FORMAT,
 ];
@@ -67,7 +75,12 @@ impl Format {
     }
 
     pub fn shows_totals(self) -> bool {
-        self.descriptor().before_totals.is_some()
+        self.descriptor().before_totals.is_some() || self.encloses_totals()
+    }
+
+    /// Whether the row of `WITH TOTALS` is written with the others, and not after them.
+    pub fn encloses_totals(self) -> bool {
+        self.descriptor().write_with_totals.is_some()
     }
 
     /// Whether a query saves work by reading only the columns that it uses.

@@ -1,13 +1,18 @@
 //! Guesses a column's type from its text.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::types::time::{Written, Zone};
-use crate::types::{ColumnType, Kind, Value};
+use crate::types::{ColumnType, Element, Kind, Value};
+
+/// An object with more keys in all uses them as data. As a tuple, it would cost each row a value for every one.
+const MAX_TUPLE_KEYS: usize = 500;
 
 /// Among numbers, and among times, a later one holds the earlier ones.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Guess {
+    #[default]
     Unknown,
     Bool,
     /// Fits both Int64 and UInt64.
@@ -21,7 +26,8 @@ pub(crate) enum Guess {
     DateTime64,
     String,
     Array(Box<Guess>),
-    Map(Box<Guess>),
+    /// The values of each key.
+    Object(BTreeMap<String, Guess>),
 }
 
 impl Guess {
@@ -34,9 +40,6 @@ impl Guess {
     }
 
     pub fn of(value: &Value) -> Self {
-        let all = |values: &mut dyn Iterator<Item = &Value>| {
-            Box::new(values.map(Self::of).fold(Self::Unknown, Self::widen))
-        };
         match value {
             Value::Null => Self::Unknown,
             Value::Bare("true" | "false") => Self::Bool,
@@ -56,8 +59,16 @@ impl Guess {
                 Some(Written { days: -106_000..106_000, .. }) => Self::DateTime64,
                 _ => Self::String,
             },
-            Value::Array(items) => Self::Array(all(&mut items.iter())),
-            Value::Map(entries) => Self::Map(all(&mut entries.iter().map(|(_, value)| value))),
+            Value::Array(items) => {
+                Self::Array(Box::new(items.iter().map(Self::of).fold(Self::Unknown, Self::widen)))
+            }
+            Value::Map(entries) => {
+                let mut keys = BTreeMap::<_, Self>::new();
+                for (key, value) in entries {
+                    keys.entry(key.as_str().to_owned()).or_default().include(Self::of(value));
+                }
+                Self::Object(keys)
+            }
             Value::Tuple(_) | Value::Bytes(_) => Self::String,
         }
     }
@@ -65,7 +76,11 @@ impl Guess {
     pub fn widen(self, other: Self) -> Self {
         match if self <= other { (self, other) } else { (other, self) } {
             (Self::Array(a), Self::Array(b)) => Self::Array(Box::new(a.widen(*b))),
-            (Self::Map(a), Self::Map(b)) => Self::Map(Box::new(a.widen(*b))),
+            (Self::Object(a), Self::Object(b)) => {
+                let (mut all, fewer) = if a.len() > b.len() { (a, b) } else { (b, a) };
+                fewer.into_iter().for_each(|(key, guess)| all.entry(key).or_default().include(guess));
+                Self::Object(all)
+            }
             (Self::Int64, Self::UInt64) => Self::String,
             (Self::Date32, Self::DateTime) => Self::DateTime64,
             (Self::Unknown, wider) => wider,
@@ -76,11 +91,39 @@ impl Guess {
         }
     }
 
-    /// Nullable wherever it can be, since later rows may have gaps.
+    pub fn include(&mut self, other: Self) {
+        *self = std::mem::take(self).widen(other);
+    }
+
+    fn keys(&self) -> usize {
+        match self {
+            Self::Array(item) => item.keys(),
+            Self::Object(keys) => keys.values().map(|value| 1 + value.keys()).sum(),
+            _ => 0,
+        }
+    }
+
+    /// As [`Self::column_type`], but an object is a tuple wherever its keys can be the names of one.
+    pub fn type_with_tuples(&self) -> ColumnType {
+        match self {
+            Self::Array(item) => Kind::array(item.type_with_tuples()).into(),
+            Self::Object(keys) if (1..=MAX_TUPLE_KEYS).contains(&self.keys()) && !keys.contains_key("") => {
+                let element = |(key, value): (&String, &Self)| Element {
+                    name: Some(key.clone()),
+                    of: value.type_with_tuples(),
+                };
+                Kind::Tuple(keys.iter().map(element).collect()).into()
+            }
+            _ => self.column_type(),
+        }
+    }
+
+    /// Nullable wherever it can be, since later rows may have gaps. An object is a map.
     pub fn column_type(&self) -> ColumnType {
         let kind = match self {
             Self::Array(item) => return Kind::array(item.column_type()).into(),
-            Self::Map(value) => {
+            Self::Object(keys) => {
+                let value = keys.values().cloned().fold(Self::Unknown, Self::widen);
                 return Kind::Map(Arc::new([Kind::String.into(), value.column_type()])).into();
             }
             Self::Unknown | Self::String => Kind::String,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::format::name::Format;
 use crate::format::settings::FormatSettings;
 use crate::storage::Millis;
@@ -58,6 +58,15 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
+    /// For a format whose rows are each one text.
+    pub(in crate::format) fn check_takes_one_text(&self) -> Result<()> {
+        if !matches!(&self.structure[..], [(_, of)] if of.kind.is_text() || matches!(of.kind, Kind::Json(_)))
+        {
+            bail!(Invalid, "the format {} fills one String or JSON column: name only that", self.format.name);
+        }
+        Ok(())
+    }
+
     /// Whether its text is taken as it is, and not in some encoding.
     pub(super) fn keeps_bytes(&self) -> bool {
         self.settings.input_format_encoding.0.is_none()

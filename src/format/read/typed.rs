@@ -53,8 +53,10 @@ impl Reader {
         positions: impl Iterator<Item = usize>,
     ) -> Result<Block> {
         let wanted = Structure::from_iter(positions.map(|at| self.structure[at].clone()));
-        for (values, (name, of)) in rows.columns().iter().zip(&wanted) {
+        for ((values, from), (name, of)) in rows.columns().iter().zip(given).zip(&wanted) {
+            // A Variant and a Dynamic are structs too, which can always be NULL.
             if of.kind.is_composite()
+                && !from.contains(&|of| of.kind.is_mixed())
                 && !of.contains(&|of| of.kind.is_composite() && of.nullable)
                 && has_null_composite(values)
             {

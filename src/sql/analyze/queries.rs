@@ -10,12 +10,13 @@ use super::analyzer::{Analyzer, Frame, Link, Place, Role};
 use super::names::collect_aliases;
 use crate::error::{Result, bail};
 use crate::functions::Operand;
+use crate::schema::Column;
 use crate::sql::execution::Execution;
 use crate::sql::plan::{conformed, set_operation, structure_of};
 use crate::stack::polled_with_stack;
 use crate::syntax::tree::{Body, Form, Node, Query, Source, Table};
 use crate::syntax::{Given, Name, Span};
-use crate::types::Kind;
+use crate::types::{ColumnType, Kind, is_convertible};
 
 pub(super) struct Analyzed {
     pub plan: LogicalPlan,
@@ -26,12 +27,41 @@ pub(super) struct Analyzed {
 impl Execution<'_> {
     /// For the answer of a `SELECT`.
     pub(in crate::sql) async fn plan_answer(&self, query: &Query) -> Result<LogicalPlan> {
-        Ok(Analyzer::new(self).query(query, Link { frame: 0, role: Role::Statement }).await?.plan)
+        self.plan_as(query, Role::Statement).await
     }
 
     /// Each of its columns has a name of its own.
     pub(in crate::sql) async fn plan(&self, query: &Query) -> Result<LogicalPlan> {
-        Ok(Analyzer::new(self).query(query, Link { frame: 0, role: Role::Table }).await?.plan)
+        self.plan_as(query, Role::Table).await
+    }
+
+    /// A query that makes sense only if a file's objects are maps, as `mapKeys(object)` does, gets them so.
+    async fn plan_as(&self, query: &Query, role: Role) -> Result<LogicalPlan> {
+        let failure = match Analyzer::new(self).query(query, Link { frame: 0, role: role.clone() }).await {
+            Ok(analyzed) => return Ok(analyzed.plan),
+            Err(failure) => failure,
+        };
+        let Some(execution) = self.inferring_maps() else { return Err(failure) };
+        let second = Analyzer::new(&execution).query(query, Link { frame: 0, role }).await;
+        second.map(|analyzed| analyzed.plan).map_err(|_| failure)
+    }
+
+    /// For rows that go into `columns`. A file's object is a map for one that would lose a tuple's names.
+    pub(in crate::sql) async fn plan_for(&self, query: &Query, columns: &[&Column]) -> Result<LogicalPlan> {
+        let plan = self.plan(query).await?;
+        let has_tuple = |of: &ColumnType| of.contains(&|of| matches!(of.kind, Kind::Tuple(_)));
+        let keeps_names =
+            |of: &ColumnType| matches!(of.kind, Kind::Tuple(_) | Kind::Json(_)) || of.kind.is_mixed();
+        let wants_map = |((_, from), column): (&(String, ColumnType), &&Column)| {
+            let to = column.of();
+            has_tuple(from)
+                && !column.needs_type()
+                && (!to.contains(&keeps_names) || !is_convertible(from, &to))
+        };
+        match self.inferring_maps().filter(|_| structure_of(&plan).iter().zip(columns).any(wants_map)) {
+            Some(execution) => Ok(execution.plan(query).await.unwrap_or(plan)),
+            None => Ok(plan),
+        }
     }
 
     /// The rows of the table that stands after `IN` in a mutation.

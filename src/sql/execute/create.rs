@@ -48,7 +48,11 @@ impl Execution<'_> {
             None => Definition::default(),
         };
         let plan = match query {
-            Some((query, has_rows)) => Some((self.plan(&query).await?, has_rows)),
+            Some((query, has_rows)) => {
+                let given = columns.as_deref().unwrap_or(&base.columns).iter();
+                let given = Vec::from_iter(given.filter(|column| column.is_ordinary()));
+                Some((self.plan_for(&query, &given).await?, has_rows))
+            }
             None => None,
         };
         let from_query = plan.as_ref().filter(|_| like.is_none()).map(|(plan, _)| columns_of(plan));

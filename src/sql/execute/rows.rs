@@ -54,7 +54,9 @@ impl Execution<'_> {
             Rows::Select(query) if let Some((files, format)) = self.whole_file(&query).await? => {
                 read_files(files, format)?
             }
-            Rows::Select(query) => return self.selected(self.plan(&query).await?, columns).await,
+            Rows::Select(query) => {
+                return self.selected(self.plan_for(&query, columns).await?, columns).await;
+            }
             Rows::Files(pattern, format) => read_files(find_files(&pattern)?, format)?,
             Rows::Inline(format, text) => reader(format).read_inline(text),
             Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {

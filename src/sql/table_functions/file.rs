@@ -1,6 +1,7 @@
 //! The table functions `file(path[, format[, structure]])` and `s3(url[, credentials][, format[, structure]])`.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
@@ -22,7 +23,7 @@ use crate::functions::Operand;
 use crate::schema::Block;
 use crate::sql::execution::Execution;
 use crate::storage::{Declaration, Location};
-use crate::types::{ColumnType, batch_of};
+use crate::types::{ColumnType, Kind, batch_of};
 
 #[derive(Clone, Debug)]
 struct Files {
@@ -104,6 +105,10 @@ impl Execution<'_> {
             Some(text) => parse_structure(text)?,
             None => reader.infer(&paths[0]).await?,
         };
+        let has_tuple = |(_, of): &(String, ColumnType)| of.contains(&|of| matches!(of.kind, Kind::Tuple(_)));
+        if structure.is_none() && reader.structure.iter().any(has_tuple) {
+            self.has_inferred_tuples.store(true, Ordering::Relaxed);
+        }
         let schema = Arc::new(Schema::new(
             reader.structure.iter().map(|(name, of)| of.field(name)).collect::<Vec<_>>(),
         ));

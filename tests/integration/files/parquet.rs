@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use parquet::data_type::{Int96, Int96Type};
+use parquet::data_type::{ByteArray, ByteArrayType, DataType, FixedLenByteArrayType, Int96, Int96Type};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
@@ -82,4 +82,60 @@ async fn a_wrong_count_of_rows_loses_none() {
         std::fs::write(&path, counting(rows, rows)).unwrap();
         assert!(refusal(&session, &select).await.contains("damaged"));
     }
+}
+
+/// A row group for each of `groups`. Each value is in every leaf, and alone in a list.
+fn file_of<T: DataType>(fields: &str, groups: &[Vec<T::T>]) -> Vec<u8> {
+    let schema = Arc::new(parse_message_type(&format!("message other {{ {fields} }}")).unwrap());
+    let mut file = SerializedFileWriter::new(vec![], schema, Default::default()).unwrap();
+    for values in groups {
+        let mut group = file.next_row_group().unwrap();
+        while let Some(mut column) = group.next_column().unwrap() {
+            let [defined, repeated] = [1, 0].map(|level| vec![level; values.len()]);
+            column.typed::<T>().write_batch(values, Some(&defined), Some(&repeated)).unwrap();
+            column.close().unwrap();
+        }
+        group.close().unwrap();
+    }
+    file.into_inner().unwrap()
+}
+
+#[tokio::test]
+async fn strings_that_are_not_text_are_bytes() {
+    let groups = [vec![ByteArray::from("ok"); 30_000], vec![ByteArray::from(&b"\xFF\xFE"[..])]];
+    for annotation in ["STRING", "JSON"] {
+        let fields = format!(
+            "optional binary s ({annotation}); required group list (LIST) {{ repeated group list {{ required binary element (STRING); }} }}"
+        );
+        let (session, _folder, path) =
+            with_file("a.parquet", &file_of::<ByteArrayType>(&fields, &groups)).await;
+        let script = format!(
+            "CREATE TABLE u ORDER BY tuple() AS SELECT * FROM file('{path}'); INSERT INTO u FROM INFILE '{path}';
+             SELECT hex(s) AS h, hex(list[1]), count() FROM u GROUP BY ALL ORDER BY h"
+        );
+        assert_eq!(run(&session, &script).await, "6F6B\t6F6B\t60000\nFFFE\tFFFE\t2\n");
+        let columns = run(&session, "DESCRIBE u").await;
+        assert!(columns.contains("Nullable(VARBINARY)") && columns.contains("Array(VARBINARY)"), "{columns}");
+        let error =
+            refusal(&session, &format!("SELECT max(s) FROM file('{path}', Parquet, 's String')")).await;
+        assert!(error.contains("column s is not valid UTF-8") && error.contains("VARBINARY"), "{error}");
+
+        std::fs::write(&path, file_of::<ByteArrayType>(&fields, &groups[..1])).unwrap();
+        assert_eq!(run(&session, &format!("SELECT DISTINCT s FROM file('{path}')")).await, "ok\n");
+        assert!(!run(&session, &format!("DESCRIBE file('{path}')")).await.contains("VARBINARY"));
+    }
+}
+
+#[tokio::test]
+async fn an_interval_keeps_its_months() {
+    let fields = "optional fixed_len_byte_array(12) i (INTERVAL);
+        required group list (LIST) { repeated group list { required fixed_len_byte_array(12) element (INTERVAL); } }";
+    let value = [14_u32, 2, 3500].map(u32::to_le_bytes).concat();
+    let (session, _folder, path) =
+        with_file("a.parquet", &file_of::<FixedLenByteArrayType>(fields, &[vec![value.into()]])).await;
+    let script = format!("CREATE TABLE u ORDER BY tuple() AS SELECT * FROM file('{path}'); SELECT * FROM u");
+    assert_eq!(
+        run(&session, &script).await,
+        "14 mons 2 days 3.500000000 secs\t['14 mons 2 days 3.500000000 secs']\n"
+    );
 }

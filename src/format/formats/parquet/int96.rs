@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{Int96, Int96Type};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, SerializedPageReader};
 
+use super::leaves::changed;
 use crate::error::Result;
 use crate::types::plain_type;
 
@@ -66,24 +67,8 @@ impl Times {
 
 /// `schema` with no time in a finer unit than `leaves` has for it, in the order of Parquet's columns.
 pub(super) fn coarsened(schema: &Schema, leaves: &[Times]) -> Schema {
-    let mut leaves = leaves.iter();
-    Schema::new(schema.fields().iter().map(|field| coarsened_field(field, &mut leaves)).collect::<Vec<_>>())
-}
-
-fn coarsened_field(field: &FieldRef, leaves: &mut std::slice::Iter<Times>) -> FieldRef {
-    let mut inner = |field| coarsened_field(field, leaves);
-    let data_type = match field.data_type() {
-        DataType::List(item) => DataType::List(inner(item)),
-        DataType::LargeList(item) => DataType::LargeList(inner(item)),
-        DataType::ListView(item) => DataType::ListView(inner(item)),
-        DataType::LargeListView(item) => DataType::LargeListView(inner(item)),
-        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(inner(item), *size),
-        DataType::Map(entries, is_sorted) => DataType::Map(inner(entries), *is_sorted),
-        DataType::Struct(fields) => DataType::Struct(fields.iter().map(inner).collect()),
-        leaf => match (plain_type(leaf), leaves.next()) {
-            (DataType::Timestamp(unit, zone), Some(times)) => DataType::Timestamp(unit.min(times.unit), zone),
-            _ => leaf.clone(),
-        },
-    };
-    Arc::new(field.as_ref().clone().with_data_type(data_type))
+    changed(schema, |leaf, own| match (plain_type(own), leaves.get(leaf)) {
+        (DataType::Timestamp(unit, zone), Some(times)) => DataType::Timestamp(unit.min(times.unit), zone),
+        _ => own.clone(),
+    })
 }

@@ -1,7 +1,9 @@
 //! Parquet files from and for other programs.
 
 mod int96;
+mod leaves;
 mod read;
+mod strings;
 mod write;
 
 use futures::FutureExt;
@@ -11,7 +13,7 @@ use super::descriptor::Descriptor;
 pub(super) const FORMAT: Descriptor = Descriptor {
     extensions: &["parquet"],
     read: Some(read::read),
-    infer: Some(|_, input| read::structure(input)),
+    infer: Some(read::structure),
     write: Some(|answer, _, settings, output| write::write(answer, settings, output).boxed()),
     can_project: true,
     ..Descriptor::named(&["Parquet"])

@@ -12,13 +12,15 @@ use datafusion::arrow::datatypes::{Field, Schema, TimeUnit};
 use futures::{StreamExt, TryStreamExt, stream};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::Type as PhysicalType;
 use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData};
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::int96::{self, Times};
+use super::leaves::{self, Reading};
+use super::strings;
 use crate::error::{Result, bail, error};
 use crate::format::compression::Compression;
 use crate::format::read::blocks::{Emit, in_background};
@@ -28,7 +30,11 @@ use crate::format::read::typed::{guarded, inferred, note_null_composites};
 use crate::format::read::{InputFile, Reader, Structure};
 use crate::schema::{Block, Blocks};
 use crate::tasks::compute;
-use crate::types::{ColumnType, plain_type};
+use crate::types::{ColumnType, Kind, plain_type};
+
+/// A file with no more text than this is searched whole for what is not UTF-8.
+const SMALL_FILE_STRINGS: i64 = 1_000_000;
+const SMALL_FILE_TEXT_BYTES: i64 = 32 << 20;
 
 /// Parquet is read from its end, so what cannot seek is held in memory.
 #[derive(Clone)]
@@ -175,9 +181,43 @@ fn null_composites(source: &Source, metadata: &ArrowReaderMetadata) -> Result<Ve
     Ok(found)
 }
 
-pub(super) fn structure(input: Input) -> Result<Structure> {
+/// For each leaf, whether it has a string that is not UTF-8 in the first `sample` rows.
+fn leaves_with_bytes(
+    source: &Source,
+    metadata: &ArrowReaderMetadata,
+    mut sample: usize,
+) -> Result<Vec<bool>> {
+    let (groups, is_text) = (metadata.metadata().row_groups(), leaves::texts(metadata.schema()));
+    let text_chunks = |group: usize| {
+        let chunks = groups[group].columns().iter().enumerate();
+        chunks.zip(&is_text).filter(|(_, is_text)| **is_text).map(|(chunk, _)| chunk)
+    };
+    let total = |size: fn(&ColumnChunkMetaData) -> i64| {
+        (0..groups.len()).flat_map(text_chunks).map(|(_, chunk)| size(chunk)).fold(0, i64::saturating_add)
+    };
+    if total(ColumnChunkMetaData::num_values) <= SMALL_FILE_STRINGS
+        && total(ColumnChunkMetaData::uncompressed_size) <= SMALL_FILE_TEXT_BYTES
+    {
+        sample = usize::MAX;
+    }
+    let mut found = vec![false; is_text.len()];
+    for (number, group) in groups.iter().enumerate() {
+        if sample == 0 {
+            break;
+        }
+        let (input, rows) =
+            (source.open(text_chunks(number).map(|(_, chunk)| chunk))?, group.num_rows() as usize);
+        for (leaf, chunk) in text_chunks(number) {
+            found[leaf] = found[leaf] || strings::has_bytes(input.clone(), chunk, rows, sample)?;
+        }
+        sample = sample.saturating_sub(rows);
+    }
+    Ok(found)
+}
+
+pub(super) fn structure(reader: &Reader, input: Input) -> Result<Structure> {
     let source = Source::of(input)?;
-    let (schema, has_nulls) = guarded("Parquet", || {
+    let (schema, has_nulls, with_bytes) = guarded("Parquet", || {
         let metadata = source.metadata()?;
         let mut leaves = vec![Times::NONE; metadata.parquet_schema().num_columns()];
         for group in metadata.metadata().row_groups() {
@@ -187,14 +227,19 @@ pub(super) fn structure(input: Input) -> Result<Structure> {
                     times.and_chunk(source.open([chunk].into_iter())?, chunk, group.num_rows() as usize)?;
             }
         }
-        Ok((int96::coarsened(metadata.schema(), &leaves), null_composites(&source, &metadata)?))
+        let sample = reader.settings.input_format_max_rows_to_read_for_schema_inference as usize;
+        let has_bytes = leaves_with_bytes(&source, &metadata, sample)?;
+        let has_nulls = null_composites(&source, &Reading::new(&metadata, |_| true)?.metadata)?;
+        let schema = int96::coarsened(&Reading::new(&metadata, |leaf| has_bytes[leaf])?.schema, &leaves);
+        let with_bytes = (0..has_bytes.len()).filter(|leaf| has_bytes[*leaf]);
+        let columns = with_bytes.map(|leaf| metadata.parquet_schema().get_column_root_idx(leaf));
+        Ok((schema, has_nulls, Vec::from_iter(columns)))
     })?;
-    Ok(schema
-        .fields()
-        .iter()
-        .zip(has_nulls)
-        .map(|(field, has_nulls)| (field.name().clone(), inferred(&ColumnType::of(field), has_nulls)))
-        .collect())
+    let column = |(at, field): (usize, &Arc<Field>)| {
+        let of = inferred(&ColumnType::of(field), has_nulls[at]);
+        (field.name().clone(), if with_bytes.contains(&at) { of.adopted() } else { of })
+    };
+    Ok(schema.fields().iter().enumerate().map(column).collect())
 }
 
 /// One row group to read.
@@ -267,22 +312,39 @@ impl Group {
         Ok(ArrowReaderMetadata::try_new(Arc::clone(self.metadata.metadata()), options)?)
     }
 
-    fn batches(&self, source: &Source) -> Result<ParquetRecordBatchReader> {
-        let input = source.open(self.chunks().map(|(_, chunk)| chunk))?;
-        let wanted = (0..self.positions.len()).filter(|column| self.positions[*column].is_some());
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(input.clone(), self.fitted(&input)?)
-            .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), wanted))
-            .with_row_groups(vec![self.number])
-            .with_batch_size(self.reader.block_rows);
-        Ok(builder.build()?)
+    /// Whether the strings of a leaf go to a column that takes any bytes.
+    fn keeps_bytes(&self, leaf: usize) -> bool {
+        let takes_bytes = |of: &ColumnType| matches!(of.kind.adopted(), Kind::Bytes | Kind::FixedString(_));
+        self.positions[self.metadata.parquet_schema().get_column_root_idx(leaf)]
+            .is_some_and(|at| self.reader.structure[at].1.contains(&takes_bytes))
+    }
+
+    /// Parquet's reader names neither the column of a string that is not UTF-8, nor what to do.
+    fn explained(&self, failure: crate::Error, input: &Chunks) -> crate::Error {
+        let is_text = leaves::texts(self.metadata.schema());
+        let has_bytes = |(leaf, chunk): &(usize, &ColumnChunkMetaData)| {
+            is_text.get(*leaf) == Some(&true)
+                && !self.keeps_bytes(*leaf)
+                && strings::has_bytes(input.clone(), chunk, self.rows(), usize::MAX).unwrap_or(false)
+        };
+        self.chunks()
+            .find(has_bytes)
+            .map_or(failure, |(_, chunk)| leaves::not_text(&chunk.column_path().string()))
     }
 
     fn read(&self, source: &Source, emit: Emit) -> Result<()> {
-        let mut rows = 0;
-        for batch in self.batches(source)? {
-            let batch = batch?;
+        let input = source.open(self.chunks().map(|(_, chunk)| chunk))?;
+        let wanted = Vec::from_iter((0..self.positions.len()).filter(|at| self.positions[*at].is_some()));
+        let reading = Reading::new(&self.fitted(&input)?, |leaf| self.keeps_bytes(leaf))?;
+        let (schema, mut rows) = (Arc::new(reading.schema.project(&wanted)?), 0);
+        let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(input.clone(), reading.metadata)
+            .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), wanted))
+            .with_row_groups(vec![self.number])
+            .with_batch_size(self.reader.block_rows);
+        for batch in batches.build()? {
+            let batch = batch.map_err(|cause| self.explained(cause.into(), &input))?;
             rows += batch.num_rows();
-            emit(self.converted(&batch)?)?;
+            emit(self.converted(&leaves::restored(batch, &schema)?)?)?;
         }
         if rows != self.rows() {
             bail!(Invalid, "it is damaged: it counts {} rows, and has {rows}", self.rows());
