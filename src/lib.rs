@@ -13,6 +13,8 @@ mod members;
 mod process;
 mod repair;
 mod schema;
+#[cfg(feature = "server")]
+mod server;
 mod setup;
 mod skip_index;
 mod sql;
@@ -36,6 +38,8 @@ pub use error::{Error, ErrorKind, Result};
 pub use object_store;
 pub use repair::Finding;
 pub use schema::Settings;
+#[cfg(feature = "server")]
+pub use server::Server;
 pub use setup::install;
 pub use skip_index::{IndexDeclaration, Probe, Segment, SkipIndex};
 pub use sql::{Io, Progress, Session, statements};

@@ -21,7 +21,7 @@ const UNSUPPORTED_EXTENSIONS: [&str; 10] =
     ["7z", "lz", "lzo", "rar", "snappy", "sz", "tar", "tgz", "z", "zip"];
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Compression {
+pub(crate) enum Compression {
     Brotli,
     Bzip2,
     Gzip,
@@ -66,7 +66,7 @@ impl Compression {
 
 /// Goes by the first bytes, since a stream has no name and a name can mislead. Only Brotli, zlib and xz's forerunner, which
 /// those do not tell, go by what the file is `named`.
-pub(super) fn decompressed(
+pub(crate) fn decompressed(
     mut input: impl Read + Send + 'static,
     named: Option<Compression>,
 ) -> Result<Box<dyn BufRead + Send>> {
@@ -130,7 +130,7 @@ impl<R: Read> Read for Unended<R> {
 }
 
 /// A writer that must be [finished](Self::finish).
-pub(super) enum Compressed<W: Write> {
+pub(crate) enum Compressed<W: Write> {
     Plain(W),
     Brotli(Box<Brotli<W>>),
     Bzip2(BzEncoder<W>),
@@ -186,7 +186,7 @@ impl<W: Write + Send> Compressed<W> {
 }
 
 /// The library hides a failure to write the end of the stream, so it is given memory to write to.
-pub(super) struct Brotli<W> {
+pub(crate) struct Brotli<W> {
     encoder: brotli::CompressorWriter<Vec<u8>>,
     output: W,
 }

@@ -30,8 +30,8 @@ impl Reader {
         stream::iter(files).flat_map(read).boxed()
     }
 
-    pub fn read_stream(self, input: impl Read + Send + 'static) -> Blocks {
-        self.read(Input::Stream(Box::new(input)))
+    pub fn read_stream(self, input: Box<dyn Read + Send>, may_be_compressed: bool) -> Blocks {
+        self.read(if may_be_compressed { Input::Stream(input) } else { Input::Plain(input) })
     }
 
     /// Rows that are part of a statement.

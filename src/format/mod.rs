@@ -2,7 +2,7 @@
 //!
 //! `formats` has a file for each format, and their list. What formats share is in `read` and `write`.
 
-mod compression;
+pub(crate) mod compression;
 mod dispatch;
 mod formats;
 mod name;

@@ -12,6 +12,12 @@ pub(super) enum Header {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Format {
     /// The first of its descriptor's names.
-    pub(super) name: &'static str,
+    pub name: &'static str,
     pub(super) header: Header,
+}
+
+impl std::fmt::Display for Format {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}{}", self.name, ["", "WithNames", "WithNamesAndTypes"][self.header as usize])
+    }
 }

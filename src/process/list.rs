@@ -55,14 +55,18 @@ impl Default for Processes {
 impl Processes {
     pub fn begin(self: &Arc<Self>, request: Arc<Request>, now: Millis) -> Running {
         let number = self.count.fetch_add(1, Ordering::Relaxed);
-        let id = Uuid::from_u128(self.first_id.as_u128() ^ u128::from(number));
+        let id = request
+            .id
+            .clone()
+            .unwrap_or_else(|| Uuid::from_u128(self.first_id.as_u128() ^ u128::from(number)).to_string());
+        let observation = Work::Query.begin(&id);
         let process = Arc::new(Process::new(id, request, now));
         self.state.lock().running.insert(number, Arc::clone(&process));
         Running {
             list: Arc::clone(self),
             number,
             process,
-            observation: Work::Query.begin(&id),
+            observation,
             outcome: Mutex::new(Outcome::Unfinished(1)),
         }
     }

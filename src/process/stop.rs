@@ -14,7 +14,6 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
-use uuid::Uuid;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::value::SettingValue;
@@ -26,6 +25,8 @@ const GRACE: Duration = Duration::from_secs(1);
 /// What a statement asks for.
 #[derive(Debug, Default)]
 pub(crate) struct Request {
+    /// The `query_id` that its sender has chosen.
+    pub id: Option<String>,
     /// Without secrets or an insert's rows.
     pub text: String,
     /// As ClickHouse's `query_kind`. Empty if the statement could not be read.
@@ -47,7 +48,7 @@ impl SettingValue for Duration {
 
 #[derive(Debug)]
 pub(crate) struct Process {
-    pub id: Uuid,
+    pub id: String,
     pub request: Arc<Request>,
     pub started: Millis,
     pub written_rows: AtomicU64,
@@ -60,7 +61,7 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    pub(super) fn new(id: Uuid, request: Arc<Request>, started: Millis) -> Self {
+    pub(super) fn new(id: String, request: Arc<Request>, started: Millis) -> Self {
         Self {
             id,
             request,

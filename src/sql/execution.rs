@@ -9,6 +9,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
 use parking_lot::Mutex;
 
+use super::access::Access;
 use super::plan::structure_of;
 use super::registered::table_out_of_reach;
 use super::session::{Session, Temporary};
@@ -33,6 +34,7 @@ pub(super) struct Execution<'a> {
     pub database: &'a Database,
     pub current_database: String,
     pub settings: AllSettings,
+    pub access: Access,
     /// The session's, and those that come with the statement.
     pub temporary: Temporary,
     pub runtime: Arc<RuntimeEnv>,
@@ -68,6 +70,7 @@ impl<'a> Execution<'a> {
             pool,
             state: OnceLock::new(),
             process: None,
+            access: Access::default(),
             inserted: None,
             view_depth: 0,
             selects_in_views: Arc::default(),

@@ -14,7 +14,7 @@ use tracing::Instrument;
 
 use super::analyze::totals_of;
 use super::execution::Execution;
-use super::io::Io;
+use super::io::{Begun, Io, Options};
 use super::parameters::Parameters;
 use super::parse::{Context, Parsed, Statement};
 use super::script::shown;
@@ -76,10 +76,12 @@ impl Session {
     fn write_rows<'a, 'b: 'a>(&'a self, sql: &'a str, io: Io<'b>) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let temporary = self.temporary.lock().clone();
-            let (parsed, execution, running) = self.begin(sql, temporary, &io.parameters).await?;
+            let (parsed, execution, running) = self.begin(sql, temporary, &io.options).await?;
             let can_be_stopped = parsed.statement.can_be_stopped();
             let work = Box::pin(async {
                 let format = parsed.format.unwrap_or(io.format);
+                let time_zone = execution.session_zone().and_then(|zone| zone.name()).unwrap_or("UTC").into();
+                _ = io.options.begun.set(Begun { process: Arc::clone(&running.process), format, time_zone });
                 let totals = match &parsed.statement {
                     Statement::Select(query) if format.shows_totals() && parsed.outfile.is_none() => {
                         totals_of(query)?
@@ -108,7 +110,8 @@ impl Session {
         parameters: Parameters,
     ) -> BoxFuture<'a, Result<DataFrame>> {
         Box::pin(async move {
-            let (parsed, execution, running) = self.begin(sql, temporary, &parameters).await?;
+            let (parsed, execution, running) =
+                self.begin(sql, temporary, &Options { parameters, ..Options::default() }).await?;
             let (can_be_stopped, is_query) =
                 (parsed.statement.can_be_stopped(), matches!(parsed.statement, Statement::Select(_)));
             let work = Box::pin(async {
@@ -142,24 +145,28 @@ impl Session {
         &self,
         sql: &'a str,
         temporary: Temporary,
-        parameters: &Parameters,
+        options: &Options,
     ) -> Result<(Parsed<'a>, Execution<'_>, Running)> {
+        let database = options.database.clone().unwrap_or_else(|| self.current_database.lock().clone());
         let list = |kind, settings: &SqlSettings| {
             let request = Request {
                 text: shown(sql),
                 kind,
-                database: self.current_database.lock().clone(),
+                database: database.clone(),
+                id: options.query_id.clone(),
                 comment: settings.log_comment.clone(),
                 is_logged: settings.log_queries,
                 time_limit: settings.max_execution_time,
             };
             self.database.0.processes.begin(Arc::new(request), self.database.0.environment.now())
         };
-        let parsed = self.parse(sql, &temporary, parameters).await;
-        match parsed.and_then(|parsed| Ok((Execution::new(self, &parsed.settings, temporary)?, parsed))) {
+        let parsed = self.parse(sql, &database, &temporary, &options.parameters).await;
+        let settings = |parsed: &Parsed| [&options.settings[..], &parsed.settings].concat();
+        match parsed.and_then(|parsed| Ok((Execution::new(self, &settings(&parsed), temporary)?, parsed))) {
             Ok((mut execution, parsed)) => {
                 let running = list(parsed.statement.kind(), &execution.settings.sql);
-                execution.settings.parameters = execution.settings.parameters.with(parameters);
+                execution.settings.parameters = execution.settings.parameters.with(&options.parameters);
+                (execution.access, execution.current_database) = (options.access.clone(), database);
                 execution.process = Some(Arc::clone(&running.process));
                 Ok((parsed, execution, running))
             }
@@ -186,13 +193,14 @@ impl Session {
     async fn parse<'a>(
         &self,
         sql: &'a str,
+        database: &str,
         temporary: &Temporary,
         parameters: &Parameters,
     ) -> Result<Parsed<'a>> {
         *self.activity.lock() = Activity::Other;
         let catalog = self.database.state().await;
         let context = Context {
-            database: &self.current_database.lock().clone(),
+            database,
             is_temporary: &|name| temporary.contains_key(name) || self.has_registered(name),
             lambdas: catalog.as_ref().map(|catalog| Arc::clone(&catalog.functions)).unwrap_or_default(),
             placeholders: self.settings.lock().parameters.with(parameters).placeholders(),
@@ -211,6 +219,9 @@ async fn execute(
     input: Option<Box<dyn Read + Send>>,
 ) -> Result<Option<LogicalPlan>> {
     let Parsed { statement, format, outfile, .. } = parsed;
+    let outfile = outfile
+        .map(|(path, overwrites)| execution.access.new_file(&path).map(|path| (path, overwrites)))
+        .transpose()?;
     match (outfile, polled_with_stack(execution.run(statement, input)).await?) {
         (Some((path, overwrites)), Some(plan)) => {
             let format = format.map_or_else(|| Format::of_file(&path), Ok)?;

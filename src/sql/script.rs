@@ -43,6 +43,15 @@ fn lines_length(data: &str) -> usize {
 
 /// For an `INSERT` that holds its own rows: their format, and where they start.
 pub(super) fn inline_data(sql: &str) -> Option<(Format, usize)> {
+    let (format, [end, start]) = rows_after(sql)?;
+    let is_row = |next: &Lexeme| {
+        format == Format::VALUES && start == end || *next != Lexeme::Symbol(b';') && !next.is("settings")
+    };
+    Scanner::new(&sql[end..]).peek().filter(is_row).map(|_| (format, start))
+}
+
+/// For an `INSERT` that names the format of its rows: that format, where the name ends, and where the rows would start.
+pub(crate) fn rows_after(sql: &str) -> Option<(Format, [usize; 2])> {
     let (mut scanner, mut depth) = (Scanner::new(sql), 0);
     let (mut previous, _) = scanner.next().filter(|(first, _)| first.is("insert"))?;
     loop {
@@ -55,16 +64,16 @@ pub(super) fn inline_data(sql: &str) -> Option<(Format, usize)> {
             Lexeme::Symbol(b';') => return None,
             _ if !is_keyword => {}
             _ if lexeme.is("select") || lexeme.is("with") || lexeme.is("from") => return None,
-            _ if lexeme.is("values") => return scanner.peek().map(|_| (Format::VALUES, scanner.position)),
+            _ if lexeme.is("values") => return Some((Format::VALUES, [scanner.position; 2])),
             _ if lexeme.is("format") => break,
             _ => {}
         }
     }
     let (Lexeme::Word(name), at) = scanner.next()? else { return None };
-    scanner.peek().filter(|next| *next != Lexeme::Symbol(b';') && !next.is("settings"))?;
+
     let rest = sql[at.end..].trim_start_matches(' ');
     let data = rest.strip_prefix("\r\n").or(rest.strip_prefix('\n')).unwrap_or(rest);
-    Some((name.parse().ok()?, sql.len() - data.len()))
+    Some((name.parse().ok()?, [at.end, sql.len() - data.len()]))
 }
 
 #[cfg(test)]

@@ -129,6 +129,7 @@ impl AllSettings {
             "name" "String" name,
             "value" "String" self.text_of(name, support, &working),
             "changed" "UInt8" self.given.contains_key(name),
+            "readonly" "UInt8" matches!(support, Support::Only(_)),
             "support" "String" support.word(),
         )?;
         Ok(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?))

@@ -20,6 +20,8 @@ pub(crate) use commit_log::{
     CLOCK_TOLERANCE, Commit, CommitLog, Feature, Place, Remnant, Replay, State, Step, note_attempt,
     noting_commits,
 };
+#[cfg(feature = "server")]
+pub(crate) use disk::Element;
 pub(crate) use disk::{Declaration, Demand, Destination, DiskName, Space, StorageConfiguration};
 pub use disk::{Disk, StoragePolicy, Volume};
 pub(crate) use durability::Durability;

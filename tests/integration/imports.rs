@@ -11,7 +11,7 @@ use std::path::Path;
 const LAYOUT: &[(&str, &str)] = &[
     (
         "",
-        "sql distributed setup format catalog engine exec schema functions types process syntax environment storage \
+        "server sql distributed setup format catalog engine exec schema functions types process syntax environment storage \
          skip_index repair telemetry members tasks stack error",
     ),
     ("engine", "rules external any buffer log memory null merge_tree provider insert"),

@@ -35,6 +35,8 @@ mod full_disk;
 mod fuzz;
 mod garbage;
 mod history;
+#[cfg(all(feature = "cli", feature = "cloud", feature = "server"))]
+mod http;
 mod imports;
 mod indexes;
 mod json;

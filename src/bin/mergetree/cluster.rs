@@ -1,20 +1,17 @@
 //! `mergetree worker`, and the options that use workers.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use datafusion_mergetree::{Cluster, Worker};
 use tokio::net::TcpListener;
 
+use crate::database::locate;
 use crate::memory::MemoryArguments;
-use crate::{Failure, locate};
+use crate::{Failure, read_file};
 
 pub const NO_PATH: &str = "workers share a database: give --path, or a configuration file that has a <path>";
-
-fn read(file: &Path) -> Result<String, Failure> {
-    std::fs::read_to_string(file).map_err(|cause| format!("file {}: {cause}", file.display()).into())
-}
 
 /// What coordinators and workers share.
 #[derive(Debug, Args)]
@@ -29,7 +26,7 @@ struct Trust {
 
 impl Trust {
     fn token(&self) -> Result<Option<String>, Failure> {
-        let stored = self.token_file.as_deref().map(read).transpose()?;
+        let stored = self.token_file.as_deref().map(read_file).transpose()?;
         Ok(stored.or_else(|| std::env::var("MERGETREE_TOKEN").ok()).map(|token| token.trim().into()))
     }
 }
@@ -66,7 +63,7 @@ impl ClusterArguments {
             self.trust
                 .tls_ca
                 .as_deref()
-                .map(read)
+                .map(read_file)
                 .transpose()?
                 .into_iter()
                 .fold(cluster, Cluster::with_tls_authority),
@@ -106,12 +103,12 @@ impl WorkerArguments {
             .trust
             .tls_ca
             .as_deref()
-            .map(read)
+            .map(read_file)
             .transpose()?
             .into_iter()
             .fold(worker, Worker::with_tls_authority);
         if let (Some(certificate), Some(key)) = (&self.tls_cert, &self.tls_key) {
-            worker = worker.with_tls(read(certificate)?, read(key)?);
+            worker = worker.with_tls(read_file(certificate)?, read_file(key)?);
         }
         let listener = TcpListener::bind(&self.listen)
             .await

@@ -2,26 +2,29 @@
 
 #[cfg(feature = "distributed")]
 mod cluster;
+mod database;
 mod external;
 mod memory;
 mod parameters;
 mod progress;
 mod report;
 mod runner;
+#[cfg(feature = "server")]
+mod server;
 mod shell;
 mod signals;
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
-use datafusion_mergetree::{Database, DatabaseBuilder, Environment, Io};
+use datafusion_mergetree::Io;
 use tokio::runtime::Runtime;
 
+use database::DatabaseArguments;
 use external::External;
-use memory::MemoryArguments;
 use report::say;
 use runner::Runner;
 use signals::{Signal, Signals};
@@ -39,10 +42,8 @@ type Failure = Box<dyn std::error::Error>;
 #[derive(Debug, Parser)]
 #[command(name = "mergetree", version, after_help = MORE_HELP, args_conflicts_with_subcommands = true)]
 struct Arguments {
-    /// The database's folder, or its s3://, gs://, az:// or hdfs:// URL, created if missing. Without it, the configuration
-    /// file's <path>, or else a temporary one.
-    #[arg(long, value_name = "DIR_OR_URL")]
-    path: Option<PathBuf>,
+    #[command(flatten)]
+    database: DatabaseArguments,
     /// Statements, separated by semicolons. May be repeated.
     #[arg(short, long, value_name = "SQL", conflicts_with = "queries_file", allow_hyphen_values = true)]
     query: Vec<String>,
@@ -52,82 +53,67 @@ struct Arguments {
     /// The output format: Pretty on a terminal, and otherwise TSV.
     #[arg(long, value_name = "NAME")]
     format: Option<String>,
-    /// An XML file with ClickHouse's <path> and <storage_configuration>.
-    #[arg(long, value_name = "FILE")]
-    config_file: Option<PathBuf>,
-    /// Never write to the database, so that permission to read it is enough.
-    #[arg(long)]
-    readonly: bool,
     /// Print each statement's seconds on standard error.
     #[arg(long)]
     time: bool,
     /// Go on after a statement fails.
     #[arg(long)]
     ignore_error: bool,
-    #[command(flatten)]
-    memory: MemoryArguments,
+
     #[arg(skip)]
     parameters: Vec<(String, String)>,
     #[cfg(feature = "distributed")]
     #[command(flatten)]
     cluster: cluster::ClusterArguments,
-    #[cfg(feature = "distributed")]
     #[command(subcommand)]
     command: Option<Command>,
 }
 
-#[cfg(feature = "distributed")]
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    /// Serve ClickHouse's HTTP interface.
+    #[cfg(feature = "server")]
+    Server(server::ServerArguments),
     /// Run the parts of queries that other processes send with --workers.
+    #[cfg(feature = "distributed")]
     Worker(cluster::WorkerArguments),
 }
 
 impl Arguments {
     /// Empty if the statements come from standard input.
     fn scripts(&self) -> Result<Vec<String>, Failure> {
-        let read = |file: &PathBuf| {
-            std::fs::read_to_string(file).map_err(|cause| format!("file {}: {cause}", file.display()).into())
-        };
-        self.query.iter().cloned().map(Ok).chain(self.queries_file.iter().map(read)).collect()
-    }
-
-    async fn open(&self) -> Result<Database, Failure> {
-        let environment = self.memory.environment();
-        let environment = if self.readonly { environment.read_only() } else { environment };
-        Ok(match locate(environment, &self.config_file, &self.path)? {
-            (builder, Some(path)) => builder.open(path).await?,
-            #[cfg(feature = "distributed")]
-            (_, None) if self.cluster.has_workers() => return Err(cluster::NO_PATH.into()),
-            (builder, None) => builder.temporary().await?,
-        })
+        self.query
+            .iter()
+            .cloned()
+            .map(Ok)
+            .chain(self.queries_file.iter().map(|file| read_file(file)))
+            .collect()
     }
 }
 
-/// How to open the database, and where it is: at `path`, or else where `config_file` says.
-fn locate(
-    environment: Environment,
-    config_file: &Option<PathBuf>,
-    path: &Option<PathBuf>,
-) -> Result<(DatabaseBuilder, Option<PathBuf>), Failure> {
-    let builder =
-        config_file.iter().fold(Database::builder().environment(environment), DatabaseBuilder::config_file);
-    let path = if path.is_some() { path.clone() } else { builder.configured_path()? };
-    Ok((builder, path))
+fn read_file(file: &Path) -> Result<String, Failure> {
+    std::fs::read_to_string(file).map_err(|cause| format!("file {}: {cause}", file.display()).into())
 }
 
 /// Says whether every statement succeeded.
 async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Result<bool, Failure> {
+    match arguments.command {
+        #[cfg(feature = "server")]
+        Some(Command::Server(server)) => return server.serve(signals).await.map(|()| true),
+        #[cfg(feature = "distributed")]
+        Some(Command::Worker(worker)) => return worker.serve().await.map(|()| true),
+        None => {}
+    }
     #[cfg(feature = "distributed")]
-    if let Some(Command::Worker(worker)) = &arguments.command {
-        return worker.serve().await.map(|()| true);
+    if arguments.cluster.has_workers() && arguments.database.is_temporary()? {
+        return Err(cluster::NO_PATH.into());
     }
     let format = arguments
         .format
         .clone()
         .unwrap_or_else(|| if io::stdout().is_terminal() { "Pretty" } else { "TSV" }.into());
     Io::new(&mut io::sink()).with_format(&format)?;
-    let (scripts, database) = (arguments.scripts()?, arguments.open().await?);
+    let (scripts, database) = (arguments.scripts()?, arguments.database.open().await?);
     let session = database.session();
     #[cfg(feature = "distributed")]
     let session =
@@ -205,6 +191,8 @@ fn main() -> ExitCode {
         std::process::exit(error.exit_code())
     });
     let arguments = Arguments { parameters, ..arguments };
+    #[cfg(feature = "server")]
+    let is_server = matches!(arguments.command, Some(Command::Server(_)));
     report::show_warnings();
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1) {
@@ -223,6 +211,9 @@ fn main() -> ExitCode {
         outcome
     });
     match (outcome.inspect_err(|failure| say(format_args!("Error: {failure}"))), signals.latest()) {
+        // A signal is how a server is meant to end.
+        #[cfg(feature = "server")]
+        (Ok(_), _) if is_server => ExitCode::SUCCESS,
         // As a shell reports a process that the signal has killed.
         (Ok(_), Some(Signal::End(number))) => ExitCode::from(128 + number),
         (Ok(true), _) => ExitCode::SUCCESS,

@@ -13,7 +13,7 @@ use crate::process::{Ended, Processes, code_of, name_of};
 pub(super) fn processes(processes: &Processes) -> Result<RecordBatch> {
     listing!(for process in processes.running();
         "user" "String" "default",
-        "query_id" "String" process.id.to_string(),
+        "query_id" "String" process.id.clone(),
         "elapsed" "Float64" process.elapsed().as_secs_f64(),
         "is_cancelled" "UInt8" process.is_stopped(),
         "written_rows" "UInt64" process.written_rows.load(Ordering::Relaxed),
@@ -48,7 +48,7 @@ pub(super) fn query_log(processes: &Processes) -> Result<RecordBatch> {
         "exception_code" "Int32" ended.error.as_ref().map_or(0, |error| code_of(name_of(error))),
         "exception" "String" message(&ended),
         "user" "String" "default",
-        "query_id" "String" ended.process.id.to_string(),
+        "query_id" "String" ended.process.id.clone(),
         "log_comment" "String" &ended.process.request.comment,
     )
 }
@@ -64,7 +64,7 @@ pub(super) fn errors(processes: &Processes) -> Result<RecordBatch> {
         "value" "UInt64" count,
         "last_error_time" "DateTime" last.time(),
         "last_error_message" "String" message(&last),
-        "query_id" "String" last.process.id.to_string(),
+        "query_id" "String" last.process.id.clone(),
     )
 }
 

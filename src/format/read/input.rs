@@ -9,6 +9,8 @@ use crate::format::compression::{Compression, decompressed};
 pub(crate) enum Input {
     File(InputFile),
     Stream(Box<dyn Read + Send>),
+    /// A stream that is never taken to be compressed, since its size has a limit.
+    Plain(Box<dyn Read + Send>),
     /// Rows that are part of a statement.
     Inline(String),
 }
@@ -16,6 +18,9 @@ pub(crate) enum Input {
 impl Input {
     /// Its bytes, decompressed. It blocks, as reading them does.
     pub fn open(self) -> Result<Box<dyn BufRead + Send>> {
+        if let Self::Plain(_) = self {
+            return self.open_by_name();
+        }
         let named = self.named_compression();
         decompressed(self.bytes()?, named)
     }
@@ -36,7 +41,7 @@ impl Input {
     fn bytes(self) -> Result<Box<dyn Read + Send>> {
         match self {
             Self::File(file) => file.open(),
-            Self::Stream(stream) => Ok(stream),
+            Self::Stream(stream) | Self::Plain(stream) => Ok(stream),
             Self::Inline(text) => Ok(Box::new(Cursor::new(text))),
         }
     }

@@ -36,16 +36,22 @@ impl Execution<'_> {
         }
         match (kind.as_str(), &texts[..]) {
             ("file", [""]) | ("disk", [_, ""]) => bail!(Invalid, "a backup needs a folder of its own"),
-            ("file", [folder]) if folder.contains("://") => storage.open(&Declaration::of_url(folder)?),
-            ("file", [folder]) if must_exist && !Path::new(folder).is_dir() => {
-                bail!(NotFound, "there is no folder {folder}")
+            ("file", [folder]) if folder.contains("://") => {
+                self.access.check_url(folder)?;
+                storage.open(&Declaration::of_url(folder)?)
             }
-            ("file", [folder]) => Disk::local(folder),
-            ("disk", [name, folder]) => match DiskName::from(*name) {
-                name if name.is_default() => self.database.own_disk().within(folder),
-                name => storage.disk(&name, None)?.within(folder),
+            ("file", [folder]) => match self.access.backup_folder(Path::new(folder))? {
+                found if must_exist && !found.is_dir() => bail!(NotFound, "there is no folder {folder}"),
+                found => Disk::local(found),
             },
+            ("disk", [name, folder]) => {
+                match self.access.check_backup_disk(name).map(|()| DiskName::from(*name))? {
+                    name if name.is_default() => self.database.own_disk().within(folder),
+                    name => storage.disk(&name, None)?.within(folder),
+                }
+            }
             ("s3", [_] | [_, _, _] | [_, _, _, _]) => {
+                self.access.check_url(texts[0])?;
                 let options = ["endpoint", "access_key_id", "secret_access_key", "session_token"]
                     .into_iter()
                     .zip(texts);

@@ -23,7 +23,7 @@ impl Execution<'_> {
         // A condition on the text of a statement often matches itself.
         let is_own = |other: &Arc<Process>| self.process.as_ref().is_some_and(|own| own.id == other.id);
         let mut processes = self.database.0.processes.running();
-        processes.retain(|process| ids.contains(&process.id.to_string()) && !is_own(process));
+        processes.retain(|process| ids.contains(&process.id) && !is_own(process));
         if mode != KillMode::Test {
             processes.iter().for_each(|process| process.kill());
         }
@@ -39,7 +39,7 @@ impl Execution<'_> {
         };
         listing!(for process in processes;
             "kill_status" "String" status,
-            "query_id" "String" process.id.to_string(),
+            "query_id" "String" process.id.clone(),
             "user" "String" "default",
             "query" "String" &process.request.text,
         )

@@ -39,6 +39,7 @@ impl Execution<'_> {
         statement: Statement<'_>,
         input: Option<Box<dyn Read + Send>>,
     ) -> Result<Option<LogicalPlan>> {
+        self.access.check(&statement)?;
         if let Some(name) = statement.changed_table().filter(|name| self.registered_table(name).is_some()) {
             return Err(table_out_of_reach(&name.table));
         }

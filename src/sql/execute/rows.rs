@@ -7,7 +7,7 @@ use futures::StreamExt;
 
 use crate::error::{Result, error};
 use crate::format::Format;
-use crate::format::read::{InputFile, Structure, find_files};
+use crate::format::read::{InputFile, Structure};
 use crate::schema::{Block, Blocks, Column};
 use crate::sql::execution::Execution;
 use crate::sql::parse::Rows;
@@ -55,14 +55,17 @@ impl Execution<'_> {
                 read_files(files, format)?
             }
             Rows::Select(query) => return self.selected(self.plan(&query).await?, columns).await,
-            Rows::Files(pattern, format) => read_files(find_files(&pattern)?, format)?,
+            Rows::Files(pattern, format) => read_files(self.access.find_files(&pattern)?, format)?,
             Rows::Inline(format, text) => reader(format).read_inline(text),
-            Rows::Input(format) => reader(format).read_stream(input.ok_or_else(|| {
-                error!(
-                    Invalid,
-                    "the INSERT has no rows: put them after it, or send them to standard input with --query"
-                )
-            })?),
+            Rows::Input(format) => {
+                let none = || {
+                    error!(
+                        Invalid,
+                        "the INSERT has no rows: put them after it, or send them to standard input with --query"
+                    )
+                };
+                reader(format).read_stream(input.ok_or_else(none)?, self.access.places.is_none())
+            }
         };
         Ok(self.in_own_zones(blocks, columns))
     }

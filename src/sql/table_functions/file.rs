@@ -17,9 +17,10 @@ use futures::StreamExt;
 use crate::error::{Result, bail, error};
 use crate::exec::yielding;
 use crate::format::Format;
-use crate::format::read::{InputFile, Reader, find_files, parse_structure};
+use crate::format::read::{InputFile, Reader, parse_structure};
 use crate::functions::Operand;
 use crate::schema::Block;
+use crate::sql::access::denied;
 use crate::sql::execution::Execution;
 use crate::storage::{Declaration, Location};
 use crate::types::{ColumnType, batch_of};
@@ -72,9 +73,14 @@ impl<'a> Arguments<'a> {
 
 impl Execution<'_> {
     async fn find(&self, args: &Arguments<'_>, is_remote: bool) -> Result<Vec<InputFile>> {
-        if !is_remote {
-            return find_files(args.pattern);
+        // Its query will run for later inserts, with nobody's limits.
+        if self.is_materialized && self.access.places.is_some() {
+            return Err(denied("a materialized view that is made through the server cannot read files"));
         }
+        if !is_remote {
+            return self.access.find_files(args.pattern);
+        }
+        self.access.check_url(args.pattern)?;
         if self.is_stored && args.credentials.len() > 1 {
             bail!(
                 Invalid,

@@ -22,3 +22,5 @@ pub(crate) use name::DiskName;
 pub(crate) use policy::{Demand, Destination, Space};
 pub use policy::{StoragePolicy, Volume};
 pub(super) use web::Access;
+#[cfg(feature = "server")]
+pub(crate) use xml::Element;

@@ -9,7 +9,7 @@ use quick_xml::events::{BytesStart, Event};
 use crate::error::{Result, bail, error};
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Element {
+pub(crate) struct Element {
     pub name: String,
     pub text: String,
     pub children: Vec<Element>,
