@@ -203,6 +203,12 @@ impl From<object_store::Error> for Error {
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
+        // A reader of ours can find fault with what it is sent.
+        if let Some(ours @ Self { kind: ErrorKind::Invalid, .. }) =
+            error.get_ref().and_then(|inner| inner.downcast_ref())
+        {
+            return ours.clone();
+        }
         let name = error.get_ref().map_or_else(|| refusal_in(&error), |inner| refusal_in(inner));
         Self { name: name.map(Cow::Borrowed), ..Self::caused_by(ErrorKind::Storage, error) }
     }

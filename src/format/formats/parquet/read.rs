@@ -31,6 +31,7 @@ use crate::format::read::{InputFile, Reader, Structure};
 use crate::schema::{Block, Blocks};
 use crate::tasks::compute;
 use crate::types::{ColumnType, Kind, plain_type};
+use crate::types::{batch_of, with_inherited_nulls};
 
 /// A file with no more text than this is searched whole for what is not UTF-8.
 const SMALL_FILE_STRINGS: i64 = 1_000_000;
@@ -344,6 +345,8 @@ impl Group {
         for batch in batches.build()? {
             let batch = batch.map_err(|cause| self.explained(cause.into(), &input))?;
             rows += batch.num_rows();
+            let columns = batch.columns().iter().cloned().map(with_inherited_nulls).collect::<Result<_>>()?;
+            let batch = batch_of(batch.schema_ref(), columns, batch.num_rows())?;
             emit(self.converted(&leaves::restored(batch, &schema)?)?)?;
         }
         if rows != self.rows() {
