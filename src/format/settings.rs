@@ -27,6 +27,7 @@ settings! {
         input_format_json_ignore_unknown_keys_in_named_tuple: bool = true,
         input_format_binary_read_json_as_string: bool = false,
         output_format_binary_write_json_as_string: bool = false,
+        output_format_native_write_json_as_string: bool = false,
         output_format_pretty_max_rows: u64 = 1000,
         output_format_parquet_row_group_size: NonZeroU64 = above_zero(1_000_000),
     }

@@ -150,6 +150,14 @@ async fn dynamic_and_json_keep_their_types_in_every_form() {
     for (format, bytes) in [
         ("Native", file("mixed.Native")),
         ("Native", file("mixed.flattened.Native")),
+        (
+            "Native",
+            written(
+                &session,
+                "SELECT * FROM mixed SETTINGS output_format_native_write_json_as_string = 1 FORMAT Native",
+            )
+            .await,
+        ),
         ("Native", written(&session, "SELECT * FROM mixed FORMAT Native").await),
         ("RowBinaryWithNamesAndTypes", file("mixed.RowBinaryWithNamesAndTypes")),
         ("RowBinary", written(&session, "SELECT * FROM mixed FORMAT RowBinary").await),

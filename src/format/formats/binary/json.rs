@@ -103,6 +103,7 @@ pub(super) fn fill(column: &mut Column, documents: &StringViewArray) -> Result<(
     let (mut paths, mut values) = (vec![], ColumnBuilder::new(&dynamic));
     for document in documents {
         let mut waiting = vec![(None::<String>, json::parse(document.unwrap_or("{}"))?)];
+        let mut found = vec![];
         while let Some((path, value)) = waiting.pop() {
             match (path, value) {
                 (Some(path), _) if of.type_of(&path).is_some() => {}
@@ -112,15 +113,18 @@ pub(super) fn fill(column: &mut Column, documents: &StringViewArray) -> Result<(
                         (Some(path.as_ref().map_or(key.into(), |path| format!("{path}.{key}"))), value)
                     }))
                 }
-                (path, value) => {
-                    let own = value.inferred(true).mapped(&|of| match of.kind {
-                        Kind::Json(_) => ColumnType { kind: nested.clone(), ..of },
-                        _ => of,
-                    });
-                    values.push_as(&value, &own)?;
-                    paths.push(path.unwrap_or_default());
-                }
+                (path, value) => found.push((path.unwrap_or_default(), value)),
             }
+        }
+        // ClickHouse searches a row's paths in Native as a sorted list.
+        found.sort_by(|a, b| a.0.cmp(&b.0));
+        for (path, value) in found {
+            let own = value.inferred(true).mapped(&|of| match of.kind {
+                Kind::Json(_) => ColumnType { kind: nested.clone(), ..of },
+                _ => of,
+            });
+            values.push_as(&value, &own)?;
+            paths.push(path);
         }
         column.ends.push(paths.len());
     }

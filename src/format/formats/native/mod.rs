@@ -18,7 +18,9 @@ pub(super) const FORMAT: Descriptor = Descriptor {
         in_background(move |emit| read::read(&reader, Source(input.open_by_name()?), emit))
     }),
     infer: Some(|_, input| read::structure(Source(input.open_by_name()?))),
-    write: Some(|answer, _, _, output| write::write(answer, output).boxed()),
+    write: Some(|answer, _, settings, output| {
+        write::write(answer, settings.output_format_native_write_json_as_string, output).boxed()
+    }),
     can_project: true,
     ..Descriptor::named(&["Native"])
 };

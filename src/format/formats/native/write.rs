@@ -2,7 +2,9 @@
 
 use futures::TryStreamExt;
 
-use super::versions::{DICTIONARY, DYNAMIC_WITH_LIMIT, JSON_AS_TEXT, OWN_DICTIONARY, SHARED, VARIANT};
+use super::versions::{
+    DICTIONARY, DYNAMIC_WITH_LIMIT, JSON_AS_TEXT, JSON_WITH_LIMIT, OWN_DICTIONARY, SHARED, VARIANT,
+};
 use crate::error::Result;
 use crate::format::formats::binary::{
     Column, JsonForm, NO_MEMBER, Shape, Values, max_types, put_string, written_types,
@@ -26,7 +28,12 @@ fn write_prefix(column: &Column, out: &mut Vec<u8>) {
     let count = own_columns(column);
     match column.of.kind {
         _ if column.of.low_cardinality => put_number(DICTIONARY, out),
-        // ClickHouse reads this form whatever its settings, and chooses which paths get columns.
+        // Only its declared paths have columns. ClickHouse chooses others when it stores the rows.
+        Kind::Json(_) if column.shape == Shape::Object => {
+            put_number(JSON_WITH_LIMIT, out);
+            (0..2).for_each(|_| put_varint(0, out));
+            return column.children[2..].iter().for_each(|child| write_prefix(child, out));
+        }
         Kind::Json(_) => put_number(JSON_AS_TEXT, out),
         Kind::Variant(_) => put_number(VARIANT, out),
         Kind::Dynamic(_) => {
@@ -50,13 +57,25 @@ fn write_column(column: &Column, out: &mut Vec<u8>) {
     match column.shape {
         Shape::Fixed(_) => out.extend(&column.bytes),
         Shape::String => (0..column.rows).for_each(|row| put_string(&column.bytes[column.range(row)], out)),
-        Shape::List | Shape::Tuple | Shape::Object => {
-            column.ends.iter().for_each(|end| put_number(*end, out))
-        }
+        Shape::List | Shape::Tuple => column.ends.iter().for_each(|end| put_number(*end, out)),
         Shape::Variant => out.extend(column.members.iter().map(|member| *member as u8)),
         Shape::Dynamic => return write_dynamic(column, out),
+        Shape::Object => return write_paths(column, out),
     }
     column.children.iter().for_each(|child| write_column(child, out));
+}
+
+/// A column for each declared path, and then for each row a map from its other paths to their values and types.
+fn write_paths(column: &Column, out: &mut Vec<u8>) {
+    column.children[2..].iter().for_each(|child| write_column(child, out));
+    column.ends.iter().for_each(|end| put_number(*end, out));
+    write_column(&column.children[0], out);
+    let (mut values, mut value) = (Values::new(&column.children[1]), vec![]);
+    for _ in 0..column.children[1].rows {
+        value.clear();
+        values.write_next(&mut value);
+        put_string(&value, out);
+    }
 }
 
 /// As a Variant of its first types and the shared member, which takes its place among them by its name.
@@ -99,7 +118,8 @@ fn write_dictionary(column: &Column, out: &mut Vec<u8>) {
     out.extend(positions.into_iter().flat_map(u32::to_le_bytes));
 }
 
-pub(super) async fn write(mut answer: Answer, output: Output<'_>) -> Result<()> {
+pub(super) async fn write(mut answer: Answer, is_json_text: bool, output: Output<'_>) -> Result<()> {
+    let form = if is_json_text { JsonForm::TextInColumns } else { JsonForm::Paths };
     let types = written_types(&answer.structure)?;
     while let Some(rows) = answer.batches.try_next().await? {
         let mut out = vec![];
@@ -109,7 +129,7 @@ pub(super) async fn write(mut answer: Answer, output: Output<'_>) -> Result<()> 
         for ((values, (name, from)), (of, type_name)) in
             rows.columns().iter().zip(&answer.structure).zip(&types)
         {
-            let column = Column::new(of, JsonForm::TextInColumns)?.filled(values, from)?;
+            let column = Column::new(of, form)?.filled(values, from)?;
             [name, type_name].into_iter().for_each(|text| put_string(text.as_bytes(), &mut out));
             write_prefix(&column, &mut out);
             write_column(&column, &mut out);
