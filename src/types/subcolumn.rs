@@ -42,7 +42,7 @@ impl Accessor {
     /// What it gives of the values of `whole`, named after that. `None` if they have no such part.
     fn field(&self, whole: &Field) -> Option<Field> {
         let of = ColumnType::of(whole);
-        let named = |own: &str, kind: ColumnType| kind.field(&format!("{}.{own}", whole.name()));
+        let named = |own: &str, kind: ColumnType| kind.field(format!("{}.{own}", whole.name()));
         let strict = |own: &str, kind: Kind| named(own, kind.nullable_if(whole.is_nullable()));
         Some(match (self, &of.kind, whole.data_type()) {
             (Self::Null, _, _) if whole.is_nullable() => named("null", Kind::Bool.into()),

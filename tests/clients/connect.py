@@ -58,7 +58,7 @@ def main() -> None:
         try:
             client.command(f"CREATE TABLE t{number} (id UInt8, x {of}) ENGINE = MergeTree ORDER BY id")
             summary = client.insert(f"t{number}", [[1, value], [2, value]])
-            found = client.query(f"SELECT x FROM t{number} WHERE id = {{id:UInt8}}", {"id": 2}).first_row[0]
+            found = client.query(f"SELECT x FROM t{number} WHERE id = {{id:UInt8}}", {"id": 2}).result_rows[0][0]
             if isinstance(found, datetime) and found.tzinfo is None:
                 found = found.replace(tzinfo=UTC)
             if found != value or summary.written_rows != 2:

@@ -38,8 +38,9 @@ pub(crate) struct Encoder {
     codec: Codec,
     is_low_cardinality: bool,
     outline: Option<Subcolumn>,
-    /// Of a JSON: its type, and once it has been [fitted](Self::fit), its paths and its Parquet type.
-    json: Option<(Arc<JsonType>, OnceLock<(Shredding, TypePtr)>)>,
+    json: Option<Arc<JsonType>>,
+    /// Of a JSON that has been [fitted](Self::fit): its paths, and its Parquet type.
+    fitted: OnceLock<(Shredding, TypePtr)>,
 }
 
 /// One leaf of a column in one row group.
@@ -77,8 +78,7 @@ impl Encoder {
             transform: own.transform.or(fallback.transform),
             compression: own.compression.or(fallback.compression),
         };
-        let json =
-            if let Kind::Json(json) = &of.kind { Some((Arc::clone(json), OnceLock::new())) } else { None };
+        let json = if let Kind::Json(json) = &of.kind { Some(Arc::clone(json)) } else { None };
         Ok(Self {
             id: column.id,
             is_low_cardinality: of.low_cardinality,
@@ -90,7 +90,16 @@ impl Encoder {
 
     fn of_field(field: Field, codec: Codec) -> Result<Self> {
         let (parquet, field) = (parquet_type(&field)?, Arc::new(field));
-        Ok(Self { id: 0, parquet, field, codec, is_low_cardinality: false, outline: None, json: None })
+        Ok(Self {
+            id: 0,
+            parquet,
+            field,
+            codec,
+            is_low_cardinality: false,
+            outline: None,
+            json: None,
+            fitted: OnceLock::new(),
+        })
     }
 
     pub fn is_json(&self) -> bool {
@@ -100,7 +109,7 @@ impl Encoder {
     /// For a JSON, settles which paths a part of about so many `rows` shreds, by `census` and by some of its documents.
     /// Only the first call counts.
     pub fn fit(&self, mut census: Census, documents: &[&ArrayRef], rows: u64) -> Result<()> {
-        let Some((json, fitted)) = self.json.as_ref().filter(|(_, fitted)| fitted.get().is_none()) else {
+        let Some(json) = self.json.as_ref().filter(|_| self.fitted.get().is_none()) else {
             return Ok(());
         };
         let documents =
@@ -108,14 +117,14 @@ impl Encoder {
         census.sample(&Vec::from_iter(documents.iter().map(|texts| texts.as_string_view())));
         let shredding = census.shredding(json, rows);
         let parquet = shredding.parquet(&self.parquet)?;
-        fitted.get_or_init(|| (shredding, parquet));
+        self.fitted.get_or_init(|| (shredding, parquet));
         Ok(())
     }
 
     /// The column's Parquet type, and the pages of each leaf.
     pub fn encode(&self, values: &ArrayRef, block_rows: usize) -> Result<(TypePtr, Vec<Pages>)> {
         let values = cast(values, self.field.data_type())?;
-        let Some((shredding, parquet)) = self.json.as_ref().and_then(|(_, fitted)| fitted.get()) else {
+        let Some((shredding, parquet)) = self.fitted.get() else {
             let (has_dictionary, compression) = self.choice(&values)?;
             let chunks = self.encode_with(&values, block_rows, has_dictionary, compression)?;
             return Ok((Arc::clone(&self.parquet), chunks.into_iter().map(Pages::Encoded).collect()));
