@@ -2,7 +2,7 @@
 
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::SessionContext;
-use datafusion_mergetree::{Database, Session, install};
+use datafusion_mergetree::{Database, Insert, Session, install};
 
 use crate::support::{database, lines, query, run};
 
@@ -150,4 +150,17 @@ async fn a_plain_session_reads_them_too() {
         query(&context, "SELECT sum(a.size0), sum(array_length(a)), count(m.keys) FROM t").await,
         ["4500 4500 0"]
     );
+}
+
+#[tokio::test]
+async fn sizes_are_read_from_a_part_that_is_older_than_its_column_s_nulls() {
+    let (database, session) = tables().await;
+    run(&session, "CREATE TABLE u ORDER BY id AS SELECT id, a FROM t").await;
+    let rows = SessionContext::new()
+        .sql("SELECT arrow_cast(9999, 'UInt32') AS id, arrow_cast(NULL, 'List(non-null Utf8View)') AS a")
+        .await
+        .unwrap();
+    let insert = Insert::from(rows.collect().await.unwrap()).with_schema_evolution();
+    database.insert("u", insert).await.unwrap();
+    assert_eq!(run(&session, "SELECT sum(length(a)), countIf(a IS NULL) FROM u").await, "4500\t1\n");
 }

@@ -86,7 +86,8 @@ impl<'a> Route<'a> {
         }
         if let ([first @ (Accessor::Size | Accessor::Null), ..], Some(chunk)) =
             (accessors, stored.outlines.get(&group))
-            && let Some(outline) = outline_of(subcolumn.field_after(0))
+            // The column may have become nullable since.
+&& let Some(outline) = outline_of(&subcolumn.field_after(0).clone().with_nullable(parquet.is_optional()))
         {
             let stored = outline.field().clone();
             let inner = Inner::whole(parquet_type(&stored)?);

@@ -51,7 +51,12 @@ pub(crate) fn with_subcolumns(
     if let Some(pin) = input.downcast_ref::<ConformExec>().filter(|pin| pin.changes_nothing()) {
         return Ok(with_subcolumns(projection, input.children()[0])?.map(|rows| pin.pinning(rows)));
     }
-    let inputs = if input.is::<UnionExec>() { input.children() } else { vec![] };
+    let names = |plan: &Arc<dyn ExecutionPlan>| {
+        Vec::from_iter(plan.schema().fields().iter().map(|field| field.name().clone()))
+    };
+    let is_union =
+        input.is::<UnionExec>() && input.children().into_iter().all(|child| names(child) == names(input));
+    let inputs = if is_union { input.children() } else { vec![] };
     let better = inputs.iter().map(|input| with_subcolumns(projection, input)).collect::<Result<Vec<_>>>()?;
     if better.iter().all(Option::is_none) {
         return Ok(None);
