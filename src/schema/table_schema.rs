@@ -65,8 +65,12 @@ impl TableSchema {
         if partition_key.types.iter().any(|of| of.contains(&|of| of.kind.is_float())) {
             bail!(Invalid, "PARTITION BY: a float cannot name a partition; convert it to an integer");
         }
-        let has_order =
-            |name: &&str| definition.columns.find(name).is_ok_and(|c| !c.field().data_type().is_nested());
+        let has_order = |name: &&str| {
+            definition
+                .columns
+                .find(name)
+                .is_ok_and(|c| !c.field().data_type().is_nested() && c.of().has_order())
+        };
         let sources =
             partition_key.columns().into_iter().filter(has_order).map(|name| Expression::Column(name.into()));
         let min_max_key = Key::new(&sources.collect::<Vec<_>>(), &definition.columns)?;

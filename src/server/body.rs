@@ -86,6 +86,7 @@ pub(super) fn statement(body: Body, request: &Request, config: &Config) -> Resul
     let (mut rest, mut text) = (decoded(body, request, config)?, request.query.clone().into_bytes());
     if let Some((_, [end, _])) = rows_after(&request.query) {
         let after = request.query[end..].trim_start();
+        let after = if after.trim_end() == ";" { "" } else { after };
         if after.is_empty() || after.get(..9).is_some_and(|word| word.eq_ignore_ascii_case("settings ")) {
             return Ok((request.query.clone(), Some(rest)));
         }

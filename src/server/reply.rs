@@ -101,8 +101,13 @@ impl Reply {
     }
 
     pub fn success(&self, body: Body) -> Response {
-        let mut response =
-            of_type(body, self.begun.get().map_or(PLAIN_TEXT, |begun| content_type(begun.format.name)));
+        let mut response = of_type(
+            body,
+            self.begun
+                .get()
+                .and_then(|begun| begun.format)
+                .map_or(PLAIN_TEXT, |format| content_type(format.name)),
+        );
         set(&mut response, "x-clickhouse-query-id", &self.query_id);
         set(&mut response, "x-clickhouse-exception-tag", &self.tag);
         self.encoding.iter().for_each(|encoding| set(&mut response, "content-encoding", encoding));
@@ -114,7 +119,7 @@ impl Reply {
                 r#"{{"written_rows":"{written}","result_rows":"{result}","elapsed_ns":"{elapsed}"}}"#
             );
             set(&mut response, "x-clickhouse-summary", &summary);
-            set(&mut response, "x-clickhouse-format", &format.to_string());
+            format.iter().for_each(|format| set(&mut response, "x-clickhouse-format", &format.to_string()));
             set(&mut response, "x-clickhouse-timezone", time_zone);
         }
         response

@@ -37,7 +37,8 @@ pub(crate) struct Options {
 #[cfg_attr(not(feature = "server"), expect(dead_code))]
 pub(crate) struct Begun {
     pub process: Arc<Process>,
-    pub format: Format,
+    /// `None` if it writes no rows.
+    pub format: Option<Format>,
     pub time_zone: String,
 }
 

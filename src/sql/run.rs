@@ -81,7 +81,12 @@ impl Session {
             let work = Box::pin(async {
                 let format = parsed.format.unwrap_or(io.format);
                 let time_zone = execution.session_zone().and_then(|zone| zone.name()).unwrap_or("UTC").into();
-                _ = io.options.begun.set(Begun { process: Arc::clone(&running.process), format, time_zone });
+                let shown = (parsed.statement.gives_rows() && parsed.outfile.is_none()).then_some(format);
+                _ = io.options.begun.set(Begun {
+                    process: Arc::clone(&running.process),
+                    format: shown,
+                    time_zone,
+                });
                 let totals = match &parsed.statement {
                     Statement::Select(query) if format.shows_totals() && parsed.outfile.is_none() => {
                         totals_of(query)?

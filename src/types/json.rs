@@ -81,6 +81,20 @@ fn taken<'a>(members: &mut Members<'a>, path: &str) -> Option<Value<'a>> {
     }
 }
 
+/// Takes the object or the array at `path` from a document that has not been tidied.
+fn taken_as_written<'a>(object: &mut Value<'a>, path: &str) -> Option<Value<'a>> {
+    let Value::Map(members) = object else { return None };
+    let is_it = |(key, value): &(Value, Value)| {
+        key.as_str() == path && matches!(value, Value::Map(_) | Value::Array(_))
+    };
+    if let Some(at) = members.iter().position(is_it) {
+        return Some(members.remove(at).1);
+    }
+    members
+        .iter_mut()
+        .find_map(|(key, value)| taken_as_written(value, path.strip_prefix(key.as_str())?.strip_prefix('.')?))
+}
+
 fn path_of(prefix: &str, key: &Value) -> String {
     if prefix.is_empty() { key.as_str().into() } else { format!("{prefix}.{}", key.as_str()) }
 }
@@ -139,6 +153,9 @@ impl JsonType {
     pub(super) fn store(&self, document: Value, out: &mut Vec<u8>) -> Result<()> {
         let mut rooms = vec![String::new(); self.typed.len()];
         let mut document = document;
+        // A declared type gets its value as it was written, with its NULLs, its order and the dots in its keys.
+        let written =
+            Vec::from_iter(self.typed.iter().map(|(path, _)| taken_as_written(&mut document, path)));
         tidy(&mut document, 0)?;
         let Value::Map(members) = &mut document else {
             bail!(Invalid, "a JSON column takes an object, not {document}")
@@ -146,10 +163,15 @@ impl JsonType {
         if self.has_skips() {
             self.drop_skipped(members, "");
         }
-        for ((path, of), room) in self.typed.iter().zip(&mut rooms) {
-            let value = match taken(members, path).unwrap_or(Value::Null) {
-                value if is_declared(&value, of) => value,
-                value => declared(&value, of, room).map_err(|error| error.at(format_args!("path {path}")))?,
+        for (((path, of), room), written) in self.typed.iter().zip(&mut rooms).zip(written) {
+            let value = match (written, taken(members, path)) {
+                (Some(_), Some(_)) => bail!(Invalid, "a JSON object has two values for the path {path}"),
+                (written, other) => match written.or(other).unwrap_or(Value::Null) {
+                    value if is_declared(&value, of) => value,
+                    value => {
+                        declared(&value, of, room).map_err(|error| error.at(format_args!("path {path}")))?
+                    }
+                },
             };
             members.push(nested(path, value));
         }

@@ -8,6 +8,7 @@ from uuid import UUID
 
 import clickhouse_connect
 from clickhouse_connect.driver.exceptions import DatabaseError
+from clickhouse_connect.driver.summary import QuerySummary
 
 MOMENT = datetime(2024, 2, 29, 10, 20, 30, tzinfo=UTC)
 VALUES: dict[str, object] = {
@@ -23,6 +24,7 @@ VALUES: dict[str, object] = {
     "Decimal(76, 3)": Decimal("-1.125"),
     "String": "é\t'",
     "FixedString(2)": b"ab",
+    "VARBINARY": "a",
     "LowCardinality(String)": "a",
     "LowCardinality(Nullable(String))": None,
     "Nullable(Int32)": None,
@@ -65,6 +67,8 @@ def main() -> None:
                 faults.append(f"{of}: {found!r}, and {summary.written_rows} rows")
         except DatabaseError as error:
             faults.append(f"{of}: {error}")
+    if not isinstance(client.command("INSERT INTO t0 VALUES (3, 0)"), QuerySummary):
+        faults.append("a statement without rows gives no summary")
     if client.query("SELECT number FROM numbers(300000)").row_count != 300_000:
         faults.append("a large answer is cut short")
     try:

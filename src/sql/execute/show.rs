@@ -23,6 +23,7 @@ use crate::sql::parse::{NameFilter, Show};
 use crate::sql::plan::structure_of;
 use crate::syntax::Expression;
 use crate::syntax::tree::Query;
+use crate::types::{ColumnType, Kind};
 
 pub(super) fn plan_of(rows: RecordBatch) -> Result<LogicalPlan> {
     let table = MemTable::try_new(rows.schema(), vec![vec![rows]])?;
@@ -60,6 +61,9 @@ impl Execution<'_> {
                 listing!(for text in [statement]; "statement" "String" text,)
             }
             Show::Check(name, partition) => self.check(&name, partition).await,
+            Show::Columns(name) if self.access.places.is_some() => {
+                describe(&Vec::from_iter(self.columns(&name).await?.into_iter().map(for_clients)))
+            }
             Show::Columns(name) => describe(&self.columns(&name).await?),
             Show::Fields(name, filter) => self.fields(&name, filter).await,
             Show::Structure(query) => {
@@ -156,4 +160,13 @@ impl Execution<'_> {
         let text = shown.indent(false).to_string();
         plan_of(listing!(for line in text.lines(); "explain" "String" line,)?)
     }
+}
+
+/// ClickHouse's clients learn from `DESCRIBE` what to insert, and to them bytes are a String.
+fn for_clients(column: Column) -> Column {
+    let as_string = |of: ColumnType| {
+        if of.kind.adopted() == Kind::Bytes { ColumnType { kind: Kind::String, ..of } } else { of }
+    };
+    let of = column.of().mapped(&as_string);
+    if of == column.of() { column } else { column.with_type(of) }
 }

@@ -122,6 +122,18 @@ impl Statement<'_> {
         }
     }
 
+    pub fn gives_rows(&self) -> bool {
+        matches!(
+            self,
+            Self::Select(_)
+                | Self::Explain { .. }
+                | Self::Show(_)
+                | Self::Repair(_)
+                | Self::Kill(..)
+                | Self::Backup { .. }
+        )
+    }
+
     /// Whether `KILL QUERY` and `max_execution_time` stop it. The others are brief, or would leave work for a later statement.
     pub fn can_be_stopped(&self) -> bool {
         match self {

@@ -19,7 +19,7 @@ impl<'a> Parsed<'a> {
     pub fn new(script: &'a str, context: Context) -> Result<Self> {
         let mut all = statements(script);
         let (Some(sql), None) = (all.next(), all.next()) else {
-            return Err(syntax_error("expected one statement; `statements` splits a script"));
+            return Err(syntax_error("expected one statement: run those of a script one at a time"));
         };
         let (head, data) =
             inline_data(sql).map_or((sql, None), |(_, start)| (&sql[..start], Some(&sql[start..])));

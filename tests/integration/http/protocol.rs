@@ -21,7 +21,7 @@ fn a_statement_and_its_rows_can_each_be_in_the_url_or_the_body() {
     let inserts: [(&str, &[u8]); 8] = [
         ("", b"INSERT INTO t VALUES (1, 'a');"),
         ("INSERT INTO t VALUES", b"(2, 'b')"),
-        ("INSERT INTO t FORMAT TSV ", b"3\tc\n"),
+        ("INSERT INTO t FORMAT TSV; ", b"3\tc\n"),
         ("INSERT INTO t FORMAT TSV\n4\t", b""),
         ("INSERT INTO t", b"FORMAT CSV\n5,e"),
         ("INSERT INTO t FORMAT CSV SETTINGS format_csv_delimiter = '|'", b"6|f"),
