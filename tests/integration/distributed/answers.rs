@@ -29,7 +29,7 @@ const EVENTS: &str = "CREATE TABLE events (
         concat('served on node', toString(number % 20)), number % 1000 / 8 FROM numbers(60000);
     CREATE TABLE latest (k UInt32, v UInt32) ENGINE = ReplacingMergeTree(v) ORDER BY k; SYSTEM STOP MERGES latest;
     INSERT INTO latest SELECT number, 1 FROM numbers(150000); INSERT INTO latest SELECT number * 2, 2 FROM numbers(90000);
-    CREATE TABLE logs (id UInt32, line JSON) ORDER BY id SETTINGS index_granularity = 1024;
+    CREATE TABLE logs (id UInt32, line JSON) PARTITION BY id % 6;
     INSERT INTO logs SELECT number, concat('{\"a\":{\"b\":', toString(number % 7), '},\"s\":\"x', toString(number % 3), '\"}') FROM numbers(9000);
     CREATE TABLE masked (k UInt32) PARTITION BY k % 6; INSERT INTO masked SELECT number FROM numbers(9000); DELETE FROM masked WHERE k % 5 = 0";
 
