@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryArray, Float64Array, Int64Array};
-use datafusion::arrow::datatypes::{DataType, Float64Type, i256};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array, Int64Array};
+use datafusion::arrow::datatypes::{DataType, Float64Type};
 use num_traits::{FromPrimitive, Signed, ToPrimitive};
 
 use super::cast::cast;
@@ -15,6 +15,9 @@ use crate::error::{Result, bail, error};
 
 /// Between two numbers, of which one is wide.
 pub(super) fn convert_wide(array: &ArrayRef, from: &Kind, to: &Kind, overflow: Overflow) -> Result<ArrayRef> {
+    if to.is_time() || to.is_time_of_day() {
+        return to_time(array, from, to, overflow);
+    }
     let (nulls, is_decimal) =
         (array.nulls().cloned(), matches!(to, Kind::Decimal { .. } | Kind::WideDecimal { .. }));
     if to.is_float() {
@@ -54,25 +57,10 @@ pub(super) fn convert_wide(array: &ArrayRef, from: &Kind, to: &Kind, overflow: O
 }
 
 /// An integer converts to a date or a time as the nearest Int64 does.
-pub(super) fn to_time(array: &ArrayRef, from: &Kind, to: &Kind, overflow: Overflow) -> Result<ArrayRef> {
+fn to_time(array: &ArrayRef, from: &Kind, to: &Kind, overflow: Overflow) -> Result<ArrayRef> {
     let nearest =
         |value: BigInt| value.to_i64().unwrap_or(if value.is_negative() { i64::MIN } else { i64::MAX });
     let counts =
         Int64Array::new(read(array, from)?.into_iter().map(nearest).collect(), array.nulls().cloned());
     convert_numbers(&(Arc::new(counts) as ArrayRef), &Kind::INT64, to, overflow)
-}
-
-/// The 16 bytes of an address or a UUID as a UInt128, with the highest first.
-pub(super) fn of_bytes(array: &ArrayRef, _: &Kind, to: &Kind, _: Overflow) -> Result<ArrayRef> {
-    let number =
-        |bytes: Option<&[u8]>| bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
-    let numbers = array.as_fixed_size_binary().iter().map(|bytes| i256::from_parts(number(bytes), 0));
-    make(to, numbers, array.nulls().cloned())
-}
-
-/// The opposite of [`of_bytes`].
-pub(super) fn to_bytes(array: &ArrayRef, from: &Kind, _: &Kind, _: Overflow) -> Result<ArrayRef> {
-    let bytes =
-        Vec::from_iter(bits(array, from)?.into_iter().flat_map(|value| value.to_parts().0.to_be_bytes()));
-    Ok(Arc::new(FixedSizeBinaryArray::try_new(16, bytes.into(), array.nulls().cloned())?))
 }

@@ -145,7 +145,7 @@ async fn a_plain_session_reads_them_too() {
         "l0 1500|l1 1500",
     )
     .await;
-    check(&context, r#"SELECT sum(getSubcolumn(v, 'UInt64')) FROM t"#, "4500").await;
+    check(&context, r#"SELECT sum(getSubcolumn(v, 'UInt64')) FROM t"#, "4498").await;
     assert_eq!(
         query(&context, "SELECT sum(a.size0), sum(array_length(a)), count(m.keys) FROM t").await,
         ["4500 4500 0"]

@@ -1,6 +1,8 @@
 //! Int128 to UInt256, and decimals of more than 38 digits. [`wide`] has their forms.
 
-use datafusion::arrow::array::ArrayRef;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, i256};
 
@@ -10,8 +12,8 @@ use super::digits::put;
 use crate::error::Result;
 use crate::syntax::Cursor;
 use crate::types::column_type::{Kind, WideInt};
+use crate::types::overflow::Overflow;
 use crate::types::wide;
-use crate::types::wide_convert::{of_bytes, to_bytes, to_time};
 
 /// What the two types have alike, given a method `kind`.
 macro_rules! values_of_32_bytes {
@@ -106,7 +108,7 @@ impl Scalar for Integer {
             (Kind::Ipv6 | Kind::Uuid, _) if *to == unsigned => return Some(Conversion::Checked(of_bytes)),
             (_, Kind::Ipv6) if *from == unsigned => return Some(Conversion::Checked(to_bytes)),
             (Kind::WideInt(_), _) if to.is_time() || to.is_time_of_day() => {
-                return Some(Conversion::Checked(to_time));
+                return Some(Conversion::Wide);
             }
             _ => {}
         }
@@ -172,4 +174,20 @@ impl Scalar for Decimal {
         (other.is_decimal() || other.as_any_int().is_some())
             .then(|| Kind::WideDecimal { precision: 76, scale: self.1.max(other.scale()) })
     }
+}
+
+/// The 16 bytes of an address or a UUID as a UInt128, with the highest first.
+fn of_bytes(array: &ArrayRef, _: &Kind, to: &Kind, _: Overflow) -> Result<ArrayRef> {
+    let number =
+        |bytes: Option<&[u8]>| bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
+    let numbers = array.as_fixed_size_binary().iter().map(|bytes| i256::from_parts(number(bytes), 0));
+    wide::make(to, numbers, array.nulls().cloned())
+}
+
+/// The opposite of [`of_bytes`].
+fn to_bytes(array: &ArrayRef, from: &Kind, _: &Kind, _: Overflow) -> Result<ArrayRef> {
+    let bytes = Vec::from_iter(
+        wide::bits(array, from)?.into_iter().flat_map(|value| value.to_parts().0.to_be_bytes()),
+    );
+    Ok(Arc::new(FixedSizeBinaryArray::try_new(16, bytes.into(), array.nulls().cloned())?))
 }
