@@ -42,5 +42,5 @@ pub use schema::Settings;
 pub use server::Server;
 pub use setup::install;
 pub use skip_index::{IndexDeclaration, Probe, Segment, SkipIndex};
-pub use sql::{Io, Progress, Session, statements};
+pub use sql::{Io, Progress, QueryProgress, Session, statements};
 pub use storage::{Clock, Disk, LocalStore, MemoryUsage, StoragePolicy, Volume};

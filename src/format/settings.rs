@@ -29,6 +29,8 @@ settings! {
         output_format_binary_write_json_as_string: bool = false,
         output_format_native_write_json_as_string: bool = false,
         output_format_pretty_max_rows: u64 = 1000,
+        /// In characters. 0 is no limit.
+        output_format_pretty_max_table_width: u64 = 0,
         output_format_parquet_row_group_size: NonZeroU64 = above_zero(1_000_000),
     }
 }

@@ -23,4 +23,4 @@ pub use io::Io;
 #[cfg(feature = "server")]
 pub(crate) use script::rows_after;
 pub use script::statements;
-pub use session::{Progress, Session};
+pub use session::{Progress, QueryProgress, Session};

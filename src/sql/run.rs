@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use datafusion::common::ScalarValue;
 use datafusion::dataframe::DataFrame;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
@@ -17,11 +18,13 @@ use super::execution::Execution;
 use super::io::{Begun, Io, Options};
 use super::parameters::Parameters;
 use super::parse::{Context, Parsed, Statement};
+use super::plan::structure_of;
 use super::script::shown;
 use super::session::{Activity, Session, Temporary};
 use super::settings::SqlSettings;
 use super::watched::Watcher;
 use crate::engine::memory::Memory;
+use crate::engine::merge_tree::scan::row_counts;
 use crate::error::{Result, bail};
 use crate::exec::yielding;
 use crate::format::Format;
@@ -246,7 +249,16 @@ async fn execute(
 
 /// The rows of `plan`, which count as the statement's result.
 async fn answer(execution: &Execution<'_>, plan: LogicalPlan) -> Result<Answer> {
-    let Answer { structure, batches } = Execution::answer(execution.frame(plan)).await?;
+    let frame = execution.frame(plan);
+    let (structure, context) = (structure_of(frame.logical_plan()), Arc::new(frame.task_ctx()));
+    let start = async {
+        let plan = frame.create_physical_plan().await?;
+        let activity =
+            execution.process.clone().map(|process| Activity::Query(process, row_counts(plan.as_ref())));
+        *execution.session.activity.lock() = activity.unwrap_or_default();
+        execute_stream(plan, context)
+    };
+    let batches = polled_with_stack(start).await?;
     let (schema, process) = (batches.schema(), execution.process.clone());
     let counted = batches.inspect_ok(move |rows| {
         process

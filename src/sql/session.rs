@@ -8,6 +8,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
+use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 
 use super::registered::Registered;
@@ -19,6 +20,7 @@ use crate::error::Result;
 use crate::exec::YieldInJoins;
 use crate::format::read::Warnings;
 use crate::functions::RegisteredFunction;
+use crate::process::Process;
 
 /// Runs ClickHouse SQL on a [`Database`]. `USE` and `SET` last for the session.
 #[derive(Debug)]
@@ -42,6 +44,8 @@ pub(super) enum Activity {
     Other,
     Insert(Arc<AtomicU64>),
     Optimize(Weak<MergeTree>),
+    /// With the [`row_counts`](crate::engine::merge_tree::scan::row_counts) of its plan.
+    Query(Arc<Process>, Vec<(Count, usize)>),
 }
 
 /// How far a session's latest `INSERT` or `OPTIMIZE` has come.
@@ -52,6 +56,18 @@ pub struct Progress {
     pub rows: u64,
     /// The rows of the merges that are running.
     pub total_rows: Option<u64>,
+}
+
+/// How far the latest statement has come whose rows [`Session::run`] writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueryProgress {
+    /// The rows that it has read from MergeTree and Log tables, without those that `FINAL` merges or workers read.
+    pub read_rows: u64,
+    /// How many it will read there, unless it ends early.
+    pub total_rows: u64,
+    /// The rows that it has given.
+    pub result_rows: u64,
 }
 
 impl Database {
@@ -136,10 +152,20 @@ impl Session {
         self.warnings.take()
     }
 
+    /// As [`Self::progress`], for a statement that gives rows.
+    pub fn query_progress(&self) -> Option<QueryProgress> {
+        let Activity::Query(process, scans) = &*self.activity.lock() else { return None };
+        Some(QueryProgress {
+            read_rows: scans.iter().map(|(read, _)| read.value() as u64).sum(),
+            total_rows: scans.iter().map(|(_, all)| *all as u64).sum(),
+            result_rows: process.result_rows.load(Ordering::Relaxed),
+        })
+    }
+
     /// For another task to show while a statement runs. `None` for statements of other kinds.
     pub fn progress(&self) -> Option<Progress> {
         match self.activity.lock().clone() {
-            Activity::Other => None,
+            Activity::Other | Activity::Query(..) => None,
             Activity::Insert(rows) => Some(Progress { rows: rows.load(Ordering::Relaxed), total_rows: None }),
             Activity::Optimize(table) => {
                 let merges = table.upgrade()?.table.merges.running();

@@ -1,6 +1,8 @@
 //! The `mergetree` command, as a real process.
 
 #[cfg(target_os = "linux")]
+mod shell;
+#[cfg(target_os = "linux")]
 pub mod signals;
 
 use std::io::{BufRead, BufReader, Write};

@@ -41,7 +41,7 @@ pub fn split(args: impl Iterator<Item = OsString>) -> (Vec<OsString>, Vec<Extern
     (others, tables)
 }
 
-fn quoted(text: &str, quote: char) -> String {
+pub fn quoted(text: &str, quote: char) -> String {
     format!("{quote}{}{quote}", text.replace('\\', "\\\\").replace(quote, &format!("\\{quote}")))
 }
 

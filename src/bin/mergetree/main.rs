@@ -4,6 +4,7 @@
 mod cluster;
 mod database;
 mod external;
+mod input_table;
 mod memory;
 mod parameters;
 mod progress;
@@ -19,12 +20,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use datafusion_mergetree::Io;
 use tokio::runtime::Runtime;
 
 use database::DatabaseArguments;
-use external::External;
+use external::{External, quoted};
+use input_table::InputTable;
+use parameters::Named;
 use report::say;
 use runner::Runner;
 use signals::{Signal, Signals};
@@ -32,7 +35,7 @@ use signals::{Signal, Signals};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const MORE_HELP: &str = "A file, or - for standard input, as a temporary table:\n  --external --file FILE --structure COLUMNS [--name NAME] [--format NAME]\n\nThe value of {NAME:Type} in a statement:\n  --param_NAME VALUE";
+const MORE_HELP: &str = "A file, or - for standard input, as a temporary table:\n  --external --file FILE --structure COLUMNS [--name NAME] [--format NAME]\n\nThe value of {NAME:Type} in a statement:\n  --param_NAME VALUE\n\nAny setting:\n  --max_threads 2";
 
 type Failure = Box<dyn std::error::Error>;
 
@@ -51,8 +54,23 @@ struct Arguments {
     #[arg(long, value_name = "FILE")]
     queries_file: Vec<PathBuf>,
     /// The output format: Pretty on a terminal, and otherwise TSV.
-    #[arg(long, value_name = "NAME")]
+    #[arg(short, long, value_name = "NAME")]
     format: Option<String>,
+    /// The output format, where --format is that of the input.
+    #[arg(long, value_name = "NAME")]
+    output_format: Option<String>,
+    /// The database that is current at first.
+    #[arg(short = 'd', long = "database", value_name = "NAME")]
+    current_database: Option<String>,
+    /// Changes nothing: a query can always have several statements.
+    #[arg(short = 'n', long)]
+    multiquery: bool,
+    /// Print each statement before it runs.
+    #[arg(long)]
+    echo: bool,
+    /// Print each statement's rows and time on standard error, as the shell does.
+    #[arg(long)]
+    progress: bool,
     /// Print each statement's seconds on standard error.
     #[arg(long)]
     time: bool,
@@ -61,7 +79,9 @@ struct Arguments {
     ignore_error: bool,
 
     #[arg(skip)]
-    parameters: Vec<(String, String)>,
+    named: Named,
+    #[command(flatten)]
+    input_table: InputTable,
     #[cfg(feature = "distributed")]
     #[command(flatten)]
     cluster: cluster::ClusterArguments,
@@ -109,8 +129,9 @@ async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Re
         return Err(cluster::NO_PATH.into());
     }
     let format = arguments
-        .format
+        .output_format
         .clone()
+        .or(arguments.format.clone())
         .unwrap_or_else(|| if io::stdout().is_terminal() { "Pretty" } else { "TSV" }.into());
     Io::new(&mut io::sink()).with_format(&format)?;
     let (scripts, database) = (arguments.scripts()?, arguments.database.open().await?);
@@ -124,13 +145,20 @@ async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Re
         session: session.into(),
         signals: signals.clone(),
         format,
-        parameters: arguments.parameters,
+        parameters: arguments.named.parameters,
+        shows_summary: arguments.progress,
+        echoes: arguments.echo,
+        input_table: Some(arguments.input_table.or_in_format(arguments.format.as_deref())),
         shows_time: arguments.time,
         ignores_errors: arguments.ignore_error,
         has_input: !scripts.is_empty() && !io::stdin().is_terminal(),
         has_failed: false,
     };
-    let outcome = run_statements(&mut runner, tables, scripts).await;
+    let settings =
+        arguments.named.settings.iter().map(|(name, value)| format!("SET {name} = {}", quoted(value, '\'')));
+    let setup =
+        settings.chain(arguments.current_database.iter().map(|name| format!("USE {}", quoted(name, '`'))));
+    let outcome = run_statements(&mut runner, setup.collect(), tables, scripts).await;
     let has_succeeded = outcome.unwrap_or_else(|failure| {
         say(format_args!("Error: {failure}"));
         false
@@ -141,9 +169,14 @@ async fn run(arguments: Arguments, tables: &[External], signals: &Signals) -> Re
 
 async fn run_statements(
     runner: &mut Runner,
+    setup: Vec<String>,
     tables: &[External],
     mut scripts: Vec<String>,
 ) -> Result<bool, Failure> {
+    runner.fit_terminal().await;
+    for sql in setup {
+        runner.session.sql(&sql).await?;
+    }
     for table in tables {
         _ = runner.script(&table.script()?).await;
         if runner.has_failed {
@@ -182,7 +215,7 @@ fn main() -> ExitCode {
     // Planning recurses through expressions, in frames that are large in a debug build.
     const STACK_BYTES: usize = 16 << 20;
     let (arguments, tables) = external::split(std::env::args_os());
-    let (arguments, parameters) = parameters::split(arguments);
+    let (arguments, named) = parameters::split(arguments, &Arguments::command());
     let arguments = Arguments::try_parse_from(arguments).unwrap_or_else(|error| {
         if !error.use_stderr() {
             error.exit();
@@ -190,7 +223,7 @@ fn main() -> ExitCode {
         eprint!("{}", error.to_string().replacen("error", "Error", 1));
         std::process::exit(error.exit_code())
     });
-    let arguments = Arguments { parameters, ..arguments };
+    let arguments = Arguments { named, ..arguments };
     #[cfg(feature = "server")]
     let is_server = matches!(arguments.command, Some(Command::Server(_)));
     report::show_warnings();

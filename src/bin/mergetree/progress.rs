@@ -1,10 +1,10 @@
-//! A line on the terminal while a long load or merge runs.
+//! A line on the terminal while a long statement runs, and one about it afterwards.
 
 use std::convert::Infallible;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use datafusion_mergetree::{Progress, Session};
+use datafusion_mergetree::{Progress, QueryProgress, Session};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish};
 
 use crate::report::SCREEN;
@@ -36,8 +36,34 @@ pub async fn show(session: &Session) -> Infallible {
                     rows * 100 / total
                 ));
             }
-            _ => continue,
+            _ => match session.query_progress() {
+                Some(QueryProgress { read_rows, total_rows: total @ 1.., .. }) => {
+                    line.set_message(format!(
+                        "Read {} of {} rows ({}%)",
+                        HumanCount(read_rows),
+                        HumanCount(total),
+                        read_rows * 100 / total
+                    ));
+                }
+                Some(_) => line.set_message(format!("Running for {seconds:.0} s")),
+                None => continue,
+            },
         }
         line.tick();
+    }
+}
+
+/// Of the statement that has just ended.
+pub fn summary(session: &Session, seconds: f64) -> String {
+    let rows = |count: u64| format!("{} row{}", HumanCount(count), if count == 1 { "" } else { "s" });
+    match (session.query_progress(), session.progress()) {
+        (Some(query), _) if query.read_rows > 0 => {
+            format!("{} in {seconds:.3} s, of {} read", rows(query.result_rows), HumanCount(query.read_rows))
+        }
+        (Some(query), _) => format!("{} in {seconds:.3} s", rows(query.result_rows)),
+        (_, Some(insert @ Progress { total_rows: None, .. })) => {
+            format!("Inserted {} in {seconds:.3} s", rows(insert.rows))
+        }
+        _ => format!("Done in {seconds:.3} s"),
     }
 }

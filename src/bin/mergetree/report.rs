@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -23,6 +23,24 @@ pub static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 /// Unlike `eprintln!` it does not panic once the terminal has gone, when there are still Buffers to flush.
 pub fn say(line: impl Display) {
     SCREEN.suspend(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
+}
+
+/// Standard output, which never writes into the line of progress.
+pub struct Output;
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A pipe can be full for ever, and the screen must not stay locked meanwhile.
+        if io::stdout().is_terminal() {
+            SCREEN.suspend(|| io::stdout().write(bytes))
+        } else {
+            io::stdout().write(bytes)
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush()
+    }
 }
 
 /// From now on, the library's warnings and errors are lines that start with `Warning`.

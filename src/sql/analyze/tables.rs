@@ -85,6 +85,11 @@ impl Analyzer<'_> {
                 let all = Arc::new(self.execution.modified(rows.showing(|_| true), modifiers)?);
                 Ok(self.of_provider(all, rows.schema.fields().len(), vec![name.database, name.table], alias))
             }
+            tree::Source::Named(names) if modifiers.is_empty() && self.execution.means_file(names).await => {
+                let rows =
+                    self.execution.table_function("file", &[Operand::string(&names[0].text)]).boxed().await?;
+                Ok(self.of_provider(rows, usize::MAX, vec![names[0].text.clone()], alias))
+            }
             tree::Source::Named(names) => {
                 self.stored(&self.execution.table_name(names)?, alias, modifiers, None, at).boxed().await
             }
@@ -384,5 +389,17 @@ impl Execution<'_> {
             return Ok(None);
         }
         self.files_without_structure(&self.constants(args).await?, function == "s3").await
+    }
+}
+
+impl Execution<'_> {
+    /// Whether it is such as `'data.csv'`, and no table's name. A stored query must not change its meaning when a table comes.
+    async fn means_file(&self, names: &[Name]) -> bool {
+        match (names, self.table_name(names)) {
+            ([only], Ok(name)) if only.quote.is_some() && Format::of_file(only.text.as_ref()).is_ok() => {
+                !self.is_stored && self.view_depth == 0 && self.lacks_table(&name).await
+            }
+            _ => false,
+        }
     }
 }

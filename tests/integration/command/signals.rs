@@ -36,7 +36,7 @@ fn command(folder: &Path, handling: &str) -> Command {
     command
 }
 
-fn read_until(output: &mut impl Read, end: &str) {
+pub fn read_until(output: &mut impl Read, end: &str) {
     let mut seen = vec![];
     while !seen.ends_with(end.as_bytes()) {
         seen.push(0);

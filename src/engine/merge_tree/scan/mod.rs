@@ -9,7 +9,7 @@ mod rows;
 pub(crate) mod share;
 
 pub(crate) use plan::{
-    PartsSnapshot, estimate_of, top_first, with_join_keys, with_subcolumns, without_prewhere,
+    PartsSnapshot, estimate_of, row_counts, top_first, with_join_keys, with_subcolumns, without_prewhere,
 };
 pub(super) use read::read_merged;
 pub(crate) use rows::{OpenPart, matching};

@@ -48,6 +48,8 @@ pub(crate) struct MergeTreeExec {
     pub properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     pub(super) granules: Count,
+    /// The rows of the granules that it has begun to read.
+    pub(super) rows_read: Count,
 }
 
 impl MergeTreeExec {
@@ -61,6 +63,7 @@ impl MergeTreeExec {
             prefers_reverse: false,
             dynamic: DynamicFilters::default(),
             properties: leaf_properties(equivalences, partitions),
+            rows_read: Count::new(),
             granules: MetricBuilder::new(&metrics).global_counter(GRANULES_SCANNED),
             metrics,
         }
@@ -104,6 +107,13 @@ pub(crate) fn with_join_keys(
         .clone();
     exec.dynamic.joins.push(keys);
     Some(Arc::new(exec))
+}
+
+/// For each scan of parts in `plan`: the count of the rows that it has read, and how many it would in all.
+#[recursive::recursive]
+pub(crate) fn row_counts(plan: &dyn ExecutionPlan) -> Vec<(Count, usize)> {
+    let own = plan.downcast_ref::<MergeTreeExec>().map(|exec| (exec.rows_read.clone(), exec.scan.rows));
+    own.into_iter().chain(plan.children().into_iter().flat_map(|child| row_counts(child.as_ref()))).collect()
 }
 
 /// `None` unless `plan` is a scan of parts.

@@ -18,7 +18,7 @@ mod unique_key;
 
 #[cfg(feature = "distributed")]
 pub(crate) use dynamic::DynamicFilters;
-pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec, estimate_of, with_join_keys};
+pub(crate) use exec::{GRANULES_SCANNED, MergeTreeExec, estimate_of, row_counts, with_join_keys};
 pub(crate) use pruning::{Pruned, Pruners, Pruning};
 pub(crate) use scan::Scan;
 pub(crate) use snapshot::{PartsSnapshot, Prepared, without_prewhere};

@@ -127,6 +127,7 @@ impl MergeTreeExec {
                     // A scan can neither spill nor do with less, so it only counts, and the operators give way.
                     memory.iter().for_each(|memory| memory.resize(bytes * (ahead + 1)));
                     exec.granules.add(task.granules());
+                    exec.rows_read.add(task.pieces.iter().map(|piece| piece.rows.len()).sum());
                     let (scan, tightened) = (Arc::clone(&exec.scan), Arc::clone(&tightened));
                     let run = async move { task.select(&scan.reading, &tightened).await };
                     running.push_back(if is_remote { spawn(run).boxed() } else { run.boxed() });

@@ -1,25 +1,24 @@
 //! The interactive shell.
 
+mod commands;
+mod editing;
+
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use datafusion_mergetree::statements;
-use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
+use rustyline::history::DefaultHistory;
+use rustyline::{CompletionType, Config, Editor};
 
 use crate::Failure;
 use crate::runner::Runner;
+use commands::Typed;
+use editing::Editing;
 
 fn history_file() -> Option<PathBuf> {
     let in_home = || Some(std::env::home_dir()?.join(".mergetree_history"));
     std::env::var_os("MERGETREE_HISTORY_FILE").map(PathBuf::from).or_else(in_home)
-}
-
-/// Whether something ends the last statement of `text`, which a semicolon inside quotes does not.
-fn is_complete(text: &str) -> bool {
-    statements(text).last().is_none_or(|last| {
-        !std::ptr::eq(last.as_bytes().as_ptr_range().end, text.as_bytes().as_ptr_range().end)
-    })
 }
 
 fn may_hold_keys(text: &str) -> bool {
@@ -49,11 +48,14 @@ fn terminal_restorer() -> impl FnOnce() {
 }
 
 pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
-    let (mut editor, history) = (DefaultEditor::new()?, history_file());
+    let config = Config::builder().completion_type(CompletionType::List).build();
+    let (mut editor, history) = (Editor::<Editing, DefaultHistory>::with_config(config)?, history_file());
+    editor.set_helper(Some(Editing::new(Arc::clone(&runner.session))));
+    runner.shows_summary = true;
     // A shell is of use without its history, and the first one has none.
     history.iter().for_each(|file| _ = editor.load_history(file));
     let version = env!("CARGO_PKG_VERSION");
-    writeln!(io::stdout(), "mergetree {version}. End statements with a semicolon; exit or Ctrl-D leaves.")?;
+    writeln!(io::stdout(), "mergetree {version}. End statements with a semicolon; help lists the commands.")?;
     let (mut text, restore_terminal) = (String::new(), terminal_restorer());
     loop {
         let prompt = if text.is_empty() { ":) " } else { ":-] " };
@@ -69,23 +71,29 @@ pub async fn run(runner: &mut Runner) -> Result<(), Failure> {
         };
         runner.signals.forget_interrupt();
         match typed {
-            Ok(line)
-                if text.is_empty()
-                    && matches!(line.trim().trim_end_matches(';'), "exit" | "quit" | "\\q") =>
-            {
-                return Ok(());
-            }
             Ok(line) => text = text + &line + "\n",
             Err(ReadlineError::Interrupted) => text.clear(),
             Err(ReadlineError::Eof) => return Ok(()),
             Err(failure) => return Err(failure.into()),
         }
-        if is_complete(&text) {
-            if !may_hold_keys(&text) {
-                editor.add_history_entry(text.trim_end())?;
-                history.iter().for_each(|file| _ = editor.append_history(file));
+        let Some(typed) = Typed::new(&text) else { continue };
+        if !may_hold_keys(&text) {
+            editor.add_history_entry(text.trim_end())?;
+            history.iter().for_each(|file| _ = editor.append_history(file));
+        }
+        text.clear();
+        match typed {
+            Typed::Exit => return Ok(()),
+            Typed::Help => writeln!(io::stdout(), "{}", commands::HELP)?,
+            Typed::Script { sql, is_vertical } => {
+                let usual = runner.format.clone();
+                if is_vertical {
+                    runner.format = "Vertical".into();
+                }
+                runner.fit_terminal().await;
+                _ = runner.script(&sql).await;
+                runner.format = usual;
             }
-            _ = runner.script(&std::mem::take(&mut text)).await;
         }
     }
 }
