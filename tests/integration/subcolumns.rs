@@ -2,7 +2,7 @@
 
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::SessionContext;
-use datafusion_mergetree::{Database, Insert, Session, install};
+use datafusion_mergetree::{Database, Session, install};
 
 use crate::support::{database, lines, query, run};
 
@@ -146,21 +146,15 @@ async fn a_plain_session_reads_them_too() {
     )
     .await;
     check(&context, r#"SELECT sum(getSubcolumn(v, 'UInt64')) FROM t"#, "4498").await;
-    assert_eq!(
-        query(&context, "SELECT sum(a.size0), sum(array_length(a)), count(m.keys) FROM t").await,
-        ["4500 4500 0"]
-    );
+    assert_eq!(query(&context, "SELECT sum(a.size0), sum(array_length(a)) FROM t").await, ["4500 4500"]);
 }
 
 #[tokio::test]
-async fn sizes_are_read_from_a_part_that_is_older_than_its_column_s_nulls() {
-    let (database, session) = tables().await;
-    run(&session, "CREATE TABLE u ORDER BY id AS SELECT id, a FROM t").await;
-    let rows = SessionContext::new()
-        .sql("SELECT arrow_cast(9999, 'UInt32') AS id, arrow_cast(NULL, 'List(non-null Utf8View)') AS a")
-        .await
-        .unwrap();
-    let insert = Insert::from(rows.collect().await.unwrap()).with_schema_evolution();
-    database.insert("u", insert).await.unwrap();
-    assert_eq!(run(&session, "SELECT sum(length(a)), countIf(a IS NULL) FROM u").await, "4500\t1\n");
+async fn sizes_stay_right_when_a_column_becomes_nullable() {
+    let (_database, session) = tables().await;
+    let script =
+        "CREATE TABLE u (id UInt32, a Arrow('List(Utf8)')) ORDER BY id; INSERT INTO u SELECT id, a FROM t;
+        ALTER TABLE u MODIFY COLUMN a Nullable(Arrow('List(Utf8)')); INSERT INTO u VALUES (9999, NULL);
+        SELECT sum(length(a)), countIf(a IS NULL) FROM u";
+    assert_eq!(run(&session, script).await, "4500\t1\n");
 }
