@@ -27,6 +27,8 @@ const GRACE: Duration = Duration::from_secs(1);
 pub(crate) struct Request {
     /// The `query_id` that its sender has chosen.
     pub id: Option<String>,
+    /// `None` unless it came through the server.
+    pub user: Option<String>,
     /// Without secrets or an insert's rows.
     pub text: String,
     /// As ClickHouse's `query_kind`. Empty if the statement could not be read.
@@ -36,6 +38,12 @@ pub(crate) struct Request {
     pub is_logged: bool,
     /// Zero is none.
     pub time_limit: Duration,
+}
+
+impl Request {
+    pub fn user(&self) -> &str {
+        self.user.as_deref().unwrap_or("default")
+    }
 }
 
 impl SettingValue for Duration {

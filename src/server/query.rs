@@ -122,6 +122,7 @@ impl Query<'_> {
         let io = request.settings.iter().fold(io, |io, (name, value)| io.with_setting(name, value));
         let mut io = rows.into_iter().fold(io, Io::with_input);
         io.options.database.clone_from(&request.database);
+        io.options.user = Some(request.user.clone());
         io.options.query_id = Some(self.reply.query_id.clone());
         (io.options.access, io.options.begun) = (self.access.clone(), Arc::clone(&self.reply.begun));
         let mut run = pin!(self.session.run(sql, io));

@@ -29,6 +29,7 @@ pub(crate) struct Options {
     /// In place of the session's current one.
     pub database: Option<String>,
     pub query_id: Option<String>,
+    pub user: Option<String>,
     pub access: Access,
     /// Is set once the statement has been read.
     pub begun: Arc<OnceLock<Begun>>,

@@ -166,6 +166,7 @@ impl Session {
                 kind,
                 database: database.clone(),
                 id: options.query_id.clone(),
+                user: options.user.clone(),
                 comment: settings.log_comment.clone(),
                 is_logged: settings.log_queries,
                 time_limit: settings.max_execution_time,

@@ -12,7 +12,7 @@ use crate::process::{Ended, Processes, code_of, name_of};
 
 pub(super) fn processes(processes: &Processes) -> Result<RecordBatch> {
     listing!(for process in processes.running();
-        "user" "String" "default",
+        "user" "String" process.request.user(),
         "query_id" "String" process.id.clone(),
         "elapsed" "Float64" process.elapsed().as_secs_f64(),
         "is_cancelled" "UInt8" process.is_stopped(),
@@ -47,7 +47,7 @@ pub(super) fn query_log(processes: &Processes) -> Result<RecordBatch> {
         "query_kind" "String" ended.process.request.kind,
         "exception_code" "Int32" ended.error.as_ref().map_or(0, |error| code_of(name_of(error))),
         "exception" "String" message(&ended),
-        "user" "String" "default",
+        "user" "String" ended.process.request.user(),
         "query_id" "String" ended.process.id.clone(),
         "log_comment" "String" &ended.process.request.comment,
     )

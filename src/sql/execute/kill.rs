@@ -40,7 +40,7 @@ impl Execution<'_> {
         listing!(for process in processes;
             "kill_status" "String" status,
             "query_id" "String" process.id.clone(),
-            "user" "String" "default",
+            "user" "String" process.request.user(),
             "query" "String" &process.request.text,
         )
     }

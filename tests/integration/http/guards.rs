@@ -45,6 +45,8 @@ fn users_need_their_passwords_and_some_cannot_write() {
         }
         assert_eq!(server.ask(&format!("{line}&query=SELECT+*+FROM+t"), &[], "").ok(), "1\n");
     }
+    let users = "SELECT DISTINCT user FROM system.query_log ORDER BY user";
+    assert_eq!(server.post("password=sesame", users).ok(), "default\nreader\n");
     server.post("password=sesame&param_key=open+sesame", "SELECT {key:String}").ok();
     assert!(!server.post("password=sesame", "SELECT * FROM system.query_log").ok().contains("sesame"));
 }
